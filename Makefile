@@ -21,10 +21,14 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The benchmark starts child processes, which could not share a preallocated GPU.
-benchmark compare: $(VENV)/.experiments
-	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m experiments.$@
+benchmark: $(VENV)/.experiments
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m experiments.speed.benchmark
+
+compare: $(VENV)/.experiments
+	$(BIN)/python -m experiments.accuracy.compare
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,1 +1,1 @@
-"""The paper's study, benchmarks and comparisons. Run each as `python -m experiments.NAME`."""
+"""The paper's study, benchmarks and comparisons. Run each with `python -m`."""

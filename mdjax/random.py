@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from mdjax._checks import require_number
-from mdjax._threefry import hash_positions
-from mdjax._trees import is_traced
+from mdjax._base.checks import require_number
+from mdjax._base.threefry import hash_positions
+from mdjax._base.trees import is_traced
 
 __all__ = ["student_t"]
 

@@ -8,7 +8,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from mdjax._checks import require_number
+from mdjax._base.checks import require_number
 
 __all__ = ["geometric", "power"]
 

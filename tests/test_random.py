@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import mdjax
+from mdjax._base.threefry import UNROLLED
 from mdjax._engine.keys import seed_key_data
-from mdjax._threefry import UNROLLED
 from mdjax.random import student_t
 from tests.support import ALPHA, KEY, SIGMAS, keys_of, normal
 

@@ -1,1 +1,1 @@
-"""The compiled core: from a traced model to the loop over batches."""
+"""The loop over batches."""

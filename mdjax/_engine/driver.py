@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._count import Count
+from mdjax._base.count import Count
+from mdjax._base.trees import float_dtype, lenient_promotion, select
+from mdjax._compiler.hoisting import Stages, split
+from mdjax._compiler.tiling import Tiling
+from mdjax._compiler.tracing import ModelCode, Parameters
 from mdjax._engine import keys
-from mdjax._engine.hoisting import Stages, split
 from mdjax._engine.ledger import Cells, Goal, Ledger, plan, record
 from mdjax._engine.sampler import Cursor, Request, draw_stretch
 from mdjax._engine.tally import Frame
-from mdjax._engine.tiling import Tiling
-from mdjax._engine.tracing import ModelCode, Parameters
-from mdjax._trees import float_dtype, lenient_promotion, select
 from mdjax.rules._protocol import Final, Rule
 
 _SHORTEST_STRETCH = 4  # chunks: about what one look at the rule costs

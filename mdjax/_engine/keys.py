@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from mdjax._count import Count
-from mdjax._threefry import STANDARD, threefry
-from mdjax._trees import array_module
+from mdjax._base.count import Count
+from mdjax._base.threefry import STANDARD, threefry
+from mdjax._base.trees import array_module
 
 FINAL_STREAM = Count.of(2**63)
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax import _diagnostics as diagnostics
-from mdjax._count import Count
-from mdjax._moments import Moments, merge
-from mdjax._status import Status
-from mdjax._trees import float_dtype, repeat, select
+from mdjax._base import diagnostics
+from mdjax._base.count import Count
+from mdjax._base.moments import Moments, merge
+from mdjax._base.status import Status
+from mdjax._base.trees import float_dtype, repeat, select
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 _ZERO = Count.of(0)

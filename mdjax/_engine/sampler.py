@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._count import Count
-from mdjax._engine.hoisting import Stages
-from mdjax._engine.program import Program, Slot, execute
+from mdjax._base.count import Count
+from mdjax._base.moments import Moments, two_sum
+from mdjax._base.trees import select
+from mdjax._compiler.hoisting import Stages
+from mdjax._compiler.program import Program, Slot, execute
+from mdjax._compiler.tiling import Tiling
 from mdjax._engine.tally import Frame, Tally, summarise
-from mdjax._engine.tiling import Tiling
-from mdjax._moments import Moments, two_sum
-from mdjax._trees import select
 
 _FOLD = 8  # A chunk is tallied in this many parts, so that the sums stay in cache.
 

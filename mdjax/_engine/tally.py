@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._moments import Averages, Moments, ratio, two_sum
-from mdjax._trees import float_dtype
+from mdjax._base.moments import Averages, Moments, ratio, two_sum
+from mdjax._base.trees import float_dtype
 
 _UNIT_SLACK = 2.0**16  # Fourth powers of this, summed, are far from overflow and underflow.
 _SHIFT_SLACK = 4.0  # A shift this many deviations from the mean costs the variance 4 bits.

@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 
-from mdjax import _diagnostics as diagnostics
-from mdjax import _storage as storage
-from mdjax._record import Record, Resumable
+from mdjax._base import diagnostics
+from mdjax._base.status import Status
+from mdjax._base.trees import array_module, is_traced
 from mdjax._results.counts import expose
-from mdjax._status import Status
-from mdjax._trees import array_module, is_traced
+from mdjax._store import storage
+from mdjax._store.record import Record, Resumable
 
 
 class Outcome(abc.ABC):

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax._count import Count
-from mdjax._trees import is_traced
+from mdjax._base.count import Count
+from mdjax._base.trees import is_traced
 
 
 def expose(count: Count) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdjax._base.trees import is_traced
 from mdjax._results.base import Outcome
-from mdjax._trees import is_traced
 
 _PRINTED_COMPONENTS = 8
 

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from mdjax._checks import require_number
-from mdjax._normal import host_two_sided_z
+from mdjax._base.checks import require_number
+from mdjax._base.normal import host_two_sided_z
+from mdjax._base.status import Status
+from mdjax._base.trees import array_module
 from mdjax._results.base import Outcome
-from mdjax._status import Status
-from mdjax._trees import array_module
 
 _WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
 _BY_COMPONENT = ("mean", "half_width", "std", "batch_mean")

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mdjax._checks import check_parameter
+from mdjax._base.checks import check_parameter
 from mdjax._model import Model
 from mdjax.random import student_t
 

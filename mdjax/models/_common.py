@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mdjax._moments import ratio
-from mdjax._trees import float_dtype
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype
 
 
 def open_uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

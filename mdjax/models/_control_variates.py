@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._checks import require_integer
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import two_sum
+from mdjax._base.trees import float_dtype
 from mdjax._model import Model, require_function
-from mdjax._moments import two_sum
-from mdjax._trees import float_dtype
 from mdjax.models._common import open_uniform, scalar
 
 

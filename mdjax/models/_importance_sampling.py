@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._checks import require_integer
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype, select
 from mdjax._model import Model, require_function
-from mdjax._moments import ratio
-from mdjax._trees import float_dtype, select
 from mdjax.models._common import scalar
 
 # Shares of N(0, I), N(0, width**2 I) and N(shift, I). Dyadic, so a uniform hits them exactly.

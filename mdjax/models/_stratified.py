@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._checks import require_integer
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype
 from mdjax._model import Model, require_function
-from mdjax._moments import ratio
-from mdjax._trees import float_dtype
 from mdjax.models._common import in_units, open_uniform, scalar
 
 _EVEN_SHARE = 1 / 8  # of the draws ignores the allocation, so no weight is much above 8

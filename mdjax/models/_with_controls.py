@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype, is_traced, select
 from mdjax._model import Model, require_function
-from mdjax._moments import ratio
-from mdjax._trees import float_dtype, is_traced, select
 from mdjax.models._common import in_units, scalar
 
 _DRAWS_PER_COEFFICIENT = 10  # before the first fit, whose noise then adds about a tenth

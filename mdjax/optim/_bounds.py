@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from mdjax._normal import two_sided_z
+from mdjax._base.normal import two_sided_z
 from mdjax.optim._window import Moments
 
 # Székely and Bakirov's inequality holds for error probabilities up to this one.

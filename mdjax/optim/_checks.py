@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._trees import is_traced
+from mdjax._base.trees import is_traced
 from mdjax.optim._state import MAX_STEPS, VERSION, StopState, Tree
 
 # The rule squares its tolerance, and float32 must hold the result.

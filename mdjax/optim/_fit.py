@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from mdjax._checks import read_key
-from mdjax._progress import progress_bar
-from mdjax._trees import is_traced
+from mdjax._base.checks import read_key
+from mdjax._base.progress import progress_bar
+from mdjax._base.trees import is_traced
 from mdjax.optim import _checks, _wrapper
 from mdjax.optim._report import Report, report
 from mdjax.optim._state import StopState, Tree, find_states

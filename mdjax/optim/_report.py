@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._trees import is_traced
+from mdjax._base.trees import is_traced
 from mdjax.optim import _checks
 from mdjax.optim._state import VERSION, StopState, Tree, find_states
 from mdjax.optim._status import EXPLANATIONS, Status, is_running

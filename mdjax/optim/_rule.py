@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from mdjax._normal import two_sided_z
+from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import error_radius, sequential_margin, share
 from mdjax.optim._state import MAX_STEPS, Control
 from mdjax.optim._status import Status

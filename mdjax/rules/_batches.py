@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mdjax._count import LARGEST, Count
+from mdjax._base.count import LARGEST, Count
 
 MAX_BATCHES = 2**16
 MAX_SAMPLES = 2**56

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._checks import require_number
-from mdjax._moments import Moments, merge, ratio
-from mdjax._status import Status
-from mdjax._trees import float_dtype, is_traced
+from mdjax._base.checks import require_number
+from mdjax._base.moments import Moments, merge, ratio
+from mdjax._base.status import Status
+from mdjax._base.trees import float_dtype, is_traced
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
 from mdjax import schedules
-from mdjax._checks import require_integer
-from mdjax._moments import ratio
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import ratio
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 

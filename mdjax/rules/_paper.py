@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax import schedules
-from mdjax._checks import require_number
-from mdjax._trees import float_dtype
+from mdjax._base.checks import require_number
+from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._checks import require_integer
-from mdjax._moments import ratio
-from mdjax._trees import float_dtype
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 

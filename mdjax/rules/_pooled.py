@@ -6,8 +6,8 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from mdjax._checks import require_integer
-from mdjax._moments import Moments, merge
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import Moments, merge
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 

@@ -13,8 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mdjax._moments import Moments
-from mdjax._status import Status
+from mdjax._base.moments import Moments
+from mdjax._base.status import Status
 from mdjax.rules._batches import Batches
 
 

@@ -1,0 +1,1 @@
+"""Comparisons of coverage, bias and cost in draws."""

@@ -1,0 +1,1 @@
+"""Numbers and trees that know nothing of a run."""

@@ -1,0 +1,68 @@
+"""Checks of single arguments: numbers and keys."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from mdjax._base.trees import is_key, is_traced
+
+
+def require_number(
+    value: Any,
+    name: str,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    below: float = math.inf,
+) -> float:
+    """`value` as a finite float within the limits."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a plain number, not a value traced by jit or vmap.")
+    try:
+        if isinstance(value, str | bool) or np.ndim(value) != 0:
+            raise TypeError
+        number = float(value)
+    except (TypeError, OverflowError):
+        raise TypeError(f"{name} must be a real number; got {value!r}.") from None
+    if not (above < number < below and number >= at_least):
+        limits = {"above": above, "at least": at_least, "below": below}
+        wanted = [f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit)]
+        raise ValueError(f"{name} must be {' and '.join(['finite', *wanted])}; got {value!r}.")
+    return number
+
+
+def require_integer(value: Any, name: str, *, at_least: int, below: float = math.inf) -> int:
+    """`value` as an int within the limits. Whole floats, such as 1e6, count."""
+    if not require_number(value, name, at_least=at_least, below=below).is_integer():
+        raise ValueError(f"{name} must be a whole number; got {value!r}.")
+    return int(value)
+
+
+def check_parameter(value: Any, name: str, **limits: float) -> None:
+    """Check a model's parameter unless it is traced, when a bad one shows up as a status."""
+    if not is_traced(value):
+        require_number(value, name, **limits)
+
+
+def read_key(key: Any) -> jax.Array:
+    """One typed key, from a typed or a legacy one."""
+    if not is_key(key):
+        if getattr(key, "dtype", None) != np.uint32 or np.ndim(key) == 0:
+            raise TypeError(
+                f"key must be a JAX random key; got {key!r}. Make one from an integer seed with "
+                "jax.random.key(seed)."
+            )
+        try:
+            key = jax.random.wrap_key_data(key)
+        except TypeError as error:
+            raise TypeError(
+                f"key has shape {key.shape}, which is no legacy PRNGKey. Use jax.random.key(seed)."
+            ) from error
+    if key.shape != ():
+        raise ValueError(
+            f"key must be a single key; got a batch of shape {key.shape}. Use jax.vmap over the "
+            "keys."
+        )
+    return key

@@ -1,0 +1,141 @@
+"""The two verbs: `estimate` and `sweep`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+
+from mdjax._base.checks import read_key, require_integer
+from mdjax._calls import arguments
+from mdjax._calls.run import Run
+from mdjax._compiler.tracing import trace_model
+from mdjax._model import Model
+from mdjax._results import Result, SweepResult
+from mdjax._results.base import Outcome
+from mdjax._store import storage
+from mdjax._store.checkpoint import Checkpoint
+from mdjax._store.continuation import Earlier
+from mdjax._store.record import Record, Resumable
+from mdjax.rules._protocol import Rule
+
+
+def estimate(
+    model: Model,
+    rule: Rule,
+    key: jax.Array,
+    *,
+    eps: Any = None,
+    delta: Any = 0.05,
+    rtol: Any = None,
+    max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+    throw: bool = True,
+    progress: bool | None = None,
+    checkpoint: storage.PathLike | None = None,
+    resume: Result | None = None,
+) -> Result:
+    """Sample until the mean is within `eps` with probability 1 - `delta`, as `rule` judges it.
+
+    Works under `jit` and `vmap`, where a failure shows in `result.status` and doubts in
+    `result.diagnostics`. An eager call raises and warns about them too.
+
+    Args:
+        model: the sampler.
+        rule: the stopping rule, such as `mdjax.rules.planned()`.
+        key: one JAX random key. The draws depend on nothing else.
+        eps: the absolute tolerance: a number, or an array or tree like a draw.
+        delta: the allowed probability that any component misses its tolerance.
+        rtol: a tolerance relative to |mean|. With `eps`, the looser of the two applies.
+        max_samples: the cap on all draws, the final batch included.
+        throw: whether an eager call that fails raises `EstimationError`.
+        progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
+        checkpoint: a file to save progress in. The same call continues from it.
+        resume: an earlier result to continue, to a tighter tolerance or a larger budget.
+    """
+    options = (max_samples, progress, checkpoint, resume)
+    record, resumable = _run(model, rule, key, (eps, rtol, delta), None, *options)
+    result = Result(record, resumable)
+    if resumable is not None:
+        result._report(throw=throw)
+    return result
+
+
+def sweep(
+    model: Model,
+    rule: Rule,
+    key: jax.Array,
+    *,
+    eps: Any = None,
+    delta: Any = 0.05,
+    n_seeds: int,
+    rtol: Any = None,
+    max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+    progress: bool | None = None,
+    checkpoint: storage.PathLike | None = None,
+    resume: SweepResult | None = None,
+) -> SweepResult:
+    """Estimate for every seed, tolerance and delta, from one main path for each seed.
+
+    Cell (i, j, k) equals `estimate(model, rule, jax.random.fold_in(key, i), eps=eps[j],
+    delta=delta[k])` up to rounding. A cell that fails says so in `status`; nothing is raised.
+    An eager sweep spreads its seeds over all devices.
+
+    Args:
+        eps, rtol: lists of tolerances, which share one axis; either may be a single value.
+        delta: a list of failure probabilities, or one.
+        n_seeds: the number of independent repetitions.
+        max_samples: the cap on the draws of each cell.
+        resume: an earlier sweep to extend with more seeds, more cells or a larger budget.
+
+    The other arguments are those of `estimate`.
+    """
+    n_seeds = require_integer(n_seeds, "n_seeds", at_least=1)
+    options = (max_samples, progress, checkpoint, resume)
+    record, resumable = _run(model, rule, key, (eps, rtol, delta), n_seeds, *options)
+    result = SweepResult(record, resumable)
+    if resumable is not None:
+        result._report()
+    return result
+
+
+def load(path: storage.PathLike) -> Result | SweepResult:
+    """Open a saved result or a checkpoint."""
+    record, resumable = storage.read(path)
+    return (Result if record.settings.n_seeds is None else SweepResult)(record, resumable)
+
+
+def _run(
+    model: Model,
+    rule: Rule,
+    key: jax.Array,
+    tolerances: tuple[Any, Any, Any],
+    n_seeds: int | None,
+    max_samples: int,
+    progress: bool | None,
+    checkpoint: storage.PathLike | None,
+    resume: Outcome | None,
+) -> tuple[Record, Resumable | None]:
+    """The record of a run, and how to continue it if the run was eager."""
+    traced = trace_model(model)
+    arguments.check_rule(rule)
+    if rule.needs and getattr(model, rule.needs) is None:
+        raise ValueError(
+            f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
+            "or use rules.empirical(), which needs nothing."
+        )
+    grid = arguments.read_grid(traced.code.draw, *tolerances, lists=n_seeds is not None)
+    rule.check(components=traced.code.draw.size, relative=grid.rtol is not None)
+    budget = arguments.read_budget(rule, max_samples)
+    run = Run(traced, rule, read_key(key), grid, budget, n_seeds)
+
+    if run.is_traced:
+        if checkpoint is not None or resume is not None:
+            raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
+        return run.traced(), None
+    if not isinstance(resume, Outcome | None):
+        raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
+    earlier = None
+    if resume is not None:
+        earlier = Earlier(resume._record, resume._resumable, "The result passed as resume")
+    file = None if checkpoint is None else Checkpoint(checkpoint, shared=n_seeds is not None)
+    return run.eager(earlier, file, progress)

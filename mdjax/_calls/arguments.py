@@ -1,0 +1,85 @@
+"""Check and normalise the arguments of `estimate`, `sweep` and `AskTell`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mdjax._base.checks import require_integer
+from mdjax._base.layout import Layout
+from mdjax._base.trees import array_module, float_dtype, is_traced
+from mdjax._engine.grid import SMALLEST_DELTA, Grid
+from mdjax.rules._batches import MAX_SAMPLES
+from mdjax.rules._protocol import Final, Rule
+
+DEFAULT_MAX_SAMPLES = 2**32
+_SCALAR = Layout(jax.tree.structure(0), ((),))
+
+
+def read_grid(layout: Layout, eps: Any, rtol: Any, delta: Any, *, lists: bool) -> Grid:
+    """With `lists`, each argument may list several values."""
+    check_values(eps, rtol, delta)
+
+    def rows(value: Any, name: str, layout: Layout) -> Any:
+        listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+        if listed and not lists and layout == _SCALAR:
+            raise ValueError(f"{name} must be one number; got {value!r}. For a grid, use sweep.")
+        entries = [layout.spread(x, name) for x in (value if listed and lists else [value])]
+        if not entries:
+            raise ValueError(f"{name} is empty; give at least one value.")
+        return array_module(entries).stack(entries)
+
+    eps = None if eps is None else rows(eps, "eps", layout)
+    rtol = None if rtol is None else rows(rtol, "rtol", layout)
+    if eps is not None and rtol is not None:
+        if len(eps) != len(rtol) and 1 not in (len(eps), len(rtol)):
+            raise ValueError(
+                f"eps lists {len(eps)} values and rtol {len(rtol)}. They share one axis of the "
+                "grid: give as many of each, or a single value of one."
+            )
+        eps, rtol = array_module((eps, rtol)).broadcast_arrays(eps, rtol)
+    return Grid(eps, rtol, rows(delta, "delta", _SCALAR)[:, 0])
+
+
+def check_values(eps: Any, rtol: Any, delta: Any) -> None:
+    """Check every number that is not traced, whatever holds it."""
+    if eps is None and rtol is None:
+        raise TypeError("Give a tolerance: eps (absolute), rtol (relative), or both.")
+    limits = np.finfo(float_dtype())
+    ranges = {
+        "eps": (eps, limits.tiny, limits.max, "a positive, finite absolute tolerance"),
+        "rtol": (rtol, limits.eps, 1, "a fraction between 0 and 1 (0.01 for 1%)"),
+        "delta": (delta, SMALLEST_DELTA, 1, "between 0 and 1 (0.05 for 95% confidence)"),
+    }
+    for name, (given, low, high, meaning) in ranges.items():
+        for leaf in jax.tree.leaves(given):
+            if is_traced(leaf):
+                continue
+            if np.asarray(leaf).dtype.kind in "bcOSU":
+                raise TypeError(f"{name} must be {meaning}; got {leaf!r}.")
+            values = np.ravel(np.asarray(leaf, float))
+            for value in values[~((values >= low) & (values < high))]:
+                if not 0 < value < low:
+                    raise ValueError(f"{name} must be {meaning}; got {value:g}.")
+                remedy = "" if name == "delta" else ", or enable jax_enable_x64"
+                raise ValueError(f"{name}={value:g} is too small. Use {low:.2g} or more{remedy}.")
+
+
+def check_rule(rule: Any) -> None:
+    if not isinstance(rule, Rule):
+        raise TypeError(
+            f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
+        )
+
+
+def read_budget(rule: Rule, max_samples: Any) -> int:
+    budget = require_integer(max_samples, "max_samples", at_least=1, below=2.0 * MAX_SAMPLES)
+    least = rule.batches.ends[1] * (1 if rule.final is Final.NONE else 2)
+    if budget < least:
+        raise ValueError(
+            f"max_samples={budget:,} is too small for even one batch of rules.{rule}, which "
+            f"takes {least:,} draws. Raise max_samples."
+        )
+    return budget

@@ -1,0 +1,80 @@
+"""Split a step so that only its true recurrence runs one draw at a time."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from mdjax._compiler.program import Operation, Program, Slot, needed_for
+
+
+class Stages(NamedTuple):
+    """State leaves are named by position; those in neither list are only read."""
+
+    carried: tuple[int, ...]  # each value depends on the one before
+    summed: tuple[int, ...]  # only ever added to, so the order of the terms is free
+    fixed: tuple[Operation, ...]  # the same for every draw of a batch
+    noise: tuple[Operation, ...]  # depend on the key but on no carried leaf
+    serial: tuple[Operation, ...]
+    noise_outputs: tuple[Slot, ...]  # what the serial stage and the caller read of the noise
+    wanted: tuple[Slot, ...]  # draw, conditional variance if asked for, each summed leaf's term
+
+    @property
+    def independent(self) -> bool:
+        """Whether the draws of a batch can be made all at once."""
+        return not (self.carried or self.serial)
+
+
+def split(step: Program, *, conditional: bool) -> Stages:
+    """Stage a step's program, whose summed leaves are then fed zeros to yield their terms."""
+    key, state = step.inputs[:2], step.inputs[2:]
+    draw, variance, *after = step.outputs
+    observed = [draw, variance] if conditional else [draw]
+    operations = needed_for(step.operations, [*observed, *after])
+
+    readers = defaultdict(list)
+    for op in operations:
+        for slot in op.inputs:
+            readers[slot].append(op)
+    outputs = [*observed, *after]
+
+    def only_added_to(slot: Slot, final: Slot) -> bool:
+        dtype = step.avals[slot].dtype
+        if dtype.itemsize < 4 or not jnp.issubdtype(dtype, jnp.number):
+            return False
+        while slot != final:
+            if slot in outputs or len(readers[slot]) != 1 or not _adds_to(readers[slot][0], slot):
+                return False
+            slot = readers[slot][0].outputs[0]
+        return not readers[final] and outputs.count(final) == 1
+
+    changed = [i for i, slot in enumerate(state) if after[i] != slot]
+    summed = tuple(i for i in changed if only_added_to(state[i], after[i]))
+    carried = tuple(i for i in changed if i not in summed)
+
+    serial, rest, _ = _downstream(operations, [state[i] for i in carried])
+    noise, fixed, random = _downstream(rest, key)
+    wanted = (*observed, *(after[i] for i in summed))
+    read = {*wanted, *(after[i] for i in carried), *(slot for op in serial for slot in op.inputs)}
+    return Stages(carried, summed, fixed, noise, serial, tuple(sorted(read & random)), wanted)
+
+
+def _adds_to(op: Operation, slot: Slot) -> bool:
+    return op.primitive.name == "add" or (op.primitive.name == "sub" and op.inputs[0] == slot)
+
+
+def _downstream(
+    operations: Sequence[Operation], sources: Iterable[Slot]
+) -> tuple[tuple[Operation, ...], tuple[Operation, ...], set[Slot]]:
+    """The operations that the sources reach or that have effects, the rest, the slots reached."""
+    reached, inside, outside = set(sources), [], []
+    for op in operations:
+        if op.has_effects or reached.intersection(op.inputs):
+            reached.update(op.outputs)
+            inside.append(op)
+        else:
+            outside.append(op)
+    return tuple(inside), tuple(outside), reached

@@ -1,0 +1,44 @@
+"""The tolerances and deltas that a call asks for."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdjax._base.count import Count
+from mdjax._base.normal import host_two_sided_z, two_sided_z
+from mdjax._base.trees import array_module, float_dtype, is_traced
+from mdjax._engine.ledger import Goal
+from mdjax.rules._protocol import Target
+
+SMALLEST_DELTA = 1e-30  # Leaves room in float32 to divide it among the components.
+
+
+class Grid(NamedTuple):
+    """Tolerances and deltas as given, in float64 where they are concrete."""
+
+    eps: Any  # (tolerances, components), or None
+    rtol: Any
+    delta: Any  # (deltas,)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        tolerance = self.rtol if self.eps is None else self.eps
+        return tolerance.shape[-2], self.delta.shape[-1]
+
+    def goal(self, max_samples: int) -> Goal:
+        """One row a cell, tolerances varying slowest."""
+        xp, (tolerances, deltas) = array_module(self), self.shape
+        delta = xp.tile(self.delta, tolerances)[:, None]
+        valid = (delta >= SMALLEST_DELTA) & (delta < 1)
+        by_cell = []
+        for given, limit in ((self.eps, np.inf), (self.rtol, 1)):
+            by_cell.append(0.0 if given is None else xp.repeat(given, deltas, axis=0))
+            if given is not None:
+                valid = valid & (by_cell[-1] > 0) & (by_cell[-1] < limit)
+        eps, rtol = xp.broadcast_arrays(*by_cell)
+        delta = delta / eps.shape[-1]  # Bonferroni
+        z = two_sided_z(delta) if is_traced(delta) else np.vectorize(host_two_sided_z)(delta)
+        target = Target(*(x.astype(float_dtype()) for x in (eps, rtol, delta, z)))
+        return Goal(target, valid.all(-1), Count.of(max_samples))

@@ -1,0 +1,1 @@
+"""Save, recognise and continue a run."""

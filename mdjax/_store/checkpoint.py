@@ -1,0 +1,60 @@
+"""When a running call writes its checkpoint."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+from jax.experimental import multihost_utils
+
+from mdjax._store import storage
+from mdjax._store.continuation import Earlier
+from mdjax._store.record import Record, Resumable
+
+_LONGEST_GAP = 20.0  # seconds
+_WORK_PER_WRITE = 10  # A large file is written less often, so that writing costs at most a tenth.
+
+Snapshot = Callable[[], tuple[Record, Resumable]]
+
+
+class Checkpoint:
+    def __init__(self, path: storage.PathLike, *, shared: bool) -> None:
+        """A `shared` checkpoint belongs to all hosts of a distributed run; the first writes it."""
+        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
+            raise ValueError(f"checkpoint must be the path of a file; got {path!r}.")
+        self._path, self._shared = path, shared and jax.process_count() > 1
+        self._writes = not self._shared or jax.process_index() == 0
+        self._batches, self._written_at, self._write_seconds = 0, 0.0, 0.0
+
+    def read(self) -> Earlier | None:
+        if not Path(self._path).exists():
+            return None
+        return Earlier(*storage.read(self._path), f"The checkpoint {self._path}")
+
+    def begin(self, snapshot: Snapshot) -> None:
+        if self._writes:
+            storage.remove_partial_files(self._path)
+        self._write(snapshot)
+        self._write_seconds = 0.0  # The first write also fingerprints the model.
+
+    def update(self, batches: int, snapshot: Snapshot) -> None:
+        gap = time.monotonic() - self._written_at
+        new_batch = batches > self._batches and gap >= _WORK_PER_WRITE * self._write_seconds
+        if new_batch or gap >= _LONGEST_GAP:
+            self._batches = batches
+            self._write(snapshot)
+
+    def finish(self, snapshot: Snapshot) -> None:
+        self._write(snapshot)
+        if self._shared:  # So that no host goes on to read a stale file.
+            multihost_utils.sync_global_devices("mdjax checkpoint")
+
+    def _write(self, snapshot: Snapshot) -> None:
+        started = time.monotonic()
+        if self._writes:
+            storage.write(self._path, *snapshot())
+        self._written_at = time.monotonic()
+        self._write_seconds = self._written_at - started

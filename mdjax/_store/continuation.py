@@ -1,0 +1,110 @@
+"""Carry an earlier run's work over to a new call."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._base.status import Status
+from mdjax._base.trees import put, take
+from mdjax._engine.driver import Path
+from mdjax._engine.grid import Grid
+from mdjax._store.identity import Identity
+from mdjax._store.record import Record, Resumable
+from mdjax.rules._protocol import Rule
+
+
+class Earlier(NamedTuple):
+    """An earlier run, and what to call it in an error."""
+
+    record: Record
+    resumable: Resumable | None
+    source: str
+
+
+def name_leaves(paths: Path) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(name, simple=True, separator="."): leaf
+        for name, leaf in jax.tree.leaves_with_path(paths)
+    }
+
+
+def check_compatible(earlier: Earlier, new: Record, identity: Identity, *, same_grid: bool) -> None:
+    old, resumable, source = earlier
+    was, now = old.settings, new.settings
+
+    def refuse(reason: str, remedy: str = "Repeat the call that made it, or start afresh") -> Any:
+        return ValueError(f"{source} {reason}. It was left as it is. {remedy}.")
+
+    if resumable is None:
+        raise refuse("cannot be continued: it passed through jit, vmap or AskTell", "Start afresh")
+    if (was.n_seeds is None) != (now.n_seeds is None):
+        raise refuse(f"comes from {'estimate' if was.n_seeds is None else 'sweep'}")
+    if was.key_type != now.key_type or not np.array_equal(old.key, new.key):
+        raise refuse("comes from another key")
+    if resumable.identity.rule != identity.rule:
+        raise refuse(f"comes from another rule, {was.rule}")
+    if old.cells.mean.dtype != new.cells.mean.dtype:
+        raise refuse(f"was computed in {old.cells.mean.dtype}", "Set jax_enable_x64 as it was")
+    same_libraries = was.versions[:2] == now.versions[:2]
+    if not resumable.identity.same_model(identity, same_libraries=same_libraries):
+        raise refuse("comes from another model: its code, parameters or initial state differ")
+    if same_grid and not all(map(np.array_equal, old.grid, new.grid)):
+        raise refuse(
+            "comes from another grid of eps, rtol and delta",
+            "To build on it, pass resume=mdjax.load(path) and a new checkpoint path",
+        )
+    for name in ("n_seeds", "max_samples"):
+        if (getattr(was, name) or 0) > (getattr(now, name) or 0):
+            raise refuse(f"has a larger {name}, {getattr(was, name):,}", f"Raise {name}")
+
+
+def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tuple[Any, Path]:
+    """Fill in `new.cells` from the earlier run; return the seeds that go on, and their paths.
+
+    A path only moves forward, so a seed starts again if one of its open cells might have stopped
+    at an earlier batch. Either way the outcome is that of a direct run.
+    """
+    old, resumable, _ = earlier
+    assert resumable is not None
+    known, wanted = _cell_settings(old.grid), _cell_settings(new.grid)
+    position = {row.tobytes(): i for i, row in enumerate(known)}
+    twin = np.array([position.get(row.tobytes(), -1) for row in wanted])
+    n_old = len(old.cells.status)
+    put(new.cells, np.s_[:n_old, twin >= 0], take(old.cells, np.s_[:, twin[twin >= 0]]))
+
+    seeds, paths = resumable.seeds, _restore(resumable.paths, template)
+    can_go_on = np.ones(len(seeds), bool)
+    if (twin < 0).any():
+        # A cell tighter than all the old ones would have run on wherever one of them did.
+        can_go_on &= (wanted[twin < 0] <= known.min(0)).all()
+        can_go_on &= paths.ledger.batch.t <= old.cells.tau[seeds].max(-1)
+    if new.settings.max_samples > old.settings.max_samples:
+        starved = new.cells.status == Status.MAX_SAMPLES
+        passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
+        can_go_on &= ~passed.any(-1)
+        new.cells.status[starved] = Status.RUNNING
+
+    restarted = np.ones(len(new.cells.status), bool)
+    restarted[seeds[can_go_on]] = False
+    new.cells.status[new.cells.open & restarted[:, None]] = Status.RUNNING
+
+    tightest = np.lexsort(known.T[::-1])[0]
+    memory = rule.inherit(paths.ledger.memory, np.where(twin >= 0, twin, tightest))
+    paths = paths._replace(ledger=paths.ledger._replace(memory=memory))
+    return seeds[can_go_on], take(paths, can_go_on)
+
+
+def _cell_settings(grid: Grid) -> np.ndarray:
+    """One row a cell, in which a smaller entry asks for more."""
+    return np.column_stack(grid.goal(max_samples=0).target[:3])
+
+
+def _restore(named: dict[str, Any], template: Path) -> Path:
+    paths = jax.tree.unflatten(jax.tree.structure(template), map(named.get, name_leaves(template)))
+    history = paths.ledger.history
+    missing = len(template.ledger.history) - history.shape[1]  # A larger budget has more batches.
+    history = np.pad(history, [(0, 0), (0, missing), (0, 0), (0, 0)], constant_values=np.nan)
+    return paths._replace(ledger=paths.ledger._replace(history=history))

@@ -1,0 +1,179 @@
+"""The one file format of results and checkpoints: an .npz archive with a JSON header."""
+
+from __future__ import annotations
+
+import collections
+import glob
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.count import Count
+from mdjax._base.layout import Layout
+from mdjax._compiler.tracing import StateLayout
+from mdjax._engine.grid import Grid
+from mdjax._engine.ledger import Cells
+from mdjax._store.identity import Identity
+from mdjax._store.record import Record, Resumable, Settings
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def write(path: PathLike, record: Record, resumable: Resumable | None) -> None:
+    """Replace the file in one step, so that it is always whole."""
+    target = Path(path).resolve()
+    arrays = _to_arrays(record, resumable)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write {path} ({error.strerror}); any earlier copy is intact. Check that "
+            "its folder exists, is writable and has room, then repeat the call.",
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: PathLike) -> None:
+    """Clear up after writers that were killed."""
+    target = Path(path).resolve()
+    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def read(path: PathLike) -> tuple[Record, Resumable | None]:
+    with Path(path).open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                if archive.zip.testzip() is not None:
+                    raise ValueError("a checksum fails")
+                header = json.loads(archive["header"].item())
+                if header["mdjax_format"] <= FORMAT_VERSION:
+                    return _from_arrays(header, dict(archive))
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged or is not an mdjax file. It was left as it is: restore it, "
+                "or choose another path."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['mdjax_format']}, newer than this mdjax reads "
+        f"({FORMAT_VERSION}). It was left as it is: upgrade mdjax."
+    )
+
+
+def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
+    settings = record.settings
+    named = {"key": record.key, "history": record.history}
+    named |= {f"grid/{name}": value for name, value in record.grid._asdict().items()}
+    for name, value in record.cells._asdict().items():
+        named[f"cells/{name}"] = value.to_numpy() if isinstance(value, Count) else value
+    named |= {f"state/{i}": leaf for i, leaf in enumerate(record.state)}
+    if resumable is not None:
+        named["seeds"] = resumable.seeds
+        named |= {f"paths/{name}": leaf for name, leaf in resumable.paths.items()}
+    arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
+
+    state = settings.state
+    header: dict[str, Any] = {
+        "mdjax_format": FORMAT_VERSION,
+        "n_seeds": settings.n_seeds,
+        "rule": settings.rule,
+        "regenerates": settings.regenerates,
+        "max_samples": settings.max_samples,
+        "key_type": settings.key_type,
+        "draw": {"tree": _encode(settings.draw.structure), "shapes": settings.draw.shapes},
+        "state": state and {"tree": _encode(state.structure), "key_types": state.key_types},
+        "variances": settings.variances,
+        "batch_ends": settings.batch_ends,
+        "versions": dict(settings.versions),
+        "identity": resumable and resumable.identity.to_json(),
+        # NumPy's format has no name for bfloat16 and its kin.
+        "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
+    }
+    for name in header["dtypes"]:
+        arrays[name] = arrays[name].view(f"uint{8 * arrays[name].dtype.itemsize}")
+    return {"header": np.array(json.dumps(header)), **arrays}
+
+
+def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record, Resumable | None]:
+    for name, dtype in header["dtypes"].items():
+        arrays[name] = arrays[name].view(jnp.dtype(dtype))
+
+    def folder(prefix: str) -> dict[str, Any]:
+        return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+
+    draw, state = header["draw"], header["state"]
+    settings = Settings(
+        n_seeds=header["n_seeds"],
+        rule=header["rule"],
+        regenerates=header["regenerates"],
+        max_samples=header["max_samples"],
+        key_type=header["key_type"],
+        draw=Layout(_decode_structure(draw["tree"]), tuple(map(tuple, draw["shapes"]))),
+        state=state and StateLayout(_decode_structure(state["tree"]), tuple(state["key_types"])),
+        variances=tuple(header["variances"]),
+        batch_ends=tuple(header["batch_ends"]),
+        versions=tuple(header["versions"].items()),
+    )
+    cells = folder("cells/")
+    cells |= {name: Count.of(cells[name]) for name in ("n_final", "n_samples")}
+    record = Record(
+        settings=settings,
+        key=arrays.get("key"),
+        grid=Grid(arrays.get("grid/eps"), arrays.get("grid/rtol"), arrays["grid/delta"]),
+        cells=Cells(**cells),
+        history=arrays.get("history"),
+        state=[arrays[f"state/{i}"] for i in range(len(folder("state/")))],
+    )
+    if header["identity"] is None:
+        return record, None
+    identity = Identity.from_json(header["identity"])
+    return record, Resumable(identity, arrays["seeds"], folder("paths/"))
+
+
+def _encode(structure: Any) -> Any:
+    """A tree's structure as JSON. Classes cannot be stored, so they become named tuples."""
+    if structure.node_data() is None:
+        return "leaf"
+    kind, keys = structure.node_data()
+    children = [_encode(child) for child in structure.children()]
+    if kind is type(None):
+        return None
+    if kind in (list, tuple):
+        return {"type": kind.__name__, "children": children}
+    if kind is dict and all(isinstance(key, str | int) for key in keys):
+        return {"type": "dict", "names": list(keys), "children": children}
+    node = structure.unflatten([object() for _ in range(structure.num_leaves)])
+    paths = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    names = [jax.tree_util.keystr(path, simple=True) for path, _ in paths]
+    return {"type": "record", "class": kind.__name__, "names": names, "children": children}
+
+
+def _decode_structure(encoded: Any) -> Any:
+    def build(node: Any) -> Any:
+        if node is None or node == "leaf":
+            return node
+        children = [build(child) for child in node["children"]]
+        if node["type"] == "dict":
+            return dict(zip(node["names"], children, strict=True))
+        if node["type"] == "record":
+            name = node["class"] if node["class"].isidentifier() else "Record"
+            return collections.namedtuple(name, node["names"], rename=True)(*children)
+        return {"list": list, "tuple": tuple}[node["type"]](children)
+
+    return jax.tree.structure(build(encoded))

@@ -1,0 +1,116 @@
+"""Real child processes: killed, interrupted, on several devices and as several hosts."""
+
+import signal
+import socket
+import time
+
+import numpy as np
+import pytest
+
+import mdjax
+from tests.support import assert_same, finish, start_python
+
+pytestmark = pytest.mark.slow
+
+CALLS = """
+import sys, jax, mdjax
+from tests.support import KEY, gaussian_arch
+
+def call(verb, checkpoint=None):
+    if verb == "estimate":
+        model, rule = gaussian_arch(), mdjax.rules.empirical()
+        return mdjax.estimate(model, rule, KEY, eps=3.2e-4, checkpoint=checkpoint)
+    eps, n_seeds = {"sweep": (1.6e-3, 1100), "small": (0.02, 37)}[verb]
+    options = {"eps": [0.05, eps], "n_seeds": n_seeds, "checkpoint": checkpoint}
+    return mdjax.sweep(gaussian_arch(), mdjax.rules.planned(), KEY, **options)
+"""
+RUN = CALLS + "call(sys.argv[1], sys.argv[2])"
+
+
+def unbroken(verb):
+    namespace = {}
+    exec(CALLS, namespace)
+    return namespace["call"](verb)
+
+
+def wait_for_writes(path, process, count):
+    """Until the checkpoint has been replaced `count` times."""
+
+    def stamp():
+        return path.stat().st_mtime_ns if path.exists() else None
+
+    seen = stamp()
+    while count and process.poll() is None:
+        time.sleep(0.002)
+        if stamp() != seen:
+            seen, count = stamp(), count - 1
+    assert process.poll() is None, process.communicate()
+
+
+def progress_in(path):
+    with np.load(path) as archive:
+        parts = (archive[name] for name in ("paths/ledger.batch.t", "paths/ledger.position.low"))
+        return tuple(int(part.sum()) for part in parts), int((archive["cells/status"] == 0).sum())
+
+
+@pytest.mark.parametrize("verb", ["estimate", "sweep"])
+def test_a_killed_run_continues_to_the_unbroken_result(verb, tmp_path):
+    path, reached = tmp_path / "run.npz", []
+    for writes, delay, how in [(1, 0, "SIGKILL"), (3, 0.07, "SIGINT"), (2, 0.001, "SIGKILL")]:
+        with start_python(RUN, verb, path) as process:
+            wait_for_writes(path, process, writes)
+            time.sleep(delay)
+            process.send_signal(getattr(signal, how))
+            assert process.wait(timeout=60) != 0
+        assert not np.all(mdjax.load(path).ok)
+        reached.append(progress_in(path))
+    assert reached[0] < reached[1] < reached[2]
+    finish(start_python(RUN, verb, path))
+    assert_same(mdjax.load(path), unbroken(verb))
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_checkpoint_moves_between_device_counts(tmp_path):
+    path = tmp_path / "run.npz"
+    with start_python(RUN, "sweep", path, devices=3) as process:
+        wait_for_writes(path, process, 4)
+        process.kill()
+    assert not mdjax.load(path).ok.all()
+    finish(start_python(RUN, "sweep", path, devices=2))
+    ours, expected = mdjax.load(path), unbroken("sweep")
+    # Rounding can tip a plan to the next size, in about one run in ten thousand.
+    same = ours.n_samples == expected.n_samples
+    assert (~same).sum() <= 3
+    np.testing.assert_allclose(ours.mean[same], expected.mean[same], atol=1e-6)
+
+
+def test_several_devices_give_the_one_device_result(tmp_path):
+    code = RUN + "\nassert len(mdjax._calls.devices.sweep_devices()) == 3"
+    finish(start_python(code, "small", tmp_path / "run.npz", devices=3))
+    assert_same(mdjax.load(tmp_path / "run.npz"), unbroken("small"), rtol=1e-4)
+
+
+HOST = """
+import sys, jax
+address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+assert jax.device_count() == 4
+{calls}
+call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
+"""
+
+
+def test_two_hosts_on_loopback_give_the_one_device_result(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    code = HOST.format(calls=CALLS)
+    hosts = [start_python(code, address, rank, tmp_path, devices=2) for rank in range(2)]
+    try:
+        for host in hosts:
+            finish(host)
+    finally:
+        for host in hosts:
+            host.kill()
+    for name in ("0", "1", "shared"):
+        assert_same(mdjax.load(tmp_path / f"{name}.npz"), unbroken("small"), rtol=1e-4)

@@ -1,0 +1,198 @@
+"""However a step is split up and chunked, it draws what a plain `lax.scan` draws."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax import random as jr
+
+import mdjax
+from mdjax._base.trees import byte_size
+from mdjax._compiler import tiling
+from mdjax._compiler.hoisting import split
+from mdjax._compiler.tracing import trace_model
+from tests.support import KEY, gaussian_arch, keys_of, plain_scan, quietly
+
+DATA = np.linspace(-1, 1, 1000, dtype=np.float32)
+ONE_BATCH = mdjax.rules.empirical(schedule=mdjax.schedules.geometric(2, first=301), inflation=0)
+
+
+def two_keys(key, state):
+    a, b = jr.split(key)
+    x = jnp.tanh(state["x"]) * jr.normal(a) + jr.uniform(b)
+    return x, {"x": x, "n": state["n"] + 1}
+
+
+def branching(key, x):
+    x = lax.cond(x > 0, lambda: jr.normal(key), lambda: 2 * jr.laplace(key))
+    return x, x
+
+
+def key_in_state(key, kept):
+    kept, use = jr.split(kept)
+    return jr.normal(use) * jr.normal(key), kept
+
+
+def rejection(key, x):
+    def again(carry):
+        key, use = jr.split(carry[0])
+        return key, jr.normal(use)
+
+    _, y = lax.while_loop(lambda c: jnp.abs(c[1]) > 1 + jnp.abs(x), again, (key, jnp.inf))
+    return y, y
+
+
+def sums_and_constants(key, state):
+    x = state["scale"] @ jr.normal(key, (2,))
+    return x, state | {"total": 1.0 + state["total"] - x * jnp.arange(3.0)}
+
+
+def read_sum(key, total):
+    x = jr.normal(key) * jnp.cos(total / 100)
+    return x, total + x
+
+
+def inner_scan(key, _):
+    path = lax.scan(lambda s, k: (s * jnp.exp(0.1 * jr.normal(k)), s), 1.0, jr.split(key, 5))[1]
+    return jax.nn.relu(path.mean() - 1), None
+
+
+def ring_buffer(key, state):
+    buffer, i = state
+    x = jr.normal(key) * (1 + 0.1 * jnp.tanh(buffer.sum()))
+    return x, (buffer.at[i].set(x), (i + 1) % 4)
+
+
+def entry(name, step, init, *, slow=False):
+    return pytest.param(mdjax.Model(step, init), id=name, marks=[pytest.mark.slow] * slow)
+
+
+STEPS = [
+    entry("arch", gaussian_arch().step, 0.0),
+    entry("two keys", two_keys, {"x": 0.0, "n": 0}),
+    entry("cond", branching, 0.0),
+    entry("key in state", key_in_state, jr.key(5)),
+    entry("rejection", rejection, 0.0),
+    entry("sums", sums_and_constants, {"scale": np.ones(2, "f4"), "total": np.zeros(3, "f4")}),
+    entry("poisson", lambda key, x: (jr.poisson(key, 3.0 + x), jr.uniform(key)), 0.0, slow=True),
+    entry("legacy key in state", key_in_state, jr.PRNGKey(5), slow=True),
+    entry("nested jit", jax.jit(gaussian_arch().step), 0.0, slow=True),
+    entry("sum that is read", read_sum, 0.0, slow=True),
+    entry("inner scan", inner_scan, None, slow=True),
+    entry("ring buffer", ring_buffer, (np.zeros(4, "f4"), 0), slow=True),
+    entry("swap", lambda key, s: (s[0] * jr.normal(key), s[::-1]), (1.0, 2.0), slow=True),
+    entry("lag", lambda key, x: (x, jr.normal(key)), 0.0, slow=True),
+    entry("data", lambda k, s: (jnp.asarray(DATA)[jr.randint(k, (), 0, 1000)], s), (), slow=True),
+    entry("wide", lambda key, s: (jr.normal(key, (252, 100)).mean(0).max(), s), (), slow=True),
+]
+
+
+@quietly
+@pytest.mark.parametrize("model", STEPS)
+def test_engine_equals_a_plain_scan(model):
+    result = mdjax.estimate(model, ONE_BATCH, KEY, eps=1e6)
+    main, _ = plain_scan(model, model.init, keys_of(KEY, 0, 301))
+    final, state = plain_scan(model, model.init, keys_of(KEY, 301, 301, final=True))
+    assert result.batch_mean == pytest.approx(main.mean(), abs=1e-5)
+    assert result.history.empirical_variance[0] == pytest.approx(main.var(ddof=1), rel=1e-4)
+    assert result.mean == pytest.approx(final.mean(), abs=1e-5)
+    for ours, theirs in zip(jax.tree.leaves(result.state), jax.tree.leaves(state), strict=True):
+        if jax.dtypes.issubdtype(ours.dtype, jax.dtypes.prng_key):
+            assert ours == theirs
+        else:
+            np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+
+
+def stages_of(step, init):
+    return split(trace_model(mdjax.Model(step, init)).code.step, conditional=False)
+
+
+def test_only_the_recurrence_is_serial():
+    names = {op.primitive.name for op in stages_of(gaussian_arch().step, 0.0).serial}
+    assert "sqrt" in names
+    assert not names & {"random_bits", "erf_inv"}
+    sums = stages_of(sums_and_constants, {"scale": np.ones(2), "total": np.zeros(3)})
+    assert sums.independent
+    assert sums.summed == (1,)
+    assert stages_of(read_sum, 0.0).carried == (0,)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_chunks_shrink_for_large_noise_and_state(platform):
+    def choose(step, init):
+        model = trace_model(mdjax.Model(step, init))
+        stages, size = split(model.code.step, conditional=False), byte_size(model.init) // 4
+        options = {"seeds": 10**5, "lane_size": 3 * size + 1, "platform": platform, "traced": False}
+        return tiling.choose_tiling(model.code.step, stages, **options)
+
+    budget = {"cpu": 2**23, "gpu": 2**27}[platform]  # elements, as docs/performance.md states
+    wide = choose(lambda key, s: (jr.normal(key, (252, 100)).sum(), s), ())
+    assert wide.lanes * wide.chunk * 252 * 100 <= budget
+    deep = choose(lambda key, x: (x[0], x * jr.normal(key)), np.zeros(10**6, "f4"))
+    assert deep.lanes * 10**6 <= budget
+    small = choose(gaussian_arch().step, 0.0)
+    assert small.lanes * small.chunk >= budget // 2**8
+
+
+SAMPLERS = {
+    "ball": (3,),
+    "bernoulli": (),
+    "beta": (2.0, 3.0),
+    "binomial": (20.0, 0.3),
+    "bits": (),
+    "categorical": (np.zeros(3),),
+    "cauchy": (),
+    "chisquare": (3.0,),
+    "choice": (5,),
+    "dirichlet": (np.ones(3),),
+    "double_sided_maxwell": (0.0, 1.0),
+    "exponential": (),
+    "f": (3.0, 4.0),
+    "gamma": (2.0,),
+    "generalized_normal": (1.5,),
+    "geometric": (0.3,),
+    "gumbel": (),
+    "laplace": (),
+    "loggamma": (2.0,),
+    "logistic": (),
+    "lognormal": (),
+    "maxwell": (),
+    "multinomial": (10.0, np.ones(3) / 3),
+    "multivariate_normal": (np.zeros(2), np.eye(2)),
+    "normal": (),
+    "orthogonal": (2,),
+    "pareto": (3.0,),
+    "permutation": (4,),
+    "poisson": (3.0,),
+    "rademacher": (),
+    "randint": ((), 0, 10),
+    "rayleigh": (1.0,),
+    "t": (5.0,),
+    "triangular": (0.0, 0.3, 1.0),
+    "truncated_normal": (-1.0, 2.0),
+    "uniform": (),
+    "wald": (1.0,),
+    "weibull_min": (1.0, 2.0),
+}
+
+
+def test_the_table_of_samplers_is_complete():
+    takes_a_key = {
+        name
+        for name, function in inspect.getmembers(jr, inspect.isfunction)
+        if list(inspect.signature(function).parameters)[:1] == ["key"]
+    }
+    assert takes_a_key - {"clone", "fold_in", "split"} <= SAMPLERS.keys()
+
+
+@quietly
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_every_jax_sampler_works_in_a_step(name):
+    model = mdjax.iid(lambda key: jnp.arcsinh(1.0 * getattr(jr, name)(key, *SAMPLERS[name])))
+    final, _ = plain_scan(model, None, keys_of(KEY, 301, 301, final=True))
+    result = mdjax.estimate(model, ONE_BATCH, KEY, eps=1e6)
+    np.testing.assert_allclose(result.mean, final.mean(0), rtol=1e-4, atol=1e-5)

@@ -1,0 +1,77 @@
+"""Each diagnostic fires on its fault, and they are rare on healthy models."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import mdjax
+from experiments.accuracy import laws
+from mdjax import rules
+from tests.support import ALPHA, KEY, normal, quietly
+
+
+def ar1(rho):
+    def step(key, x):
+        x = rho * x + jax.random.normal(key)
+        return x, x
+
+    return mdjax.Model(step, 0.0)
+
+
+def rising():
+    return mdjax.Model(
+        lambda key, n: (jnp.where(n < 4000, 1, 3) * jax.random.normal(key), n + 1), 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "rule", "eps"),
+    [
+        ("no_variance", laws.bernoulli(1e-6).model, rules.empirical(), 0.2),
+        ("variance_mismatch", rising(), rules.planned(), 0.01),
+        ("autocorrelated", ar1(0.5), rules.planned(), 0.05),
+        ("autocorrelated", ar1(0.05), rules.planned(), 0.005),
+        ("inflation_dominates", normal(0.0, 1e-3), rules.empirical(), 0.01),
+    ],
+)
+def test_an_eager_call_warns_once_at_the_callers_line(name, model, rule, eps):
+    with pytest.warns(mdjax.DiagnosticWarning, match=name) as caught:
+        result = mdjax.estimate(model, rule, KEY, eps=eps)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert getattr(result.diagnostics, name)
+    assert name in repr(result)
+    assert (result.half_width > eps) == (name == "variance_mismatch")
+
+
+def test_under_jit_they_are_data():
+    run = jax.jit(lambda rho: mdjax.estimate(ar1(rho), rules.pooled(), KEY, eps=0.05).diagnostics)
+    assert run(0.9).autocorrelated
+    assert not any(run(0.0))
+
+
+def test_the_papers_rule_never_misses_a_rare_event_in_silence():
+    law = laws.bernoulli(0.001)
+    with pytest.warns(mdjax.DiagnosticWarning, match="no_variance"):
+        s = mdjax.sweep(law.model, rules.empirical(), KEY, eps=0.006 * law.std, n_seeds=512)
+    missed = np.abs(s.mean - law.mean) > 0.006 * law.std
+    assert missed.mean() > 0.5
+    assert s.diagnostics.few_extremes.any()
+    assert (s.diagnostics.no_variance | s.diagnostics.few_extremes)[missed].all()
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("law", "rule"),
+    [
+        (laws.arch(), rules.empirical()),
+        pytest.param(laws.garch(), rules.planned(), marks=pytest.mark.slow),
+        pytest.param(laws.lognormal(), rules.planned(), marks=pytest.mark.slow),
+        pytest.param(laws.exponential(), rules.pooled(), marks=pytest.mark.slow),
+    ],
+)
+def test_false_alarms_stay_under_one_percent(law, rule):
+    s = mdjax.sweep(law.model, rule, KEY, eps=0.02 * law.std, n_seeds=2048)
+    alarms = np.any(s.diagnostics, axis=0).sum()
+    assert stats.binom.sf(alarms - 1, 2048, 0.01) > ALPHA
