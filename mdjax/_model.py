@@ -22,7 +22,9 @@ class Model:
         conditional_variance: `state -> variance` of the next draw, for `rules.conditional()`.
         theoretical_variance: `(start, size) -> variance`, the average of Var(X_k) over
             k = start + 1, ..., start + size, for `rules.theoretical()`. Both arrive as floats.
-        adapt: `state -> state`, applied after each batch of the main path.
+        adapt: `state -> state`, applied after each batch of the main path, to each chain that
+            drew in it.
+        start: `(key, state) -> state`, applied to `init` once for each chain, with its own key.
     """
 
     step: Callable[[jax.Array, Any], tuple[Any, Any]] = dataclasses.field(metadata=_STATIC)
@@ -35,10 +37,13 @@ class Model:
         default=None, metadata=_STATIC
     )
     adapt: Callable[[Any], Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    start: Callable[[jax.Array, Any], Any] | None = dataclasses.field(
+        default=None, metadata=_STATIC
+    )
 
     def __post_init__(self) -> None:
         require_function(self.step, "step")
-        for name in ("conditional_variance", "theoretical_variance", "adapt"):
+        for name in ("conditional_variance", "theoretical_variance", "adapt", "start"):
             if getattr(self, name) is not None:
                 require_function(getattr(self, name), name)
 

@@ -59,6 +59,15 @@ def assert_covers(sweep, truth):
     assert stats.binom.sf(misses - 1, n, sweep.delta).min() > ALPHA / misses.size, misses
 
 
+def assert_follows(draws, law):
+    """Chi-square over bins that reach far into both tails, and Kolmogorov-Smirnov."""
+    tail = np.array([1e-5, 1e-4, 1e-3, 1e-2])
+    edges = np.concatenate([[0], tail, np.linspace(0.05, 0.95, 19), 1 - tail[::-1], [1]])
+    counts, _ = np.histogram(draws, law.ppf(edges))
+    assert stats.chisquare(counts, np.diff(edges) * len(draws)).pvalue > ALPHA
+    assert stats.kstest(draws[:100_000], law.cdf).pvalue > ALPHA
+
+
 def z_score(estimates, truth):
     estimates = np.asarray(estimates, float).ravel()
     return (estimates.mean() - truth) / stats.sem(estimates)

@@ -63,6 +63,6 @@ def test_the_lowering_check_sees_a_callback():
 
 
 def test_cpu_options_stay_off_other_back_ends():
-    assert compiler_options("cpu")
-    assert not compiler_options("gpu")
-    assert not compiler_options("tpu")
+    assert compiler_options("cpu", threaded=True)
+    assert not compiler_options("gpu", threaded=False)
+    assert not compiler_options("tpu", threaded=False)

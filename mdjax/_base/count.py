@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.trees import array_module
+
 WORD = 2**32
 LARGEST = 2**62  # Two counts still add without wrapping.
 
@@ -28,7 +30,8 @@ class Count:
 
     @staticmethod
     def of_word(value: jax.Array) -> Count:
-        return Count(jnp.zeros_like(value, jnp.uint32), value.astype(jnp.uint32))
+        word = value.astype(np.uint32)
+        return Count(array_module(word).zeros_like(word), word)
 
     @staticmethod
     def ceil(value: jax.Array) -> Count:
@@ -60,10 +63,18 @@ class Count:
         high = jnp.min(self.high, where=where, initial=top)
         return Count(high, jnp.min(self.low, where=where & (self.high == high), initial=top))
 
-    def capped(self, cap: int) -> jax.Array:
+    def capped(self, cap: Any) -> jax.Array:
         """min(self, cap) as an int32."""
-        low = jnp.minimum(self.low, np.uint32(cap)).astype(jnp.int32)
-        return jnp.where(self.high > 0, np.int32(cap), low)
+        low = jnp.minimum(self.low, jnp.asarray(cap, np.uint32)).astype(jnp.int32)
+        return jnp.where(self.high > 0, jnp.asarray(cap, np.int32), low)
+
+    def remainder(self, divisor: jax.Array) -> jax.Array:
+        """self % divisor as an int32, for a divisor of at most 2**24."""
+        divisor = jnp.asarray(divisor, np.uint32)
+        rest = self.high % divisor
+        for shift in (24, 16, 8, 0):
+            rest = ((rest << 8) | ((self.low >> shift) & 255)) % divisor
+        return rest.astype(np.int32)
 
     def to_float(self) -> jax.Array:
         return jnp.asarray(self.high, float) * float(WORD) + jnp.asarray(self.low, float)

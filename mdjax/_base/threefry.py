@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import define_prng_impl
 
 STANDARD = "threefry2x32"
 
@@ -28,35 +27,27 @@ def threefry(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
     return x0, x1
 
 
-def hash_positions(key: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
-    positions = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    return threefry(key[0], key[1], np.uint32(0), positions)
+def _mdjax_threefry(*words: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return threefry(*words)
 
 
-def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
-    high, low = hash_positions(key, shape)
-    if width == 64:
-        return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
-    return (high ^ low).astype(f"uint{width}")
+_jitted = jax.jit(_mdjax_threefry)
+HASH = _mdjax_threefry.__name__  # The compiler keeps a call of this name as one operation.
 
 
-def _fold_in(key: jax.Array, data: Any) -> jax.Array:
-    return jnp.stack(threefry(key[0], key[1], np.uint32(0), jnp.asarray(data, np.uint32)))
+def hash_words(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[jax.Array, jax.Array]:
+    return _jitted(*jnp.broadcast_arrays(key0, key1, x0, x1))
 
 
-def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    if len(shape) == 1 and 0 < shape[0] <= 4:
-        # One hash a child: a short last axis would keep the CPU from vectorising.
-        return jnp.stack([_fold_in(key, np.uint32(child)) for child in range(shape[0])])
-    return jnp.stack(hash_positions(key, shape), axis=-1)
+def hash_positions(
+    high: jax.Array, low: jax.Array, shape: tuple[int, ...], stream: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """Two words for each key and each position in `shape`. JAX's own samplers use stream 0."""
+    positions = lax.iota(np.uint32, math.prod(shape)).reshape(shape) if shape else np.uint32(0)
+    high, low = (jnp.expand_dims(word, range(-len(shape), 0)) for word in (high, low))
+    return hash_words(high, low, np.uint32(0) if stream is None else stream, positions)
 
 
-UNROLLED: Any = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl=STANDARD)),
-    split=_split,
-    random_bits=_random_bits,
-    fold_in=_fold_in,
-    name="mdjax_threefry2x32",
-    tag="mdjax",
-)
+def is_standard(value: Any) -> bool:
+    """Whether an array or its type is a key of JAX's default generator."""
+    return str(getattr(value, "dtype", None)) == "key<fry>"

@@ -28,11 +28,13 @@ def estimate(
     eps: Any = None,
     delta: Any = 0.05,
     rtol: Any = None,
+    chains: int | None = None,
     max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
     throw: bool = True,
     progress: bool | None = None,
     checkpoint: storage.PathLike | None = None,
     resume: Result | None = None,
+    all_hosts: bool = False,
 ) -> Result:
     """Sample until the mean is within `eps` with probability 1 - `delta`, as `rule` judges it.
 
@@ -42,18 +44,36 @@ def estimate(
     Args:
         model: the sampler.
         rule: the stopping rule, such as `mdjax.rules.planned()`.
-        key: one JAX random key. The draws depend on nothing else.
+        key: one JAX random key. The draws depend on it and on `chains` alone.
         eps: the absolute tolerance: a number, or an array or tree like a draw.
         delta: the allowed probability that any component misses its tolerance.
         rtol: a tolerance relative to |mean|. With `eps`, the looser of the two applies.
-        max_samples: the cap on all draws, the final batch included.
+        chains: copies of the state that advance side by side and take turns to draw; by default
+            1. With a few hundred, a recurrence is vectorised and shared among the cores and
+            devices. `result.state` then has one row a chain.
+        max_samples: the cap on all draws of all chains, the final batch included.
         throw: whether an eager call that fails raises `EstimationError`.
         progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
         checkpoint: a file to save progress in. The same call continues from it.
         resume: an earlier result to continue, to a tighter tolerance or a larger budget.
+        all_hosts: whether to use the devices of every process of `jax.distributed`, each of
+            which must then make the same call. By default, only this process's.
     """
-    options = (max_samples, progress, checkpoint, resume)
-    record, resumable = _run(model, rule, key, (eps, rtol, delta), None, *options)
+    record, resumable = _run(
+        model,
+        rule,
+        key,
+        eps=eps,
+        rtol=rtol,
+        delta=delta,
+        n_seeds=None,
+        chains=chains,
+        max_samples=max_samples,
+        progress=progress,
+        checkpoint=checkpoint,
+        resume=resume,
+        all_hosts=all_hosts,
+    )
     result = Result(record, resumable)
     if resumable is not None:
         result._report(throw=throw)
@@ -69,6 +89,7 @@ def sweep(
     delta: Any = 0.05,
     n_seeds: int,
     rtol: Any = None,
+    chains: int | None = None,
     max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
     progress: bool | None = None,
     checkpoint: storage.PathLike | None = None,
@@ -89,9 +110,21 @@ def sweep(
 
     The other arguments are those of `estimate`.
     """
-    n_seeds = require_integer(n_seeds, "n_seeds", at_least=1)
-    options = (max_samples, progress, checkpoint, resume)
-    record, resumable = _run(model, rule, key, (eps, rtol, delta), n_seeds, *options)
+    record, resumable = _run(
+        model,
+        rule,
+        key,
+        eps=eps,
+        rtol=rtol,
+        delta=delta,
+        n_seeds=require_integer(n_seeds, "n_seeds", at_least=1),
+        chains=chains,
+        max_samples=max_samples,
+        progress=progress,
+        checkpoint=checkpoint,
+        resume=resume,
+        all_hosts=True,
+    )
     result = SweepResult(record, resumable)
     if resumable is not None:
         result._report()
@@ -108,12 +141,17 @@ def _run(
     model: Model,
     rule: Rule,
     key: jax.Array,
-    tolerances: tuple[Any, Any, Any],
+    *,
+    eps: Any,
+    rtol: Any,
+    delta: Any,
     n_seeds: int | None,
+    chains: int | None,
     max_samples: int,
     progress: bool | None,
     checkpoint: storage.PathLike | None,
     resume: Outcome | None,
+    all_hosts: bool,
 ) -> tuple[Record, Resumable | None]:
     """The record of a run, and how to continue it if the run was eager."""
     traced = trace_model(model)
@@ -123,19 +161,26 @@ def _run(
             f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
             "or use rules.empirical(), which needs nothing."
         )
-    grid = arguments.read_grid(traced.code.draw, *tolerances, lists=n_seeds is not None)
+    grid = arguments.read_grid(traced.code.draw, eps, rtol, delta, lists=n_seeds is not None)
     rule.check(components=traced.code.draw.size, relative=grid.rtol is not None)
     budget = arguments.read_budget(rule, max_samples)
-    run = Run(traced, rule, read_key(key), grid, budget, n_seeds)
+    chains = arguments.read_chains(chains, traced.init)
+    run = Run(
+        traced, rule, read_key(key), grid=grid, max_samples=budget, n_seeds=n_seeds, chains=chains
+    )
 
     if run.is_traced:
         if checkpoint is not None or resume is not None:
             raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
+        if all_hosts and n_seeds is None:
+            raise ValueError(
+                "all_hosts needs an eager call: under jit or vmap, one device runs it."
+            )
         return run.traced(), None
     if not isinstance(resume, Outcome | None):
         raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
     earlier = None
     if resume is not None:
         earlier = Earlier(resume._record, resume._resumable, "The result passed as resume")
-    file = None if checkpoint is None else Checkpoint(checkpoint, shared=n_seeds is not None)
-    return run.eager(earlier, file, progress)
+    file = None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts)
+    return run.eager(resume=earlier, checkpoint=file, progress=progress, all_hosts=all_hosts)

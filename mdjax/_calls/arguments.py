@@ -9,12 +9,13 @@ import numpy as np
 
 from mdjax._base.checks import require_integer
 from mdjax._base.layout import Layout
-from mdjax._base.trees import array_module, float_dtype, is_traced
+from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._engine.grid import SMALLEST_DELTA, Grid
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
 DEFAULT_MAX_SAMPLES = 2**32
+_LARGEST_STATES = 2**30  # bytes; a run holds several copies
 _SCALAR = Layout(jax.tree.structure(0), ((),))
 
 
@@ -72,6 +73,17 @@ def check_rule(rule: Any) -> None:
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
         )
+
+
+def read_chains(chains: Any, init: list[Any]) -> int:
+    chains = 1 if chains is None else require_integer(chains, "chains", at_least=1, below=2**24)
+    if chains > 1 and chains * byte_size(init) > _LARGEST_STATES:
+        raise ValueError(
+            f"The states of {chains:,} chains would take {chains * byte_size(init) / 2**30:,.1f} "
+            f"GiB, over the limit of {_LARGEST_STATES // 2**30} GiB. Use fewer chains, or close "
+            "over the data that the step only reads, which all chains then share."
+        )
+    return chains
 
 
 def read_budget(rule: Rule, max_samples: Any) -> int:

@@ -102,6 +102,7 @@ class AskTell:
             rule,
             history,
             n_seeds=None,
+            chains=1,
             max_samples=self._budget,
             key_type=None,
             draw=layout,

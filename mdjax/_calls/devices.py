@@ -1,84 +1,123 @@
-"""Compile the driver for a set of devices, and move lanes to and from them."""
+"""Choose devices, and compile a step of the driver for them."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+import os
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mdjax._compiler.tiling import Tiling
-from mdjax._engine.driver import Driver, Lanes
-
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-_SPLIT, _WHOLE = PartitionSpec("seeds"), PartitionSpec()
+_SPLIT, _WHOLE = PartitionSpec("rows"), PartitionSpec()
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    return dict(_CPU_OPTIONS) if platform == "cpu" else {}
+def compiler_options(platform: str, *, threaded: bool) -> dict[str, Any]:
+    """With `threaded`, XLA may share an operation among the cores, since mdjax does not."""
+    if platform != "cpu":
+        return {}
+    # JAX 0.10 would otherwise drop the compiler's fences before it fuses.
+    skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (not threaded)
+    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
 
 
-def default_device() -> Any:
+def chosen_devices(*, all_hosts: bool) -> tuple[Any, ...]:
+    """Those of this host or of all, unless the user has chosen a default device."""
     chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    if not isinstance(chosen, str | None):
+        return (chosen,)
+    return tuple(jax.devices(chosen) if all_hosts else jax.local_devices(backend=chosen))
 
 
-def sweep_devices() -> list[Any]:
-    """All devices of all hosts, unless the user has chosen a default device."""
-    chosen = jax.default_device.value
-    return jax.devices(chosen) if isinstance(chosen, str | None) else [chosen]
+def thread_count(devices: tuple[Any, ...]) -> int:
+    """One CPU device runs fastest with a thread for each core; XLA threads a loop poorly."""
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Kernel:
-    """`Driver.advance` over `tiling.lanes` seeds on each device."""
+class Placement(NamedTuple):
+    """Devices that each take an equal share of the rows of an array, or all of it."""
 
-    def __init__(self, driver: Driver, tiling: Tiling, devices: tuple[Any, ...]) -> None:
-        self.fuel = 1  # The runner tunes this, and later calls start from what it learned.
-        self._spans_hosts = any(d.process_index != jax.process_index() for d in devices)
-        self._executables: dict[Any, Any] = {}
-        advance: Any = functools.partial(driver.advance, tiling)
-        mesh = Mesh(np.array(devices), ("seeds",))
-        self._split, self._whole = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, _WHOLE)
-        if len(devices) > 1:
-            specs = (_WHOLE, _WHOLE, _SPLIT, _WHOLE)
-            advance = jax.shard_map(
-                advance, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
-            )
-        self._advance = jax.jit(
-            advance,
-            # Every host sees every lane, so all take the same decisions without talking.
-            out_shardings=self._whole if self._spans_hosts else self._split,
-            compiler_options=compiler_options(devices[0].platform),
-        )
+    devices: tuple[Any, ...]
+
+    @property
+    def spans_hosts(self) -> bool:
+        return any(device.process_index != jax.process_index() for device in self.devices)
+
+    def sharding(self, spec: PartitionSpec) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), ("rows",)), spec)
 
     def share(self, tree: Any) -> Any:
-        """A copy on every device."""
-        return self._place(tree, self._whole)
+        return self._place(tree, self.sharding(_WHOLE))
 
-    def prepare(self, shared: Sequence[Any], lanes: Lanes) -> functools.partial[Lanes]:
-        """One slice of work, to be run on any thread. JAX's settings are this thread's."""
-        arguments = (*shared, self._place(lanes, self._split), self.share(np.int32(self.fuel)))
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = (structure, *(jax.typeof(leaf) for leaf in leaves))
-        if shapes not in self._executables:
-            self._executables[shapes] = self._advance.lower(*arguments).compile()
-        return functools.partial(_run, self._executables[shapes], arguments)
+    def split(self, tree: Any) -> Any:
+        return self._place(tree, self.sharding(_SPLIT))
 
-    def _place(self, tree: Any, sharding: Any) -> Any:
-        if not self._spans_hosts:
+    def fetch(self, tree: Any) -> Any:
+        """As NumPy arrays. Every host gets every row, so all take the same decisions."""
+        if self.spans_hosts:
+            tree = _gatherer(self.sharding(_WHOLE))(tree)
+        return jax.tree.map(np.asarray, tree)
+
+    def _place(self, tree: Any, sharding: NamedSharding) -> Any:
+        if not self.spans_hosts:
             return jax.device_put(tree, sharding)
         return jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]),
-            jax.device_get(tree),
+            lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__),
+            tree,
         )
 
 
-kernel_for = functools.lru_cache(maxsize=64)(Kernel)
+@functools.cache
+def _gatherer(whole: NamedSharding) -> Any:
+    return jax.jit(lambda tree: tree, out_shardings=whole)
 
 
-def _run(executable: Any, arguments: tuple[Any, ...]) -> Lanes:
-    with jax.debug_nans(False):  # NaN marks what is not yet known.
-        return jax.tree.map(np.asarray, executable(*arguments))
+def compile_step(
+    function: Callable[..., Any],
+    placement: Placement,
+    *,
+    static: tuple[Any, ...],
+    shared: tuple[Any, ...],
+    rows: tuple[Any, ...],
+    threaded: bool = False,
+) -> Callable[..., Any]:
+    """`function(*static, *shared, *rows)` as a function of rows shaped like these.
+
+    It is traced now, under this thread's JAX settings, and compiles in the background.
+    """
+    leaves, structure = jax.tree.flatten((shared, rows))
+    types = structure, tuple((np.shape(x), np.dtype(x.dtype)) for x in leaves)
+    pending = _executable(function, placement, static, types, threaded)
+    placed = placement.share(shared)
+    return lambda *rows: pending.result()(placed, rows)
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(
+    function: Callable[..., Any],
+    placement: Placement,
+    static: tuple[Any, ...],
+    types: tuple[Any, Any],
+    threaded: bool,
+) -> futures.Future[Any]:
+    def step(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
+        return function(*static, *shared, *rows)
+
+    whole, split = placement.sharding(_WHOLE), placement.sharding(_SPLIT)
+    if len(placement.devices) > 1:
+        specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": _SPLIT}
+        step = jax.shard_map(step, mesh=whole.mesh, check_vma=False, **specs)
+    options = compiler_options(placement.devices[0].platform, threaded=threaded)
+    jitted = jax.jit(
+        step, in_shardings=(whole, split), out_shardings=split, compiler_options=options
+    )
+    lowered = jitted.lower(*types[0].unflatten(jax.ShapeDtypeStruct(*kind) for kind in types[1]))
+    compiler = futures.ThreadPoolExecutor(1)
+    pending = compiler.submit(lowered.compile)
+    compiler.shutdown(wait=False)
+    return pending

@@ -12,22 +12,26 @@ from jax import lax
 from mdjax._base.count import Count
 from mdjax._base.progress import progress_bar
 from mdjax._base.trees import array_module, byte_size, is_traced, repeat, take
-from mdjax._calls import devices
-from mdjax._calls.runner import Runner, thread_count
+from mdjax._calls.devices import chosen_devices
+from mdjax._calls.kernel import Kernel
+from mdjax._calls.runner import Runner
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax._engine import keys
-from mdjax._engine.driver import Driver, Lanes, Path
+from mdjax._engine.chains import Chains
+from mdjax._engine.driver import Path, Seeds, run_to_the_end
 from mdjax._engine.grid import Grid
-from mdjax._engine.ledger import Cells, Goal
+from mdjax._engine.ledger import Cells, Goal, Ledger
+from mdjax._engine.sampler import Sampler
+from mdjax._engine.tally import Frame
 from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import Earlier, carry_over, check_compatible, name_leaves
+from mdjax._store.continuation import Earlier, carry_over, check_compatible
 from mdjax._store.identity import Identity
+from mdjax._store.names import name_paths
 from mdjax._store.record import Record, Resumable, Settings, history_length
-from mdjax.rules._protocol import Rule
+from mdjax.rules._protocol import Final, Rule
 
 _LARGEST_RESULT = 2**32  # bytes
-_FEWEST_LANES_A_THREAD = 8
 
 
 class Run:
@@ -38,11 +42,14 @@ class Run:
         model: TracedModel,
         rule: Rule,
         key: jax.Array,
+        *,
         grid: Grid,
         max_samples: int,
         n_seeds: int | None,
+        chains: int,
     ) -> None:
         code = model.code
+        chains = chains if model.init else 1  # Without a state, they would make the same draws.
         self._n_seeds, n_cells = n_seeds or 1, grid.shape[0] * grid.shape[1]
         _require_room(self._n_seeds, n_cells, code.draw.size)
         history = history_length(rule, max_samples, code.draw.size) if n_seeds is None else 0
@@ -51,16 +58,22 @@ class Run:
             rule,
             history,
             n_seeds=n_seeds,
+            chains=chains,
             max_samples=max_samples,
             key_type=str(jax.random.key_impl(key)),
             draw=code.draw,
             state=code.state if n_seeds is None else None,
             variances=tuple(name for name, present in offered.items() if present),
         )
-        self._model, self._key, self._grid = model, key, grid
-        self._goal = grid.goal(max_samples)
-        self._driver = Driver(code, rule, history)
-        self._path = self._driver.start(model.init, n_cells)
+        self._model, self._rule, self._key, self._grid = model, rule, key, grid
+        self._goal = grid.goal(max_samples, chains)
+        conditional = code.has_conditional and (history > 0 or rule.needs == "conditional_variance")
+        self._sampler = Sampler(code, chains, conditional)
+        self._path = Path(
+            ledger=Ledger.start(rule, n_cells, code.draw.size, history),
+            frame=Frame.initial(code.draw.size),
+            chains=Chains.initial(self._sampler, model.init, rewinds=rule.final is Final.REWIND),
+        )
         self._cells = Cells.start(n_cells, code.draw.size)
 
     @property
@@ -70,14 +83,27 @@ class Run:
         return is_traced((inputs, jax.device_put(np.int32(0))))
 
     def traced(self) -> Record:
-        tiling = self._tiling(self._n_seeds, jax.default_backend(), traced=True)
+        tiling = choose_tiling(
+            self._sampler.stages,
+            seeds=self._n_seeds,
+            chains=self._sampler.chains,
+            workers=1,
+            kept=(self._path, self._cells),
+            platform=jax.default_backend(),
+            traced=True,
+        )
         arguments = (self._model.parameters, self._goal, self._origins(), self._path, self._cells)
-        return self._record(*_run_traced(self._driver, tiling, *arguments))
+        return self._record(*_run_traced(self._sampler, self._rule, tiling, *arguments))
 
     def eager(
-        self, resume: Earlier | None, checkpoint: Checkpoint | None, progress: bool | None
+        self,
+        *,
+        resume: Earlier | None,
+        checkpoint: Checkpoint | None,
+        progress: bool | None,
+        all_hosts: bool,
     ) -> tuple[Record, Resumable]:
-        single, rule = self._settings.n_seeds is None, self._driver.rule
+        single, rule = self._settings.n_seeds is None, self._rule
         identity = Identity(self._model, rule)
         cells = repeat(self._cells, self._n_seeds)
 
@@ -88,37 +114,35 @@ class Run:
             check_compatible(earlier, new, identity, same_grid=saved is not None)
             carried = carry_over(earlier, new, rule, self._path)
 
-        chosen = [devices.default_device()] if single else devices.sweep_devices()
-        share = -(-self._n_seeds // len(chosen))
-        share = max(-(-share // thread_count(chosen)), min(share, _FEWEST_LANES_A_THREAD))
-        tiling = self._tiling(share, chosen[0].platform, traced=False)
-        runner = Runner(self._driver, tiling, chosen, self._origins(), cells, self._path, carried)
+        kernel = Kernel(
+            self._sampler,
+            rule,
+            self._model.parameters,
+            self._goal,
+            blank=(self._path, self._cells),
+            n_seeds=self._n_seeds,
+            devices=chosen_devices(all_hosts=all_hosts),
+        )
+        runner = Runner(kernel, self._origins(), cells, self._path, carried)
 
         def snapshot() -> tuple[Record, Resumable]:
             seeds, paths = runner.paths()
             path = (take(paths, 0) if len(seeds) else self._path) if single else None
-            return self._record(cells, path), Resumable(identity, seeds, name_leaves(paths))
+            return self._record(cells, path), Resumable(identity, seeds, name_paths(paths))
 
         if checkpoint:
             checkpoint.begin(snapshot)
         unit, total = (" draws", None) if single else (" cells", cells.status.size)
         with progress_bar(progress, unit=unit, total=total) as bar:
             bar.miniters = 0  # Keep the clock moving while no cell finishes.
-            for lanes in runner.slices(self._model.parameters, self._goal):
-                bar.update((_draws_made(lanes, rule) if single else runner.cells_done) - bar.n)
+            for block in runner.slices():
+                bar.update((_draws_made(block, rule) if single else runner.cells_done) - bar.n)
                 if checkpoint:
                     checkpoint.update(runner.batches_done, snapshot)
         outcome = snapshot()
         if checkpoint:
             checkpoint.finish(lambda: outcome)
         return outcome
-
-    def _tiling(self, seeds: int, platform: str, *, traced: bool) -> Tiling:
-        size = sum(leaf.size for leaf in jax.tree.leaves((self._path, self._cells)))
-        step, stages = self._model.code.step, self._driver.stages
-        return choose_tiling(
-            step, stages, seeds=seeds, lane_size=size, platform=platform, traced=traced
-        )
 
     def _origins(self) -> Count:
         if self._settings.n_seeds is None:
@@ -127,13 +151,14 @@ class Run:
         return keys.origins(keys.seed_key_data(self._key, self._n_seeds))
 
     def _record(self, cells: Cells, path: Path | None) -> Record:
-        history, state = (path.ledger.history, path.cursor.state) if path else (None, [])
+        history, state = (path.ledger.history, path.chains.cursor.state) if path else (None, [])
+        state = take(state, 0) if self._sampler.chains == 1 else state
         key = jax.random.key_data(self._key)
         return Record(self._settings, key, self._grid, cells, history, state)
 
 
-def _draws_made(lanes: Lanes, rule: Rule) -> int:
-    ledger = take(lanes.path.ledger, 0)
+def _draws_made(block: Seeds, rule: Rule) -> int:
+    ledger = take(block.path.ledger, 0)
     return rule.batches.ends[(ledger.job + 1) // 2] + int(ledger.position.to_numpy())
 
 
@@ -147,10 +172,11 @@ def _require_room(seeds: int, cells: int, components: int) -> None:
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run_traced(
-    driver: Driver,
+    sampler: Sampler,
+    rule: Rule,
     tiling: Tiling,
     parameters: Parameters,
     goal: Goal,
@@ -158,15 +184,15 @@ def _run_traced(
     path: Path,
     cells: Cells,
 ) -> tuple[Cells, Path | None]:
-    def run_block(origins: Count) -> Lanes:
-        lanes = Lanes(origins, *repeat((path, cells), tiling.lanes))
-        return driver.advance(tiling, parameters, goal, lanes)
+    def run_block(origins: Count) -> Seeds:
+        block = Seeds(origins, *repeat((path, cells), tiling.seeds))
+        return run_to_the_end(sampler, rule, tiling, parameters, goal, block)
 
-    if driver.history:
-        lanes = run_block(origins)
-        return lanes.cells, take(lanes.path, 0)
+    if len(path.ledger.history):
+        block = run_block(origins)
+        return block.cells, take(block.path, 0)
     n_seeds = len(origins.low)
-    rows = np.arange(-(-n_seeds // tiling.lanes) * tiling.lanes).reshape(-1, tiling.lanes)
+    rows = np.arange(-(-n_seeds // tiling.seeds) * tiling.seeds).reshape(-1, tiling.seeds)
     blocks = lax.map(lambda block: run_block(block).cells, origins[np.minimum(rows, n_seeds - 1)])
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n_seeds], blocks), None
 

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from mdjax._compiler.program import Operation, Program, Slot, needed_for
+from mdjax._base.trees import lenient_promotion
+from mdjax._compiler.costs import Cost, cost_of
+from mdjax._compiler.passes import optimise
+from mdjax._compiler.program import Operation, Program, Slot, needed_for, walk
 
 
-class Stages(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stages:
     """State leaves are named by position; those in neither list are only read."""
 
+    step: Program  # (key high, key low, *state) -> (draw, conditional variance, *state)
     carried: tuple[int, ...]  # each value depends on the one before
     summed: tuple[int, ...]  # only ever added to, so the order of the terms is free
     fixed: tuple[Operation, ...]  # the same for every draw of a batch
@@ -26,6 +32,21 @@ class Stages(NamedTuple):
     def independent(self) -> bool:
         """Whether the draws of a batch can be made all at once."""
         return not (self.carried or self.serial)
+
+    @functools.cached_property
+    def costs(self) -> dict[str, Cost]:
+        parts = {"draw": self.noise + self.serial, "serial": self.serial, "fixed": self.fixed}
+        return {name: cost_of(self.step, operations) for name, operations in parts.items()}
+
+    @functools.cached_property
+    def has_uneven_loop(self) -> bool:
+        return any(name == "while" for name, _ in walk(self.noise))
+
+
+@functools.lru_cache(maxsize=128)
+@lenient_promotion()
+def stages_of(step: Program, *, conditional: bool, partitionable: bool) -> Stages:
+    return split(optimise(step, partitionable=partitionable), conditional=conditional)
 
 
 def split(step: Program, *, conditional: bool) -> Stages:
@@ -59,11 +80,12 @@ def split(step: Program, *, conditional: bool) -> Stages:
     noise, fixed, random = _downstream(rest, key)
     wanted = (*observed, *(after[i] for i in summed))
     read = {*wanted, *(after[i] for i in carried), *(slot for op in serial for slot in op.inputs)}
-    return Stages(carried, summed, fixed, noise, serial, tuple(sorted(read & random)), wanted)
+    noise_outputs = tuple(sorted(read & random))
+    return Stages(step, carried, summed, fixed, noise, serial, noise_outputs, wanted)
 
 
 def _adds_to(op: Operation, slot: Slot) -> bool:
-    return op.primitive.name == "add" or (op.primitive.name == "sub" and op.inputs[0] == slot)
+    return op.name == "add" or (op.name == "sub" and op.inputs[0] == slot)
 
 
 def _downstream(

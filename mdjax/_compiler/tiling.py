@@ -2,74 +2,85 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jax.extend import core
+import jax
 
+from mdjax._compiler.batch import Fence
 from mdjax._compiler.hoisting import Stages
-from mdjax._compiler.program import Program
 
 
 class _Limits(NamedTuple):
-    work: int  # array elements that one chunk may compute, all intermediates counted
-    draws: int  # draws in a chunk, over all lanes
+    memory: int  # array elements that one chunk may compute, all intermediates counted
+    cache: int  # elements that the largest of them should stay within
+    chunk_time: int  # Even a tiny batch costs a whole chunk.
+    stretch_time: int  # A stretch cannot be interrupted.
+    draws: int  # in a chunk, over all lanes
     lanes: int
 
 
 # A CPU wants chunks that stay in cache; an accelerator wants enough work to fill it.
-_CPU = _Limits(work=2**23, draws=2**17, lanes=256)
-_ACCELERATOR = _Limits(work=2**27, draws=2**22, lanes=2**14)
+_CPU = _Limits(2**23, cache=2**16, chunk_time=2**21, stretch_time=2**32, draws=2**14, lanes=256)
+_ACCELERATOR = _Limits(2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, lanes=2**14)
 
-_LOOP_GUESS = 32  # iterations assumed of a while loop
-_TALLY_WORK = 16  # elements computed for each component of a draw
-_LONG_RECURRENCE = 24  # operations; past this, a longer chunk saves nothing
+_TALLY = 16  # elements computed for each component of a draw
+_CALLBACK = 2**20  # its time, in the units of `costs`
+_FEWEST_DRAWS = 1024  # in a chunk, unless memory or time forbids: with fewer, loops are overhead
+_LONG_RECURRENCE = 24  # elements; past this, a longer chunk saves nothing
 _SHORT_CHUNK = 256
-_STRETCH_CHUNKS = 64
+_STRETCH_CHUNKS = 512  # Each slot of the tally sums this many chunks in the draws' own precision.
+_LONGEST_STRETCH = 2**30  # draws, which are counted in int32
 
 
 class Tiling(NamedTuple):
-    lanes: int  # seeds that advance together
-    chunk: int  # draws that each lane makes at once
+    seeds: int  # that advance together
+    chunk: int  # draws that each chain of each seed makes at once
     stretch: int  # most chunks between two looks at the rule
     traced: bool  # the caller may vmap us, so inner loops need fixed lengths
+    fence: Fence
 
 
 def choose_tiling(
-    step: Program, stages: Stages, *, seeds: int, lane_size: int, platform: str, traced: bool
+    stages: Stages,
+    *,
+    seeds: int,
+    chains: int,
+    workers: int,
+    kept: Any,
+    platform: str,
+    traced: bool,
 ) -> Tiling:
-    """Tile `seeds` runs that each keep `lane_size` elements between stretches."""
-    limits = _CPU if platform == "cpu" else _ACCELERATOR
-
-    def work_of(operations: Iterable[Any]) -> int:
-        return sum(_work(op, [step.avals[slot] for slot in op.outputs]) for op in operations)
-
+    """Tile `seeds` runs that each keep a tree like `kept`, and that `workers` draw together."""
+    limits, step = _CPU if platform == "cpu" else _ACCELERATOR, stages.step
     components = step.avals[step.outputs[0]].size
-    work = work_of(stages.noise + stages.serial) + _TALLY_WORK * components
-    draws = _floor_to_power_of_two(min(limits.draws, limits.work // work))
-    affordable = min(limits.lanes, draws // 8, limits.work // (lane_size + work_of(stages.fixed)))
-    lanes = min(_floor_to_power_of_two(affordable), 1 << (seeds - 1).bit_length())
+    time, memory, widest, callbacks = stages.costs["draw"]
+    time += _TALLY * components + _CALLBACK * callbacks
+    memory += _TALLY * components
 
-    # Even a tiny batch costs a whole chunk's noise, so one lane does not take the whole budget.
-    chunk = max(1, draws // max(lanes, 4 if stages.independent else 2))
-    serial_work = work_of(stages.serial)
-    if traced or serial_work > _LONG_RECURRENCE:
+    # An uneven loop skips the draws that nobody asked for, and needs many to even it out.
+    quick = limits.draws if stages.has_uneven_loop else limits.chunk_time // time
+    wanted = max(min(quick, limits.cache // max(widest, components)), _FEWEST_DRAWS)
+    most = min(limits.draws, limits.memory // memory, limits.stretch_time // time)
+    draws = _floor_to_power_of_two(min(wanted, most))
+
+    own_chains = -(-chains // workers)
+    seed_size = sum(leaf.size for leaf in jax.tree.leaves(kept))
+    seed_size += own_chains * stages.costs["fixed"].memory
+    lanes = min(limits.lanes, draws // 8 if stages.independent else draws)
+    affordable = min(lanes // own_chains, limits.memory // seed_size)
+    seeds = min(_floor_to_power_of_two(affordable), 1 << (seeds - 1).bit_length())
+
+    chunk = _floor_to_power_of_two(draws // (seeds * own_chains))
+    if stages.serial and (traced or stages.costs["serial"].memory > _LONG_RECURRENCE):
         chunk = min(chunk, _SHORT_CHUNK)
-    stretch = min(_STRETCH_CHUNKS, max(1, _STRETCH_CHUNKS * limits.work // work))
-    return Tiling(lanes, chunk, stretch, traced)
+    stretch = min(
+        _STRETCH_CHUNKS,
+        limits.stretch_time // (time * chunk * seeds * own_chains),
+        _LONGEST_STRETCH // (chunk * max(chains, workers)),
+    )
+    fence: Fence = "branch" if traced else "barrier"
+    return Tiling(seeds, chunk, max(stretch, 1), traced, fence if platform == "cpu" else None)
 
 
 def _floor_to_power_of_two(n: int) -> int:
     return 1 << (max(n, 1).bit_length() - 1)
-
-
-def _work(op: Any, outputs: list[Any]) -> int:
-    """Elements computed by an operation or a jaxpr's equation: a bound on its memory too."""
-    inner = sum(
-        _work(eqn, [var.aval for var in eqn.outvars])
-        for jaxpr in core.jaxprs_in_params(op.params)
-        for eqn in jaxpr.eqns
-    )
-    repeats = {"while": _LOOP_GUESS, "scan": op.params.get("length", 1)}.get(op.primitive.name, 1)
-    return repeats * inner + sum(math.prod(getattr(aval, "shape", ())) for aval in outputs)

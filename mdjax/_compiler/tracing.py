@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Sequence
@@ -11,17 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._base.layout import Layout
-from mdjax._base.threefry import STANDARD, UNROLLED
+from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, is_key, is_traced
 from mdjax._compiler import contracts
-from mdjax._compiler.program import Program, digest, trace
+from mdjax._compiler.building import trace
+from mdjax._compiler.program import Program, walk
+from mdjax._compiler.signatures import digest
 from mdjax._model import Model
-
-_WORD = jax.ShapeDtypeStruct((), np.uint32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +29,9 @@ class StateLayout:
     structure: Any
     key_types: tuple[str | None, ...]
 
-    def unflatten(self, leaves: Sequence[Any], generator: Any = STANDARD) -> Any:
+    def unflatten(self, leaves: Sequence[Any]) -> Any:
         return self.structure.unflatten(
-            leaf
-            if impl is None
-            else jax.random.wrap_key_data(leaf, impl=generator if impl == STANDARD else impl)
+            leaf if impl is None else jax.random.wrap_key_data(leaf, impl=impl)
             for leaf, impl in zip(leaves, self.key_types, strict=True)
         )
 
@@ -44,12 +40,14 @@ class StateLayout:
 class ModelCode:
     """All of a model that decides what is compiled."""
 
-    step: Program  # (key high, key low, *state) -> (draw, conditional variance, *state)
+    step: Program  # (key, *state) -> (draw, conditional variance, *state)
     adapt: Program | None  # (*state) -> (*state)
     theory: Program | None  # (start, size) -> variance
+    start: Program | None  # (key, *state) -> (*state)
     has_conditional: bool
     draw: Layout
     state: StateLayout
+    partitionable: bool  # JAX's setting, which decides the bits that a key gives
 
 
 class Parameters(NamedTuple):
@@ -58,6 +56,7 @@ class Parameters(NamedTuple):
     step: list[Any]
     adapt: list[Any]
     theory: list[Any]
+    start: list[Any]
 
 
 class TracedModel(NamedTuple):
@@ -74,7 +73,7 @@ def trace_model(model: Model) -> TracedModel:
         )
     traced = _trace(model)
     step = traced.code.step
-    if not any(slot in op.inputs for op in step.operations for slot in step.inputs[:2]):
+    if not any(step.inputs[0] in op.inputs for op in step.operations):
         _check_keyless(model, traced)
     return traced
 
@@ -89,7 +88,7 @@ def _check_keyless(model: Model, traced: TracedModel) -> None:
             "step takes random numbers from NumPy or Python, which are frozen when it is "
             "compiled. Use jax.random with the key it receives, or use mdjax.AskTell."
         )
-    if any(op.primitive.name.startswith("random_") for op in traced.code.step.operations):
+    if any(name.startswith("random_") for name, _ in walk(traced.code.step.operations)):
         warnings.warn(
             "step ignores the key it receives, so every seed and every regenerated batch repeats "
             "the same random numbers. Draw from that key.",
@@ -99,26 +98,16 @@ def _check_keyless(model: Model, traced: TracedModel) -> None:
 
 
 def _trace(model: Model) -> TracedModel:
-    # Some code, such as jax.random.poisson, insists on the standard key type. It gives the same
-    # bits, and raises the error again if the fault lay elsewhere.
-    with contextlib.suppress(Exception):
-        return _trace_with(model, UNROLLED)
-    return _trace_with(model, STANDARD)
-
-
-def _trace_with(model: Model, generator: Any) -> TracedModel:
     given, structure = jax.tree.flatten(model.init)
     state_layout = StateLayout(
         structure, tuple(str(jax.random.key_impl(x)) if is_key(x) else None for x in given)
     )
     init = [contracts.as_array(leaf, "init") for leaf in given]
     layouts = []
+    key_type = jax.eval_shape(lambda: jax.random.key(0, impl=STANDARD))
 
-    def step(high: jax.Array, low: jax.Array, *leaves: jax.Array) -> list[Any]:
-        # XLA fuses this select into the hash, where it would store a stack of the two words.
-        words = jnp.where(lax.iota(np.int32, 2) == 0, high, low)
-        key = jax.random.wrap_key_data(words, impl=generator)
-        state = state_layout.unflatten(leaves, generator)
+    def step(key: jax.Array, *leaves: jax.Array) -> list[Any]:
+        state = state_layout.unflatten(leaves)
         pair = contracts.call(model.step, "step(key, state)", key, state)
         contracts.require_pair(pair)
         after = contracts.state_leaves(
@@ -133,24 +122,32 @@ def _trace_with(model: Model, generator: Any) -> TracedModel:
         return [draw, variance, *after]
 
     # As in lax.scan, a Python scalar takes the dtype that the step gives it.
-    program, step_parameters = trace(step, _WORD, _WORD, *init)
+    program, step_parameters = trace(step, key_type, *init)
     for _ in init:
         dtypes = [program.avals[slot].dtype for slot in program.outputs[2:]]
         if dtypes == [jax.typeof(leaf).dtype for leaf in init]:
             break
         init = [_widen(leaf, dtype) for leaf, dtype in zip(init, dtypes, strict=True)]
-        program, step_parameters = trace(step, _WORD, _WORD, *init)
+        program, step_parameters = trace(step, key_type, *init)
     init = [_strongly_typed(leaf) for leaf in init]
     contracts.require_dtypes(program, init, "step")
 
-    def adapt(*leaves: jax.Array) -> list[Any]:
-        state = state_layout.unflatten(leaves, generator)
-        adapted = contracts.call(model.adapt, "adapt(state)", state)
-        after = contracts.state_leaves(adapted, state, "adapt must return the state")
+    def changed(
+        name: str, signature: str, leaves: Sequence[jax.Array], *key: jax.Array
+    ) -> list[Any]:
+        state = state_layout.unflatten(leaves)
+        new_state = contracts.call(getattr(model, name), signature, *key, state)
+        after = contracts.state_leaves(new_state, state, f"{name} must return the state")
         return [
             jnp.asarray(new, old.dtype) if jax.typeof(new).weak_type else new
             for new, old in zip(after, leaves, strict=True)
         ]
+
+    def adapt(*leaves: jax.Array) -> list[Any]:
+        return changed("adapt", "adapt(state)", leaves)
+
+    def start(key: jax.Array, *leaves: jax.Array) -> list[Any]:
+        return changed("start", "start(key, state)", leaves, key)
 
     def theory(start: jax.Array, size: jax.Array) -> list[Any]:
         name = "theoretical_variance(start, size)"
@@ -163,11 +160,22 @@ def _trace_with(model: Model, generator: Any) -> TracedModel:
     formula, theory_parameters = (
         trace(theory, number, number) if model.theoretical_variance else (None, [])
     )
-    if adapter is not None:
-        contracts.require_dtypes(adapter, init, "adapt")
-    has_conditional = model.conditional_variance is not None
-    code = ModelCode(program, adapter, formula, has_conditional, layouts[-1], state_layout)
-    return TracedModel(code, Parameters(step_parameters, adapt_parameters, theory_parameters), init)
+    starter, start_parameters = trace(start, key_type, *init) if model.start else (None, [])
+    for name, changer in (("adapt", adapter), ("start", starter)):
+        if changer is not None:
+            contracts.require_dtypes(changer, init, name)
+    code = ModelCode(
+        step=program,
+        adapt=adapter,
+        theory=formula,
+        start=starter,
+        has_conditional=model.conditional_variance is not None,
+        draw=layouts[-1],
+        state=state_layout,
+        partitionable=jax.threefry_partitionable.value,
+    )
+    parameters = Parameters(step_parameters, adapt_parameters, theory_parameters, start_parameters)
+    return TracedModel(code, parameters, init)
 
 
 def _widen(leaf: Any, dtype: Any) -> Any:

@@ -1,13 +1,15 @@
-"""The loop over batches: plan, draw a stretch, record it.
+"""The loop over batches: draw a stretch, settle it with the ledger, carry the chains on.
 
-Each lane keeps its own place, so one seed may be in its final batch while the next is still on
-its main path, and the loop can pause and resume between any two stretches.
+Each seed keeps its own place, so one may be in its final batch while the next is still on its
+main path, and the loop can pause and resume between any two stretches. Only the first and last
+steps know the model, and only the middle one knows the rule. An eager call compiles them apart,
+so a new model reuses the rule's code, and several cores can share the drawing.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,30 +18,26 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.count import Count
-from mdjax._base.trees import float_dtype, lenient_promotion, select
-from mdjax._compiler.hoisting import Stages, split
+from mdjax._base.trees import lenient_promotion, select
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.tracing import ModelCode, Parameters
-from mdjax._engine import keys
+from mdjax._compiler.tracing import Parameters
+from mdjax._engine import chains, keys
+from mdjax._engine.chains import Chains, Verdict
 from mdjax._engine.ledger import Cells, Goal, Ledger, plan, record
-from mdjax._engine.sampler import Cursor, Request, draw_stretch
-from mdjax._engine.tally import Frame
-from mdjax.rules._protocol import Final, Rule
-
-_SHORTEST_STRETCH = 4  # chunks: about what one look at the rule costs
+from mdjax._engine.sampler import Cursor, Moved, Request, Sampler, draw_stretch
+from mdjax._engine.tally import Frame, Totals, summarise
+from mdjax.rules._protocol import Rule
 
 
 class Path(NamedTuple):
     """All that a seed needs to go on, apart from its cells."""
 
     ledger: Ledger
-    cursor: Cursor
     frame: Frame
-    after: list[Any]  # the model's state after the latest batch and its adaptation
-    before: list[Any]  # its state before that batch, if the rule rewinds
+    chains: Chains
 
 
-class Lanes(NamedTuple):
+class Seeds(NamedTuple):
     """One row a seed."""
 
     origin: Count
@@ -47,98 +45,117 @@ class Lanes(NamedTuple):
     cells: Cells
 
 
-@dataclasses.dataclass(frozen=True)
-class Driver:
-    """A model's code under a rule. Equal drivers share their compiled programs."""
+class Pace(NamedTuple):
+    """Lengths of a seed's stretch, in draws."""
 
-    code: ModelCode
-    rule: Rule
-    history: int  # batches to keep a record of
+    chunk: Any
+    shortest: Any  # worth cutting short for another seed's sake: about the cost of a look
+    longest: Any
 
-    @functools.cached_property
-    def stages(self) -> Stages:
-        wanted = self.history > 0 or self.rule.needs == "conditional_variance"
-        return split(self.code.step, conditional=self.code.has_conditional and wanted)
-
-    def start(self, init: list[Any], cells: int) -> Path:
-        components = self.code.draw.size
-        rounding = [np.zeros(init[i].shape, init[i].dtype) for i in self.stages.summed]
-        return Path(
-            ledger=Ledger.start(self.rule, cells, components, self.history),
-            cursor=Cursor(init, rounding, np.zeros(components, float_dtype())),
-            frame=Frame.initial(components),
-            after=init,
-            before=init if self.rule.final is Final.REWIND else [],
-        )
-
-    @lenient_promotion()
-    def advance(
-        self, tiling: Tiling, parameters: Parameters, goal: Goal, lanes: Lanes, fuel: Any = None
-    ) -> Lanes:
-        """Run until every cell has ended, or about `fuel` chunks have been drawn."""
-
-        def unfinished(carry: tuple[Lanes, Any]) -> jax.Array:
-            lanes, spent = carry
-            return lanes.cells.open.any() & (True if fuel is None else spent < fuel)
-
-        def turn(carry: tuple[Lanes, Any]) -> tuple[Lanes, Any]:
-            lanes, chunks = self._turn(tiling, parameters, goal, carry[0])
-            return lanes, carry[1] + chunks + 1
-
-        return lax.while_loop(unfinished, turn, (lanes, np.int32(0)))[0]
-
-    def _turn(
-        self, tiling: Tiling, parameters: Parameters, goal: Goal, lanes: Lanes
-    ) -> tuple[Lanes, jax.Array]:
-        rule, path = self.rule, lanes.path
-        ledger, cells, left = jax.vmap(functools.partial(plan, rule, goal))(
-            path.ledger, lanes.cells
-        )
-        t, active = ledger.batch.t, cells.open.any(-1)
-
-        opens_batch = active & ledger.position.equals(Count.of(0))
-        start = path.after
-        if rule.final is Final.REWIND:
-            start = select(ledger.finishing, path.before, start)
-        reset = Cursor(start, [jnp.zeros_like(x) for x in path.cursor.rounding], 0.0)
-        cursor = select(opens_batch, reset, path.cursor)
-
-        size, chunks = _stretch_sizes(left, tiling)
-        stream = select(ledger.finishing, lanes.origin + keys.FINAL_STREAM, lanes.origin)
-        centre = ledger.batch.moments.mean if rule.needs_absolute_moment else None
-        request = Request(stream + rule.batches.end(t) + ledger.position, size, opens_batch, centre)
-        moments, moved, frame = draw_stretch(
-            self.code.step, self.stages, tiling, parameters.step, cursor, path.frame, request
-        )
-        kept = (frame.retries == 0) & (size > 0)
-        cursor = select(kept, moved, cursor)
-        moments, size = select(kept, (moments, size), jax.tree.map(jnp.zeros_like, (moments, size)))
-
-        theory = jax.vmap(functools.partial(self._theoretical_variance, parameters))(t)
-        ledger, cells = jax.vmap(functools.partial(record, rule, goal.target))(
-            ledger, cells, moments, Count.of_word(size), theory
-        )
-
-        completed = ledger.batch.t > t
-        before = select(completed, path.after, path.before) if path.before else []
-        adapted = cursor.state
-        if self.code.adapt is not None and adapted:
-            adapted = jax.vmap(functools.partial(self.code.adapt, parameters.adapt))(*adapted)
-        path = Path(ledger, cursor, frame, select(completed, adapted, path.after), before)
-        return Lanes(lanes.origin, path, cells), chunks
-
-    def _theoretical_variance(self, parameters: Parameters, t: jax.Array) -> jax.Array:
-        if self.code.theory is None:
-            return jnp.full(self.code.draw.size, jnp.nan, float_dtype())
-        start, size = self.rule.batches.end(t), self.rule.batches.size(t + 1)
-        return self.code.theory(parameters.theory, start.to_float(), size.to_float())[0]
+    @staticmethod
+    def of(tiling: Tiling, side_by_side: int) -> Pace:
+        chunk = tiling.chunk * side_by_side
+        shortest = -(-tiling.stretch // 8)
+        return Pace(*np.array([chunk, chunk * shortest, chunk * tiling.stretch], np.int32))
 
 
-def _stretch_sizes(left: Count, tiling: Tiling) -> tuple[jax.Array, jax.Array]:
-    """Draws for each lane, and chunks for all: up to the first lane's goal, so that few idle."""
-    longest = tiling.stretch * tiling.chunk
-    wanted = left.capped(longest)
-    soonest = jnp.min(wanted, where=wanted > 0, initial=longest)
-    chunks = jnp.maximum(-(-soonest // tiling.chunk), _SHORTEST_STRETCH)
-    size = jnp.minimum(wanted, chunks * tiling.chunk)
-    return size, -(-size.max() // tiling.chunk)
+Books = tuple[Ledger, Cells]
+
+
+class Steps(NamedTuple):
+    """The three steps of a turn, given all that stays the same from one turn to the next."""
+
+    draw: Callable[[Request, Cursor], tuple[Totals, Moved]]
+    settle: Callable[[Count, Books, Request, Totals], tuple[Books, Request, Verdict]]
+    carry: Callable[[Chains, Request, Moved, Verdict], Chains]
+
+
+def turn(steps: Steps, seeds: Seeds, request: Request) -> tuple[Seeds, Request]:
+    """Serve a request and make the next, whose sizes are all 0 once every cell has ended."""
+    path = seeds.path
+    totals, moved = steps.draw(request, path.chains.cursor)
+    books = (path.ledger, seeds.cells)
+    (ledger, cells), following, verdict = steps.settle(seeds.origin, books, request, totals)
+    path = Path(ledger, following.frame, steps.carry(path.chains, request, moved, verdict))
+    return Seeds(seeds.origin, path, cells), following
+
+
+def empty_request(rule: Rule, seeds: Seeds) -> Request:
+    """A loop starts or resumes with this, and the ledger answers with what it needs."""
+    ledger, frame = seeds.path.ledger, seeds.path.frame
+    nothing = np.zeros(len(frame.shift), np.int32)
+    centre = ledger.batch.moments.mean if rule.needs_absolute_moment else None
+    batch = np.ones((len(nothing), 2), frame.shift.dtype)
+    return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch)
+
+
+def run_to_the_end(
+    sampler: Sampler, rule: Rule, tiling: Tiling, parameters: Parameters, goal: Goal, seeds: Seeds
+) -> Seeds:
+    """As one loop, under the caller's trace."""
+    steps = Steps(
+        draw=functools.partial(draw_stretch, sampler, tiling, parameters, np.int32(0)),
+        settle=functools.partial(settle, rule, goal, Pace.of(tiling, sampler.chains)),
+        carry=functools.partial(chains.carry, sampler, parameters),
+    )
+    if sampler.code.start is not None:
+        started = chains.start(sampler, parameters, seeds.origin, seeds.path.chains)
+        seeds = seeds._replace(path=seeds.path._replace(chains=started))
+    return lax.while_loop(
+        lambda loop: loop[0].cells.open.any(),
+        lambda loop: turn(steps, *loop),
+        (seeds, empty_request(rule, seeds)),
+    )[0]
+
+
+@lenient_promotion()
+def settle(
+    rule: Rule,
+    goal: Goal,
+    pace: Pace,
+    origin: Count,
+    books: Books,
+    request: Request,
+    totals: Totals,
+) -> tuple[Books, Request, Verdict]:
+    """Enter a stretch in the ledger, and ask it for the next."""
+    (ledger, cells), n_chains = books, goal.target.chains
+    tally, references, theory = totals.unpack()
+    unpaired = jnp.minimum(request.idle_chains, request.size) - (request.idle_chains == n_chains)
+    n, unpaired = (x.astype(theory.dtype) for x in (request.size, unpaired))
+    moments, frame = jax.vmap(summarise)(tally, n, request.frame, references, unpaired)
+    kept = (frame.retries == 0) & (request.size > 0)
+    frame = select(request.size > 0, frame, request.frame)
+    drawn = (moments, Count.of_word(request.size))
+    drawn = select(kept, drawn, jax.tree.map(jnp.zeros_like, drawn))
+
+    earlier = ledger.batch.t
+    enter = jax.vmap(functools.partial(record, rule, goal.target))
+    ledger, cells = enter(ledger, cells, drawn[0], drawn[1], theory)
+    ledger, cells, left = jax.vmap(functools.partial(plan, rule, goal))(ledger, cells)
+
+    t = ledger.batch.t
+    start, length = rule.batches.end(t), rule.batches.size(t + 1)
+    first = start + ledger.position
+    first_key = select(ledger.finishing, origin + keys.FINAL_STREAM, origin) + first
+    size = _stretch_sizes(left, first_key, pace)
+    idle_chains = n_chains - ledger.position.capped(n_chains)
+    following = Request(
+        first_key=first_key,
+        size=size,
+        first_chain=first.remainder(n_chains),
+        idle_chains=idle_chains,
+        frame=frame,
+        centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
+        batch=jnp.stack([start.to_float(), length.to_float()], axis=-1),
+    )
+    opens = (size > 0) & (idle_chains == n_chains)
+    return (ledger, cells), following, Verdict(kept, t > earlier, opens, ledger.finishing)
+
+
+def _stretch_sizes(left: Count, first_key: Count, pace: Pace) -> jax.Array:
+    """Draws for each seed: up to the first seed's goal, so that few idle."""
+    before_carry = jnp.minimum(~first_key.low, pace.longest.astype(np.uint32) - 1) + 1
+    wanted = left.capped(before_carry)
+    soonest = jnp.where(wanted > 0, wanted, pace.longest).min()
+    return jnp.minimum(wanted, jnp.maximum(-(-soonest // pace.chunk) * pace.chunk, pace.shortest))

@@ -27,7 +27,7 @@ class Grid(NamedTuple):
         tolerance = self.rtol if self.eps is None else self.eps
         return tolerance.shape[-2], self.delta.shape[-1]
 
-    def goal(self, max_samples: int) -> Goal:
+    def goal(self, max_samples: int, chains: int = 1) -> Goal:
         """One row a cell, tolerances varying slowest."""
         xp, (tolerances, deltas) = array_module(self), self.shape
         delta = xp.tile(self.delta, tolerances)[:, None]
@@ -40,5 +40,6 @@ class Grid(NamedTuple):
         eps, rtol = xp.broadcast_arrays(*by_cell)
         delta = delta / eps.shape[-1]  # Bonferroni
         z = two_sided_z(delta) if is_traced(delta) else np.vectorize(host_two_sided_z)(delta)
-        target = Target(*(x.astype(float_dtype()) for x in (eps, rtol, delta, z)))
+        eps, rtol, delta, z = (x.astype(float_dtype()) for x in (eps, rtol, delta, z))
+        target = Target(eps, rtol, delta, z, np.int32(chains))
         return Goal(target, valid.all(-1), Count.of(max_samples))

@@ -1,8 +1,9 @@
 """Which key each draw gets.
 
 A seed hashes to a 64-bit origin. Draw k of the main path has the Threefry key origin + k, and
-final batches lie 2**63 further on, so the two never meet. Consecutive keys are a supported use
-of Threefry (Salmon et al. 2011), and save the hash that `fold_in` would cost on every draw.
+final batches lie 2**63 further on, so the two never meet; chain c starts from origin + 2**62 + c.
+Consecutive keys are a supported use of Threefry (Salmon et al. 2011), and save the hash that
+`fold_in` would cost on every draw.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ from mdjax._base.count import Count
 from mdjax._base.threefry import STANDARD, threefry
 from mdjax._base.trees import array_module
 
+START_STREAM = Count.of(2**62)
 FINAL_STREAM = Count.of(2**63)
 
 

@@ -86,24 +86,63 @@ class Tally(NamedTuple):
 
     def plus(self, other: Tally) -> Tally:
         sums = jax.tree.map(jnp.add, self.sums, other.sums)
-        return Tally(jnp.minimum(self.low, other.low), jnp.maximum(self.high, other.high), sums)
+        # Faster than `minimum`, which looks for NaN. The sums catch that.
+        low = jnp.where(other.low < self.low, other.low, self.low)
+        return Tally(low, jnp.where(other.high > self.high, other.high, self.high), sums)
 
-    def total(self) -> Tally:
-        """Combine the slots of the first axis."""
+    def total(self, axes: tuple[int, ...]) -> Tally:
+        """Combine the slots along these axes."""
         identity = Tally(np.inf, -np.inf, jax.tree.map(lambda _: 0.0, self.sums))
         identity = jax.tree.map(lambda value: np.asarray(value, self.low.dtype), identity)
         # One reduction for all fields compiles far faster than one each.
-        return lax.reduce(self, identity, Tally.plus, (0,))
+        return lax.reduce(self, identity, Tally.plus, axes)
+
+
+class Totals(NamedTuple):
+    """A stretch's tally in a form that is the same for every model, and cheap to hand over.
+
+    Its rows, on the last axis but one: the low and the high of the draws, the same of all points
+    that the sums measured distances from, the sums, and the batch's theoretical variance.
+    """
+
+    table: Any
+
+    @staticmethod
+    def of(tally: Tally, outer_low: Any, outer_high: Any, theory: Any) -> Totals:
+        sums = [jnp.zeros_like(tally.low) if total is None else total for total in tally.sums]
+        outer = jnp.minimum(tally.low, outer_low), jnp.maximum(tally.high, outer_high)
+        return Totals(jnp.stack([tally.low, tally.high, *outer, *sums, theory], axis=-2))
+
+    @staticmethod
+    def blank(seeds: int, components: int) -> Totals:
+        return Totals(np.zeros((seeds, len(Sums._fields) + 5, components), float_dtype()))
+
+    @staticmethod
+    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
+    def combine(parts: list[Totals]) -> Totals:
+        """On the host."""
+        tables = np.array([np.asarray(part.table) for part in parts])
+        table = tables.sum(0)
+        table[..., 0:4:2, :] = tables[..., 0:4:2, :].min(0)
+        table[..., 1:4:2, :] = tables[..., 1:4:2, :].max(0)
+        table[..., -1, :] = tables[0, ..., -1, :]
+        return Totals(table)
+
+    def unpack(self) -> tuple[Tally, list[Any], Any]:
+        low, high, outer_low, outer_high, *sums, theory = jnp.unstack(self.table, axis=-2)
+        return Tally(low, high, Sums(*sums)), [outer_low, outer_high], theory
 
 
 def summarise(
-    tally: Tally, n: jax.Array, frame: Frame, references: list[jax.Array]
+    tally: Tally, n: jax.Array, frame: Frame, references: list[jax.Array], unpaired: Any = 0
 ) -> tuple[Moments, Frame]:
     """The moments of one lane's `n` draws, and its next frame.
 
     The moments are void if that frame's `retries` is positive. `references` are the points
     outside the draws that the sums measured distances from; the range must span them too.
+    `unpaired` draws had none before them in their chain, and count as uncorrelated.
     """
+    tally = tally._replace(low=jnp.where(jnp.isnan(tally.sums.second), jnp.nan, tally.low))
     low, high = tally.low, tally.high
     constant = low == high
     for point in references:
@@ -112,15 +151,16 @@ def summarise(
 
     raw = Sums(*(0 * low if total is None else ratio(total, n) for total in tally.sums))
     m = raw.first
+    second = jnp.where(constant, 0, jnp.maximum(raw.second - m**2, 0))
     central = Averages(
         n=n,
         mean=m,
-        second=jnp.where(constant, 0, jnp.maximum(raw.second - m**2, 0)),
+        second=second,
         third=jnp.where(constant, 0, raw.third - 3 * m * raw.second + 2 * m**3),
         fourth=jnp.where(
             constant, 0, raw.fourth - 4 * m * raw.third + 6 * m**2 * raw.second - 3 * m**4
         ),
-        jump=raw.jump,
+        jump=raw.jump + 2 * second * ratio(unpaired, n),
         absolute=raw.absolute,
         conditional=raw.conditional,
     )
@@ -136,7 +176,7 @@ def summarise(
     inside = jnp.where(jnp.isfinite(averages.mean), averages.mean, tally.low)
     tiny = np.finfo(width.dtype).tiny  # The unit's inverse must not be flushed to zero.
     better = Frame(
-        shift=jnp.where(n > 0, jnp.clip(inside, tally.low, tally.high), frame.shift),
+        shift=jnp.where(jnp.isfinite(width), jnp.clip(inside, tally.low, tally.high), frame.shift),
         unit=jnp.where(measurable, jnp.clip(width, 4 * tiny, 0.25 / tiny), frame.unit),
         retries=jnp.where(again, frame.retries + 1, 0),
     )

@@ -92,10 +92,11 @@ class Outcome(abc.ABC):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The rule, budget, key and library versions behind this result."""
+        """The rule, chains, budget, key and library versions behind this result."""
         settings, key = self._record.settings, self._record.key
         return {
             "rule": settings.rule,
+            "chains": settings.chains,
             "max_samples": settings.max_samples,
             "key": None if key is None else jax.random.wrap_key_data(key, impl=settings.key_type),
             "versions": dict(settings.versions),

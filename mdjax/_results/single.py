@@ -56,7 +56,7 @@ class Result(Outcome):
 
     @property
     def state(self) -> Any:
-        """The model's state after the last draw."""
+        """The model's state after the last draw; with several chains, one row for each."""
         layout = self._record.settings.state
         return None if layout is None else layout.unflatten(self._record.state)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mdjax._base.status import Status
@@ -12,6 +11,7 @@ from mdjax._base.trees import put, take
 from mdjax._engine.driver import Path
 from mdjax._engine.grid import Grid
 from mdjax._store.identity import Identity
+from mdjax._store.names import restore_paths
 from mdjax._store.record import Record, Resumable
 from mdjax.rules._protocol import Rule
 
@@ -22,13 +22,6 @@ class Earlier(NamedTuple):
     record: Record
     resumable: Resumable | None
     source: str
-
-
-def name_leaves(paths: Path) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(name, simple=True, separator="."): leaf
-        for name, leaf in jax.tree.leaves_with_path(paths)
-    }
 
 
 def check_compatible(earlier: Earlier, new: Record, identity: Identity, *, same_grid: bool) -> None:
@@ -44,6 +37,8 @@ def check_compatible(earlier: Earlier, new: Record, identity: Identity, *, same_
         raise refuse(f"comes from {'estimate' if was.n_seeds is None else 'sweep'}")
     if was.key_type != now.key_type or not np.array_equal(old.key, new.key):
         raise refuse("comes from another key")
+    if was.chains != now.chains:
+        raise refuse(f"comes from a run with chains={was.chains}")
     if resumable.identity.rule != identity.rule:
         raise refuse(f"comes from another rule, {was.rule}")
     if old.cells.mean.dtype != new.cells.mean.dtype:
@@ -75,7 +70,7 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     n_old = len(old.cells.status)
     put(new.cells, np.s_[:n_old, twin >= 0], take(old.cells, np.s_[:, twin[twin >= 0]]))
 
-    seeds, paths = resumable.seeds, _restore(resumable.paths, template)
+    seeds, paths = resumable.seeds, restore_paths(resumable.paths, template)
     can_go_on = np.ones(len(seeds), bool)
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.
@@ -100,11 +95,3 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
 def _cell_settings(grid: Grid) -> np.ndarray:
     """One row a cell, in which a smaller entry asks for more."""
     return np.column_stack(grid.goal(max_samples=0).target[:3])
-
-
-def _restore(named: dict[str, Any], template: Path) -> Path:
-    paths = jax.tree.unflatten(jax.tree.structure(template), map(named.get, name_leaves(template)))
-    history = paths.ledger.history
-    missing = len(template.ledger.history) - history.shape[1]  # A larger budget has more batches.
-    history = np.pad(history, [(0, 0), (0, missing), (0, 0), (0, 0)], constant_values=np.nan)
-    return paths._replace(ledger=paths.ledger._replace(history=history))

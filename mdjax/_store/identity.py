@@ -9,12 +9,14 @@ import re
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.program import digest
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.signatures import digest
+from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax.rules._protocol import Rule
 
 _PROBE_DRAWS = 16
@@ -62,9 +64,16 @@ class Identity:
     def model(self) -> str:
         code, parameters, init = self._model
         programs = [
-            program and program.signature for program in (code.step, code.adapt, code.theory)
+            program and program.signature
+            for program in (code.step, code.adapt, code.theory, code.start)
         ]
-        return _hash([programs, [digest(leaf) for leaf in jax.tree.leaves((parameters, init))]])
+        return _hash(
+            [
+                programs,
+                code.partitionable,
+                [digest(leaf) for leaf in jax.tree.leaves((parameters, init))],
+            ]
+        )
 
     @functools.cached_property
     def probe(self) -> list[list[str]]:
@@ -72,14 +81,18 @@ class Identity:
         code, parameters, init = self._model
 
         @lenient_promotion()
-        def draws(parameters: list[Any], init: list[Any]) -> jax.Array:
-            def step(state: list[Any], word: Any) -> tuple[list[Any], jax.Array]:
-                draw, _, *state = code.step(parameters, word, word, *state)
+        def draws(parameters: Parameters, init: list[Any]) -> jax.Array:
+            def step(state: list[Any], key: jax.Array) -> tuple[list[Any], jax.Array]:
+                draw, _, *state = code.step(parameters.step, key, *state)
                 return state, draw[:_PROBE_COMPONENTS]
 
-            return lax.scan(step, init, np.arange(_PROBE_DRAWS, dtype=np.uint32))[1]
+            words = np.arange(_PROBE_DRAWS, dtype=np.uint32).repeat(2).reshape(-1, 2)
+            keys = jax.random.wrap_key_data(jnp.asarray(words), impl=STANDARD)
+            if code.start is not None:
+                init = code.start(parameters.start, jax.random.key(2**20, impl=STANDARD), *init)
+            return lax.scan(step, init, keys)[1]
 
-        return [[str(x) for x in row] for row in np.asarray(jax.jit(draws)(parameters.step, init))]
+        return [[str(x) for x in row] for row in np.asarray(jax.jit(draws)(parameters, init))]
 
 
 def _hash(value: Any) -> str:

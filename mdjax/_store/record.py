@@ -36,6 +36,7 @@ class Settings:
     """The part of a record that is fixed at compile time."""
 
     n_seeds: int | None  # None for a single estimate
+    chains: int
     rule: str
     regenerates: bool
     max_samples: int

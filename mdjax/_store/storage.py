@@ -20,9 +20,10 @@ from mdjax._compiler.tracing import StateLayout
 from mdjax._engine.grid import Grid
 from mdjax._engine.ledger import Cells
 from mdjax._store.identity import Identity
+from mdjax._store.names import migrate
 from mdjax._store.record import Record, Resumable, Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
 
 
@@ -92,6 +93,7 @@ def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
     header: dict[str, Any] = {
         "mdjax_format": FORMAT_VERSION,
         "n_seeds": settings.n_seeds,
+        "chains": settings.chains,
         "rule": settings.rule,
         "regenerates": settings.regenerates,
         "max_samples": settings.max_samples,
@@ -114,12 +116,15 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
     for name, dtype in header["dtypes"].items():
         arrays[name] = arrays[name].view(jnp.dtype(dtype))
 
+    migrate(header, arrays)
+
     def folder(prefix: str) -> dict[str, Any]:
         return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
     draw, state = header["draw"], header["state"]
     settings = Settings(
         n_seeds=header["n_seeds"],
+        chains=header["chains"],
         rule=header["rule"],
         regenerates=header["regenerates"],
         max_samples=header["max_samples"],

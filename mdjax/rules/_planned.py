@@ -20,6 +20,8 @@ _MAX_ERROR = 0.25  # of the variance, relatively: 32 degrees of freedom
 _TAIL_RATIO = 3.0  # E[largest square / second largest] in a power tail of index 3
 _UNSEEN_KURTOSIS = 64  # that a calm pilot may hide; it sets the least pilot, 1,024 at z = 2
 _RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
+_LEAST_AGE = 32  # draws by each of several chains, so that a rising variance can show
+_YOUNG_SHARE = 1 / 24  # of the final batch, likewise
 _SIZE_BITS = 8  # final sizes are rounded up to this, so rounding errors seldom move them
 
 
@@ -93,8 +95,16 @@ class _Planned(Rule):
         # Below this size the final mean's tails, at z, are not yet normal.
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)
         n_final = _round_up(jnp.maximum(needed, normal_enough).max(-1, keepdims=True))
+
+        # Chains share the pilot, so each may still be near its start, where the variance can be
+        # another. Until each is as old as one chain's pilot, the variance must not be rising.
+        recent = jnp.cumsum(weights, 0) - weights / 2 < 0.5
+        rising = (weights * (variances - 1) * jnp.where(recent, 1, -1)).sum(0) > error / 2
+        young = (target.chains > 1) & (drawn < least * target.chains)
+        too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
+        unproven = young & (rising | too_soon)
         return Decision(
-            stop=settled & varied & (tolerance > 0) & (drawn >= least),
+            stop=settled & varied & (tolerance > 0) & (drawn >= least) & ~unproven,
             half_width=jnp.minimum(target.z * safe_std / jnp.sqrt(n_final), tolerance),
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
             n_final=n_final,

@@ -31,6 +31,7 @@ class Target(NamedTuple):
     rtol: jax.Array  # 0 if not given
     delta: jax.Array  # already divided among the components
     z: jax.Array
+    chains: Any  # that share the draws between them
 
     def tolerance(self, mean: jax.Array, uncertainty: jax.Array | float) -> jax.Array:
         """The looser of eps and rtol, the latter taken of a lower bound on |mean|."""

@@ -44,6 +44,11 @@ def test_ceiling_is_exact_and_saturates(value):
     assert Count.ceil(jnp.float32(value)).to_numpy() == expected
 
 
+@given(st.integers(0, 2**64 - 1), st.integers(1, 2**24))
+def test_remainder_is_exact(count, divisor):
+    assert Count.of(count).remainder(divisor) == count % divisor
+
+
 def test_a_count_leaves_jit_exact_and_acts_as_a_number_inside():
     big = 2**40 + 1
     returned, halved = jax.jit(lambda c: (TracedCount(c), TracedCount(c) / 2))(Count.of([big, 4]))
@@ -60,7 +65,7 @@ def moments_of(draws, live):
     def attempt(carry):
         options = {"previous": None, "centre": None, "variances": None}
         tally = Tally.of(draws[:, None], live[:, None], carry[1], **options)
-        return summarise(tally.total(), live.sum(dtype=float), carry[1], [])
+        return summarise(tally.total((0,)), live.sum(dtype=float), carry[1], [])
 
     first = attempt((None, Frame.initial(1)))
     return lax.while_loop(lambda carry: carry[1].retries > 0, attempt, first)[0]

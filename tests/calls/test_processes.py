@@ -16,10 +16,16 @@ CALLS = """
 import sys, jax, mdjax
 from tests.support import KEY, gaussian_arch
 
-def call(verb, checkpoint=None):
+def call(verb, checkpoint=None, **options):
     if verb == "estimate":
         model, rule = gaussian_arch(), mdjax.rules.empirical()
         return mdjax.estimate(model, rule, KEY, eps=3.2e-4, checkpoint=checkpoint)
+    if verb in ("ranges", "chains"):
+        model, chains = mdjax.models.control_variates(lambda u: u[0] ** 9, 1), None
+        if verb == "chains":
+            model, chains = gaussian_arch(), 7
+        options |= {"eps": 1e-3, "chains": chains, "checkpoint": checkpoint}
+        return mdjax.estimate(model, mdjax.rules.planned(), KEY, **options)
     eps, n_seeds = {"sweep": (1.6e-3, 1100), "small": (0.02, 37)}[verb]
     options = {"eps": [0.05, eps], "n_seeds": n_seeds, "checkpoint": checkpoint}
     return mdjax.sweep(gaussian_arch(), mdjax.rules.planned(), KEY, **options)
@@ -84,10 +90,11 @@ def test_a_checkpoint_moves_between_device_counts(tmp_path):
     np.testing.assert_allclose(ours.mean[same], expected.mean[same], atol=1e-6)
 
 
-def test_several_devices_give_the_one_device_result(tmp_path):
-    code = RUN + "\nassert len(mdjax._calls.devices.sweep_devices()) == 3"
-    finish(start_python(code, "small", tmp_path / "run.npz", devices=3))
-    assert_same(mdjax.load(tmp_path / "run.npz"), unbroken("small"), rtol=1e-4)
+@pytest.mark.parametrize("verb", ["small", "ranges", "chains"])
+def test_several_devices_give_the_one_device_result(verb, tmp_path):
+    code = RUN + "\nassert len(mdjax._calls.devices.chosen_devices(all_hosts=True)) == 3"
+    finish(start_python(code, verb, tmp_path / "run.npz", devices=3))
+    assert_same(mdjax.load(tmp_path / "run.npz"), unbroken(verb), rtol=1e-4)
 
 
 HOST = """
@@ -97,6 +104,10 @@ jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 assert jax.device_count() == 4
 {calls}
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
+if rank == 1:  # This would wait for ever if it needed the other host.
+    call("ranges").save(folder + "/alone.npz")
+for verb in ("ranges", "chains"):
+    call(verb, f"{{folder}}/{{verb}}.npz", all_hosts=True).save(f"{{folder}}/{{verb}}{{rank}}.npz")
 """
 
 
@@ -112,5 +123,11 @@ def test_two_hosts_on_loopback_give_the_one_device_result(tmp_path):
     finally:
         for host in hosts:
             host.kill()
-    for name in ("0", "1", "shared"):
-        assert_same(mdjax.load(tmp_path / f"{name}.npz"), unbroken("small"), rtol=1e-4)
+    saved = {
+        "small": "0 1 shared",
+        "ranges": "alone ranges ranges1",
+        "chains": "chains chains0 chains1",
+    }
+    for verb, names in saved.items():
+        for name in names.split():
+            assert_same(mdjax.load(tmp_path / f"{name}.npz"), unbroken(verb), rtol=1e-4)

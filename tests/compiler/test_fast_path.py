@@ -10,10 +10,9 @@ from jax import lax
 from jax import random as jr
 
 import mdjax
-from mdjax._base.trees import byte_size
-from mdjax._compiler import tiling
-from mdjax._compiler.hoisting import split
+from mdjax._compiler import hoisting, tiling
 from mdjax._compiler.tracing import trace_model
+from tests.compiler.steps import random_step
 from tests.support import KEY, gaussian_arch, keys_of, plain_scan, quietly
 
 DATA = np.linspace(-1, 1, 1000, dtype=np.float32)
@@ -87,6 +86,10 @@ STEPS = [
     entry("lag", lambda key, x: (x, jr.normal(key)), 0.0, slow=True),
     entry("data", lambda k, s: (jnp.asarray(DATA)[jr.randint(k, (), 0, 1000)], s), (), slow=True),
     entry("wide", lambda key, s: (jr.normal(key, (252, 100)).mean(0).max(), s), (), slow=True),
+    *(
+        entry(f"random {seed}", random_step(seed, recurrent=seed % 2), 0.0, slow=seed > 101)
+        for seed in range(100, 116)
+    ),
 ]
 
 
@@ -107,13 +110,14 @@ def test_engine_equals_a_plain_scan(model):
 
 
 def stages_of(step, init):
-    return split(trace_model(mdjax.Model(step, init)).code.step, conditional=False)
+    program = trace_model(mdjax.Model(step, init)).code.step
+    return hoisting.stages_of(program, conditional=False, partitionable=True)
 
 
 def test_only_the_recurrence_is_serial():
-    names = {op.primitive.name for op in stages_of(gaussian_arch().step, 0.0).serial}
+    names = {op.name for op in stages_of(gaussian_arch().step, 0.0).serial}
     assert "sqrt" in names
-    assert not names & {"random_bits", "erf_inv"}
+    assert not names & {"hash", "erf_inv"}
     sums = stages_of(sums_and_constants, {"scale": np.ones(2), "total": np.zeros(3)})
     assert sums.independent
     assert sums.summed == (1,)
@@ -123,18 +127,16 @@ def test_only_the_recurrence_is_serial():
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_chunks_shrink_for_large_noise_and_state(platform):
     def choose(step, init):
-        model = trace_model(mdjax.Model(step, init))
-        stages, size = split(model.code.step, conditional=False), byte_size(model.init) // 4
-        options = {"seeds": 10**5, "lane_size": 3 * size + 1, "platform": platform, "traced": False}
-        return tiling.choose_tiling(model.code.step, stages, **options)
+        options = {"seeds": 10**5, "chains": 1, "workers": 1, "platform": platform, "traced": False}
+        return tiling.choose_tiling(stages_of(step, init), kept=[np.asarray(init)] * 3, **options)
 
     budget = {"cpu": 2**23, "gpu": 2**27}[platform]  # elements, as docs/performance.md states
     wide = choose(lambda key, s: (jr.normal(key, (252, 100)).sum(), s), ())
-    assert wide.lanes * wide.chunk * 252 * 100 <= budget
+    assert wide.seeds * wide.chunk * 252 * 100 <= budget
     deep = choose(lambda key, x: (x[0], x * jr.normal(key)), np.zeros(10**6, "f4"))
-    assert deep.lanes * 10**6 <= budget
+    assert deep.seeds * 10**6 <= budget
     small = choose(gaussian_arch().step, 0.0)
-    assert small.lanes * small.chunk >= budget // 2**8
+    assert small.seeds * small.chunk >= budget // 2**10
 
 
 SAMPLERS = {
@@ -186,6 +188,25 @@ def test_the_table_of_samplers_is_complete():
         if list(inspect.signature(function).parameters)[:1] == ["key"]
     }
     assert takes_a_key - {"clone", "fold_in", "split"} <= SAMPLERS.keys()
+
+
+def cuda_loops(function):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(KEY).mlir_module()
+    return text.count("stablehlo.while")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "gamma")) for name in SAMPLERS]
+)
+def test_no_sampler_adds_more_loops_for_cuda_than_it_has_in_plain_jax(name):
+    def in_mdjax(sample):
+        return cuda_loops(lambda key: mdjax.estimate(mdjax.iid(sample), ONE_BATCH, key, eps=1).mean)
+
+    def sample(key):
+        return 1.0 * getattr(jr, name)(key, *SAMPLERS[name])
+
+    plain = cuda_loops(lambda key: jax.vmap(sample)(jr.split(key, 64)))
+    assert in_mdjax(sample) - in_mdjax(jr.uniform) <= plain
 
 
 @quietly

@@ -18,7 +18,7 @@ GRID = {"eps": [0.05, 0.02, 0.05], "delta": [0.05, 0.2], "n_seeds": 5}
 )
 def test_chunk_size_changes_nothing(rule, monkeypatch):
     usual = mdjax.sweep(gaussian_arch(0.4), rule, KEY, **GRID)
-    monkeypatch.setattr(tiling, "_CPU", tiling._Limits(work=2**23, draws=16, lanes=2))
+    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(draws=16, lanes=2))
     assert_same(mdjax.sweep(gaussian_arch(0.4), rule, KEY, **GRID), usual, rtol=1e-4)
     np.testing.assert_array_equal(usual.mean[:, 0], usual.mean[:, 2])
 

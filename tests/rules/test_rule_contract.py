@@ -80,6 +80,18 @@ def test_covers_within_its_half_width_and_is_unbiased_if_it_says_so(name):
         assert abs(z_score(s.mean[:, 0, 0], 2.0)) < SIGMAS
 
 
+@over_rules("empirical")
+def test_chains_keep_the_coverage_and_the_cost(name):
+    one, many = sweep(name, model()), sweep(name, model(), chains=12)
+    assert_covers(many, 2.0)
+    assert many.complexity("total")[2, 1] < 1.1 * one.complexity("total")[2, 1]
+    r = mdjax.estimate(
+        model(), RULES[name], jax.random.fold_in(KEY, 7), eps=EPS[2], delta=DELTA[1], chains=12
+    )
+    assert r.n_samples == many.n_samples[7, 2, 1]
+    assert r.mean == pytest.approx(many.mean[7, 2, 1], abs=1e-6)
+
+
 @every_rule
 def test_a_cell_of_a_sweep_equals_an_estimate(name):
     s = sweep(name, model())
@@ -173,6 +185,6 @@ def test_tree_draws_hold_jointly(name):
 @every_rule
 def test_lowers_for_cuda_with_no_host_callback(name):
     def run(key):
-        return mdjax.estimate(model(), RULES[name], key, eps=0.01).mean
+        return mdjax.estimate(model(), RULES[name], key, eps=0.01, chains=3).mean
 
     assert_lowers_for_cuda(run)

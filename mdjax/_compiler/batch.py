@@ -1,0 +1,70 @@
+"""Where a value keeps the draws that are made at once."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_VECTOR = 16  # Fewer draws than this do not fill a CPU's registers.
+
+# How to keep XLA from fusing across a fence. JAX 0.10 ignores a barrier unless it is compiled with
+# an option, which only an eager call can pass. Accelerators need neither, and a traced call may
+# yet be exported to one.
+Fence = Literal["barrier", "branch"] | None
+
+
+def store(values: Any, fence: Fence) -> Any:
+    """A tree of arrays, which XLA may not compute again."""
+    if fence == "branch":
+        return lax.platform_dependent(values, cpu=_through_a_branch, default=lambda same: same)
+    return jax.tree.map(lax.optimization_barrier, values) if fence else values
+
+
+def _through_a_branch(values: Any) -> Any:
+    blank = functools.partial(jax.tree.map, jnp.zeros_like)
+    return lax.cond(lax.optimization_barrier(True), lambda same: same, blank, values)
+
+
+class Batch(NamedTuple):
+    """A value *varies* if it has one entry for each draw, and is shared otherwise."""
+
+    size: int
+    fence: Fence
+    live: Any = None  # If given, the draws from this one on repeat the first, and may be skipped.
+
+    @property
+    def draws_last(self) -> bool:
+        """With the draws innermost, a user's short axes no longer decide what is vectorised."""
+        return self.size >= _VECTOR
+
+    @property
+    def axis(self) -> int:
+        return -1 if self.draws_last else 0
+
+    def spread(self, shared: Any) -> jax.Array:
+        shape = jnp.shape(shared)
+        if not self.draws_last:
+            return lax.broadcast(shared, (self.size,))
+        return lax.broadcast_in_dim(shared, (*shape, self.size), tuple(range(len(shape))))
+
+    def where(self, mask: jax.Array, if_true: jax.Array, if_false: jax.Array) -> jax.Array:
+        """Choose between varying values, draw by draw."""
+        mask = lax.broadcast_in_dim(mask, if_true.shape, (self.axis % if_true.ndim,))
+        return lax.select(mask, if_true, if_false)
+
+    def only(self, mask: jax.Array, values: list[jax.Array]) -> list[jax.Array]:
+        """Varying values, in which each draw outside `mask` repeats the first draw inside it.
+
+        Code that might never end, or might raise, then sees only what it would have seen anyway.
+        """
+        first = jnp.argmax(mask)
+        return [
+            self.where(
+                mask, x, self.spread(lax.dynamic_index_in_dim(x, first, self.axis % x.ndim, False))
+            )
+            for x in values
+        ]

@@ -1,0 +1,232 @@
+"""Make programs: from a function by tracing it, and from another program by rewriting it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from mdjax._base.threefry import HASH, hash_words
+from mdjax._base.trees import select
+from mdjax._compiler.program import (
+    Operation,
+    Program,
+    Slot,
+    needed_for,
+    run_scan,
+    run_switch,
+    run_while,
+)
+from mdjax._compiler.signatures import CALLS
+
+# XLA has fast forms of these powers, if it can see the exponent.
+_SIMPLE_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
+
+Slots = tuple[Slot, ...]
+
+
+def trace(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
+    """The program of a function from arrays to a list of arrays, and its parameters."""
+    builder = Builder()
+    program = builder.read(_jaxpr_of(function, inputs), outermost=True)
+    return program, list(builder.parameters.values())
+
+
+def rewrite(program: Program, rule: Callable[[Builder, Operation], Slots | None]) -> Program:
+    """Offer `rule` each operation. It returns the slots that replace its results, or None."""
+    builder = Builder(program)
+    renamed: dict[Slot, Slot] = {}
+    for op in program.operations:
+        op = op._replace(inputs=tuple(renamed.get(slot, slot) for slot in op.inputs))
+        if (results := rule(builder, op)) is None:
+            builder.append(op)
+        else:
+            renamed.update(zip(op.outputs, results, strict=True))
+    return builder.finish(program.inputs, [renamed.get(slot, slot) for slot in program.outputs])
+
+
+def within_bodies(program: Program, change: Callable[[Program], Program]) -> Program:
+    """Apply `change` to the bodies of the program's own loops and branches."""
+    operations = tuple(
+        op._replace(params=op.params | {"bodies": tuple(map(change, op.bodies))})
+        if op.bodies
+        else op
+        for op in program.operations
+    )
+    return dataclasses.replace(program, operations=operations)
+
+
+class Builder:
+    def __init__(self, original: Program | None = None) -> None:
+        """It starts with the slots of `original`, but none of its operations."""
+        self.operations: list[Operation] = []
+        self.producers: dict[Slot, Operation] = {}
+        self.avals: list[Any] = list(original.avals) if original else []
+        self.literals: dict[Slot, Any] = dict(original.literals) if original else {}
+        self.parameters: dict[Slot, Any] = dict.fromkeys(original.parameters) if original else {}
+
+    def slot(self, aval: Any) -> Slot:
+        self.avals.append(aval)
+        return len(self.avals) - 1
+
+    def append(self, op: Operation) -> None:
+        self.operations.append(op)
+        self.producers.update(dict.fromkeys(op.outputs, op))
+
+    def add(self, op: Operation, inputs: Sequence[Slot], avals: Sequence[Any]) -> Slots:
+        """Append `op` on other inputs, with new slots of these types for its results."""
+        outputs = tuple(map(self.slot, avals))
+        self.append(op._replace(inputs=tuple(inputs), outputs=outputs))
+        return outputs
+
+    def emit(self, function: Callable[..., Sequence[Any]], *inputs: Slot) -> Slots:
+        """Append the operations of a function that closes over no arrays."""
+        types = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in inputs]
+        return self._inline(_jaxpr_of(function, types), inputs)
+
+    def finish(self, inputs: Sequence[Slot], outputs: Sequence[Slot]) -> Program:
+        return Program(
+            operations=needed_for(self.operations, outputs),
+            avals=tuple(self.avals),
+            literals=self.literals,
+            parameters=tuple(self.parameters),
+            inputs=tuple(inputs),
+            outputs=tuple(outputs),
+        )
+
+    def read(self, closed: Any, *, outermost: bool = False) -> Program:
+        inputs = tuple(self.slot(var.aval) for var in closed.jaxpr.invars)
+        return self.finish(inputs, self._inline(closed, inputs, outermost=outermost))
+
+    def _constant(self, aval: Any, value: Any, *, variable: bool) -> Slot:
+        slot = self.slot(aval)
+        if not isinstance(value, jax.Array | jax.core.Tracer):
+            value = np.asarray(value, aval.dtype)
+        (self.parameters if variable else self.literals)[slot] = value
+        return slot
+
+    def _inline(self, closed: Any, inputs: Sequence[Slot], *, outermost: bool = False) -> Slots:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        slots = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            slots[var] = self._constant(var.aval, value, variable=True)
+
+        def read(atom: Any, *, is_exponent: bool = False) -> Slot:
+            if not isinstance(atom, core.Literal):
+                return slots[atom]
+            aval: Any = atom.aval
+            # Numbers inside a nested jit are already fixed by that jit.
+            variable = outermost and not (is_exponent and atom.val in _SIMPLE_EXPONENTS)
+            variable &= jnp.issubdtype(aval.dtype, jnp.floating)
+            return self._constant(aval, atom.val, variable=variable)
+
+        for eqn in jaxpr.eqns:
+            operands = tuple(
+                read(atom, is_exponent=eqn.primitive.name == "pow" and position == 1)
+                for position, atom in enumerate(eqn.invars)
+            )
+            slots.update(zip(eqn.outvars, self._equation(eqn, operands), strict=True))
+        return tuple(read(atom) for atom in jaxpr.outvars)
+
+    def _equation(self, eqn: Any, operands: Slots) -> Slots:
+        name, params = eqn.primitive.name, eqn.params
+        op = Operation(name, eqn.primitive, params, operands, (), bool(eqn.effects))
+        if name == "jit" and params["name"] == HASH and _is_elementwise(params["jaxpr"]):
+            op = Operation("hash", hash_words, {}, operands, ())
+        elif CALLS.get(name) in params:
+            return self._inline(params[CALLS[name]], operands)
+        elif name in ("scan", "while", "cond") and not eqn.effects:
+            op = {"scan": self._scan, "while": self._while, "cond": self._switch}[name](op, eqn)
+        return self.add(op, op.inputs, [var.aval for var in eqn.outvars])
+
+    def _bodies(self, jaxprs: Sequence[Any]) -> tuple[tuple[Program, ...], Slots]:
+        """Nested programs, and our slots for the arrays they close over, which they take first."""
+        builders = [Builder() for _ in jaxprs]
+        bodies = [builder.read(jaxpr) for builder, jaxpr in zip(builders, jaxprs, strict=True)]
+        lifted = {
+            (i, slot): self._constant(builder.avals[slot], value, variable=True)
+            for i, builder in enumerate(builders)
+            for slot, value in builder.parameters.items()
+        }
+        for i, (builder, body) in enumerate(zip(builders, bodies, strict=True)):
+            extra = [s if j == i else builder.slot(self.avals[h]) for (j, s), h in lifted.items()]
+            builder.parameters = {}
+            bodies[i] = builder.finish((*extra, *body.inputs), body.outputs)
+        return tuple(bodies), tuple(lifted.values())
+
+    def _scan(self, op: Operation, eqn: Any) -> Operation:
+        # Told apart by rank, since JAX's own account of them differs between its releases.
+        inner = op.params["jaxpr"].jaxpr
+        sequences = sum(
+            a.aval.ndim > b.aval.ndim for a, b in zip(eqn.invars, inner.invars, strict=True)
+        )
+        carries = sum(
+            a.aval.ndim == b.aval.ndim for a, b in zip(eqn.outvars, inner.outvars, strict=True)
+        )
+        bodies, lifted = self._bodies([op.params["jaxpr"]])
+        inputs = (*lifted, *op.inputs)
+        params = {name: op.params[name] for name in ("length", "reverse", "unroll")}
+        params |= {"constants": len(inputs) - carries - sequences, "carries": carries}
+        return Operation("scan", run_scan, params | {"bodies": bodies}, inputs, ())
+
+    def _while(self, op: Operation, eqn: Any) -> Operation:
+        """JAX gives the test and the body their own constants. Here both take all of them."""
+        of_test, of_body = op.params["cond_nconsts"], op.params["body_nconsts"]
+        jaxprs = [op.params["cond_jaxpr"], op.params["body_jaxpr"]]
+        if jaxprs[0].out_avals[0].ndim:
+            bodies, lifted = self._bodies(_turn_together(eqn))
+        else:
+            (test, body), lifted = self._bodies(jaxprs)
+            avals = [var.aval for var in eqn.invars]
+            test = _with_unused(test, len(lifted) + of_test, avals[of_test : of_test + of_body])
+            bodies = (test, _with_unused(body, len(lifted), avals[:of_test]))
+        params = {"bodies": bodies, "constants": len(lifted) + of_test + of_body}
+        return Operation("while", run_while, params, (*lifted, *op.inputs), ())
+
+    def _switch(self, op: Operation, eqn: Any) -> Operation:
+        if op.params.get("branches_platforms") is not None:
+            return op  # Chosen when it is lowered, and the others may not lower at all.
+        bodies, lifted = self._bodies(op.params["branches"])
+        inputs = (op.inputs[0], *lifted, *op.inputs[1:])
+        return Operation("switch", run_switch, {"bodies": bodies}, inputs, ())
+
+
+def _with_unused(program: Program, position: int, avals: list[Any]) -> Program:
+    extra = tuple(range(len(program.avals), len(program.avals) + len(avals)))
+    inputs = program.inputs[:position] + extra + program.inputs[position:]
+    return dataclasses.replace(program, avals=(*program.avals, *avals), inputs=inputs)
+
+
+def _turn_together(eqn: Any) -> list[Any]:
+    """The test and the body of a loop that the user's `vmap` has given an array of tests."""
+    of_test = eqn.params["cond_nconsts"]
+    constants = of_test + eqn.params["body_nconsts"]
+
+    def going(*operands: Any) -> Any:
+        test = core.jaxpr_as_fun(eqn.params["cond_jaxpr"])
+        return test(*operands[:of_test], *operands[constants:])[0]
+
+    def body(*operands: Any) -> list[Any]:
+        after = core.jaxpr_as_fun(eqn.params["body_jaxpr"])(*operands[of_test:])
+        return select(going(*operands), list(after), list(operands[constants:]))
+
+    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return [_jaxpr_of(lambda *operands: [going(*operands).any()], types), _jaxpr_of(body, types)]
+
+
+def _is_elementwise(closed: Any) -> bool:
+    """A hash is, unless the user's `vmap` has put an axis into some of its operands only."""
+    moves = any(
+        eqn.primitive.name in ("transpose", "broadcast_in_dim") for eqn in closed.jaxpr.eqns
+    )
+    return not moves and len({var.aval.shape for var in closed.jaxpr.invars}) == 1
+
+
+def _jaxpr_of(function: Callable[..., Any], inputs: Sequence[Any]) -> Any:
+    # A new lambda each time, or JAX would reuse a trace made with stale closed-over values.
+    return jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)

@@ -1,0 +1,64 @@
+"""Rough estimates of what one draw costs, from the shapes in its program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from mdjax._compiler.program import Operation, Program
+
+# For each element of the result, in vectorised additions.
+COSTS = {"hash": 100, "erf_inv": 60, "sort": 500, "random_gamma": 2000} | dict.fromkeys(
+    "atan2 cos erf erfc exp exp2 expm1 gather log log1p logistic pow scatter sin tan tanh".split(),
+    24,
+)
+_LOOP_GUESS = 32  # turns assumed of a while loop
+
+
+class Cost(NamedTuple):
+    time: int  # in the units of COSTS
+    memory: int  # elements of all intermediate values together
+    widest: int  # elements of the largest
+    callbacks: int  # to Python
+
+
+def cost_of(program: Program, operations: Iterable[Operation]) -> Cost:
+    def avals(slots: Iterable[int]) -> list[Any]:
+        return [program.avals[slot] for slot in slots]
+
+    return _total(
+        _cost(op.name, op.params, avals(op.inputs), avals(op.outputs)) for op in operations
+    )
+
+
+def _cost(name: str, params: dict[str, Any], inputs: list[Any], outputs: list[Any]) -> Cost:
+    nested = [cost_of(body, body.operations) for body in params.get("bodies", ())]
+    nested += [
+        _cost(
+            eqn.primitive.name,
+            eqn.params,
+            *([v.aval for v in x] for x in (eqn.invars, eqn.outvars)),
+        )
+        for jaxpr in core.jaxprs_in_params(params)
+        for eqn in jaxpr.eqns
+    ]
+    inner = _total(nested)
+    turns = {"while": _LOOP_GUESS, "scan": params.get("length", 1)}.get(name, 1)
+    sizes = [math.prod(getattr(aval, "shape", ())) for aval in outputs]
+    widest, each = max(sizes, default=0), COSTS.get(name, 1)
+    if name == "dot_general":
+        each = math.prod(inputs[0].shape[axis] for axis in params["dimension_numbers"][0][0])
+    time = turns * inner.time + each * widest
+    # A callback in a branch usually reports an error, as those of equinox do.
+    callbacks = turns * inner.callbacks * (name not in ("switch", "cond")) + name.endswith(
+        "callback"
+    )
+    return Cost(time, inner.memory + sum(sizes), max(inner.widest, widest), callbacks)
+
+
+def _total(costs: Iterable[Cost]) -> Cost:
+    time, memory, widest, callbacks = zip(Cost(0, 0, 0, 0), *costs, strict=True)
+    return Cost(sum(time), sum(memory), max(widest), sum(callbacks))

@@ -1,0 +1,82 @@
+"""Common operations with the draws on the last axis, where `vmap` would move them to the front."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mdjax._compiler.batch import Batch, store
+from mdjax._compiler.program import Operation
+
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos div eq
+    erf erf_inv erfc exp exp2 expm1 floor ge gt hash integer_pow is_finite le log log1p logistic lt
+    max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sqrt square stop_gradient sub tan tanh xor
+    """.split()
+)
+_RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
+_MOVES = ("broadcast_in_dim", "concatenate", "reshape", "stack", "transpose", "unstack")
+KNOWN = frozenset(["fence", *ELEMENTWISE, *_RUNNING, *_MOVES])
+_WIDE_ROW = 64  # elements; a loop over narrower rows is all overhead
+
+
+def apply(op: Operation, operands: list[Any], avals: list[Any], batch: Batch) -> list[Any] | None:
+    """The results, from operands that all vary; None if `vmap` must do it."""
+    shape = (*avals[0].shape, batch.size)
+    if op.name == "fence":
+        return _fence(operands, batch)
+    if op.name == "bitcast_convert_type" and operands[0].shape != shape:
+        return None
+    if op.name in ELEMENTWISE:
+        return op(*(_stretch(x, shape) for x in operands))
+    (x, *_), params = operands, op.params
+    if op.name == "broadcast_in_dim":
+        return [lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))]
+    if op.name == "reshape" and params["dimensions"] is None:
+        return [lax.reshape(x, shape)]
+    if op.name == "transpose":
+        return [lax.transpose(x, (*params["permutation"], x.ndim - 1))]
+    if op.name in ("concatenate", "stack", "unstack"):
+        return op(*operands)
+    is_running = op.name in _RUNNING and x.dtype.itemsize >= 4  # Narrow types add up wider in XLA.
+    if is_running and x.size >= _WIDE_ROW * x.shape[params["axis"]] > 0:
+        return [_running(_RUNNING[op.name], x, params["axis"], reverse=params["reverse"])]
+    return None
+
+
+def _stretch(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """An operand of an elementwise operation is a scalar, or has the rank of the result."""
+    if x.shape == shape:
+        return x
+    return lax.broadcast_in_dim(x, shape, tuple(range(len(shape) - x.ndim, len(shape))))
+
+
+def _running(combine: Callable[..., Any], x: jax.Array, axis: int, *, reverse: bool) -> jax.Array:
+    """One pass over the rows. XLA's own way suits a long axis, and takes several times the work."""
+    rows = jnp.moveaxis(x, axis, 0)
+    first = rows[-1 if reverse else 0]
+    start = {lax.add: jnp.zeros_like(first), lax.mul: jnp.ones_like(first)}.get(combine, first)
+    totals = lax.scan(lambda total, row: (combine(total, row),) * 2, start, rows, reverse=reverse)
+    return jnp.moveaxis(totals[1], 0, axis)
+
+
+def _fence(values: list[jax.Array], batch: Batch) -> list[jax.Array]:
+    if batch.fence is None:
+        return values
+    if len(values) == 1:
+        return [store(values[0], batch.fence)]
+    if values[0].shape != values[1].shape:
+        return values
+    # The two words of a hash. A fused loop has one result, so as two arrays they would cost two
+    # hashes; complex64 is the only 64-bit type that JAX always has, and its bits are only moved.
+    pair = store(
+        lax.complex(*(lax.bitcast_convert_type(x, np.float32) for x in values)), batch.fence
+    )
+    return [lax.bitcast_convert_type(part, np.uint32) for part in (pair.real, pair.imag)]

@@ -1,0 +1,60 @@
+"""Mark the values that must be stored, because XLA would compute them again for every reader.
+
+On a CPU, XLA fuses a chain of cheap operations into each of its readers, however long the chain
+is. A random number that two formulas read would be hashed twice.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from mdjax._compiler.building import Builder, Slots, rewrite, within_bodies
+from mdjax._compiler.costs import COSTS
+from mdjax._compiler.draws_last import ELEMENTWISE
+from mdjax._compiler.program import Operation, Program, Slot
+
+_WORTH_STORING = 24  # arithmetic operations behind a value
+_RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
+_SAME_ELEMENTS = frozenset([*_RESHAPES, *ELEMENTWISE])
+_FENCE = Operation("fence", lambda *values: values, {}, (), ())
+
+
+def add_fences(program: Program, *, is_body: bool = False) -> Program:
+    program = within_bodies(program, lambda body: add_fences(body, is_body=True))
+    readers: dict[Slot, list[Operation]] = defaultdict(list)
+    for op in program.operations:
+        for slot in set(op.inputs):
+            readers[slot].append(op)
+    costs: dict[Slot, int] = defaultdict(int)
+
+    def users_of(slot: Slot) -> list[Operation | None]:
+        """Seen through changes of shape that cost nothing. None stands for the caller."""
+        users: list[Operation | None] = [None] * (slot in program.outputs)
+        for op in readers[slot]:
+            users += users_of(op.outputs[0]) if op.name in _RESHAPES and fits(op, slot) else [op]
+        return users
+
+    def fits(user: Operation, slot: Slot) -> bool:
+        return program.avals[user.outputs[0]].size == program.avals[slot].size
+
+    def read_once(op: Operation) -> bool:
+        """Whether the results flow, element by element, into one place."""
+        first, *others = [user for slot in op.outputs for user in users_of(slot)] or [None]
+        if any(user is not first for user in others):
+            return False
+        if first is None:
+            return not is_body  # A loop may read its body's results again.
+        # A hash and erf_inv together are too long a chain for a core to overlap two draws.
+        return first.name in _SAME_ELEMENTS - {"erf_inv"} and fits(first, op.outputs[0])
+
+    def rule(builder: Builder, op: Operation) -> Slots | None:
+        if op.name not in _SAME_ELEMENTS:
+            return None
+        cost = COSTS.get(op.name, 1) + sum(costs[slot] for slot in set(op.inputs))
+        if cost < _WORTH_STORING or read_once(op):
+            costs.update(dict.fromkeys(op.outputs, cost))
+            return None
+        builder.append(op)
+        return builder.add(_FENCE, op.outputs, [builder.avals[slot] for slot in op.outputs])
+
+    return rewrite(program, rule)

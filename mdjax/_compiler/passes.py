@@ -1,0 +1,30 @@
+"""The rewrites that a step goes through. None of them changes its draws."""
+
+from mdjax._compiler.fences import add_fences
+from mdjax._compiler.gammas import expand_gammas
+from mdjax._compiler.generator import expand_generator, over_words
+from mdjax._compiler.program import Program
+from mdjax._compiler.splits import dissolve_splits
+from mdjax._compiler.unrolling import unroll_short_noise
+
+PASSES = (
+    expand_gammas,
+    dissolve_splits,
+    over_words,
+    expand_generator,
+    unroll_short_noise,
+    add_fences,
+)
+
+
+def optimise(step: Program, *, partitionable: bool) -> Program:
+    """From a step that takes a key to one that takes its two words.
+
+    With `jax_threefry_partitionable` off, JAX makes other bits from a key than those that the
+    passes know, so its generator is left alone.
+    """
+    if not partitionable:
+        return add_fences(over_words(step))
+    for change in PASSES:
+        step = change(step)
+    return step

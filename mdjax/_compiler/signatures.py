@@ -1,0 +1,77 @@
+"""Values that compare equal when two traced operations mean the same."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from mdjax._base.trees import is_key
+
+# Calls whose body can stand in their place, since draws are never differentiated.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+def digest(value: Any) -> bytes:
+    is_plain = isinstance(value, np.ndarray) or not is_key(value)
+    array = np.asarray(value if is_plain else jax.random.key_data(value))
+    if array.ndim == 0:  # Most are, and a warm call describes them all.
+        return array.dtype.str.encode() + array.tobytes()
+    return hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).digest()
+
+
+def describe_aval(aval: Any) -> tuple[Any, ...]:
+    return getattr(aval, "shape", None), getattr(aval, "dtype", None)
+
+
+def describe_params(primitive: Any, params: dict[str, Any]) -> tuple[Any, ...]:
+    body = CALLS.get(getattr(primitive, "name", ""))
+    if body in params:
+        return (_describe(params[body]),)
+    return tuple((name, _describe(value)) for name, value in sorted(params.items()))
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return _describe_jaxpr(value)
+    if isinstance(value, tuple | list):
+        return tuple(_describe(item) for item in value)
+    return digest(value) if isinstance(value, np.ndarray) else getattr(value, "signature", value)
+
+
+def _describe_jaxpr(value: Any) -> tuple[Any, ...]:
+    jaxpr = getattr(value, "jaxpr", value)
+    numbers: dict[Any, int] = {}
+
+    def names(atoms: Iterable[Any]) -> tuple[Any, ...]:
+        return tuple(
+            digest(np.asarray(atom.val, describe_aval(atom.aval)[1]))
+            if isinstance(atom, core.Literal)
+            else (numbers.setdefault(atom, len(numbers)), describe_aval(atom.aval))
+            for atom in atoms
+        )
+
+    return (
+        tuple(digest(const) for const in getattr(value, "consts", ())),
+        names([*jaxpr.constvars, *jaxpr.invars]),
+        tuple(
+            (
+                eqn.primitive.name,
+                describe_params(eqn.primitive, eqn.params),
+                names(eqn.invars),
+                names(eqn.outvars),
+            )
+            for eqn in jaxpr.eqns
+        ),
+        names(jaxpr.outvars),
+    )

@@ -1,0 +1,192 @@
+"""Run operations on a batch of draws at once, each draw meaning what it would mean alone."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mdjax._base.trees import is_key
+from mdjax._compiler import draws_last
+from mdjax._compiler.batch import Batch
+from mdjax._compiler.program import Operation, Program, Slot, calls_back, walk
+from mdjax._compiler.uneven_loops import UnevenLoop
+from mdjax._compiler.varying import Flags, loop_inputs, varying_outputs, varying_slots
+
+
+def run(
+    program: Program,
+    operations: Sequence[Operation],
+    batch: Batch,
+    *,
+    shared: dict[Slot, Any],
+    varying: dict[Slot, Any],
+    outputs: Sequence[Slot],
+    spread: Sequence[bool] | None = None,
+) -> list[Any]:
+    """Some of a program's operations. Every output varies, or else those that `spread` marks."""
+    values, varies = shared | varying, varying_slots(program, operations, varying)
+    read = {*outputs, *(slot for op in operations for slot in op.inputs)}
+    for op in operations:
+        operands = [values[slot] for slot in op.inputs]
+        before, after = ([slot in varies for slot in slots] for slots in (op.inputs, op.outputs))
+        if not (any(before) or op.has_effects):
+            results = op(*operands)
+        elif op.name == "while" and op.bodies:
+            results = _while(op, operands, before, batch, [slot in read for slot in op.outputs])
+        elif op.bodies:
+            results = (_scan if op.name == "scan" else _switch)(op, operands, before, after, batch)
+        else:
+            avals = [program.avals[slot] for slot in op.outputs]
+            results = _primitive(op, operands, before, after, avals, batch)
+        values.update(zip(op.outputs, results, strict=True))
+    wanted = [True] * len(outputs) if spread is None else spread
+    return _widen([values[s] for s in outputs], [s in varies for s in outputs], wanted, batch)
+
+
+def over_rows(program: Program, parameters: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """As `vmap` of the program, but for what `vmap` changes."""
+    batch = Batch(len(inputs[0]), fence=None)
+    rows = [jnp.moveaxis(x, 0, batch.axis) for x in inputs]
+    shared, varying = program.bind(parameters), dict(zip(program.inputs, rows, strict=True))
+    results = run(
+        program, program.operations, batch, shared=shared, varying=varying, outputs=program.outputs
+    )
+    return [jnp.moveaxis(x, batch.axis, 0) for x in results]
+
+
+def is_hazardous(operations: Iterable[Operation]) -> bool:
+    """Whether, on values that were never meant for them, they might not end or might raise."""
+    operations = list(operations)
+    return calls_back(operations) or any(name == "while" for name, _ in walk(operations))
+
+
+def _call(
+    body: Program, operands: Sequence[Any], before: Flags, after: Flags, batch: Batch
+) -> list[Any]:
+    shared = dict(body.literals)
+    varying: dict[Slot, Any] = {}
+    for slot, value, varies in zip(body.inputs, operands, before, strict=True):
+        (varying if varies else shared)[slot] = value
+    options: dict[str, Any] = {"shared": shared, "varying": varying, "outputs": body.outputs}
+    return run(body, body.operations, batch, spread=after, **options)
+
+
+def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], batch: Batch) -> list[Any]:
+    triples = zip(values, have, want, strict=True)
+    return [batch.spread(x) if wanted and not varies else x for x, varies, wanted in triples]
+
+
+def _primitive(
+    op: Operation, operands: list[Any], before: Flags, after: Flags, avals: list[Any], batch: Batch
+) -> list[Any]:
+    if _defies_vmap(op, operands):
+        return _one_at_a_time(op, operands, before, batch)
+    everything = [True] * len(before)
+    if batch.draws_last and op.name in draws_last.KNOWN:
+        results = draws_last.apply(op, _widen(operands, before, everything, batch), avals, batch)
+        if results is not None:
+            return results
+    in_axes, out_axes = ([batch.axis if v else None for v in flags] for flags in (before, after))
+    return jax.vmap(lambda *values: op(*values), tuple(in_axes), out_axes)(*operands)
+
+
+def _defies_vmap(op: Operation, operands: list[Any]) -> bool:
+    """Under vmap, these would run once for all draws, read only the first key, or be refused."""
+    has_rbg_key = any("rbg" in str(x.dtype) for x in operands if is_key(x))
+    return op.has_effects or any(
+        (has_rbg_key and name.startswith("random_") and name != "random_unwrap")
+        or (name == "pure_callback" and params["vmap_method"] is None)
+        for name, params in walk([op])
+    )
+
+
+def _one_at_a_time(op: Operation, operands: list[Any], before: Flags, batch: Batch) -> list[Any]:
+    def one(_: None, row: list[Any]) -> tuple[None, list[Any]]:
+        return None, op(
+            *(shared if x is None else x for x, shared in zip(row, operands, strict=True))
+        )
+
+    pairs = zip(operands, before, strict=True)
+    rows = [jnp.moveaxis(x, batch.axis, 0) if varies else None for x, varies in pairs]
+    return [jnp.moveaxis(x, 0, batch.axis) for x in lax.scan(one, None, rows, batch.size)[1]]
+
+
+def _scan(
+    op: Operation, operands: list[Any], before: Flags, after: Flags, batch: Batch
+) -> list[Any]:
+    flags, carries = loop_inputs(op, before), op.params["carries"]
+    start = op.params["constants"]
+    operands = _widen(operands, before, flags, batch)
+
+    def swap(arrays: Sequence[Any], varying: Flags) -> list[Any]:
+        """Between draws first, if they are, and turns first."""
+        pairs = zip(arrays, varying, strict=True)
+        return [jnp.swapaxes(x, 0, 1) if v and not batch.draws_last else x for x, v in pairs]
+
+    def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = _call(op.bodies[0], [*operands[:start], *carry, *row], flags, after, batch)
+        return results[:carries], results[carries:]
+
+    options = {name: op.params[name] for name in ("length", "reverse", "unroll")}
+    sequences = swap(operands[start + carries :], flags[start + carries :])
+    carry, rows = lax.scan(turn, operands[start : start + carries], sequences, **options)
+    return [*carry, *swap(rows, after[carries:])]
+
+
+def _while(
+    op: Operation, operands: list[Any], before: Flags, batch: Batch, read: Flags
+) -> list[Any]:
+    (test, body), flags, start = op.bodies, loop_inputs(op, before), op.params["constants"]
+    operands = _widen(operands, before, flags, batch)
+    uneven = varying_outputs(test, flags)[0]
+
+    def passes(operands: list[Any], batch: Batch) -> jax.Array:
+        return _call(test, operands, flags, [uneven], batch)[0]
+
+    def advance(operands: list[Any], batch: Batch) -> list[Any]:
+        return _call(body, operands, flags, flags[start:], batch)
+
+    if uneven:
+        loop = UnevenLoop(passes, advance, operands, flags, start, is_hazardous(body.operations))
+        return loop.run(batch, read)
+    return lax.while_loop(
+        lambda carry: passes([*operands[:start], *carry], batch),
+        lambda carry: advance([*operands[:start], *carry], batch),
+        operands[start:],
+    )
+
+
+def _switch(
+    op: Operation, operands: list[Any], before: Flags, after: Flags, batch: Batch
+) -> list[Any]:
+    (index, *operands), flags = operands, before[1:]
+    if not before[0]:
+        branches = [functools.partial(_call, b, operands, flags, after, batch) for b in op.bodies]
+        return lax.switch(index, branches)
+
+    def guarded(body: Program, taken: jax.Array) -> list[Any]:
+        def branch() -> list[Any]:
+            safe = iter(batch.only(taken, [x for x, v in zip(operands, flags, strict=True) if v]))
+            inputs = [next(safe) if v else x for x, v in zip(operands, flags, strict=True)]
+            return _call(body, inputs, flags, after, batch)
+
+        blanks = [body.avals[slot] for slot in body.outputs]
+        return lax.cond(
+            taken.any(), branch, lambda: [batch.spread(jnp.zeros(a.shape, a.dtype)) for a in blanks]
+        )
+
+    chosen: list[Any] = []
+    for number, body in enumerate(op.bodies):
+        taken = index == number
+        if is_hazardous(body.operations):
+            results = guarded(body, taken)
+        else:
+            results = _call(body, operands, flags, after, batch)
+        pairs = zip(results, chosen or results, strict=True)
+        chosen = [batch.where(taken, new, old) for new, old in pairs] if chosen else results
+    return chosen

@@ -1,0 +1,94 @@
+"""Each chain's state between stretches: its start, its adaptation and its snapshots."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.count import Count
+from mdjax._base.moments import two_sum
+from mdjax._base.threefry import STANDARD
+from mdjax._base.trees import float_dtype, lenient_promotion, repeat, select
+from mdjax._compiler import vectorising
+from mdjax._compiler.program import Program
+from mdjax._compiler.tracing import Parameters
+from mdjax._engine import keys
+from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
+
+
+class Chains(NamedTuple):
+    """Arrays lead with (seeds, chains)."""
+
+    cursor: Cursor
+    after: list[Any]  # the model's state after the latest batch and its adaptation
+    before: list[Any]  # its state before that batch, if the rule rewinds
+
+    @staticmethod
+    def initial(sampler: Sampler, init: list[Any], *, rewinds: bool) -> Chains:
+        """Of one seed, before the model's `start`."""
+        rounding = [np.zeros(init[i].shape, init[i].dtype) for i in sampler.stages.summed]
+        cursor = Cursor(init, rounding, np.zeros(sampler.code.draw.size, float_dtype()))
+        return repeat(Chains(cursor, init, init if rewinds else []), sampler.chains)
+
+
+class Verdict(NamedTuple):
+    """What the ledger made of each seed's stretch, and what it wants next."""
+
+    kept: Any  # If not, the stretch is to be drawn again.
+    completed: Any  # It ended a batch of the main path.
+    opens: Any  # The next one begins a batch,
+    final: Any  # which is a final batch.
+
+
+@lenient_promotion()
+def start(sampler: Sampler, parameters: Parameters, origin: Count, chains: Chains) -> Chains:
+    """After the model's `start`."""
+    program = sampler.code.start
+    assert program is not None
+    words = origin[:, None] + keys.START_STREAM + Count.of(np.arange(sampler.chains))
+    key = jax.random.wrap_key_data(jnp.stack([words.high, words.low], -1), impl=STANDARD)
+    state = over_chains(program, parameters.start, key, *chains.after)
+    return Chains(chains.cursor._replace(state=state), state, state if chains.before else [])
+
+
+@lenient_promotion()
+def carry(
+    sampler: Sampler,
+    parameters: Parameters,
+    chains: Chains,
+    request: Request,
+    moved: Moved,
+    verdict: Verdict,
+) -> Chains:
+    """From where a stretch began to where the next begins."""
+    cursor, after, before = chains
+    state, rounding = list(cursor.state), []
+    for i, leaf in zip(sampler.stages.carried, moved.carried, strict=True):
+        state[i] = leaf
+    for i, term, lost in zip(sampler.stages.summed, moved.terms, cursor.rounding, strict=True):
+        state[i], lost = two_sum(state[i], term + lost)
+        rounding.append(jnp.where(jnp.isfinite(lost), lost, 0))
+    cursor = select(verdict.kept, Cursor(state, rounding, moved.last_draw), cursor)
+
+    adapted = cursor.state
+    if sampler.code.adapt is not None and adapted:
+        turns = request.turns(np.arange(sampler.chains, dtype=np.int32), sampler.chains)
+        drew = (turns < request.size[:, None]) | (turns >= request.idle_chains[:, None])
+        adapted = select(drew, over_chains(sampler.code.adapt, parameters.adapt, *adapted), adapted)
+    before = select(verdict.completed, after, before) if before else []
+    after = select(verdict.completed, adapted, after)
+
+    opening = select(verdict.final, before, after) if before else after
+    reset = Cursor(opening, [jnp.zeros_like(x) for x in rounding], cursor.last_draw)
+    return Chains(select(verdict.opens, reset, cursor), after, before)
+
+
+def over_chains(program: Program, parameters: list[Any], *inputs: Any) -> list[Any]:
+    """Run a program on every chain of every seed."""
+    seeds, chains = inputs[0].shape[:2]
+    rows = [x.reshape(seeds * chains, *x.shape[2:]) for x in inputs]
+    results = vectorising.over_rows(program, parameters, rows)
+    return [x.reshape(seeds, chains, *x.shape[1:]) for x in results]

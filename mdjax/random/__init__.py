@@ -1,0 +1,7 @@
+"""Samplers with the laws and signatures of their `jax.random` counterparts, but faster."""
+
+from mdjax.random._gamma import beta, gamma
+from mdjax.random._poisson import poisson
+from mdjax.random._student_t import student_t
+
+__all__ = ["beta", "gamma", "poisson", "student_t"]

@@ -1,0 +1,105 @@
+"""Gamma and beta variates, by the method of Marsaglia and Tsang (2000)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+
+from mdjax._base.trees import lenient_promotion
+from mdjax.random._common import (
+    Noise,
+    Shape,
+    check_parameter,
+    log1p_remainder,
+    read_float_type,
+    read_shape,
+)
+
+
+def gamma(
+    key: jax.Array, a: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """Gamma variates with shape parameter `a` and unit scale, in place of `jax.random.gamma`.
+
+    In float32 the tails are right to a probability near 1e-7. A traced `a` that is negative or
+    NaN gives NaN, and 0 gives 0.
+    """
+    check_parameter(a, "a", at_least=0)
+    result, working = read_float_type(dtype)
+    return _gamma(key, jnp.asarray(a, working), read_shape(shape, a=a)).astype(result)
+
+
+def beta(
+    key: jax.Array, a: ArrayLike, b: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """Beta variates, in place of `jax.random.beta`: X / (X + Y) for two gammas.
+
+    The ratio is taken in logarithms, so tiny `a` and `b` give no NaN.
+    """
+    check_parameter(a, "a", above=0)
+    check_parameter(b, "b", above=0)
+    (result, working), shape = read_float_type(dtype), read_shape(shape, a=a, b=b)
+    return _beta(key, jnp.asarray(a, working), jnp.asarray(b, working), shape).astype(result)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@lenient_promotion()
+def _gamma(key: jax.Array, a: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    noise = Noise.of(key, shape)
+    bulk, log_scale = _in_two_factors(noise.high, noise.low, a, shape, 0)
+    return bulk * jnp.exp(log_scale)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@lenient_promotion()
+def _beta(key: jax.Array, a: jax.Array, b: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    noise = Noise.of(key, shape)
+    x, log_x = _in_two_factors(noise.high, noise.low, a, shape, 0)
+    y, log_y = _in_two_factors(noise.high, noise.low, b, shape, 1)
+    larger = jnp.maximum(log_x, log_y)
+    x, y = x * jnp.exp(log_x - larger), y * jnp.exp(log_y - larger)
+    return jnp.where(x < y, x / (x + y), 1 - y / (x + y))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _in_two_factors(
+    high: jax.Array, low: jax.Array, a: jax.Array, shape: tuple[int, ...], which: int
+) -> tuple[jax.Array, jax.Array]:
+    """A variate of shape at least 1, and the log of the factor that brings it down to shape `a`.
+
+    The two values of `which` give independent variates.
+    """
+    noise, small = Noise(high, low, shape), a < 1
+    d = jnp.where(small, a + 1, a) - 1 / 3
+
+    def retry(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        """The cube root of variate / d stays 0 until one is accepted. NaN ends the loop too."""
+        attempt, root = state
+        centred, u = noise.pair(2 * attempt + which, a.dtype)
+        t = lax.rsqrt(4.5 * d) * lax.erf_inv(2 * centred)
+        # The usual test, z**2/2 + d - d*v + d*log(v), cancels to nothing for a large shape.
+        rejected = (t <= -1) | (jnp.log(u) > 3 * d * log1p_remainder(t))
+        return attempt + 1, jnp.where((root == 0) & ~rejected, 1 + t, root)
+
+    start = (np.uint32(1), jnp.zeros(shape, a.dtype))
+    root = lax.while_loop(lambda state: (state[1] == 0).any(), retry, start)[1]
+    bulk = jnp.where(a >= 0, d * (root * root * root), jnp.nan)
+
+    def log_scale() -> jax.Array:
+        below_one = noise.fine_uniform(which, a.dtype) * (1 - jnp.finfo(a.dtype).epsneg)
+        return jnp.where(small, jnp.log1p(-below_one) / a, 0)
+
+    return bulk, lax.cond(small.any(), log_scale, lambda: jnp.zeros_like(bulk))
+
+
+@_in_two_factors.defjvp
+def _reparameterised(shape: tuple[int, ...], which: int, primals: Any, tangents: Any) -> Any:
+    """Each factor moves with `a` so as to keep its quantile."""
+    high, low, a = primals
+    bulk, log_scale = _in_two_factors(high, low, a, shape, which)
+    slope = lax.random_gamma_grad(jnp.broadcast_to(jnp.where(a < 1, a + 1, a), shape), bulk)
+    return (bulk, log_scale), (slope * tangents[2], -log_scale / a * tangents[2])

@@ -1,0 +1,194 @@
+"""Each pass does its job, and leaves every draw as it was."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax import random as jr
+
+import mdjax
+from mdjax._compiler import passes, vectorising
+from mdjax._compiler.batch import Batch
+from mdjax._compiler.building import trace
+from mdjax._compiler.generator import over_words
+from mdjax._compiler.program import walk
+from tests.compiler.steps import random_step
+from tests.support import KEY, keys_of
+
+
+def traced(sample):
+    return trace(lambda key: [sample(key)], KEY)
+
+
+def names(program):
+    return collections.Counter(name for name, _ in walk(program.operations))
+
+
+def expected(sample, keys):
+    return jax.jit(lambda keys: lax.map(sample, keys))(keys)
+
+
+def one_by_one(program, parameters, keys):
+    inputs = [keys] if len(program.inputs) == 1 else list(jr.key_data(keys).T)
+    return jax.jit(lambda inputs: lax.map(lambda row: program(parameters, *row)[0], inputs))(inputs)
+
+
+def all_at_once(sample, keys, fence="barrier"):
+    program, parameters = traced(sample)
+    program, batch = passes.optimise(program, partitionable=True), Batch(len(keys), fence)
+
+    def run(words):
+        given = {"shared": program.bind(parameters), "outputs": program.outputs}
+        varying = dict(zip(program.inputs, words, strict=True))
+        (draws,) = vectorising.run(program, program.operations, batch, varying=varying, **given)
+        return jnp.moveaxis(draws, batch.axis, 0)
+
+    return jax.jit(run)(list(jr.key_data(keys).T))
+
+
+def busy(key):
+    """Something for every pass."""
+    a, b, c = jr.split(key, 3)
+
+    def turn(x, key):
+        z = jr.normal(key, (2,))
+        return x * z[0] + z[1] * z[0], x
+
+    x, path = lax.scan(turn, jr.gamma(a, 0.7), jr.split(b, 4))
+    return jnp.stack([x, path.sum(), jr.loggamma(c, jnp.array([0.1, 3.0])).sum()])
+
+
+EFFECTS = {
+    "expand_gammas": lambda before, after: before["random_gamma"] > after["random_gamma"] == 0,
+    "dissolve_splits": lambda before, after: after["random_split"] < before["random_split"],
+    "over_words": lambda before, after: after["words_to_key"] == 1,
+    "expand_generator": lambda _, after: not any("key" in n or "random" in n for n in after),
+    "unroll_short_noise": lambda before, after: after["hash"] > before["hash"],
+    "add_fences": lambda before, after: after["fence"] > before["fence"] == 0,
+}
+
+
+@pytest.fixture(scope="module")
+def busy_draws():
+    return expected(busy, keys_of(KEY, 0, 200))
+
+
+@pytest.mark.parametrize("change", passes.PASSES, ids=lambda change: change.__name__)
+def test_a_pass_acts_and_keeps_the_draws(change, busy_draws):
+    program, parameters = traced(busy)
+    for earlier in passes.PASSES[: passes.PASSES.index(change)]:
+        program = earlier(program)
+    changed, keys = change(program), keys_of(KEY, 0, 200)
+    assert EFFECTS[change.__name__](names(program), names(changed))
+    np.testing.assert_allclose(
+        one_by_one(changed, parameters, keys), busy_draws, rtol=1e-4, atol=1e-5
+    )
+
+
+def test_the_generator_gives_the_default_bits():
+    def everything(key):
+        keys = jr.split(key, (2, 3))
+        children = [
+            jr.split(key),
+            jr.split(key, 7),
+            keys,
+            jax.vmap(jr.fold_in)(keys[0], jnp.arange(3)),
+        ]
+        bits = [jr.bits(keys[1, 2], (3, 2), dtype) for dtype in ("uint8", "uint32", "uint64")]
+        parts = [*map(jr.key_data, children), *bits]
+        return jnp.concatenate([part.ravel().astype("uint64") for part in parts])
+
+    with jax.enable_x64():
+        keys = keys_of(KEY, 0, 32)
+        np.testing.assert_array_equal(all_at_once(everything, keys), expected(everything, keys))
+
+
+def test_the_older_generator_is_left_alone():
+    with jax.threefry_partitionable(False):
+        program, parameters = traced(busy)
+        assert names(passes.optimise(program, partitionable=False))["hash"] == 0
+        keys = keys_of(KEY, 0, 8)
+        np.testing.assert_allclose(
+            one_by_one(over_words(program), parameters, keys), expected(busy, keys), rtol=1e-4
+        )
+
+
+def test_a_fence_stands_only_where_work_would_be_repeated():
+    def fences(sample):
+        return names(passes.optimise(traced(sample)[0], partitionable=True))["fence"]
+
+    assert fences(lambda key: jr.uniform(jr.split(key)[1]) + 1) == 0
+    assert fences(lambda key: (u := jr.uniform(key)) + jnp.sin(u)) == 1
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(48)]
+)
+def test_a_random_step_draws_the_same_in_a_batch(seed):
+    def sample(key):
+        return random_step(seed, recurrent=False)(key, 0.0)[0]
+
+    # Draws first; draws last; and enough of them for an uneven loop to refill.
+    size, fence = [(3, "barrier"), (64, "branch"), (2048, "barrier")][seed % 3]
+    keys = keys_of(KEY, 0, size)
+    np.testing.assert_allclose(all_at_once(sample, keys, fence), expected(sample, keys), atol=2e-4)
+
+
+def walk_out(key):
+    def turn(state):
+        key, use = jr.split(state[0])
+        return key, state[1] + jr.rademacher(use, (2,)), state[2] + 1
+
+    limit = jr.randint(key, (), 0, 7)
+    start = (key, jnp.zeros(2, int), 0)
+    _, place, turns = lax.while_loop(lambda state: abs(state[1]).max() < limit, turn, start)
+    return jnp.append(place, turns)
+
+
+@pytest.mark.parametrize("fence", ["barrier", "branch", None])
+def test_an_uneven_loop_gives_each_draw_its_own_result(fence):
+    keys = keys_of(KEY, 0, 4096)
+    np.testing.assert_array_equal(all_at_once(walk_out, keys, fence), expected(walk_out, keys))
+
+
+def test_a_loop_in_a_branch_that_is_not_taken_does_not_run():
+    def sample(key):
+        rate = jr.normal(key)
+
+        def grow():  # It never ends for a negative rate.
+            return lax.while_loop(lambda x: x < 3, lambda x: x + jnp.sign(rate), 0.5)
+
+        return lax.cond(rate > 0, grow, lambda: 0.0)
+
+    keys = keys_of(KEY, 0, 2048)
+    np.testing.assert_array_equal(all_at_once(sample, keys), expected(sample, keys))
+
+
+def test_a_finished_draw_does_not_enter_an_inner_loop():
+    def sample(key):
+        def halve(n):  # It never ends for n = 0.
+            return n - lax.while_loop(lambda m: m % 2 == 0, lambda m: m // 2, n)
+
+        return lax.while_loop(
+            lambda s: s[0] > 0, lambda s: (halve(s[0]), s[1] + 1), (jr.randint(key, (), 0, 99), 0)
+        )[1]
+
+    keys = keys_of(KEY, 0, 64)
+    np.testing.assert_array_equal(all_at_once(sample, keys), expected(sample, keys))
+
+
+def test_our_samplers_keep_their_draws_under_the_users_vmap():
+    def sample(key):
+        def three(key, a):
+            random = mdjax.random
+            return (
+                random.student_t(key, 5.0, (3,)) + random.gamma(key, a) + random.poisson(key, 4 * a)
+            )
+
+        return jax.vmap(three)(jr.split(key, 3), jnp.array([0.5, 2.0, 9.0]))
+
+    keys = keys_of(KEY, 0, 32)
+    np.testing.assert_allclose(all_at_once(sample, keys), expected(sample, keys), rtol=1e-4)
