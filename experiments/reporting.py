@@ -1,8 +1,15 @@
-"""Output shared by the experiments."""
+"""Measurement and output shared by the experiments."""
 
 import resource
 import sys
+import time
 from pathlib import Path
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    value = function(*arguments)
+    return time.perf_counter() - start, value
 
 
 def print_table(columns, rows):

@@ -1,6 +1,6 @@
 """Draws a second, compile time and memory, against peers in the same run.
 
-    python -m experiments.speed.benchmark [arch] [integrals] [compile] [scaling] [devices]
+    python -m experiments.speed.benchmark [part ...]
 
 Run it on an idle machine. On a GPU, the same command measures the GPU.
 """
@@ -9,7 +9,6 @@ import argparse
 import multiprocessing
 import os
 import statistics
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -17,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import mdjax
-from experiments.reporting import peak_megabytes, print_table
+from experiments.reporting import peak_megabytes, print_table, timed
+from experiments.speed.ordinary import ordinary
 
 REPEATS = 5
 SEEDS = 512
@@ -29,12 +29,6 @@ def gaussian_arch(alpha=0.03):
         return x, x
 
     return mdjax.Model(step, init=0.0)
-
-
-def timed(function, *arguments):
-    start = time.perf_counter()
-    value = function(*arguments)
-    return time.perf_counter() - start, value
 
 
 def in_new_process(function, *arguments):
@@ -214,8 +208,8 @@ def devices():
 
 
 def main():
-    parts = {"arch": arch, "integrals": integrals, "compile": compile_time, "scaling": scaling}
-    parts["devices"] = devices
+    parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "compile": compile_time}
+    parts |= {"scaling": scaling, "devices": devices}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
     chosen = parser.parse_args().parts or list(parts)
