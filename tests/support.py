@@ -97,7 +97,7 @@ def start_python(code, *arguments, devices=1, **options):
 
 def finish(process):
     try:
-        output, errors = process.communicate(timeout=300)
+        output, errors = process.communicate(timeout=150)
     finally:
         process.kill()
     assert process.returncode == 0, errors

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import mdjax
-from mdjax._calls.devices import compiler_options
+from mdjax._calls.devices import compiler_options, cpu_quota
 from tests.support import ROOT, assert_lowers_for_cuda, finish, start_python
 
 MODELS = {
@@ -60,6 +60,22 @@ def test_the_lowering_check_sees_a_callback():
                 lambda x: x < 1, lambda x: jax.pure_callback(abs, x, x), jnp.float32(0)
             )
         )
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000\n"}, 2),
+        ({"cpu.max": "max 100000\n"}, None),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, None),
+    ],
+)
+def test_a_containers_cpu_quota_is_read(files, cores, tmp_path):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert cpu_quota(tmp_path) == cores
 
 
 def test_cpu_options_stay_off_other_back_ends():

@@ -91,3 +91,40 @@ def switching(rate=0.005, loud=5.0):
         return x, is_loud ^ (jax.random.uniform(switch_key) < rate)
 
     return Law(mdjax.Model(step, init=False), 0.0, math.sqrt((1 + loud**2) / 2))
+
+
+def hidden_jumps(p=1e-4, size=1000.0):
+    """Normal noise, under which a pilot that has seen no jump looks complete."""
+
+    def sample(key):
+        noise_key, jump_key = jax.random.split(key)
+        return jax.random.normal(noise_key) + size * (_fine_uniform(jump_key) < p)
+
+    return Law(mdjax.iid(sample), size * p, math.sqrt(1 + size**2 * p * (1 - p)))
+
+
+def _slow_part(phi, weight):
+    def step(key, y):
+        a, b = jax.random.normal(key, (2,))
+        y = phi * y + math.sqrt(1 - phi**2) * b
+        return a + weight * y, y
+
+    return mdjax.Model(step, 0.0)
+
+
+def _one_lag(lag, phi):
+    def step(key, past):
+        x = phi * past[0] + jax.random.normal(key)
+        return x, jnp.append(past[1:], x)
+
+    return mdjax.Model(step, jnp.zeros(lag))
+
+
+# Series of mean 0 that break the assumption, each with an eps.
+DEPENDENT = {
+    "weak and slow": (_slow_part(0.999, 0.1), 0.01),
+    "weaker and slower": (_slow_part(0.9999, 0.03), 0.003),
+    "lag 2": (_one_lag(2, 0.9), 0.03),
+    "lag 20": (_one_lag(20, 0.6), 0.02),
+    "lag 200": (_one_lag(200, 0.6), 0.005),
+}

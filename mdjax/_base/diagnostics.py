@@ -1,12 +1,13 @@
-"""Signs that a result should not be trusted."""
+"""Signs that a result should not be trusted, and the flags that record them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mdjax._base.moments import Moments
 from mdjax._base.normal import host_two_sided_z
@@ -30,45 +31,61 @@ class Diagnostics(NamedTuple):
     inflation_dominates: Any
 
 
-_ADVICE = Diagnostics(
-    no_variance=(
+class Flag(enum.IntEnum):
+    """The bits that a cell keeps for each component. The numbers are stored in files."""
+
+    NO_VARIANCE = 0
+    FEW_EXTREMES = 1
+    VARIANCE_MISMATCH = 2
+    AUTOCORRELATED = 3
+    INFLATION_DOMINATES = 4
+    REPEATED = 5  # a cause of AUTOCORRELATED that has its own remedy
+    AT_FAULT = 6  # for the cell's status
+    SHORT = 7  # The estimate is a best effort.
+    LOCATED = 8  # The last draw counted is the one that was not finite,
+    IN_FINAL_BATCH = 9  # and this says which stream its key is from.
+    ANY_COMPONENT = 10  # A file of version 1 does not say which component raised a flag.
+
+    def of(self, bits: Any) -> Any:
+        return (bits & (1 << int(self))) != 0
+
+    def bits(self, raised: Any) -> jax.Array:
+        return jnp.where(raised, np.int32(1 << int(self)), np.int32(0))
+
+
+ADVICE = {
+    Flag.NO_VARIANCE: (
         "the draws had no variance. Unless they are truly constant, a rare event was missed: use "
         "rules.planned() with a larger min_samples, or importance sampling."
     ),
-    few_extremes=(
+    Flag.FEW_EXTREMES: (
         "the variance rests on a few extreme draws, so the mean may be far from normal. Use "
         "rules.planned() with a larger min_samples, a smaller eps, or rules.bounded()."
     ),
-    variance_mismatch=(
+    Flag.VARIANCE_MISMATCH: (
         "the final batch varied more than was planned for, so half_width was widened. Use "
         "rules.planned() with a larger min_samples, and check any variance the model declares."
     ),
-    autocorrelated=(
+    Flag.AUTOCORRELATED: (
         "the draws are autocorrelated, so they do not share one conditional mean and the interval "
-        "is wrong. For MCMC or AR output, make each draw the mean of an independent chain."
+        "is wrong. For MCMC or AR output, make each draw the mean of an independent chain, less "
+        "a burn-in long enough to forget its start: a start that all share biases every draw "
+        "alike, and no check can see that."
     ),
-    inflation_dominates=(
+    Flag.INFLATION_DOMINATES: (
         "the inflation a(t), not the variance, drove the cost. Scale inflation to the draws, or "
         "use rules.planned()."
     ),
-)
-
-
-def pack(**flags: Any) -> jax.Array:
-    """Flags over (..., components) as the bits of one integer."""
-    bits = jnp.zeros((), jnp.int32)
-    for name, flag in flags.items():
-        raised = jnp.atleast_1d(flag).any(-1).astype(jnp.int32)
-        bits |= raised << Diagnostics._fields.index(name)
-    return bits
+    Flag.REPEATED: (
+        "whole runs of draws occur more than once, so the interval is too narrow. Give each "
+        "worker and each call its own seed, as from numpy.random.SeedSequence.spawn."
+    ),
+}
 
 
 def unpack(bits: Any) -> Diagnostics:
-    return Diagnostics(*((bits & (1 << i)) != 0 for i in range(len(Diagnostics._fields))))
-
-
-def advice(names: Iterable[str]) -> list[str]:
-    return [f"{name}: {getattr(_ADVICE, name)}" for name in names]
+    """From flags with components on their last axis."""
+    return Diagnostics(*(Flag[name.upper()].of(bits).any(-1) for name in Diagnostics._fields))
 
 
 def inspect(moments: Moments, *, asymptotic: bool) -> jax.Array:
@@ -76,20 +93,23 @@ def inspect(moments: Moments, *, asymptotic: bool) -> jax.Array:
     # By Cauchy-Schwarz, kurtosis / n bounds the variance of a martingale difference's sample
     # autocorrelation, however its volatility clusters.
     spread = jnp.sqrt(moments.kurtosis / moments.n)
-    autocorrelated = jnp.abs(moments.autocorrelation) > _threshold(moments) * spread
+    bits = Flag.AUTOCORRELATED.bits(
+        jnp.abs(moments.autocorrelation) > threshold(len(spread)) * spread
+    )
     if not asymptotic:
-        return pack(autocorrelated=autocorrelated)
+        return bits
     constant = moments.std == 0
     few = ~constant & (moments.n < _FEWEST_CARRIERS * moments.kurtosis)
-    return pack(no_variance=constant, few_extremes=few, autocorrelated=autocorrelated)
+    return bits | Flag.NO_VARIANCE.bits(constant) | Flag.FEW_EXTREMES.bits(few)
 
 
 def contradicts(final: Moments, planned_std: jax.Array) -> jax.Array:
     """Whether the final batch's variance exceeds the plan's, significantly and materially."""
     error = jnp.sqrt((final.kurtosis - 1 + 2 / final.n) / final.n)
-    allowance = _HARMLESS_VARIANCE_RATIO * jnp.exp(_threshold(final) * error)
+    allowance = _HARMLESS_VARIANCE_RATIO * jnp.exp(threshold(len(error)) * error)
     return final.std > planned_std * jnp.sqrt(allowance)
 
 
-def _threshold(moments: Moments) -> float:
-    return host_two_sided_z(_FALSE_ALARMS / moments.n.shape[-1])
+def threshold(components: int, tests: int = 1) -> float:
+    """In standard errors, for `tests` of each component that share one allowance."""
+    return host_two_sided_z(_FALSE_ALARMS / (tests * components))

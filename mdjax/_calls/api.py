@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 from mdjax._base.checks import read_key, require_integer
+from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._calls import arguments
 from mdjax._calls.run import Run
-from mdjax._compiler.tracing import trace_model
+from mdjax._calls.settings import own_settings
+from mdjax._compiler.resolution import coarseness
+from mdjax._compiler.tracing import TracedModel, trace_model
 from mdjax._model import Model
 from mdjax._results import Result, SweepResult
 from mdjax._results.base import Outcome
 from mdjax._store import storage
+from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier
 from mdjax._store.record import Record, Resumable
@@ -30,9 +36,10 @@ def estimate(
     rtol: Any = None,
     chains: int | None = None,
     max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+    best_effort: bool = False,
     throw: bool = True,
     progress: bool | None = None,
-    checkpoint: storage.PathLike | None = None,
+    checkpoint: PathLike | None = None,
     resume: Result | None = None,
     all_hosts: bool = False,
 ) -> Result:
@@ -52,6 +59,8 @@ def estimate(
             1. With a few hundred, a recurrence is vectorised and shared among the cores and
             devices. `result.state` then has one row a chain.
         max_samples: the cap on all draws of all chains, the final batch included.
+        best_effort: whether to spend a budget that is too small all the same. The result then
+            has a mean and the half-width that it reached, `ok` is false, and nothing is raised.
         throw: whether an eager call that fails raises `EstimationError`.
         progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
         checkpoint: a file to save progress in. The same call continues from it.
@@ -69,6 +78,7 @@ def estimate(
         n_seeds=None,
         chains=chains,
         max_samples=max_samples,
+        best_effort=best_effort,
         progress=progress,
         checkpoint=checkpoint,
         resume=resume,
@@ -91,8 +101,9 @@ def sweep(
     rtol: Any = None,
     chains: int | None = None,
     max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+    best_effort: bool = False,
     progress: bool | None = None,
-    checkpoint: storage.PathLike | None = None,
+    checkpoint: PathLike | None = None,
     resume: SweepResult | None = None,
 ) -> SweepResult:
     """Estimate for every seed, tolerance and delta, from one main path for each seed.
@@ -120,6 +131,7 @@ def sweep(
         n_seeds=require_integer(n_seeds, "n_seeds", at_least=1),
         chains=chains,
         max_samples=max_samples,
+        best_effort=best_effort,
         progress=progress,
         checkpoint=checkpoint,
         resume=resume,
@@ -131,7 +143,7 @@ def sweep(
     return result
 
 
-def load(path: storage.PathLike) -> Result | SweepResult:
+def load(path: PathLike) -> Result | SweepResult:
     """Open a saved result or a checkpoint."""
     record, resumable = storage.read(path)
     return (Result if record.settings.n_seeds is None else SweepResult)(record, resumable)
@@ -148,8 +160,9 @@ def _run(
     n_seeds: int | None,
     chains: int | None,
     max_samples: int,
+    best_effort: bool,
     progress: bool | None,
-    checkpoint: storage.PathLike | None,
+    checkpoint: PathLike | None,
     resume: Outcome | None,
     all_hosts: bool,
 ) -> tuple[Record, Resumable | None]:
@@ -164,9 +177,15 @@ def _run(
     grid = arguments.read_grid(traced.code.draw, eps, rtol, delta, lists=n_seeds is not None)
     rule.check(components=traced.code.draw.size, relative=grid.rtol is not None)
     budget = arguments.read_budget(rule, max_samples)
-    chains = arguments.read_chains(chains, traced.init)
     run = Run(
-        traced, rule, read_key(key), grid=grid, max_samples=budget, n_seeds=n_seeds, chains=chains
+        traced,
+        rule,
+        read_key(key),
+        grid=grid,
+        max_samples=budget,
+        best_effort=arguments.read_switch(best_effort, "best_effort"),
+        n_seeds=n_seeds,
+        chains=arguments.read_chains(chains, traced),
     )
 
     if run.is_traced:
@@ -176,6 +195,7 @@ def _run(
             raise ValueError(
                 "all_hosts needs an eager call: under jit or vmap, one device runs it."
             )
+        _warn_of_coarse_noise(traced, None)
         return run.traced(), None
     if not isinstance(resume, Outcome | None):
         raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
@@ -183,4 +203,15 @@ def _run(
     if resume is not None:
         earlier = Earlier(resume._record, resume._resumable, "The result passed as resume")
     file = None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts)
-    return run.eager(resume=earlier, checkpoint=file, progress=progress, all_hosts=all_hosts)
+    with own_settings():
+        outcome = run.eager(resume=earlier, checkpoint=file, progress=progress, all_hosts=all_hosts)
+    _warn_of_coarse_noise(traced, outcome[0])
+    return outcome
+
+
+def _warn_of_coarse_noise(model: TracedModel, record: Record | None) -> None:
+    """Unless the result shows that the bias is small beside its half-width."""
+    for message, bias in coarseness(model.code.step, model.parameters.step):
+        cells = None if record is None else record.cells
+        if cells is None or bias == np.inf or (bias * cells.std > cells.half_width / 4).any():
+            warnings.warn(message, DiagnosticWarning, stacklevel=4)

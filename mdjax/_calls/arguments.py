@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from mdjax._base.checks import require_integer
+from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
+from mdjax._compiler.tracing import TracedModel
 from mdjax._engine.grid import SMALLEST_DELTA, Grid
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
@@ -75,7 +78,14 @@ def check_rule(rule: Any) -> None:
         )
 
 
-def read_chains(chains: Any, init: list[Any]) -> int:
+def read_switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def read_chains(chains: Any, model: TracedModel) -> int:
+    code, init = model.code, model.init
     chains = 1 if chains is None else require_integer(chains, "chains", at_least=1, below=2**24)
     if chains > 1 and chains * byte_size(init) > _LARGEST_STATES:
         raise ValueError(
@@ -83,7 +93,16 @@ def read_chains(chains: Any, init: list[Any]) -> int:
             f"GiB, over the limit of {_LARGEST_STATES // 2**30} GiB. Use fewer chains, or close "
             "over the data that the step only reads, which all chains then share."
         )
-    return chains
+    states = zip(code.state.key_types, code.step.inputs[1:], code.step.outputs[2:], strict=True)
+    if chains > 1 and code.start is None and any(is_key and a != b for is_key, a, b in states):
+        warnings.warn(
+            "The state holds a key, and every chain starts with the same one, so numbers drawn "
+            "from it repeat between chains. Draw from the key that step receives, or give the "
+            "model a start that replaces it.",
+            DiagnosticWarning,
+            stacklevel=4,
+        )
+    return chains if init else 1  # Without a state, they would make the same draws.
 
 
 def read_budget(rule: Rule, max_samples: Any) -> int:

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from mdjax._base.count import Count
+from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Averages, Moments
-from mdjax._base.trees import float_dtype, lenient_promotion, repeat, take
-from mdjax._calls import arguments
-from mdjax._engine.ledger import Cells, Goal, Ledger, plan, record
+from mdjax._base.trees import lenient_promotion, repeat, take
+from mdjax._calls import arguments, told
+from mdjax._calls.repeats import Repeats
+from mdjax._calls.settings import own_settings
+from mdjax._engine.blocks import block_shape, span_length
+from mdjax._engine.cells import Cells
+from mdjax._engine.grid import Goal
+from mdjax._engine.ledger import Ledger, Stretch, plan, record
+from mdjax._engine.tally import Frame
 from mdjax._results import Result
 from mdjax._store.record import Record, Settings, history_length
 from mdjax.rules._protocol import Final, Rule
@@ -27,8 +36,8 @@ class AskTell:
             run.tell(simulate(n))
         result = run.result()
 
-    Every draw must be new, and told in the order it was made. The arguments are those of
-    `estimate`.
+    Every draw must be new, and told in the order it was made. The statistics are float64,
+    whatever JAX's setting. The arguments are those of `estimate`.
     """
 
     def __init__(
@@ -39,6 +48,7 @@ class AskTell:
         delta: Any = 0.05,
         rtol: Any = None,
         max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+        best_effort: bool = False,
     ) -> None:
         arguments.check_rule(rule)
         if rule.final is Final.REWIND:
@@ -46,55 +56,51 @@ class AskTell:
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
                 "cannot be rewound. Use rules.planned(), pooled(), higher_moments() or bounded()."
             )
-        self._rule, self._tolerances = rule, (eps, rtol, delta)
+        self._rule, self._best_effort = rule, arguments.read_switch(best_effort, "best_effort")
         self._budget = arguments.read_budget(rule, max_samples)
-        arguments.check_values(eps, rtol, delta)
+        with jax.enable_x64(True):
+            arguments.check_values(eps, rtol, delta)
+        self._tolerances = copy.deepcopy((eps, rtol, delta))
         self._wanted = rule.batches.ends[1]
-        self._record: Record | None = None
-        self._ledger: Ledger | None = None
-        self._last_draw: np.ndarray | None = None
+        self._run: _Run | None = None
 
     def ask(self) -> int:
         """How many draws the rule wants next; 0 once it has ended."""
         return self._wanted
 
     def tell(self, draws: Any) -> None:
-        """Hand over up to `ask()` draws: an array with one row a draw, or a dict of such arrays."""
-        values, layout = _flatten(draws)
+        """Hand over up to `ask()` draws.
+
+        They are an array with one row a draw, a dict of such arrays, a data frame or a list of
+        dicts. A call that is refused changes nothing.
+        """
+        layout = self._run and self._run.record.settings.draw
+        by_name = self._rule.by_name or any(isinstance(x, Mapping) for x in self._tolerances)
+        values, given = told.flatten(
+            draws, by_name=by_name, columns=layout.names if layout else None
+        )
         if not 0 < len(values) <= self._wanted:
             raise ValueError(
                 f"tell got {len(values):,} draws, but ask() wants {self._wanted:,}. Give at "
                 "least one and no more than that; none of these was used."
             )
-        if self._record is None or self._ledger is None:
-            self._record, self._ledger = self._begin(layout)
-        old, ledger = self._record, self._ledger
-        if layout != old.settings.draw:
+        if layout and not layout.accepts(given):
             raise ValueError(
-                f"Each draw must keep the shape {old.settings.draw.shapes}; got {layout.shapes}. "
-                "None of these was used."
+                f"Each draw must keep the shape {layout}; got {given}. None of these was used."
             )
-
-        previous = self._last_draw if ledger.position.to_numpy() > 0 else None
-        centre = ledger.batch.moments.mean if self._rule.needs_absolute_moment else None
-        moments = _moments_of(values, previous, centre)
-        cells = take(old.cells, 0)
-        goal, size = old.grid.goal(self._budget), Count.of(len(values))
-        ledger, cells, left = jax.device_get(
-            _absorb(self._rule, goal, ledger, cells, moments, size)
-        )
-        self._ledger, self._last_draw, self._wanted = ledger, values[-1], int(left.to_numpy())
-        self._record = Record(old.settings, None, old.grid, repeat(cells, 1), ledger.history, [])
+        with own_settings(), jax.enable_x64(True):
+            self._run = self._run or self._begin(given)
+            self._wanted = self._run.absorb(values)
 
     def result(self, *, throw: bool = True) -> Result:
         """The result, once `ask()` is 0. It raises and warns as an eager `estimate` does."""
-        if self._wanted or self._record is None:
+        if self._wanted or self._run is None:
             raise RuntimeError(f"The rule still wants {self._wanted:,} draws: tell() them first.")
-        result = Result(self._record)
+        result = Result(self._run.record)
         result._report(throw=throw)
         return result
 
-    def _begin(self, layout: Layout) -> tuple[Record, Ledger]:
+    def _begin(self, layout: Layout) -> _Run:
         rule, history = self._rule, history_length(self._rule, self._budget, layout.size)
         grid = arguments.read_grid(layout, *self._tolerances, lists=False)
         rule.check(components=layout.size, relative=grid.rtol is not None)
@@ -104,46 +110,73 @@ class AskTell:
             n_seeds=None,
             chains=1,
             max_samples=self._budget,
+            best_effort=self._best_effort,
             key_type=None,
             draw=layout,
             state=None,
             variances=(),
         )
-        ledger, cells = Ledger.start(rule, 1, layout.size, history), Cells.start(1, layout.size)
-        return Record(settings, None, grid, repeat(cells, 1), ledger.history, []), ledger
+        ledger = Ledger.start(rule, 1, history, block_shape(1, layout.size, in_sequence=True))
+        cells = repeat(Cells.start(1, layout.size), 1)
+        goal = grid.goal(self._budget, best_effort=self._best_effort)
+        return _Run(rule, goal, ledger, Record(settings, None, grid, cells, ledger.history, []))
+
+
+class _Run:
+    """What `AskTell` keeps once it knows the shape of a draw."""
+
+    def __init__(self, rule: Rule, goal: Goal, ledger: Ledger, record: Record) -> None:
+        self._rule, self._goal, self._ledger, self.record = rule, goal, ledger, record
+        self._repeats, self._last_draw = Repeats(record.settings.draw.size), None
+
+    def absorb(self, values: np.ndarray) -> int:
+        """Returns how many more are wanted."""
+        old, stretch = self.record, self._stretch(values)
+        ledger, cells, left = jax.device_get(
+            _absorb(self._rule, self._goal, self._ledger, take(old.cells, 0), stretch)
+        )
+        self._ledger, self._last_draw = ledger, values[-1].copy()
+        self._repeats.add(values)
+        if cells.answered.all():
+            repeated = self._repeats.found() * (1 << Flag.REPEATED | 1 << Flag.AUTOCORRELATED)
+            cells = cells._replace(flags=cells.flags | repeated.astype(np.int32))
+        self.record = Record(old.settings, None, old.grid, repeat(cells, 1), ledger.history, [])
+        return int(left.to_numpy())
+
+    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
+    def _stretch(self, values: np.ndarray) -> Stretch:
+        ledger, finite = self._ledger, np.isfinite(values)
+        size = len(values) if finite.all() else int(np.argmin(finite.all(1))) + 1
+        failure = ~finite[size - 1] * np.int32(1 << Flag.AT_FAULT | 1 << Flag.LOCATED)
+        position = int(ledger.position.to_numpy())
+        centre = ledger.batch.moments.mean if self._rule.needs_absolute_moment else None
+        moments = _moments_of(values, self._last_draw if position else None, centre)
+
+        width = moments.high - moments.low
+        frame = Frame(moments.mean, np.where(width > 0, width, 1), None)
+        before = position + (0 if ledger.finishing else self._rule.batches.ends[ledger.batch.t])
+        blocks = np.zeros_like(ledger.main_blocks.table)
+        spans = (before + np.arange(len(values))) // span_length(before + len(values), len(blocks))
+        numbers, starts = np.unique(spans.astype(int), return_index=True)
+        entries = np.column_stack([np.ones(len(values)), (values - frame.shift) / frame.unit])
+        blocks[numbers, 0] = np.add.reduceat(entries, starts)
+        return Stretch(
+            Count.of(size), moments, blocks, frame, ledger.batch.theoretical_variance, failure
+        )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @lenient_promotion()
 def _absorb(
-    rule: Rule, goal: Goal, ledger: Ledger, cells: Cells, moments: Moments, size: Count
+    rule: Rule, goal: Goal, ledger: Ledger, cells: Cells, stretch: Stretch
 ) -> tuple[Ledger, Cells, Count]:
-    target, no_theory = goal.target, ledger.batch.theoretical_variance
-    return plan(rule, goal, *record(rule, target, ledger, cells, moments, size, no_theory))
+    return plan(rule, goal, *record(rule, goal, ledger, cells, stretch))
 
 
-def _flatten(draws: Any) -> tuple[np.ndarray, Layout]:
-    """Draws as (n, components) in float64. Lists and tuples are read as arrays."""
-    leaves, structure = jax.tree.flatten(draws, is_leaf=lambda x: type(x) in (list, tuple))
-    try:
-        arrays = [np.asarray(leaf) for leaf in leaves]
-        if any(array.dtype.kind in "cOSU" for array in arrays):
-            raise TypeError("not real numbers")
-        columns = [a.reshape(len(a), np.prod(a.shape[1:], dtype=int)) for a in arrays]
-        values = np.concatenate(columns, axis=1, dtype=np.float64, casting="unsafe")
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "draws must be an array of real numbers with one row a draw, or a dict of such "
-            "arrays of one length. For a single draw, pass [draw]."
-        ) from error
-    return values, Layout(structure, tuple(array.shape[1:] for array in arrays))
-
-
-@np.errstate(all="ignore")  # A non-finite draw becomes a status.
 def _moments_of(values: np.ndarray, previous: Any, centre: Any) -> Moments:
     chain = values if previous is None else np.concatenate([previous[None], values])
     spanned = chain if centre is None else np.concatenate([centre[None], chain])
-    low, high = (x.astype(float_dtype()) for x in (spanned.min(0), spanned.max(0)))
+    low, high = spanned.min(0), spanned.max(0)
     unit = np.where(high > low, high - low, np.inf)
     mean = values[0] + (values - values[0]).mean(0)
     y = (values - mean) / unit
@@ -157,5 +190,4 @@ def _moments_of(values: np.ndarray, previous: Any, centre: Any) -> Moments:
         absolute=0.0 if centre is None else (np.abs((values - centre) / unit) ** 3).mean(0),
         conditional=0.0,
     )
-    rounding = Averages(*[0.0] * len(averages))._replace(mean=mean - mean.astype(float_dtype()))
-    return Moments.of(averages, rounding, low, high)
+    return Moments.of(averages, Averages(*[0.0] * len(averages)), low, high)

@@ -17,11 +17,14 @@ from mdjax._calls.threads import Threads
 from mdjax._compiler.tiling import choose_tiling
 from mdjax._compiler.tracing import Parameters
 from mdjax._engine import chains
+from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Verdict
-from mdjax._engine.driver import Pace, Path, Seeds, Steps, empty_request, settle, turn
-from mdjax._engine.ledger import Cells, Goal
-from mdjax._engine.sampler import Moved, Sampler, draw_stretch
-from mdjax._engine.tally import Totals
+from mdjax._engine.drawing import draw_stretch
+from mdjax._engine.driver import Path, Seeds, Steps, empty_request, turn
+from mdjax._engine.grid import Goal
+from mdjax._engine.sampler import Moved, Sampler
+from mdjax._engine.settling import Pace, settle
+from mdjax._engine.totals import Totals
 from mdjax.rules._protocol import Rule
 
 _SLICE_SECONDS = 0.2
@@ -71,12 +74,12 @@ class Kernel:
             settle,
             placement,
             static=(rule,),
-            shared=(goal, Pace.of(tiling, sampler.chains if sampler.chains > 1 else workers)),
+            shared=(goal, Pace.of(sampler, tiling, workers=workers)),
             rows=(
                 seeds.origin,
                 (path.ledger, seeds.cells),
                 request,
-                Totals.blank(self.width, sampler.code.draw.size),
+                Totals.blank(self.width, sampler.blocks),
             ),
         )
 
@@ -114,7 +117,7 @@ class Kernel:
         work = self.threads.submit(lambda: start(*placement.split((origin, paths.chains))))
         return paths._replace(chains=jax.tree.map(np.array, placement.fetch(work.result())))
 
-    def advance(self, seeds: Seeds) -> Seeds:
+    def advance(self, seeds: Seeds, most_turns: int | None = None) -> Seeds:
         """One slice of work, short enough that the caller can report, save and be stopped."""
         placement, deadline = self._placement, time.monotonic() + _SLICE_SECONDS
         seeds, request = placement.split((seeds, empty_request(self._rule, seeds)))
@@ -123,6 +126,6 @@ class Kernel:
             if not placement.fetch(request.size).any():
                 break
             late = turns >= _SLICE_TURNS if placement.spans_hosts else time.monotonic() > deadline
-            if turns and late:
+            if turns and (late or turns == most_turns):
                 break
         return placement.fetch(seeds)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import math
 from typing import Any
 
 import jax
@@ -12,21 +14,24 @@ from jax import lax
 from mdjax._base.count import Count
 from mdjax._base.progress import progress_bar
 from mdjax._base.trees import array_module, byte_size, is_traced, repeat, take
-from mdjax._calls.devices import chosen_devices
+from mdjax._calls.devices import Placement, chosen_devices
+from mdjax._calls.hosts import require_agreement
 from mdjax._calls.kernel import Kernel
 from mdjax._calls.runner import Runner
+from mdjax._calls.team import team_size
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax._engine import keys
+from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Chains
 from mdjax._engine.driver import Path, Seeds, run_to_the_end
-from mdjax._engine.grid import Grid
-from mdjax._engine.ledger import Cells, Goal, Ledger
+from mdjax._engine.grid import Goal, Grid
+from mdjax._engine.ledger import Ledger
 from mdjax._engine.sampler import Sampler
 from mdjax._engine.tally import Frame
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier, carry_over, check_compatible
-from mdjax._store.identity import Identity
+from mdjax._store.identity import Identity, opening_batches
 from mdjax._store.names import name_paths
 from mdjax._store.record import Record, Resumable, Settings, history_length
 from mdjax.rules._protocol import Final, Rule
@@ -45,14 +50,16 @@ class Run:
         *,
         grid: Grid,
         max_samples: int,
+        best_effort: bool,
         n_seeds: int | None,
         chains: int,
     ) -> None:
         code = model.code
-        chains = chains if model.init else 1  # Without a state, they would make the same draws.
         self._n_seeds, n_cells = n_seeds or 1, grid.shape[0] * grid.shape[1]
         _require_room(self._n_seeds, n_cells, code.draw.size)
-        history = history_length(rule, max_samples, code.draw.size) if n_seeds is None else 0
+        history = opening_batches(rule)
+        if n_seeds is None:
+            history = history_length(rule, max_samples, code.draw.size)
         offered = {"conditional": code.has_conditional, "theoretical": code.theory is not None}
         self._settings = Settings.of(
             rule,
@@ -60,17 +67,23 @@ class Run:
             n_seeds=n_seeds,
             chains=chains,
             max_samples=max_samples,
+            best_effort=best_effort,
             key_type=str(jax.random.key_impl(key)),
             draw=code.draw,
             state=code.state if n_seeds is None else None,
             variances=tuple(name for name, present in offered.items() if present),
         )
         self._model, self._rule, self._key, self._grid = model, rule, key, grid
-        self._goal = grid.goal(max_samples, chains)
-        conditional = code.has_conditional and (history > 0 or rule.needs == "conditional_variance")
+        integers = np.repeat(code.integers, [math.prod(shape) for shape in code.draw.shapes])
+        self._goal = grid.goal(
+            max_samples, chains=chains, best_effort=best_effort, integers=integers
+        )
+        conditional = code.has_conditional and (
+            n_seeds is None or rule.needs == "conditional_variance"
+        )
         self._sampler = Sampler(code, chains, conditional)
         self._path = Path(
-            ledger=Ledger.start(rule, n_cells, code.draw.size, history),
+            ledger=Ledger.start(rule, n_cells, history, self._sampler.blocks),
             frame=Frame.initial(code.draw.size),
             chains=Chains.initial(self._sampler, model.init, rewinds=rule.final is Final.REWIND),
         )
@@ -80,7 +93,7 @@ class Run:
     def is_traced(self) -> bool:
         # Inside jit even a constant becomes a tracer, though every argument may be concrete.
         inputs = (self._key, self._grid, self._model.parameters, self._model.init)
-        return is_traced((inputs, jax.device_put(np.int32(0))))
+        return is_traced((inputs, _a_constant()))
 
     def traced(self) -> Record:
         tiling = choose_tiling(
@@ -92,8 +105,10 @@ class Run:
             platform=jax.default_backend(),
             traced=True,
         )
+        single = self._settings.n_seeds is None
         arguments = (self._model.parameters, self._goal, self._origins(), self._path, self._cells)
-        return self._record(*_run_traced(self._sampler, self._rule, tiling, *arguments))
+        arguments = jax.tree.map(_replicated, arguments)
+        return self._record(*_run_traced(self._sampler, self._rule, tiling, single, *arguments))
 
     def eager(
         self,
@@ -103,32 +118,50 @@ class Run:
         progress: bool | None,
         all_hosts: bool,
     ) -> tuple[Record, Resumable]:
-        single, rule = self._settings.n_seeds is None, self._rule
-        identity = Identity(self._model, rule)
+        devices, saved = chosen_devices(all_hosts=all_hosts), checkpoint and checkpoint.read()
+        earlier, identity = saved or resume, Identity.of(self._model, self._rule)
         cells = repeat(self._cells, self._n_seeds)
-
-        saved = checkpoint.read() if checkpoint else None
-        earlier, carried = saved or resume, None
-        if earlier is not None:
-            new = self._record(cells, None)
-            check_compatible(earlier, new, identity, same_grid=saved is not None)
-            carried = carry_over(earlier, new, rule, self._path)
-
+        new = self._record(cells, None)
+        if Placement(devices).spans_hosts:
+            self._check_hosts(new, identity, earlier)
         kernel = Kernel(
             self._sampler,
-            rule,
+            self._rule,
             self._model.parameters,
             self._goal,
             blank=(self._path, self._cells),
             n_seeds=self._n_seeds,
-            devices=chosen_devices(all_hosts=all_hosts),
+            devices=devices,
         )
-        runner = Runner(kernel, self._origins(), cells, self._path, carried)
+        with contextlib.closing(kernel.threads):
+            runner, rule = Runner(kernel, self._origins(), cells, self._path), self._rule
+
+            def opening() -> Identity:
+                return identity.opened_with(rule, runner.opening(opening_batches(rule)))
+
+            if earlier is not None:
+                options: Any = {"same_grid": saved is not None, "draw_opening": opening}
+                check_compatible(earlier, new, self._model, identity, **options)
+                assert earlier.resumable is not None
+                runner.go_on_from(*carry_over(earlier, new, rule, self._path))
+                identity = identity.continuing(earlier.resumable.identity)
+            return self._finish(runner, cells, identity, checkpoint, progress)
+
+    def _finish(
+        self,
+        runner: Runner,
+        cells: Cells,
+        identity: Identity,
+        checkpoint: Checkpoint | None,
+        progress: bool | None,
+    ) -> tuple[Record, Resumable]:
+        single, rule = self._settings.n_seeds is None, self._rule
 
         def snapshot() -> tuple[Record, Resumable]:
             seeds, paths = runner.paths()
             path = (take(paths, 0) if len(seeds) else self._path) if single else None
-            return self._record(cells, path), Resumable(identity, seeds, name_paths(paths))
+            known = identity.opened_with(rule, runner.first_history)
+            return self._record(cells, path), Resumable(known, seeds, name_paths(paths))
 
         if checkpoint:
             checkpoint.begin(snapshot)
@@ -144,6 +177,27 @@ class Run:
             checkpoint.finish(lambda: outcome)
         return outcome
 
+    def _check_hosts(self, new: Record, identity: Identity, earlier: Earlier | None) -> None:
+        settings = self._settings
+        require_agreement(
+            {
+                "the key": new.key,
+                "the model or its data": identity.model,
+                "the rule": identity.rule,
+                "the tolerances or the budget": self._goal,
+                "n_seeds or the versions": repr((settings.n_seeds, settings.versions)),
+                "the run to be continued": earlier and earlier.record.cells,
+            }
+        )
+        if (
+            settings.n_seeds is None
+            and team_size(self._sampler, chosen_devices(all_hosts=True)) == 1
+        ):
+            raise ValueError(
+                "all_hosts=True has nothing to share: this model's draws follow one another, or "
+                "call back to Python. For a recurrence, pass chains=."
+            )
+
     def _origins(self) -> Count:
         if self._settings.n_seeds is None:
             data = jax.random.key_data(self._key)
@@ -154,7 +208,21 @@ class Run:
         history, state = (path.ledger.history, path.chains.cursor.state) if path else (None, [])
         state = take(state, 0) if self._sampler.chains == 1 else state
         key = jax.random.key_data(self._key)
-        return Record(self._settings, key, self._grid, cells, history, state)
+        own_key = key if is_traced(key) else np.array(key)  # The caller may yet donate theirs.
+        return Record(self._settings, own_key, self._grid, cells, history, state)
+
+
+def _a_constant() -> jax.Array:
+    with jax.transfer_guard("allow"):
+        return jax.device_put(np.int32(0))
+
+
+def _replicated(value: Any) -> Any:
+    """A model's programs take whole arrays, where an explicit mesh puts shards in their types."""
+    sharding = jax.typeof(value).sharding
+    if all(axis is None for axis in sharding.spec):
+        return value
+    return jax.sharding.reshard(value, sharding.update(spec=jax.P()))
 
 
 def _draws_made(block: Seeds, rule: Rule) -> int:
@@ -172,12 +240,13 @@ def _require_room(seeds: int, cells: int, components: int) -> None:
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _run_traced(
     sampler: Sampler,
     rule: Rule,
     tiling: Tiling,
+    single: bool,
     parameters: Parameters,
     goal: Goal,
     origins: Count,
@@ -188,7 +257,7 @@ def _run_traced(
         block = Seeds(origins, *repeat((path, cells), tiling.seeds))
         return run_to_the_end(sampler, rule, tiling, parameters, goal, block)
 
-    if len(path.ledger.history):
+    if single:
         block = run_block(origins)
         return block.cells, take(block.path, 0)
     n_seeds = len(origins.low)

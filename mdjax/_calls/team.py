@@ -17,8 +17,9 @@ from mdjax._calls.devices import Placement, compile_step, thread_count
 from mdjax._calls.threads import Threads
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing import Parameters
-from mdjax._engine.sampler import Cursor, Moved, Request, Sampler, draw_stretch
-from mdjax._engine.tally import Totals
+from mdjax._engine.drawing import draw_stretch
+from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
+from mdjax._engine.totals import Totals
 
 Share = tuple[Any, Request, Cursor]  # a worker's first chain, its request and its chains
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from mdjax._calls.settings import own_settings
+
 Value = TypeVar("Value")
 
 
@@ -23,11 +25,5 @@ class Threads:
         self._pool.shutdown(wait=False)
 
     def _call(self, function: Callable[..., Value], arguments: tuple[Any, ...]) -> Value:
-        # NaN marks what is not yet known, and infinity an empty range.
-        with (
-            jax.enable_x64(self._x64),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.transfer_guard("allow"),
-        ):
+        with own_settings(), jax.enable_x64(self._x64):
             return function(*arguments)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.sharding import NamedSharding
 
 from mdjax._base.threefry import HASH, hash_words
 from mdjax._base.trees import select
@@ -26,6 +27,7 @@ from mdjax._compiler.signatures import CALLS
 
 # XLA has fast forms of these powers, if it can see the exponent.
 _SIMPLE_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
+_PLACEMENTS = ("mesh_cast", "reshard", "sharding_constraint")
 
 Slots = tuple[Slot, ...]
 
@@ -33,8 +35,22 @@ Slots = tuple[Slot, ...]
 def trace(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
     """The program of a function from arrays to a list of arrays, and its parameters."""
     builder = Builder()
-    program = builder.read(_jaxpr_of(function, inputs), outermost=True)
+    closed = _jaxpr_of(function, inputs)
+    if any(_is_ref(var) for var in closed.jaxpr.constvars):
+        raise TypeError(
+            "This function uses a jax.Ref made outside it. Its draws are made many at once, and "
+            "some again, so they cannot share one. Close over its value, ref[...], or keep the "
+            "value in the state."
+        )
+    if _has_refs(closed):  # Their order matters.
+        return _whole(closed, inputs)
+    program = builder.read(closed, outermost=True)
     return program, list(builder.parameters.values())
+
+
+def trace_whole(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
+    """As `trace`, but as one operation that is just what JAX traced. Only arrays are parameters."""
+    return _whole(_jaxpr_of(function, inputs), inputs)
 
 
 def rewrite(program: Program, rule: Callable[[Builder, Operation], Slots | None]) -> Program:
@@ -134,11 +150,15 @@ class Builder:
         return tuple(read(atom) for atom in jaxpr.outvars)
 
     def _equation(self, eqn: Any, operands: Slots) -> Slots:
+        # mdjax shares out whole draws, so each is made on one device whatever the caller's mesh.
         name, params = eqn.primitive.name, eqn.params
+        if name in _PLACEMENTS:
+            return operands
+        params = {k: None if isinstance(v, NamedSharding) else v for k, v in params.items()}
         op = Operation(name, eqn.primitive, params, operands, (), bool(eqn.effects))
         if name == "jit" and params["name"] == HASH and _is_elementwise(params["jaxpr"]):
             op = Operation("hash", hash_words, {}, operands, ())
-        elif CALLS.get(name) in params:
+        elif CALLS.get(name) in params and _can_inline(name, params):
             return self._inline(params[CALLS[name]], operands)
         elif name in ("scan", "while", "cond") and not eqn.effects:
             op = {"scan": self._scan, "while": self._while, "cond": self._switch}[name](op, eqn)
@@ -194,6 +214,35 @@ class Builder:
         bodies, lifted = self._bodies(op.params["branches"])
         inputs = (op.inputs[0], *lifted, *op.inputs[1:])
         return Operation("switch", run_switch, {"bodies": bodies}, inputs, ())
+
+
+def _can_inline(name: str, params: dict[str, Any]) -> bool:
+    """Not a gradient's recomputation, which XLA would merge with what it was meant to replace."""
+    return not (params.get("differentiated") or _has_refs(params[CALLS[name]]))
+
+
+def _is_ref(var: Any) -> bool:
+    return isinstance(var.aval, jax.ref.AbstractRef)
+
+
+def _has_refs(closed: Any) -> bool:
+    return any(_is_ref(var) for eqn in getattr(closed, "jaxpr", closed).eqns for var in eqn.outvars)
+
+
+def _whole(closed: Any, inputs: Sequence[Any]) -> tuple[Program, list[Any]]:
+    def call(consts: list[Any], *arrays: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *arrays)
+
+    builder, jaxpr = Builder(), _jaxpr_of(call, [closed.consts, *inputs])
+    slots = tuple(map(builder.slot, jaxpr.in_avals))
+    builder.parameters = dict.fromkeys(slots[: len(closed.consts)])
+    op = Operation("call", _run_jaxpr, {"jaxpr": jaxpr}, (), (), bool(jaxpr.effects))
+    outputs = builder.add(op, slots, jaxpr.out_avals)
+    return builder.finish(slots[len(closed.consts) :], outputs), list(closed.consts)
+
+
+def _run_jaxpr(*operands: Any, jaxpr: Any) -> Any:
+    return core.jaxpr_as_fun(jaxpr)(*operands)
 
 
 def _with_unused(program: Program, position: int, avals: list[Any]) -> Program:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.costs import Cost, cost_of
 from mdjax._compiler.passes import optimise
-from mdjax._compiler.program import Operation, Program, Slot, needed_for, walk
+from mdjax._compiler.program import Operation, Program, Slot, calls_back, needed_for, walk
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +37,10 @@ class Stages:
     def costs(self) -> dict[str, Cost]:
         parts = {"draw": self.noise + self.serial, "serial": self.serial, "fixed": self.fixed}
         return {name: cost_of(self.step, operations) for name, operations in parts.items()}
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        return calls_back(self.step.operations)
 
     @functools.cached_property
     def has_uneven_loop(self) -> bool:

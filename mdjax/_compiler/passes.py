@@ -1,5 +1,6 @@
 """The rewrites that a step goes through. None of them changes its draws."""
 
+from mdjax._compiler.callbacks import protect_wide_callbacks
 from mdjax._compiler.fences import add_fences
 from mdjax._compiler.gammas import expand_gammas
 from mdjax._compiler.generator import expand_generator, over_words
@@ -23,6 +24,7 @@ def optimise(step: Program, *, partitionable: bool) -> Program:
     With `jax_threefry_partitionable` off, JAX makes other bits from a key than those that the
     passes know, so its generator is left alone.
     """
+    step = protect_wide_callbacks(step)
     if not partitionable:
         return add_fences(over_words(step))
     for change in PASSES:

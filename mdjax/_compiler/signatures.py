@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+import xxhash
 from jax.extend import core
 
 from mdjax._base.trees import is_key
@@ -27,7 +27,8 @@ def digest(value: Any) -> bytes:
     array = np.asarray(value if is_plain else jax.random.key_data(value))
     if array.ndim == 0:  # Most are, and a warm call describes them all.
         return array.dtype.str.encode() + array.tobytes()
-    return hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).digest()
+    contents = np.ravel(array).view(np.uint8)
+    return f"{array.dtype}{array.shape}".encode() + xxhash.xxh3_128_digest(contents.data)
 
 
 def describe_aval(aval: Any) -> tuple[Any, ...]:

@@ -15,10 +15,9 @@ from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._base.layout import Layout
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, is_key, is_traced
-from mdjax._compiler import contracts
+from mdjax._compiler import contracts, purity
 from mdjax._compiler.building import trace
 from mdjax._compiler.program import Program, walk
-from mdjax._compiler.signatures import digest
 from mdjax._model import Model
 
 
@@ -47,6 +46,7 @@ class ModelCode:
     has_conditional: bool
     draw: Layout
     state: StateLayout
+    integers: tuple[bool, ...]  # which leaves of a draw are integers
     partitionable: bool  # JAX's setting, which decides the bits that a key gives
 
 
@@ -63,6 +63,12 @@ class TracedModel(NamedTuple):
     code: ModelCode
     parameters: Parameters
     init: list[Any]
+    fingerprint: str = ""
+
+    def programs(self) -> purity.Traced:
+        code = self.code
+        programs = (code.step, code.adapt, code.theory, code.start)
+        return [*zip(programs, self.parameters, strict=True), (None, self.init)]
 
 
 def trace_model(model: Model) -> TracedModel:
@@ -72,29 +78,22 @@ def trace_model(model: Model) -> TracedModel:
             "mdjax.Model(step, init) or mdjax.iid(sample)."
         )
     traced = _trace(model)
+    fingerprint = purity.require_pure(
+        traced.programs(),
+        lambda: _trace(model).programs(),
+        name="The model",
+        remedy="Use jax.random with the key that it receives, or use mdjax.AskTell.",
+    )
     step = traced.code.step
-    if not any(step.inputs[0] in op.inputs for op in step.operations):
-        _check_keyless(model, traced)
-    return traced
-
-
-def _check_keyless(model: Model, traced: TracedModel) -> None:
-    """A step that ignores its key is fine if it is constant, but not if it means to be random."""
-    numbers = traced.parameters.step
-    if not is_traced(numbers) and [*map(digest, numbers)] != [
-        *map(digest, _trace(model).parameters.step)
-    ]:
-        raise TypeError(
-            "step takes random numbers from NumPy or Python, which are frozen when it is "
-            "compiled. Use jax.random with the key it receives, or use mdjax.AskTell."
-        )
-    if any(name.startswith("random_") for name, _ in walk(traced.code.step.operations)):
+    is_keyless = not any(step.inputs[0] in op.inputs for op in step.operations)
+    if is_keyless and any(name.startswith("random_") for name, _ in walk(step.operations)):
         warnings.warn(
             "step ignores the key it receives, so every seed and every regenerated batch repeats "
             "the same random numbers. Draw from that key.",
             DiagnosticWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
+    return traced._replace(fingerprint=f"{fingerprint}{'' if traced.code.partitionable else '-'}")
 
 
 def _trace(model: Model) -> TracedModel:
@@ -103,7 +102,8 @@ def _trace(model: Model) -> TracedModel:
         structure, tuple(str(jax.random.key_impl(x)) if is_key(x) else None for x in given)
     )
     init = [contracts.as_array(leaf, "init") for leaf in given]
-    layouts = []
+    layouts: list[Layout] = []
+    integers: list[bool] = []
     key_type = jax.eval_shape(lambda: jax.random.key(0, impl=STANDARD))
 
     def step(key: jax.Array, *leaves: jax.Array) -> list[Any]:
@@ -115,6 +115,9 @@ def _trace(model: Model) -> TracedModel:
         )
         draw, layout = contracts.flatten_draw(pair[0])
         layouts.append(layout)
+        integers[:] = [
+            jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in jax.tree.leaves(pair[0])
+        ]
         variance = draw
         if model.conditional_variance is not None:
             value = contracts.call(model.conditional_variance, "conditional_variance(state)", state)
@@ -172,6 +175,7 @@ def _trace(model: Model) -> TracedModel:
         has_conditional=model.conditional_variance is not None,
         draw=layouts[-1],
         state=state_layout,
+        integers=tuple(integers),
         partitionable=jax.threefry_partitionable.value,
     )
     parameters = Parameters(step_parameters, adapt_parameters, theory_parameters, start_parameters)

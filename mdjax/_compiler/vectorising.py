@@ -17,6 +17,9 @@ from mdjax._compiler.program import Operation, Program, Slot, calls_back, walk
 from mdjax._compiler.uneven_loops import UnevenLoop
 from mdjax._compiler.varying import Flags, loop_inputs, varying_outputs, varying_slots
 
+# JAX's batching rules for these leave the draws where they are. Some others want them in front.
+_ANY_AXIS = ("arg", "cum", "dot_general", "dynamic_", "pad", "reduce_", "rev", "slice", "squeeze")
+
 
 def run(
     program: Program,
@@ -91,8 +94,13 @@ def _primitive(
         results = draws_last.apply(op, _widen(operands, before, everything, batch), avals, batch)
         if results is not None:
             return results
-    in_axes, out_axes = ([batch.axis if v else None for v in flags] for flags in (before, after))
-    return jax.vmap(lambda *values: op(*values), tuple(in_axes), out_axes)(*operands)
+    axis = batch.axis if op.name.startswith(_ANY_AXIS) else 0
+    operands = [
+        jnp.moveaxis(x, batch.axis, axis) if v else x for x, v in zip(operands, before, strict=True)
+    ]
+    in_axes = tuple(axis if varies else None for varies in before)
+    out_axes = [batch.axis if varies else None for varies in after]
+    return jax.vmap(lambda *values: op(*values), in_axes, out_axes)(*operands)
 
 
 def _defies_vmap(op: Operation, operands: list[Any]) -> bool:
@@ -106,14 +114,24 @@ def _defies_vmap(op: Operation, operands: list[Any]) -> bool:
 
 
 def _one_at_a_time(op: Operation, operands: list[Any], before: Flags, batch: Batch) -> list[Any]:
-    def one(_: None, row: list[Any]) -> tuple[None, list[Any]]:
-        return None, op(
-            *(shared if x is None else x for x, shared in zip(row, operands, strict=True))
+    def one(i: Any) -> list[Any]:
+        pairs = zip(operands, before, strict=True)
+        return op(
+            *(
+                lax.dynamic_index_in_dim(x, i, batch.axis % x.ndim, False) if v else x
+                for x, v in pairs
+            )
         )
 
-    pairs = zip(operands, before, strict=True)
-    rows = [jnp.moveaxis(x, batch.axis, 0) if varies else None for x, varies in pairs]
-    return [jnp.moveaxis(x, 0, batch.axis) for x in lax.scan(one, None, rows, batch.size)[1]]
+    def add(i: Any, results: list[Any]) -> list[Any]:
+        pairs = zip(results, one(i), strict=True)
+        return [
+            lax.dynamic_update_index_in_dim(all_, x, i, batch.axis % all_.ndim) for all_, x in pairs
+        ]
+
+    # A callback may take minutes, so it is not called for the draws that only repeat the first.
+    live = batch.size if batch.live is None else batch.live
+    return lax.fori_loop(1, live, add, [batch.spread(x) for x in one(0)])
 
 
 def _scan(

@@ -9,10 +9,19 @@ import numpy as np
 from mdjax._base.count import Count
 from mdjax._base.normal import host_two_sided_z, two_sided_z
 from mdjax._base.trees import array_module, float_dtype, is_traced
-from mdjax._engine.ledger import Goal
 from mdjax.rules._protocol import Target
 
 SMALLEST_DELTA = 1e-30  # Leaves room in float32 to divide it among the components.
+
+
+class Goal(NamedTuple):
+    """What was asked for, one row a cell."""
+
+    target: Target
+    valid: Any  # Traced arguments could not be checked at the call.
+    max_samples: Count
+    best_effort: Any
+    integers: Any  # components that are rounded on their way to a float, if they are large
 
 
 class Grid(NamedTuple):
@@ -27,7 +36,9 @@ class Grid(NamedTuple):
         tolerance = self.rtol if self.eps is None else self.eps
         return tolerance.shape[-2], self.delta.shape[-1]
 
-    def goal(self, max_samples: int, chains: int = 1) -> Goal:
+    def goal(
+        self, max_samples: int, *, chains: int = 1, best_effort: bool = False, integers: Any = False
+    ) -> Goal:
         """One row a cell, tolerances varying slowest."""
         xp, (tolerances, deltas) = array_module(self), self.shape
         delta = xp.tile(self.delta, tolerances)[:, None]
@@ -41,5 +52,7 @@ class Grid(NamedTuple):
         delta = delta / eps.shape[-1]  # Bonferroni
         z = two_sided_z(delta) if is_traced(delta) else np.vectorize(host_two_sided_z)(delta)
         eps, rtol, delta, z = (x.astype(float_dtype()) for x in (eps, rtol, delta, z))
-        target = Target(eps, rtol, delta, z, np.int32(chains))
-        return Goal(target, valid.all(-1), Count.of(max_samples))
+        target = Target(eps, rtol, delta, z, np.int32(chains), constant=np.False_)
+        return Goal(
+            target, valid, Count.of(max_samples), np.bool(best_effort), np.asarray(integers)
+        )

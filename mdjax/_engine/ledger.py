@@ -1,7 +1,7 @@
-"""The bookkeeping of one seed: what to draw next, and what each cell makes of the draws.
+"""The bookkeeping of one seed: what to draw next, and what has been drawn.
 
-A cell is one (eps, delta). All cells of a seed read the same main path, and those that stop
-after the same batch read prefixes of the same final batch. Nothing here touches a model.
+All cells of a seed read the same main path, and those that stop after the same batch read
+prefixes of the same final batch. Nothing here touches a model.
 """
 
 from __future__ import annotations
@@ -12,47 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base import diagnostics
 from mdjax._base.count import Count
+from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, merge
 from mdjax._base.status import Status
-from mdjax._base.trees import float_dtype, repeat, select
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax._base.trees import float_dtype, select
+from mdjax._engine.blocks import Blocks
+from mdjax._engine.cells import Cells, close, fail, judge
+from mdjax._engine.grid import Goal
+from mdjax._engine.tally import Frame
+from mdjax.rules._protocol import Batch, Final, Rule
 
 _ZERO = Count.of(0)
-
-
-class Goal(NamedTuple):
-    """What was asked for, one row a cell."""
-
-    target: Target
-    valid: Any  # Traced arguments could not be checked at the call.
-    max_samples: Count
-
-
-class Cells(NamedTuple):
-    """One row a cell. Stored in files under these names."""
-
-    status: Any
-    tau: Any
-    n_final: Count
-    n_samples: Count
-    mean: Any
-    half_width: Any
-    std: Any  # the plan's, until the final batch gives its own
-    batch_mean: Any
-    flags: Any
-
-    @staticmethod
-    def start(cells: int, components: int) -> Cells:
-        zero, unknown = np.zeros((), np.int32), np.full(components, np.nan, float_dtype())
-        running = np.asarray(Status.RUNNING, np.int32)
-        cell = Cells(running, zero, _ZERO, _ZERO, unknown, unknown, unknown, unknown, zero)
-        return repeat(cell, cells)
-
-    @property
-    def open(self) -> Any:
-        return self.status >= int(Status.RUNNING)
 
 
 class Ledger(NamedTuple):
@@ -62,18 +33,43 @@ class Ledger(NamedTuple):
     batch: Batch
     memory: Any  # the rule's
     history: Any  # (batches, 4, components): mean, std, conditional and theoretical variance
+    main_blocks: Blocks  # of the whole main path
+    final_blocks: Blocks
 
     @staticmethod
-    def start(rule: Rule, cells: int, components: int, history: int) -> Ledger:
+    def start(rule: Rule, cells: int, history: int, blocks: tuple[int, int, int]) -> Ledger:
+        components = blocks[-1] - 1
         zero, empty = np.zeros((), np.int32), Moments.empty(components)
-        unknown = np.full(components, np.nan, float_dtype())
-        rows = np.full((history, 4, components), np.nan, float_dtype())
-        memory = rule.start(cells, components)
-        return Ledger(zero, _ZERO, empty, Batch(zero, empty, unknown), memory, rows)
+        return Ledger(
+            job=zero,
+            position=_ZERO,
+            moments=empty,
+            batch=Batch(zero, empty, np.full(components, np.nan, float_dtype())),
+            memory=rule.start(cells, components),
+            history=np.full((history, 4, components), np.nan, float_dtype()),
+            main_blocks=Blocks.empty(blocks),
+            final_blocks=Blocks.empty(blocks),
+        )
 
     @property
     def finishing(self) -> Any:
         return self.job % 2 == 1
+
+    def in_blocks(self, rule: Rule) -> jax.Array:
+        """Draws so far of this job's pass: the whole main path, or the final batch."""
+        start = select(self.finishing, _ZERO, rule.batches.end(self.batch.t))
+        return (start + self.position).to_float()
+
+
+class Stretch(NamedTuple):
+    """Draws to be entered in the ledger."""
+
+    size: Count
+    moments: Moments
+    blocks: Any  # a table for `Blocks`,
+    frame: Frame  # in this frame
+    theoretical_variance: Any
+    failure: Any  # for each component, the flags of a draw that was not finite; else 0
 
 
 def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, Cells, Count]:
@@ -81,10 +77,11 @@ def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, 
 
     Asking twice about one batch changes nothing, so this may run between any two stretches.
     """
-    t = ledger.batch.t
-    cells = select(_has(cells, Status.RUNNING), _judge(rule, goal, ledger), cells)
+    t, dependent = ledger.batch.t, ledger.main_blocks.too_spread()
+    judged = judge(rule, goal, ledger.batch, ledger.memory, dependent)
+    cells = select(cells.has(Status.RUNNING), judged, cells)
 
-    waiting = _has(cells, Status.FINISHING)
+    waiting = cells.has(Status.FINISHING)
     finishing, active = waiting.any(), cells.open.any()
     job = 2 * t - finishing.astype(t.dtype)
     length = select(finishing, cells.n_final.smallest(waiting), rule.batches.size(t + 1))
@@ -96,112 +93,40 @@ def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, 
 
 
 def record(
-    rule: Rule,
-    target: Target,
-    ledger: Ledger,
-    cells: Cells,
-    drawn: Moments,
-    size: Count,
-    theoretical_variance: jax.Array,
+    rule: Rule, goal: Goal, ledger: Ledger, cells: Cells, stretch: Stretch
 ) -> tuple[Ledger, Cells]:
-    """Add `size` draws to the current job, and close the batch or the cells that they complete."""
-    position, moments = ledger.position + size, merge(ledger.moments, drawn)
-    if rule.final is not Final.NONE:
-        due = _has(cells, Status.FINISHING) & cells.n_final.equals(position)
-        cells = select(due, _close(rule, target, cells, moments), cells)
+    """Add a stretch to the current job, and close the batch or the cells that it completes."""
+    t, finishing, failed = ledger.batch.t, ledger.finishing, stretch.failure.any()
+    position = ledger.position + stretch.size
+    readers = cells.status == jnp.where(finishing, int(Status.FINISHING), int(Status.RUNNING))
+    flags = stretch.failure | Flag.IN_FINAL_BATCH.bits(finishing)
+    cells = select(failed & readers, fail(cells, rule.batches.end(t) + position, flags), cells)
 
-    t = ledger.batch.t
+    moments, before = merge(ledger.moments, stretch.moments), ledger.in_blocks(rule)
+    after = ledger._replace(position=position).in_blocks(rule)
+    blocks = select(finishing, ledger.final_blocks, ledger.main_blocks)
+    blocks = blocks.plus(stretch.blocks, stretch.frame, stretch.moments, before=before, after=after)
+    if rule.final is not Final.NONE:
+        due = cells.has(Status.FINISHING) & cells.n_final.equals(position)
+        cells = select(due, close(rule, goal, cells, moments, blocks.too_spread()), cells)
+
     complete = cells.open.any() & (ledger.job == 2 * t) & position.equals(rule.batches.size(t + 1))
-    batch = Batch(t + 1, moments, theoretical_variance)
-    memory = rule.observe(ledger.memory, batch, target)
-    batch, memory = select(complete, (batch, memory), (ledger.batch, ledger.memory))
+    batch = Batch(t + 1, moments, stretch.theoretical_variance)
+    memory = rule.observe(ledger.memory, batch, goal.target)
     history = ledger.history
     if len(history):
-        row = [moments.mean, moments.std, moments.averages.conditional, theoretical_variance]
+        row = [moments.mean, moments.std, moments.averages.conditional, batch.theoretical_variance]
         here = complete & (jnp.arange(len(history)) == t)
         history = select(here, jnp.stack(row)[None], history)
-    return Ledger(ledger.job, position, moments, batch, memory, history), cells
-
-
-def _has(cells: Cells, status: Status) -> jax.Array:
-    return cells.status == int(status)
-
-
-def _judge(rule: Rule, goal: Goal, ledger: Ledger) -> Cells:
-    """Every cell as it stands after the latest batch, supposing it had not stopped before."""
-    batch, shape = ledger.batch, goal.target.eps.shape
-    decision = rule.decide(ledger.memory, batch, goal.target)
-    drawn = rule.batches.end(batch.t)
-
-    def by_cell(value: Any) -> jax.Array:
-        return jnp.broadcast_to(value, shape)
-
-    flags = diagnostics.pack(inflation_dominates=decision.inflated)
-    if rule.final is Final.NONE:
-        assert decision.pooled is not None
-        stopped, n_final, total, mean = Status.OK, drawn, drawn, by_cell(decision.mean)
-        flags |= diagnostics.inspect(decision.pooled, asymptotic=rule.asymptotic)
-    else:
-        stopped, n_final, mean = Status.FINISHING, rule.batches.size(batch.t), by_cell(jnp.nan)
-        if decision.n_final is not None:
-            n_final = Count.ceil(by_cell(decision.n_final).max(-1))
-        total = drawn + n_final
-    status = _status(rule, goal, batch, decision, total, stopped)
-
-    answer: Any = (n_final, mean, by_cell(decision.half_width), by_cell(decision.std), flags)
-    nothing = (_ZERO, jnp.nan, jnp.nan, jnp.nan, np.int32(0))
-    answer = select(status == int(stopped), jax.tree.map(jnp.atleast_1d, answer), nothing)
-    n_final, mean, half_width, std, flags = answer
-    batch_mean = by_cell(jnp.where(batch.t > 0, batch.moments.mean, jnp.nan))
-    tau, drawn = jax.tree.map(lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, drawn))
-    return Cells(status, tau, n_final, drawn, mean, half_width, std, batch_mean, flags)
-
-
-def _status(
-    rule: Rule, goal: Goal, batch: Batch, decision: Decision, total: Count, stopped: Status
-) -> jax.Array:
-    """Each cell's status, where stopping now would mean `stopped` and `total` draws in all."""
-    t, moments, shape = batch.t, batch.moments, goal.target.eps.shape
-    started = t > 0
-    stop = started & jnp.broadcast_to(decision.stop, shape).all(-1)
-    least_mean = jnp.abs(moments.mean) - 4 * moments.std / jnp.sqrt(jnp.maximum(moments.n, 1))
-    spacing = np.finfo(float_dtype()).eps * least_mean
-    too_fine = (goal.target.tolerance(moments.mean, 0.0) < spacing) & (moments.std > 0)
-    outcomes = {
-        Status.INVALID_TOLERANCE: ~goal.valid,
-        Status.NON_FINITE: started & ~moments.finite.all(),
-        rule.fault: started & jnp.broadcast_to(decision.fault, shape).any(-1),
-        Status.UNRESOLVABLE: too_fine.any(-1),
-        Status.MAX_SAMPLES: jnp.where(
-            stop, goal.max_samples < total, goal.max_samples < rule.batches.end(t + 1)
-        ),
-        stopped: stop,
-        Status.SCHEDULE_ENDED: t >= len(rule.batches),
-    }
-    status = jnp.full(shape[:1], int(Status.RUNNING), np.int32)
-    for outcome, happened in reversed(outcomes.items()):  # The first that applies wins.
-        status = jnp.where(happened, np.int32(outcome), status)
-    return status
-
-
-def _close(rule: Rule, target: Target, cells: Cells, final: Moments) -> Cells:
-    """Every cell as it would end if `final` were its final batch."""
-    finite = final.finite.all()
-    mismatch = diagnostics.contradicts(final, cells.std)
-    flags = cells.flags | diagnostics.pack(variance_mismatch=mismatch)
-    flags |= diagnostics.inspect(final, asymptotic=rule.asymptotic)
-    half_width = jnp.where(mismatch, target.z * final.std / jnp.sqrt(final.n), cells.half_width)
-
-    def if_finite(value: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(jnp.where(finite, value, jnp.nan), cells.mean.shape)
-
-    status = jnp.where(finite, np.int32(Status.OK), np.int32(Status.NON_FINITE))
-    return cells._replace(
-        status=jnp.broadcast_to(status, cells.status.shape),
-        n_final=select(finite, cells.n_final, _ZERO),
-        n_samples=cells.n_samples + cells.n_final,
-        mean=if_finite(final.mean),
-        half_width=if_finite(half_width),
-        std=if_finite(final.std),
-        flags=jnp.where(finite, flags, 0),
+    entered = Ledger(
+        job=ledger.job,
+        position=position,
+        moments=moments,
+        batch=select(complete, batch, ledger.batch),
+        memory=select(complete, memory, ledger.memory),
+        history=history,
+        main_blocks=select(finishing, ledger.main_blocks, blocks),
+        final_blocks=select(finishing, blocks, ledger.final_blocks),
     )
+    # A failure leaves the ledger before it, so that a resumed run meets it again.
+    return select(failed, ledger, entered), cells

@@ -26,11 +26,12 @@ class Frame(NamedTuple):
     shift: Any
     unit: Any
     retries: Any
+    suspects: Any = None  # If positive, one of the next so many draws is not finite.
 
     @staticmethod
     def initial(components: int) -> Frame:
         zeros = np.zeros(components, float_dtype())
-        return Frame(zeros, zeros + 1, np.zeros((), np.int32))
+        return Frame(zeros, zeros + 1, np.zeros((), np.int32), np.zeros((), np.int32))
 
 
 class Sums(NamedTuple):
@@ -98,41 +99,6 @@ class Tally(NamedTuple):
         return lax.reduce(self, identity, Tally.plus, axes)
 
 
-class Totals(NamedTuple):
-    """A stretch's tally in a form that is the same for every model, and cheap to hand over.
-
-    Its rows, on the last axis but one: the low and the high of the draws, the same of all points
-    that the sums measured distances from, the sums, and the batch's theoretical variance.
-    """
-
-    table: Any
-
-    @staticmethod
-    def of(tally: Tally, outer_low: Any, outer_high: Any, theory: Any) -> Totals:
-        sums = [jnp.zeros_like(tally.low) if total is None else total for total in tally.sums]
-        outer = jnp.minimum(tally.low, outer_low), jnp.maximum(tally.high, outer_high)
-        return Totals(jnp.stack([tally.low, tally.high, *outer, *sums, theory], axis=-2))
-
-    @staticmethod
-    def blank(seeds: int, components: int) -> Totals:
-        return Totals(np.zeros((seeds, len(Sums._fields) + 5, components), float_dtype()))
-
-    @staticmethod
-    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
-    def combine(parts: list[Totals]) -> Totals:
-        """On the host."""
-        tables = np.array([np.asarray(part.table) for part in parts])
-        table = tables.sum(0)
-        table[..., 0:4:2, :] = tables[..., 0:4:2, :].min(0)
-        table[..., 1:4:2, :] = tables[..., 1:4:2, :].max(0)
-        table[..., -1, :] = tables[0, ..., -1, :]
-        return Totals(table)
-
-    def unpack(self) -> tuple[Tally, list[Any], Any]:
-        low, high, outer_low, outer_high, *sums, theory = jnp.unstack(self.table, axis=-2)
-        return Tally(low, high, Sums(*sums)), [outer_low, outer_high], theory
-
-
 def summarise(
     tally: Tally, n: jax.Array, frame: Frame, references: list[jax.Array], unpaired: Any = 0
 ) -> tuple[Moments, Frame]:
@@ -175,7 +141,7 @@ def summarise(
     again = jnp.any(measurable & ~(unit_suits & shift_suits)) & (frame.retries < _MAX_RETRIES)
     inside = jnp.where(jnp.isfinite(averages.mean), averages.mean, tally.low)
     tiny = np.finfo(width.dtype).tiny  # The unit's inverse must not be flushed to zero.
-    better = Frame(
+    better = frame._replace(
         shift=jnp.where(jnp.isfinite(width), jnp.clip(inside, tally.low, tally.high), frame.shift),
         unit=jnp.where(measurable, jnp.clip(width, 4 * tiny, 0.25 / tiny), frame.unit),
         retries=jnp.where(again, frame.retries + 1, 0),

@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import html
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,8 +12,10 @@ import jax
 from mdjax._base import diagnostics
 from mdjax._base.status import Status
 from mdjax._base.trees import array_module, is_traced
+from mdjax._results import messages
 from mdjax._results.counts import expose
 from mdjax._store import storage
+from mdjax._store.archive import PathLike
 from mdjax._store.record import Record, Resumable
 
 
@@ -35,20 +36,20 @@ class Outcome(abc.ABC):
     def _summary(self) -> list[tuple[str, str]]:
         """The rows of the printed result."""
 
-    def _like_a_draw(self, by_cell: Any, *, only_if_ok: bool = True) -> Any:
-        if only_if_ok:
-            ok = self._record.cells.status[..., None] == int(Status.OK)
-            by_cell = array_module(by_cell).where(ok, by_cell, float("nan"))
+    def _like_a_draw(self, by_cell: Any, *, only_if_answered: bool = True) -> Any:
+        if only_if_answered:
+            answered = self._record.cells.answered[..., None]
+            by_cell = array_module(by_cell).where(answered, by_cell, float("nan"))
         return self._record.settings.draw.unflatten(self._arrange(by_cell, components=True))
 
     @property
     def mean(self) -> Any:
-        """The estimate, shaped like a draw. NaN if the run failed."""
+        """The estimate, shaped like a draw. NaN if the run failed, unless it was a best effort."""
         return self._like_a_draw(self._record.cells.mean)
 
     @property
     def half_width(self) -> Any:
-        """The rule's bound on the error; within the tolerance unless `variance_mismatch` is set."""
+        """The rule's bound on the error; if `ok`, within the tolerance but for a mismatch."""
         return self._like_a_draw(self._record.cells.half_width)
 
     @property
@@ -59,7 +60,7 @@ class Outcome(abc.ABC):
     @property
     def batch_mean(self) -> Any:
         """The mean of the main path's last batch. It is biased, and there for study."""
-        return self._like_a_draw(self._record.cells.batch_mean, only_if_ok=False)
+        return self._like_a_draw(self._record.cells.batch_mean, only_if_answered=False)
 
     @property
     def tau(self) -> Any:
@@ -77,6 +78,11 @@ class Outcome(abc.ABC):
         return expose(jax.tree.map(self._arrange, self._record.cells.n_samples))
 
     @property
+    def n_needed(self) -> Any:
+        """For `MAX_SAMPLES`, about the budget that would do, as a float. Otherwise NaN."""
+        return self._arrange(self._record.cells.n_needed)
+
+    @property
     def status(self) -> Any:
         """A `Status`, or an array of their numbers."""
         status = self._arrange(self._record.cells.status)
@@ -88,7 +94,7 @@ class Outcome(abc.ABC):
 
     @property
     def diagnostics(self) -> diagnostics.Diagnostics:
-        return diagnostics.unpack(self._arrange(self._record.cells.flags))
+        return diagnostics.unpack(self._arrange(self._record.cells.flags, components=True))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -102,15 +108,17 @@ class Outcome(abc.ABC):
             "versions": dict(settings.versions),
         }
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write one file, which `mdjax.load` opens."""
         if is_traced(self._record):
             raise TypeError("save needs concrete values: return the result from jit first.")
         storage.write(path, self._record, self._resumable)
 
-    def _warn(self, names: Sequence[str], where: str = "") -> None:
+    def _warn(self, names: list[str], where: str = "") -> None:
         if names:
-            message = "\n  ".join([f"Check this result{where}.", *diagnostics.advice(names)])
+            message = "\n  ".join(
+                [f"Check this result{where}.", *messages.doubts(self._record, names)]
+            )
             warnings.warn(message, diagnostics.DiagnosticWarning, stacklevel=4)
 
     def _rows(self) -> list[tuple[str, str]]:

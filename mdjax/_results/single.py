@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdjax._base.diagnostics import Flag
 from mdjax._base.trees import is_traced
+from mdjax._results import messages
 from mdjax._results.base import Outcome
 
 _PRINTED_COMPONENTS = 8
@@ -60,21 +62,24 @@ class Result(Outcome):
         layout = self._record.settings.state
         return None if layout is None else layout.unflatten(self._record.state)
 
-    def _doubts(self) -> list[str]:
-        return [name for name, flag in self.diagnostics._asdict().items() if np.any(flag)]
-
     def _report(self, *, throw: bool) -> None:
-        if throw and not self.ok:
+        if throw and not self._record.cells.answered.all():
             raise EstimationError(self)
-        self._warn(self._doubts())
+        self._warn(messages.raised(self.diagnostics))
 
     def _summary(self) -> list[tuple[str, str]]:
-        record, doubts = self._record, [("check", name) for name in self._doubts()]
+        record = self._record
+        doubts = [
+            ("check", name + messages.in_components(record, Flag[name.upper()]))
+            for name in messages.raised(self.diagnostics)
+        ]
         if np.ndim(self.ok):
             return [("runs", f"{np.shape(self.ok)}, of which {np.sum(self.ok):,} ok"), *doubts]
+        status = ("status", self.status.name)
         if not self.ok:
-            draws = f"{self.n_samples:,} in {self.tau} batches"
-            return [("FAILED", f"{self.status.name}: {self.status.message}"), ("draws", draws)]
+            status = ("FAILED", f"{self.status.name}: {messages.failure(record)}")
+        if not record.cells.answered.all():
+            return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches")]
         labels = record.settings.draw.labels()
         pairs = zip(labels, record.cells.mean[0, 0], record.cells.half_width[0, 0], strict=True)
         rows = [(f"mean{label}", _interval(float(m), float(h))) for label, m, h in pairs]
@@ -83,7 +88,7 @@ class Result(Outcome):
         return [
             *rows,
             ("delta", f"{float(record.grid.delta[0]):g}"),
-            ("status", self.status.name),
+            status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
             *doubts,
         ]
@@ -97,8 +102,9 @@ class EstimationError(RuntimeError):
         self.result = result
 
     def __str__(self) -> str:
-        status = self.result.status
-        return f"{status.name} after {self.result.n_samples:,} draws. {status.message}"
+        result = self.result
+        cause = messages.failure(result._record)
+        return f"{result.status.name} after {result.n_samples:,} draws. {cause}"
 
 
 def _interval(mean: float, half_width: float) -> str:

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from mdjax._base.checks import require_number
+from mdjax._base.diagnostics import Flag
 from mdjax._base.normal import host_two_sided_z
 from mdjax._base.status import Status
 from mdjax._base.trees import array_module
+from mdjax._results import messages
 from mdjax._results.base import Outcome
 
 _WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
@@ -128,7 +130,7 @@ class SweepResult(Outcome):
             columns["component"] = np.array(labels)[None, None, None, :]
         for name in _BY_COMPONENT:
             values = self._arrange(getattr(record.cells, name), components=True)
-            shown = np.asarray(self.ok)[..., None] | (name == "batch_mean")
+            shown = self._arrange(record.cells.answered)[..., None] | (name == "batch_mean")
             columns[name] = np.where(shown, values, np.nan)
         by_cell = {name: getattr(self, name) for name in ("tau", "n_final", "n_samples", "ok")}
         by_cell["status"] = np.array([status.name for status in Status], object)[self.status]
@@ -147,6 +149,12 @@ class SweepResult(Outcome):
             ended = Status(code)
             text = f"{count:,} of {status.size:,}"
             rows.append(("OK", text) if ended is Status.OK else ("FAILED", f"{text}: {ended.name}"))
+        if where := messages.in_components(self._record, Flag.AT_FAULT):
+            rows.append(("fault", where.strip()))
+        if (needs := np.asarray(self.n_needed)[status == Status.MAX_SAMPLES]).size:
+            rows.append(
+                ("budget", f"{messages.shortfall(float(needs.max()))} That is the costliest cell.")
+            )
         rows.append(("draws", f"{draws.min():,} to {draws.max():,} a cell"))
         for name, flag in self.diagnostics._asdict().items():
             if flag.any():

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from jax.experimental import multihost_utils
 
-from mdjax._store import storage
+from mdjax._store import archive, storage
 from mdjax._store.continuation import Earlier
 from mdjax._store.record import Record, Resumable
 
@@ -21,7 +21,7 @@ Snapshot = Callable[[], tuple[Record, Resumable]]
 
 
 class Checkpoint:
-    def __init__(self, path: storage.PathLike, *, shared: bool) -> None:
+    def __init__(self, path: archive.PathLike, *, shared: bool) -> None:
         """A `shared` checkpoint belongs to all hosts of a distributed run; the first writes it."""
         if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
             raise ValueError(f"checkpoint must be the path of a file; got {path!r}.")
@@ -36,9 +36,8 @@ class Checkpoint:
 
     def begin(self, snapshot: Snapshot) -> None:
         if self._writes:
-            storage.remove_partial_files(self._path)
+            archive.remove_partial_files(self._path)
         self._write(snapshot)
-        self._write_seconds = 0.0  # The first write also fingerprints the model.
 
     def update(self, batches: int, snapshot: Snapshot) -> None:
         gap = time.monotonic() - self._written_at

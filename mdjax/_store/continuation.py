@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import put, take
+from mdjax._compiler.program import walk
+from mdjax._compiler.tracing import TracedModel
 from mdjax._engine.driver import Path
 from mdjax._engine.grid import Grid
 from mdjax._store.identity import Identity
 from mdjax._store.names import restore_paths
-from mdjax._store.record import Record, Resumable
+from mdjax._store.record import Record, Resumable, Settings
 from mdjax.rules._protocol import Rule
 
 
@@ -24,7 +28,15 @@ class Earlier(NamedTuple):
     source: str
 
 
-def check_compatible(earlier: Earlier, new: Record, identity: Identity, *, same_grid: bool) -> None:
+def check_compatible(
+    earlier: Earlier,
+    new: Record,
+    model: TracedModel,
+    identity: Identity,
+    *,
+    same_grid: bool,
+    draw_opening: Callable[[], Identity],
+) -> None:
     old, resumable, source = earlier
     was, now = old.settings, new.settings
 
@@ -43,8 +55,7 @@ def check_compatible(earlier: Earlier, new: Record, identity: Identity, *, same_
         raise refuse(f"comes from another rule, {was.rule}")
     if old.cells.mean.dtype != new.cells.mean.dtype:
         raise refuse(f"was computed in {old.cells.mean.dtype}", "Set jax_enable_x64 as it was")
-    same_libraries = was.versions[:2] == now.versions[:2]
-    if not resumable.identity.same_model(identity, same_libraries=same_libraries):
+    if not _same_model(was, now, resumable.identity, model, draw_opening):
         raise refuse("comes from another model: its code, parameters or initial state differ")
     if same_grid and not all(map(np.array_equal, old.grid, new.grid)):
         raise refuse(
@@ -54,6 +65,28 @@ def check_compatible(earlier: Earlier, new: Record, identity: Identity, *, same_
     for name in ("n_seeds", "max_samples"):
         if (getattr(was, name) or 0) > (getattr(now, name) or 0):
             raise refuse(f"has a larger {name}, {getattr(was, name):,}", f"Raise {name}")
+
+
+def _same_model(
+    was: Settings,
+    now: Settings,
+    stored: Identity,
+    model: TracedModel,
+    draw_opening: Callable[[], Identity],
+) -> bool:
+    if was.draw.shapes != now.draw.shapes:
+        return False
+    names = {
+        name for program, _ in model.programs() if program for name, _ in walk(program.operations)
+    }
+    if was.versions[:2] == now.versions[:2]:
+        if stored.model != model.fingerprint:
+            return False
+        if not any(name.endswith("callback") for name in names):
+            return True
+    if stored.probe is not None:
+        return model.code.start is None and stored.probed_like(model)
+    return stored.opened_like(draw_opening(), by_chance="io_callback" in names)
 
 
 def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tuple[Any, Path]:
@@ -76,10 +109,22 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
         # A cell tighter than all the old ones would have run on wherever one of them did.
         can_go_on &= (wanted[twin < 0] <= known.min(0)).all()
         can_go_on &= paths.ledger.batch.t <= old.cells.tau[seeds].max(-1)
-    if new.settings.max_samples > old.settings.max_samples:
-        starved = new.cells.status == Status.MAX_SAMPLES
+        # Their final batches may interrupt a main batch, whose blocks would then count twice.
+        ledger = paths.ledger
+        midway = (ledger.job == 2 * ledger.batch.t) & (ledger.position.to_numpy() > 0)
+        blocks = ledger.main_blocks._replace(
+            table=ledger.main_blocks.table * ~midway[:, None, None, None]
+        )
+        paths = paths._replace(ledger=ledger._replace(main_blocks=blocks))
+    budgets = {(run.settings.max_samples, run.settings.best_effort) for run in (old, new)}
+    if len(budgets) > 1:
+        starved = new.cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(new.cells.flags[..., 0])
         passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
         can_go_on &= ~passed.any(-1)
+        # A best effort leaves the main path sooner than a run that still hopes to finish.
+        can_go_on &= (
+            not new.settings.best_effort or old.settings.best_effort or ~starved[seeds].any(-1)
+        )
         new.cells.status[starved] = Status.RUNNING
 
     restarted = np.ones(len(new.cells.status), bool)

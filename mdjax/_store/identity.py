@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import hashlib
-import re
 from typing import Any
 
 import jax
@@ -15,86 +13,87 @@ from jax import lax
 
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.signatures import digest
 from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax.rules._protocol import Rule
 
-_PROBE_DRAWS = 16
-_PROBE_COMPONENTS = 64
+_OPENING_DRAWS = 16
+_COMPONENTS = 64
+_ROUNDING = 1e-4
+_CHANCE = 6  # standard errors
+
+Table = list[list[str]]  # Numbers as text, because JSON has no NaN.
 
 
+@dataclasses.dataclass(frozen=True)
 class Identity:
-    """Fingerprints, worked out when first needed because a model's data may be large."""
+    """Plain values, fixed when a run starts, so that it holds nothing of the caller's.
 
-    def __init__(self, model: TracedModel, rule: Rule) -> None:
-        self._model, self._rule = model, rule
+    `model` covers the code and its numbers. It cannot see into a callback, and another release
+    may trace the same model to other code, so a run is also known by what it drew first.
+    """
+
+    rule: str
+    model: str
+    opening: Table | None = None  # each early batch's size, then its means, then its deviations
+    probe: Table | None = None  # in files of version 1, the draws for 16 fixed keys instead
 
     @staticmethod
-    def from_json(stored: dict[str, Any]) -> Identity:
-        identity = Identity.__new__(Identity)
-        identity.rule, identity.model = stored["rule"], stored["model"]
-        identity.probe = stored["probe"]
-        return identity
-
-    def to_json(self) -> dict[str, Any]:
-        return {"rule": self.rule, "model": self.model, "probe": self.probe}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A traced model cannot be pickled, and results must cross process pools.
-        return Identity.from_json, (self.to_json(),)
-
-    def same_model(self, other: Identity, *, same_libraries: bool) -> bool:
-        if same_libraries:
-            return self.model == other.model
-        # Another release may trace the same model to another program, so compare what it draws.
-        ours, theirs = np.array(self.probe, float), np.array(other.probe, float)
-        if ours.shape != theirs.shape:
-            return False
-        scale = np.abs(np.nan_to_num(ours)).max(axis=0)
-        return bool(np.isclose(ours, theirs, rtol=0, atol=1e-4 * scale, equal_nan=True).all())
-
-    @functools.cached_property
-    def rule(self) -> str:
-        rule: Any = self._rule
+    def of(model: TracedModel, rule: Any) -> Identity:
         values = [getattr(rule, field.name) for field in dataclasses.fields(rule) if field.compare]
-        plain = [getattr(value, "ends", value) for value in values]
-        return _hash([repr(rule).partition("(")[0], *plain])
+        plain = [repr(rule).partition("(")[0], *(getattr(value, "ends", value) for value in values)]
+        return Identity(hashlib.sha256(repr(plain).encode()).hexdigest(), model.fingerprint)
 
-    @functools.cached_property
-    def model(self) -> str:
-        code, parameters, init = self._model
-        programs = [
-            program and program.signature
-            for program in (code.step, code.adapt, code.theory, code.start)
+    def continuing(self, earlier: Identity) -> Identity:
+        """A run that is continued does not draw its opening again."""
+        return dataclasses.replace(earlier, model=self.model)
+
+    def opened_with(self, rule: Rule, history: np.ndarray | None) -> Identity:
+        """From the first seed's history, if that tells more than is known."""
+        if history is None:
+            return self
+        sizes = np.diff(rule.batches.ends[: opening_batches(rule) + 1])
+        rows = zip(sizes, history[:, :2, :_COMPONENTS], strict=False)
+        opening = [
+            [str(x) for x in (size, *row.ravel())] for size, row in rows if np.isfinite(row).all()
         ]
-        return _hash(
-            [
-                programs,
-                code.partitionable,
-                [digest(leaf) for leaf in jax.tree.leaves((parameters, init))],
-            ]
-        )
+        if len(opening) <= len(self.opening or []):
+            return self
+        return dataclasses.replace(self, opening=opening, probe=None)
 
-    @functools.cached_property
-    def probe(self) -> list[list[str]]:
-        """The first few draws, as text because JSON has no NaN."""
-        code, parameters, init = self._model
+    def opened_like(self, other: Identity, *, by_chance: bool) -> bool:
+        """As far as both have got. With `by_chance`, the draws have randomness of their own."""
+        for ours, theirs in zip(self.opening or [], other.opening or [], strict=False):
+            size = float(ours[0])
+            means, stds = np.array([ours[1:], theirs[1:]], float).reshape(2, 2, -1).swapaxes(0, 1)
+            room = _ROUNDING * (np.abs(means[0]) + stds[0])
+            if by_chance:
+                room += (
+                    _CHANCE * np.hypot(*stds) / np.sqrt(size) if size >= _OPENING_DRAWS else np.inf
+                )
+            gaps = np.abs([means[0] - means[1], (stds[0] - stds[1]) * (not by_chance)])
+            if (gaps > room).any():
+                return False
+        return True
 
-        @lenient_promotion()
-        def draws(parameters: Parameters, init: list[Any]) -> jax.Array:
-            def step(state: list[Any], key: jax.Array) -> tuple[list[Any], jax.Array]:
-                draw, _, *state = code.step(parameters.step, key, *state)
-                return state, draw[:_PROBE_COMPONENTS]
-
-            words = np.arange(_PROBE_DRAWS, dtype=np.uint32).repeat(2).reshape(-1, 2)
-            keys = jax.random.wrap_key_data(jnp.asarray(words), impl=STANDARD)
-            if code.start is not None:
-                init = code.start(parameters.start, jax.random.key(2**20, impl=STANDARD), *init)
-            return lax.scan(step, init, keys)[1]
-
-        return [[str(x) for x in row] for row in np.asarray(jax.jit(draws)(parameters, init))]
+    def probed_like(self, model: TracedModel) -> bool:
+        ours, theirs = np.array(self.probe, float), np.asarray(_probe(model), float)
+        room = _ROUNDING * np.abs(np.nan_to_num(ours)).max(axis=0)
+        return bool(np.isclose(ours, theirs, rtol=0, atol=room, equal_nan=True).all())
 
 
-def _hash(value: Any) -> str:
-    without_addresses = re.sub(r" at 0x[0-9a-f]+", "", repr(value))
-    return hashlib.sha256(without_addresses.encode()).hexdigest()
+def opening_batches(rule: Rule) -> int:
+    """How many batches a run is known by."""
+    return rule.batches.within(_OPENING_DRAWS - 1) + 1
+
+
+def _probe(model: TracedModel) -> jax.Array:
+    @lenient_promotion()
+    def draws(parameters: Parameters, init: list[Any]) -> jax.Array:
+        def step(state: list[Any], key: jax.Array) -> tuple[list[Any], jax.Array]:
+            draw, _, *state = model.code.step(parameters.step, key, *state)
+            return state, draw[:_COMPONENTS]
+
+        words = jnp.arange(_OPENING_DRAWS, dtype=np.uint32).repeat(2).reshape(-1, 2)
+        return lax.scan(step, init, jax.random.wrap_key_data(words, impl=STANDARD))[1]
+
+    return jax.jit(draws)(model.parameters, model.init)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mdjax._base.diagnostics import Flag
 from mdjax._engine.driver import Path
 
 # Stored name: the part of a `Path` that it holds. A part with several leaves adds their own names.
@@ -17,6 +18,8 @@ _PARTS = {
     "ledger.batch": "ledger.batch",
     "ledger.memory": "ledger.memory",
     "ledger.history": "ledger.history",
+    "ledger.main_blocks": "ledger.main_blocks",
+    "ledger.final_blocks": "ledger.final_blocks",
     "frame": "frame",
     "cursor.state": "chains.cursor.state",
     "cursor.rounding": "chains.cursor.rounding",
@@ -24,6 +27,8 @@ _PARTS = {
     "after": "chains.after",
     "before": "chains.before",
 }
+# What a run can do without, and takes afresh if its file has none.
+_OPTIONAL = ("cursor.rounding", "ledger.main_blocks", "ledger.final_blocks")
 
 
 def name_paths(paths: Path) -> dict[str, Any]:
@@ -38,14 +43,22 @@ def name_paths(paths: Path) -> dict[str, Any]:
 def restore_paths(named: dict[str, Any], blank: Path) -> Path:
     """Paths, one row a seed, shaped like this blank one."""
     seeds, wanted = len(named["ledger.job"]), name_paths(blank)
-    rounding = [name for name in {*named, *wanted} if name.startswith("cursor.rounding")]
-    if not all(name in named and name in wanted for name in rounding):
+    sums = [name for name in {*named, *wanted} if name.startswith("cursor.rounding")]
+    if not all(name in named and name in wanted for name in sums):
         # Another release saw other sums in the state. What they had lost is under one rounding.
-        named = named | {
-            name: np.zeros((seeds, *wanted[name].shape), wanted[name].dtype)
-            for name in wanted.keys() & rounding
-        }
-    paths = jax.tree.unflatten(jax.tree.structure(blank), [named[name] for name in wanted])
+        named = {name: leaf for name, leaf in named.items() if name not in sums}
+    fresh = {
+        name: np.repeat(leaf[None], seeds, axis=0)
+        for name, leaf in wanted.items()
+        if name.startswith("frame.suspects") or (name.startswith(_OPTIONAL) and name not in named)
+    }
+    if missing_names := wanted.keys() - named.keys() - fresh.keys():
+        raise ValueError(
+            f"The earlier run is damaged: it lacks {', '.join(sorted(missing_names))}."
+        )
+    paths = jax.tree.unflatten(
+        jax.tree.structure(blank), [(named | fresh)[name] for name in wanted]
+    )
     history = paths.ledger.history
     missing = len(blank.ledger.history) - history.shape[1]  # A larger budget has more batches.
     history = np.pad(history, [(0, 0), (0, missing), (0, 0), (0, 0)], constant_values=np.nan)
@@ -54,8 +67,12 @@ def restore_paths(named: dict[str, Any], blank: Path) -> Path:
 
 def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Bring a file's contents up to the current version, in place."""
-    if header["mdjax_format"] < 2:  # It had one chain, and no axis for it.
-        header["chains"] = 1
-        for name in arrays:
+    if header["mdjax_format"] < 2:
+        header |= {"chains": 1, "best_effort": False, "draw": header["draw"] | {"names": None}}
+        mean, flags = arrays["cells/mean"], arrays["cells/flags"][..., None]
+        flags = np.where(flags, flags | np.int32(1 << Flag.ANY_COMPONENT), flags)
+        arrays["cells/flags"] = np.broadcast_to(flags, mean.shape).copy()
+        arrays["cells/n_needed"] = np.full_like(mean[..., 0], np.nan)
+        for name in arrays:  # It had no axis for the chains.
             if name.startswith(("paths/cursor.", "paths/after.", "paths/before.")):
                 arrays[name] = arrays[name][:, None]

@@ -11,8 +11,8 @@ import numpy as np
 
 from mdjax._base.layout import Layout
 from mdjax._compiler.tracing import StateLayout
+from mdjax._engine.cells import Cells
 from mdjax._engine.grid import Grid
-from mdjax._engine.ledger import Cells
 from mdjax._store.identity import Identity
 from mdjax._version import __version__
 from mdjax.rules._protocol import Final, Rule
@@ -40,6 +40,7 @@ class Settings:
     rule: str
     regenerates: bool
     max_samples: int
+    best_effort: bool
     key_type: str | None
     draw: Layout
     state: StateLayout | None

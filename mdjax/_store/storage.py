@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import collections
-import glob
+import dataclasses
 import json
-import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -16,54 +14,36 @@ import numpy as np
 
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
+from mdjax._base.status import Status
 from mdjax._compiler.tracing import StateLayout
+from mdjax._engine.cells import Cells
 from mdjax._engine.grid import Grid
-from mdjax._engine.ledger import Cells
+from mdjax._store import archive
+from mdjax._store.archive import PathLike
 from mdjax._store.identity import Identity
 from mdjax._store.names import migrate
 from mdjax._store.record import Record, Resumable, Settings
 
 FORMAT_VERSION = 2
-PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, record: Record, resumable: Resumable | None) -> None:
-    """Replace the file in one step, so that it is always whole."""
-    target = Path(path).resolve()
-    arrays = _to_arrays(record, resumable)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Could not write {path} ({error.strerror}); any earlier copy is intact. Check that "
-            "its folder exists, is writable and has room, then repeat the call.",
-        ) from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def remove_partial_files(path: PathLike) -> None:
-    """Clear up after writers that were killed."""
-    target = Path(path).resolve()
-    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.partial"):
-        partial.unlink(missing_ok=True)
+    archive.write(path, _to_arrays(record, resumable))
 
 
 def read(path: PathLike) -> tuple[Record, Resumable | None]:
     with Path(path).open("rb") as file:
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                if archive.zip.testzip() is not None:
-                    raise ValueError("a checksum fails")
-                header = json.loads(archive["header"].item())
-                if header["mdjax_format"] <= FORMAT_VERSION:
-                    return _from_arrays(header, dict(archive))
+            arrays = archive.read(file)
+            header = json.loads(arrays["header"].item())
+            if header["mdjax_format"] <= FORMAT_VERSION:
+                return _checked(*_from_arrays(header, arrays))
+        except archive.TooLargeError as error:
+            raise ValueError(
+                f"{path} would unpack to {error.args[0]:,} bytes, past the limit of its own size "
+                f"plus {archive.LARGEST_GROWTH >> 20} MiB. mdjax does not compress its files, so "
+                "this one is damaged or foreign. If you compressed it, store it uncompressed."
+            ) from None
         except MemoryError:
             raise
         except Exception as error:
@@ -75,6 +55,24 @@ def read(path: PathLike) -> tuple[Record, Resumable | None]:
         f"{path} has format version {header['mdjax_format']}, newer than this mdjax reads "
         f"({FORMAT_VERSION}). It was left as it is: upgrade mdjax."
     )
+
+
+def _checked(record: Record, resumable: Resumable | None) -> tuple[Record, Resumable | None]:
+    """Raise now if the entries do not fit together, and not when one of them is first read."""
+    settings, cells = record.settings, record.cells
+    shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.draw.size)
+    axes = zip(jax.tree.leaves(cells), jax.tree.leaves(Cells.start(1, 1)), strict=True)
+    fitting = [
+        all(leaf.shape[-blank.ndim - 1 :] == shape[: blank.ndim + 1] for leaf, blank in axes),
+        np.isin(cells.status, list(Status)).all(),
+        (record.key is None) == (settings.key_type is None),
+        (record.history is None) == (settings.n_seeds is not None),
+        len(record.state) == (len(settings.state.key_types) if settings.state else 0),
+        resumable is None or {len(x) for x in resumable.paths.values()} == {len(resumable.seeds)},
+    ]
+    if not all(fitting):
+        raise ValueError("its entries do not fit together")
+    return record, resumable
 
 
 def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
@@ -97,13 +95,18 @@ def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
         "rule": settings.rule,
         "regenerates": settings.regenerates,
         "max_samples": settings.max_samples,
+        "best_effort": settings.best_effort,
         "key_type": settings.key_type,
-        "draw": {"tree": _encode(settings.draw.structure), "shapes": settings.draw.shapes},
+        "draw": {
+            "tree": _encode(settings.draw.structure),
+            "shapes": settings.draw.shapes,
+            "names": settings.draw.names,
+        },
         "state": state and {"tree": _encode(state.structure), "key_types": state.key_types},
         "variances": settings.variances,
         "batch_ends": settings.batch_ends,
         "versions": dict(settings.versions),
-        "identity": resumable and resumable.identity.to_json(),
+        "identity": resumable and dataclasses.asdict(resumable.identity),
         # NumPy's format has no name for bfloat16 and its kin.
         "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
     }
@@ -128,8 +131,13 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
         rule=header["rule"],
         regenerates=header["regenerates"],
         max_samples=header["max_samples"],
+        best_effort=header["best_effort"],
         key_type=header["key_type"],
-        draw=Layout(_decode_structure(draw["tree"]), tuple(map(tuple, draw["shapes"]))),
+        draw=Layout(
+            _decode_structure(draw["tree"]),
+            tuple(map(tuple, draw["shapes"])),
+            draw["names"] and tuple(draw["names"]),
+        ),
         state=state and StateLayout(_decode_structure(state["tree"]), tuple(state["key_types"])),
         variances=tuple(header["variances"]),
         batch_ends=tuple(header["batch_ends"]),
@@ -147,7 +155,7 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
     )
     if header["identity"] is None:
         return record, None
-    identity = Identity.from_json(header["identity"])
+    identity = Identity(**header["identity"])
     return record, Resumable(identity, arrays["seeds"], folder("paths/"))
 
 

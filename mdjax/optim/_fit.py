@@ -8,12 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from mdjax._base.checks import read_key
 from mdjax._base.progress import progress_bar
 from mdjax._base.trees import is_traced
+from mdjax._compiler.building import trace_whole
+from mdjax._compiler.program import Program
+from mdjax._compiler.purity import require_pure
 from mdjax.optim import _checks, _wrapper
 from mdjax.optim._report import Report, report
 from mdjax.optim._state import StopState, Tree, find_states
@@ -63,7 +67,7 @@ def fit(
     """Minimise the mean of `loss(params, key)` until its gradient is certified small.
 
     The tolerances and the guarantee are those of `stop_when_converged`. It works under `jit` and
-    `vmap`. A call with the same `loss` and `optimizer` objects and new values compiles nothing.
+    `vmap`. Each call traces `loss` anew, and compiles nothing if only arrays have changed.
 
     Args:
         loss: A pure function that draws its minibatch from `key` and returns a scalar. Step i
@@ -89,8 +93,9 @@ def fit(
     if find_states(state.inner_state):
         raise ValueError("fit wraps the optimizer itself: pass it without stop_when_converged.")
 
-    advance = functools.partial(_advance, loss, optimizer, key)
-    params, state = _run(advance, (params, state), int(max_steps), progress)
+    carry, train, numbers = _trace_training(loss, optimizer, key, (params, state))
+    advance = functools.partial(_advance, train, numbers, key)
+    params, state = _run(advance, carry, int(max_steps), progress)
     outcome = report(state)
     status = jnp.where(is_running(outcome.status), Status.OUT_OF_STEPS.value, outcome.status)
     return FitResult(params, dataclasses.replace(outcome, status=status))
@@ -101,7 +106,7 @@ def _run(
 ) -> Carry:
     """Advance in short slices, so that the host can show progress and take Ctrl-C."""
     if not is_traced((carry, advance.args)):
-        # A tracer in a closure, such as a vmapped learning rate, shows only in the output.
+        # Inside jit, even a call on concrete values gives tracers.
         carry = advance(carry, 1)
     if is_traced((carry, advance.args)):
         return advance(carry, max_steps)
@@ -124,33 +129,68 @@ def _run(
             length = max(1, int(length * min(speedup, 8)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _advance(loss: Loss, optimizer: Any, key: jax.Array, carry: Carry, until: int) -> Carry:
-    """Train until the run ends or has used `until` steps."""
-    value = jax.eval_shape(loss, carry[0], key)
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(f"loss must return one float, such as a minibatch mean, but gave {value}.")
+def _trace_training(
+    loss: Loss, optimizer: Any, key: jax.Array, carry: Carry
+) -> tuple[Carry, Program, list[Any]]:
+    """The carry in its settled dtypes, and one step of training with what it now closes over."""
+    leaves, structure = jax.tree.flatten(carry)
 
-    def steps(state: StopState) -> jax.Array:
-        return state.control.unpack().steps + state.window.size
-
-    def unfinished(carry: Carry) -> jax.Array:
-        return is_running(carry[1].control.unpack().status) & (steps(carry[1]) < until)
-
-    def train(carry: Carry) -> Carry:
-        params, state = carry
-        step_key = jax.random.fold_in(key, steps(state))
+    def train(key: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
+        params, state = jax.tree.unflatten(structure, leaves)
+        step_key = jax.random.fold_in(key, _steps(state))
 
         def value_fn(params: Tree) -> jax.Array:
-            return loss(params, step_key)
+            value = loss(params, step_key)
+            if not _is_one_float(value):
+                shown = jax.eval_shape(lambda: value)
+                raise ValueError(
+                    f"loss must return one float, such as a minibatch mean, but gave {shown}."
+                )
+            return value
 
         value, grads = jax.value_and_grad(value_fn)(params)
         updates, state = _wrapper.step(
             optimizer, grads, state, params, value=value, grad=grads, value_fn=value_fn
         )
-        return optax.apply_updates(params, updates), state
+        return jax.tree.leaves((optax.apply_updates(params, updates), state))
 
+    traced = trace_whole(train, key, *leaves)
     # Some optimizers keep state in another dtype after their first step than at init.
-    settled = jax.eval_shape(train, carry)
-    carry = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), carry, settled)
-    return jax.lax.while_loop(unfinished, train, carry)
+    dtypes = [traced[0].avals[slot].dtype for slot in traced[0].outputs]
+    settled = [jnp.asarray(leaf, dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)]
+    if [*map(jax.typeof, settled)] != [*map(jax.typeof, leaves)]:
+        traced = trace_whole(train, key, *settled)
+    require_pure(
+        [traced],
+        lambda: [trace_whole(train, key, *settled)],
+        name="loss",
+        remedy="Draw the minibatch with jax.random, from the key that loss receives.",
+    )
+    # Placed once, or every slice would copy NumPy data to the device again.
+    numbers = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in traced[1]]
+    return jax.tree.unflatten(structure, settled), traced[0], numbers
+
+
+def _is_one_float(value: Any) -> bool:
+    is_number = isinstance(value, float | jax.Array | np.ndarray | np.generic)
+    return (
+        is_number and jnp.ndim(value) == 0 and jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    )
+
+
+def _steps(state: StopState) -> jax.Array:
+    return state.control.unpack().steps + state.window.size
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(train: Program, numbers: list[Any], key: jax.Array, carry: Carry, until: int) -> Carry:
+    """Train until the run ends or has used `until` steps."""
+    structure = jax.tree.structure(carry)
+
+    def unfinished(carry: Carry) -> jax.Array:
+        return is_running(carry[1].control.unpack().status) & (_steps(carry[1]) < until)
+
+    def step(carry: Carry) -> Carry:
+        return jax.tree.unflatten(structure, train(numbers, key, *jax.tree.leaves(carry)))
+
+    return jax.lax.while_loop(unfinished, step, carry)

@@ -82,6 +82,19 @@ class Batches:
 cached_batches = functools.lru_cache(maxsize=32)(Batches.of)
 
 
+@dataclasses.dataclass(frozen=True)
+class SmallStart:
+    """One batch of `first` draws, then each an eighth of all before it, and at least 8."""
+
+    first: int
+
+    def __call__(self, t: int) -> int:
+        end = self.first
+        for _ in range(t - 1):
+            end += max(end // 8, 8)
+        return end
+
+
 def steady_growth(t: int) -> int:
     """Eight batches of 128 draws, then each an eighth of all before it."""
     return 128 * t if t <= 8 else 1024 * 9 ** (t - 8) // 8 ** (t - 8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +35,8 @@ def bounded(low: Any, high: Any) -> Rule:
         raise ValueError(f"low has {len(lows)} entries and high has {len(highs)}; make them match.")
     if not np.all(np.less(lows, highs)):
         raise ValueError(f"low must be below high; got low={low!r} and high={high!r}.")
-    return _Bounded(lows, highs, cached_batches(steady_growth))
+    in_dicts = isinstance(low, Mapping) or isinstance(high, Mapping)
+    return _Bounded(lows, highs, cached_batches(steady_growth), in_dicts)
 
 
 def _flat_bounds(bounds: Any, name: str) -> tuple[float, ...]:
@@ -56,6 +58,7 @@ class _Bounded(Rule):
     low: tuple[float, ...]
     high: tuple[float, ...]
     batches: Batches
+    in_dicts: bool = dataclasses.field(compare=False)
 
     final = Final.NONE
     fault = Status.OUT_OF_BOUNDS
@@ -64,6 +67,10 @@ class _Bounded(Rule):
     def __repr__(self) -> str:
         low, high = (x[0] if len(x) == 1 else list(x) for x in (self.low, self.high))
         return f"bounded({low}, {high})"
+
+    @property
+    def by_name(self) -> bool:
+        return self.in_dicts
 
     def check(self, *, components: int, relative: bool) -> None:
         if {len(self.low), len(self.high)} - {1, components}:
@@ -85,9 +92,7 @@ class _Bounded(Rule):
 
         # The bet and the centre use the past alone, with one imagined draw of variance 1/4.
         centre = jnp.where(past.n > 0, past.mean, low + width / 2)
-        variance = (0.25 + past.n * (past.std / width) ** 2) / (past.n + 1)
-        aim = target.tolerance(centre, 0.0) / width
-        bet = jnp.minimum(aim / (variance + aim), _LARGEST_BET)
+        bet = _bet(target.tolerance(centre, 0.0) / width, past, width)
 
         squares = (new.n - 1) * (new.std / width) ** 2 + new.n * ((new.mean - centre) / width) ** 2
         pooled = merge(past, new)
@@ -102,10 +107,16 @@ class _Bounded(Rule):
         past = memory.past
         mean = past.mean + memory.offset
         half_width = (high - low) * ((jnp.log(2 / target.delta) + memory.penalty) / memory.bets)
+        # Each further draw adds a bet, and on average this much less its penalty.
+        aim = target.tolerance(mean, 0.0) / (high - low)
+        bet = _bet(aim, past, high - low)
+        gain = aim * bet - (past.std / (high - low)) ** 2 * _psi(bet)
+        lacking = jnp.maximum(half_width / (high - low) - aim, 0) * memory.bets
         return Decision(
             stop=half_width <= target.tolerance(mean, half_width),
             half_width=half_width,
             std=past.std,
+            n_needed=(past.n + lacking / gain) * (9 / 8),  # to the end of a batch
             pooled=past,
             mean=mean,
             fault=(past.low < low) | (past.high > high),
@@ -113,6 +124,11 @@ class _Bounded(Rule):
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.low, float_dtype()), np.asarray(self.high, float_dtype())
+
+
+def _bet(aim: jax.Array, past: Moments, width: Any) -> jax.Array:
+    variance = (0.25 + past.n * (past.std / width) ** 2) / (past.n + 1)
+    return jnp.minimum(aim / (variance + aim), _LARGEST_BET)
 
 
 def _difference(a: Moments, b: Moments) -> jax.Array:

@@ -11,7 +11,7 @@ import numpy as np
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
-from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches, steady_growth
+from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 # docs/rules.md derives these.
@@ -20,6 +20,7 @@ _MAX_ERROR = 0.25  # of the variance, relatively: 32 degrees of freedom
 _TAIL_RATIO = 3.0  # E[largest square / second largest] in a power tail of index 3
 _UNSEEN_KURTOSIS = 64  # that a calm pilot may hide; it sets the least pilot, 1,024 at z = 2
 _RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
+_SMALL_PILOT = 256  # Below this `min_samples`, each draw is taken to be precious.
 _LEAST_AGE = 32  # draws by each of several chains, so that a rising variance can show
 _YOUNG_SHARE = 1 / 24  # of the final batch, likewise
 _SIZE_BITS = 8  # final sizes are rounded up to this, so rounding errors seldom move them
@@ -35,10 +36,14 @@ def planned(*, min_samples: int | None = None) -> Rule:
 
     Args:
         min_samples: the fewest draws that the plan may rest on. By default 1,024, and more for
-            delta below 0.045: 2,818 at 0.01 and 7,504 at 0.001.
+            delta below 0.045: 2,818 at 0.01 and 7,504 at 0.001. A component that has not varied
+            by then counts as constant. For a slow simulator it may be as low as 16, which
+            assumes tails no heavier than an exponential's.
     """
     if min_samples is not None:
-        min_samples = require_integer(min_samples, "min_samples", at_least=256, below=MAX_SAMPLES)
+        min_samples = require_integer(min_samples, "min_samples", at_least=16, below=MAX_SAMPLES)
+    if min_samples is not None and min_samples < _SMALL_PILOT:
+        return _Planned(min_samples, cached_batches(SmallStart(min_samples)))
     return _Planned(min_samples, cached_batches(steady_growth))
 
 
@@ -74,6 +79,12 @@ class _Planned(Rule):
         variances = ratio(stds, std) ** 2
         within = ((weights * variances**2 * kurtoses).sum(0) - 1) / n
         between = (weights * (variances - 1) ** 2).sum(0) / jnp.maximum((sizes > 0).sum(0) - 1, 1)
+        small = (self.min_samples or _SMALL_PILOT) < _SMALL_PILOT
+        if small:  # So few draws understate their kurtosis, and batches of 8 scatter by chance.
+            within, between = (
+                jnp.maximum(within, 2 / (n - 1)),
+                jnp.where(n < _SMALL_PILOT, 0, between),
+            )
         error = jnp.where(std > 0, jnp.sqrt(jnp.maximum(within, between)), 0)
 
         student = (target.z**2 + 1) / 4 * error**2
@@ -88,12 +99,14 @@ class _Planned(Rule):
         shrinkage = error / 2 + student + tail / (1 + tail)
         shrinkage += jnp.where(relative, ratio(mean_error, jnp.abs(mean) - mean_error), 0)
         drawn = self.batches.end(batch.t).to_float()
-        settled = (error <= _MAX_ERROR) & (drawn >= needed * shrinkage)
+        settled = (small | (error <= _MAX_ERROR)) & (drawn >= needed * shrinkage)
         least = float(self.min_samples or 0) or _UNSEEN_KURTOSIS * jnp.maximum(target.z, 2) ** 4
-        varied = (std > 0) | (drawn >= -jnp.log(target.delta) / _RAREST)
+        unvaried = (std == 0) & ~target.constant & (self.min_samples is None)
+        least_pilot = jnp.maximum(least, jnp.where(unvaried, -jnp.log(target.delta) / _RAREST, 0))
 
         # Below this size the final mean's tails, at z, are not yet normal.
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)
+        normal_enough /= 4 if small else 1
         n_final = _round_up(jnp.maximum(needed, normal_enough).max(-1, keepdims=True))
 
         # Chains share the pilot, so each may still be near its start, where the variance can be
@@ -104,10 +117,12 @@ class _Planned(Rule):
         too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
         unproven = young & (rising | too_soon)
         return Decision(
-            stop=settled & varied & (tolerance > 0) & (drawn >= least) & ~unproven,
+            stop=settled & (tolerance > 0) & (drawn >= least_pilot) & ~unproven,
             half_width=jnp.minimum(target.z * safe_std / jnp.sqrt(n_final), tolerance),
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
             n_final=n_final,
+            n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
+            least_pilot=least_pilot.max(-1),
         )
 
 

@@ -32,6 +32,7 @@ class Target(NamedTuple):
     delta: jax.Array  # already divided among the components
     z: jax.Array
     chains: Any  # that share the draws between them
+    constant: Any  # components that the model's code shows to be so
 
     def tolerance(self, mean: jax.Array, uncertainty: jax.Array | float) -> jax.Array:
         """The looser of eps and rtol, the latter taken of a lower bound on |mean|."""
@@ -51,6 +52,8 @@ class Decision(NamedTuple):
     half_width: jax.Array
     std: jax.Array  # the most that the rule allows for; a final batch above it raises a doubt
     n_final: jax.Array | None = None  # for Final.FRESH; by default, the latest batch's size
+    n_needed: jax.Array | None = None  # all draws, as foreseen; by default, from `half_width`
+    least_pilot: jax.Array | float = 0.0  # draws of the main path before which it cannot stop
     pooled: Moments | None = None  # for Final.NONE: the draws behind the estimate
     mean: jax.Array | None = None  # for Final.NONE: the estimate
     inflated: jax.Array | bool = False
@@ -74,6 +77,11 @@ class Rule(abc.ABC):
     def needs(self) -> str | None:
         """The optional function of `Model` that the rule cannot do without."""
         return None
+
+    @property
+    def by_name(self) -> bool:
+        """Whether the rule was given a dict with a value for each component."""
+        return False
 
     def check(self, *, components: int, relative: bool) -> None:
         """Raise if the rule cannot serve such a run."""

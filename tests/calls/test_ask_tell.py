@@ -2,11 +2,14 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import simpy
+from scipy import signal
 
 import mdjax
 from mdjax import rules
+from mdjax._calls.repeats import Repeats
 from tests.support import KEY, assert_same, keys_of
 
 
@@ -118,3 +121,112 @@ def test_misuse_is_named_and_loses_nothing():
     assert run.ask() == 0
     with pytest.raises(mdjax.EstimationError, match="NON_FINITE"):
         run.result()
+
+
+def ask(simulate, rule=None, **options):
+    return drive(mdjax.AskTell(rule or rules.planned(), **options), simulate)
+
+
+def pooled_workers(count, least=0):
+    """They share a seed. A request of under `least` draws is served soundly."""
+    sound, workers = np.random.default_rng(1), [np.random.default_rng(0) for _ in range(count)]
+
+    def simulate(n):
+        if n < least:
+            return sound.normal(size=n)
+        return np.concatenate([rng.normal(size=-(-n // count)) for rng in workers])[:n]
+
+    return simulate
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        pooled_workers(8),
+        pooled_workers(2, least=10**4),
+        lambda n: np.random.default_rng(0).exponential(size=n),
+    ],
+)
+def test_repeated_draws_are_flagged(simulate):
+    with pytest.warns(mdjax.DiagnosticWarning, match="its own seed"):
+        assert ask(simulate, eps=0.005).diagnostics.autocorrelated
+
+
+def test_the_ties_of_a_discrete_law_are_not_repeats():
+    rng = np.random.default_rng(0)
+    data, repeats = rng.normal(size=14), Repeats(4)
+    for n in (5, 1000, 10**6):
+        sparse = rng.exponential(size=n) * (rng.random(n) < 0.1)
+        columns = [rng.choice(data, n), rng.poisson(20, n), sparse, rng.random(n, np.float32)]
+        repeats.add(np.column_stack(columns))
+    assert not repeats.found().any()
+
+
+def test_dependence_at_a_long_lag_is_flagged():
+    rng = np.random.default_rng(0)
+    series = iter(signal.lfilter([1], np.r_[1, np.zeros(9), -0.8], rng.normal(size=10**5)))
+    with pytest.warns(mdjax.DiagnosticWarning, match="autocorrelated"):
+        ask(lambda n: np.fromiter(series, float, n), eps=0.03)
+
+
+def test_masked_draws_are_refused():
+    run, x = mdjax.AskTell(rules.planned(), eps=0.1), np.ma.masked_equal([1.0, -999.0], -999.0)
+    for draws in (x, {"a": x}, [x, x], list(x)):
+        with pytest.raises(ValueError, match="masked"):
+            run.tell(draws)
+    run.tell(np.ma.array([1.0, 2.0]))
+    assert run.ask() == 126
+
+
+def test_large_values_keep_their_digits():
+    rng = np.random.default_rng(0)
+    result = ask(lambda n: 1e9 + 20 + rng.normal(size=n), eps=0.05, delta=1e-4)
+    assert result.mean == pytest.approx(1e9 + 20, abs=0.05, rel=0)
+    with pytest.raises(ValueError, match="Subtract a constant"):
+        ask(lambda n: 2**62 + rng.integers(9, size=n), eps=0.05)
+
+
+def test_tables_keep_their_names(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def frame(n):
+        columns = {"wait": rng.normal(5, 1, n), "cost": rng.normal(100, 10, n)}
+        return pd.DataFrame(columns)[rng.permutation(list(columns)) if n != 128 else list(columns)]
+
+    for simulate in (
+        frame,
+        lambda n: frame(n).to_dict("records"),
+        lambda n: frame(n).to_records(index=False),
+    ):
+        result = ask(simulate, eps={"wait": 0.1, "cost": 1.0}, delta=1e-4)
+        assert result.mean["wait"] == pytest.approx(5, abs=0.1)
+        assert result.mean["cost"] == pytest.approx(100, abs=1)
+
+    # With no names in the call, a frame is still the vector that it has always been.
+    ask(frame, eps=np.array([0.1, 1.0]), delta=1e-4).save(tmp_path / "result")
+    result = mdjax.load(tmp_path / "result")
+    assert result.mean[0] == result.mean["wait"] == pytest.approx(5, abs=0.1)
+    assert (result.mean - [5, 100]).shape == (2,)
+    assert "mean['cost']" in repr(result)
+    bounded = rules.bounded({"wait": -5, "cost": 0}, {"wait": 15, "cost": 200})
+    assert ask(frame, bounded, eps=2.0).ok
+
+
+def test_a_slow_simulator_needs_few_runs():
+    rng = np.random.default_rng(0)
+    with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in \['failures'\]"):
+        result = ask(
+            lambda n: {"time": rng.normal(10, 0.5, n), "failures": np.zeros(n)},
+            rules.planned(min_samples=16),
+            eps=0.5,
+        )
+    assert result.n_samples < 50
+
+
+def test_a_best_effort_and_a_named_nan():
+    rng = np.random.default_rng(0)
+    result = ask(lambda n: rng.normal(size=n), eps=1e-3, max_samples=5000, best_effort=True)
+    assert (result.ok, result.n_samples) == (False, 5000)
+    assert result.half_width == pytest.approx(1.96 * result.std / np.sqrt(result.n_final), rel=1e-3)
+    with pytest.raises(mdjax.EstimationError, match=r"in \['b'\].*draw 7 of"):
+        ask(lambda n: {"a": np.ones(n), "b": np.where(np.arange(n) == 7, np.inf, 0)}, eps=0.1)

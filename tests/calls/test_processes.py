@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 CALLS = """
 import sys, jax, mdjax
-from tests.support import KEY, gaussian_arch
+from tests.support import KEY, gaussian_arch, normal
 
 def call(verb, checkpoint=None, **options):
     if verb == "estimate":
@@ -106,6 +106,13 @@ assert jax.device_count() == 4
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
 if rank == 1:  # This would wait for ever if it needed the other host.
     call("ranges").save(folder + "/alone.npz")
+for key, shift, what in [(rank, 0.0, "the key"), (0, float(rank), "the model or its data")]:
+    try:
+        mdjax.sweep(normal(shift), mdjax.rules.planned(), jax.random.key(key), eps=0.1, n_seeds=8)
+    except ValueError as error:
+        assert f"differ in {{what}}, so" in str(error)
+    else:
+        sys.exit("The hosts disagreed in silence.")
 for verb in ("ranges", "chains"):
     call(verb, f"{{folder}}/{{verb}}.npz", all_hosts=True).save(f"{{folder}}/{{verb}}{{rank}}.npz")
 """

@@ -1,6 +1,7 @@
 """However a step is split up and chunked, it draws what a plain `lax.scan` draws."""
 
 import inspect
+import re
 
 import jax
 import jax.numpy as jnp
@@ -192,7 +193,13 @@ def test_the_table_of_samplers_is_complete():
 
 def cuda_loops(function):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(KEY).mlir_module()
-    return text.count("stablehlo.while")
+    bodies = dict(re.findall(r"func\.func \w+ @(\S+?)\((.*?)^  }", text, re.DOTALL | re.MULTILINE))
+
+    def loops(name):
+        calls = re.findall(r"\bcall @(\S+?)\(", bodies[name])
+        return bodies[name].count("stablehlo.while") + sum(map(loops, calls))
+
+    return loops("main")
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy import stats
 import mdjax
 from experiments.accuracy import laws
 from mdjax import rules
-from tests.support import ALPHA, KEY, normal, quietly
+from tests.support import ALPHA, KEY, gaussian_arch, keys_of, normal, plain_scan, quietly
 
 
 def ar1(rho):
@@ -75,3 +75,46 @@ def test_false_alarms_stay_under_one_percent(law, rule):
     s = mdjax.sweep(law.model, rule, KEY, eps=0.02 * law.std, n_seeds=2048)
     alarms = np.any(s.diagnostics, axis=0).sum()
     assert stats.binom.sf(alarms - 1, 2048, 0.01) > ALPHA
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("name", "chains"),
+    [
+        ("weak and slow", 1),
+        ("lag 2", 1),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("lag 20", 1), ("lag 2", 40)]),
+    ],
+)
+def test_dependence_at_any_lag_is_flagged(name, chains):
+    model, eps = laws.DEPENDENT[name]
+    s = mdjax.sweep(model, rules.planned(), KEY, eps=eps, n_seeds=200, chains=chains)
+    assert stats.binom.cdf(s.diagnostics.autocorrelated.sum(), 200, 0.8) > ALPHA
+
+
+@pytest.mark.parametrize("rule", [rules.planned(), rules.pooled()], ids=repr)
+def test_dependence_that_begins_after_the_pilot_is_flagged_and_named(rule):
+    def step(key, state):
+        n, y = state
+        a, b, c = jax.random.normal(key, (3,))
+        return {"a": c, "b": a + 0.1 * y * (n > 8000)}, (n + 1, 0.999 * y + 0.0447 * b)
+
+    with pytest.warns(mdjax.DiagnosticWarning, match=r"autocorrelated in \['b'\]:.*burn-in"):
+        mdjax.estimate(mdjax.Model(step, (0, 0.0)), rule, KEY, eps=0.008)
+
+
+def test_the_blocks_hold_the_sums_of_the_draws():
+    result = mdjax.estimate(gaussian_arch(), rules.pooled(min_samples=20_000), KEY, eps=1.0)
+    draws, _ = plain_scan(gaussian_arch(), 0.0, keys_of(KEY, 0, result.n_samples))
+    table, (shift, unit, squares) = (
+        result._resumable.paths[f"ledger.main_blocks.{name}"][0] for name in ("table", "scale")
+    )
+    counts, sums = table[table[:, 0, 0] > 0, 0].T
+    edges = np.cumsum(counts).astype(int)
+    assert edges[-1] == len(draws)
+    assert 64 <= len(counts) <= 128
+    assert np.abs(edges[:-1] - 256 * np.arange(1, len(edges))).max() < 32
+    np.testing.assert_allclose(
+        sums * unit + counts * shift, np.add.reduceat(draws, np.r_[0, edges[:-1]]), atol=1e-3
+    )
+    assert squares * unit**2 == pytest.approx(((draws - shift) ** 2).sum(), rel=1e-4)

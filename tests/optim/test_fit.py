@@ -125,3 +125,27 @@ def test_bad_calls(change, error, message):
     arguments = {"loss": loss, "params": START, "optimizer": SGD, "key": KEY, "eps": 0.1}
     with pytest.raises(error, match=message):
         optim.fit(**arguments | change)
+
+
+def test_a_changed_closure_is_never_stale():
+    box, optimizer = {"centre": 1.0, "offset": np.zeros(2, "f4")}, optax.sgd(0.1)
+
+    def loss(p, key):
+        return (p - box["centre"] - jnp.sum(box["offset"]) - jax.random.normal(key)) ** 2 / 2
+
+    def minimum():
+        return optim.fit(loss, 0.0, optimizer, jax.random.key(0), eps=0.1, delta=1e-4).params
+
+    assert minimum() == pytest.approx(1, abs=0.1)
+    box["centre"] = 5.0
+    assert minimum() == pytest.approx(5, abs=0.1)
+    box["offset"] += 1
+    assert minimum() == pytest.approx(7, abs=0.1)
+
+
+def test_a_minibatch_that_numpy_chose_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(TypeError, match="frozen when it is compiled"):
+        optim.fit(
+            lambda p, _: (p - rng.normal()) ** 2, 0.0, optax.sgd(0.1), jax.random.key(0), eps=0.1
+        )

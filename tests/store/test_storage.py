@@ -2,7 +2,10 @@
 
 import errno
 import json
+import os
 import shutil
+import tracemalloc
+import zipfile
 from typing import NamedTuple
 
 import jax
@@ -152,3 +155,76 @@ def test_a_finished_checkpoint_is_a_result_and_can_gain_seeds(tmp_path):
     path = tmp_path / "run.npz"
     assert_same(run(path), mdjax.load(path))
     assert_same(run(path, n_seeds=4), run(n_seeds=4), rtol=1e-4)
+
+
+def contents(result):
+    record, resumable = result._record, result._resumable
+    arrays = jax.tree.leaves((record, resumable.seeds, resumable.paths))
+    return (
+        record.settings.rule,
+        resumable.identity,
+        [*resumable.paths],
+        [np.asarray(x).tobytes() for x in arrays],
+    )
+
+
+@pytest.mark.parametrize("sample", sorted(SAMPLES.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_damaged_sample_is_refused_or_reads_the_same(sample, tmp_path):
+    whole, expected, path = sample.read_bytes(), contents(mdjax.load(sample)), tmp_path / "file"
+    rng, directory, refusals = np.random.default_rng(0), whole.index(b"PK\x01\x02"), 0
+    for trial in range(600):
+        content = bytearray(whole)
+        # No checksum covers the directory, so it gets a third of the trials to itself.
+        place = rng.integers(directory if trial % 3 == 2 else 0, len(whole))
+        content[place] ^= 1 << rng.integers(8)
+        path.write_bytes(content if trial % 3 else whole[:place])
+        try:
+            loaded = mdjax.load(path)
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refusals += 1
+        else:
+            assert contents(loaded) == expected
+    assert refusals >= 200
+
+
+@pytest.mark.parametrize("name", ["key", "history", "state/0", "cells/tau", "seeds"])
+def test_a_file_that_lacks_an_entry_is_refused(name, tmp_path):
+    with np.load(SAMPLES / "result_v1.npz") as archive:
+        np.savez(tmp_path / "file.npz", **{key: archive[key] for key in archive if key != name})
+    with pytest.raises(ValueError, match="damaged"):
+        mdjax.load(tmp_path / "file.npz")
+
+
+def test_a_file_that_would_fill_the_memory_is_refused_unread(tmp_path):
+    def pack(name, shape, megabytes, method):
+        with (
+            zipfile.ZipFile(tmp_path / name, "w", method, compresslevel=1) as file,
+            file.open("header.npy", "w") as entry,
+        ):
+            np.lib.format.write_array_header_1_0(
+                entry, {"descr": "u1", "fortran_order": False, "shape": shape}
+            )
+            for _ in range(megabytes):
+                entry.write(bytes(2**20))
+
+    pack("large", (300 * 2**20,), 300, zipfile.ZIP_DEFLATED)
+    pack("claims to be", (2**40,), 1, zipfile.ZIP_STORED)
+    tracemalloc.start()
+    for name, message in [("large", "past the limit.*256 MiB"), ("claims to be", "damaged")]:
+        with pytest.raises(ValueError, match=message):
+            mdjax.load(tmp_path / name)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**22
+
+
+def test_saving_keeps_the_mode_and_syncs_the_folder(tmp_path, monkeypatch):
+    result, path, synced = mdjax.load(SAMPLES / "result_v1.npz"), tmp_path / "file", []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    path.touch()
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        result.save(path)
+        assert path.stat().st_mode & 0o777 == mode
+    assert synced[-1] == tmp_path.stat().st_ino

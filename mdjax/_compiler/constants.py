@@ -1,0 +1,136 @@
+"""Find the components of a draw that neither the key nor the state can change.
+
+Such a component has no variance because it has none, and not because an event was missed.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._compiler.draws_last import ELEMENTWISE
+from mdjax._compiler.program import Operation, Program, calls_back
+
+_LARGEST = 2**16  # elements of a value worth following
+# Operations that only move elements, and how many of their first operands are moved.
+_MOVES = dict.fromkeys("broadcast_in_dim dynamic_slice gather reshape rev slice".split(), 1)
+_MOVES |= dict.fromkeys("split squeeze transpose unstack".split(), 1)
+_MOVES |= {"dynamic_update_slice": 2, "pad": 2, "concatenate": _LARGEST, "stack": _LARGEST}
+_KEEP_ZERO = ("abs", "convert_element_type", "copy", "div", "neg", "sqrt", "square")
+
+
+class _Partly(NamedTuple):
+    """Masks over a value that is random, at least in part."""
+
+    constant: Any
+    zero: Any
+
+
+def constant_components(step: Program, parameters: Sequence[Any]) -> jax.Array:
+    """A mask over the draw. It is traced, since a factor that is zero makes a product constant."""
+    (draw, *_), aval = (
+        _follow(step, parameters, [None] * len(step.inputs)),
+        step.avals[step.outputs[0]],
+    )
+    return jnp.asarray(_masks(draw, aval).constant)
+
+
+def _follow(program: Program, parameters: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """Each value is an array if it is known, None if nothing is, and otherwise `_Partly`."""
+    values = program.bind(parameters) | dict(zip(program.inputs, inputs, strict=True))
+    for op in program.operations:
+        operands, results = [values[slot] for slot in op.inputs], None
+        if all(map(_is_known, operands)) and not (op.has_effects or calls_back([op])):
+            results = op(*operands)
+        elif all(
+            getattr(program.avals[s], "size", np.inf) <= _LARGEST for s in op.inputs + op.outputs
+        ):
+            results = _partly(program, op, operands)
+        values.update(zip(op.outputs, results or [None] * len(op.outputs), strict=True))
+    return [values[slot] for slot in program.outputs]
+
+
+def _partly(program: Program, op: Operation, operands: list[Any]) -> list[Any] | None:
+    avals, results = ([program.avals[slot] for slot in slots] for slots in (op.inputs, op.outputs))
+    if op.name == "scan" and op.bodies:
+        return _first_turn(op, operands, results)
+    if all(x is None for x in operands) or not all(map(_is_number, [*avals, *results])):
+        return None
+    if op.name in ELEMENTWISE and op.name != "bitcast_convert_type":
+        informative = any(
+            isinstance(x, _Partly) or jnp.ndim(x) > 0 for x in operands if x is not None
+        )
+        return [_elementwise(op, operands, avals, results[0].shape)] if informative else None
+
+    masks = [_masks(x, aval) for x, aval in zip(operands, avals, strict=True)]
+    if op.name in _MOVES and all(map(_is_known, operands[_MOVES[op.name] :])):
+        moved, places = masks[: _MOVES[op.name]], operands[_MOVES[op.name] :]
+        move = op._replace(
+            params=op.params | ({"fill_value": False} if op.name == "gather" else {})
+        )
+        constant, zero = (move(*each, *places) for each in zip(*moved, strict=True))
+        return list(map(_Partly, constant, zero))
+    if op.name == "scatter" and _is_known(operands[1]):
+        pairs = zip(masks[0], masks[2], strict=True)
+        return [_Partly(*(op(old, operands[1], new)[0] for old, new in pairs))]
+    if op.name == "reduce_sum":
+        return [_Partly(*(mask.all(tuple(op.params["axes"])) for mask in masks[0]))]
+    if op.name in ("cumsum", "cumprod", "cummax", "cummin"):
+        return [_Partly(*(jax.lax.cummin(jnp.int8(mask), **op.params) > 0 for mask in masks[0]))]
+    return None
+
+
+def _elementwise(op: Operation, operands: list[Any], avals: list[Any], shape: Any) -> _Partly:
+    masks = [_masks(x, aval) for x, aval in zip(operands, avals, strict=True)]
+    constant = functools.reduce(jnp.logical_and, [mask.constant for mask in masks])
+    zero: Any = masks[0].zero if op.name in _KEEP_ZERO else False
+    if op.name == "mul":
+        zero = masks[0].zero | masks[1].zero
+    elif op.name == "pow":
+        constant |= masks[1].zero
+    elif op.name == "select_n" and _is_known(operands[0]):
+        cases = [[jnp.broadcast_to(mask, shape) for mask in case] for case in masks[1:]]
+        constant, zero = (op(operands[0], *each)[0] for each in zip(*cases, strict=True))
+    return _Partly(jnp.broadcast_to(constant | zero, shape), jnp.broadcast_to(zero, shape))
+
+
+def _first_turn(op: Operation, operands: list[Any], avals: list[Any]) -> list[Any] | None:
+    """A path that a scan records often begins with its known start."""
+    (body,), carries = op.bodies, op.params["carries"]
+    if not op.params["length"] or carries == len(avals):
+        return None
+    first, edge = -1 if op.params["reverse"] else 0, op.params["constants"] + carries
+    rows = [jax.tree.map(lambda x: x[first], sequence) for sequence in operands[edge:]]
+    results: list[Any] = [None] * carries
+    for row, aval in list(zip(_follow(body, (), operands[:edge] + rows), avals, strict=True))[
+        carries:
+    ]:
+        if row is None or not _is_number(aval):
+            results.append(None)
+            continue
+        masks = _masks(row, jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype))
+        results.append(
+            _Partly(*(jnp.zeros(aval.shape, bool).at[first].set(mask) for mask in masks))
+        )
+    return results
+
+
+def _masks(value: Any, aval: Any) -> _Partly:
+    if isinstance(value, _Partly):
+        return value
+    if value is None:
+        return _Partly(*[np.zeros(aval.shape, bool)] * 2)
+    return _Partly(np.ones(aval.shape, bool), jnp.asarray(value) == 0)
+
+
+def _is_known(value: Any) -> bool:
+    return value is not None and not isinstance(value, _Partly)
+
+
+def _is_number(aval: Any) -> bool:
+    return not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)

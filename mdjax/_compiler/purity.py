@@ -1,0 +1,80 @@
+"""Refuse a function whose random numbers come from outside JAX, and would be frozen into it."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import xxhash
+
+from mdjax._base.trees import is_traced
+from mdjax._compiler.program import Program, execute, needed_for
+from mdjax._compiler.signatures import digest
+
+Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
+
+# Fresh random numbers never give one fingerprint twice, so a repeat needs no second look.
+_PASSED: collections.deque[str] = collections.deque(maxlen=1024)
+
+
+def fingerprint(traced: Traced) -> str:
+    """Of the code and of every number that it closes over, as they are now."""
+    parts = [(program and program.signature, _digests(numbers)) for program, numbers in traced]
+    return xxhash.xxh3_128_hexdigest(re.sub(r" at 0x[0-9a-f]+", "", repr(parts)).encode())
+
+
+def require_pure(traced: Traced, retrace: Callable[[], Traced], *, name: str, remedy: str) -> str:
+    """Raise unless a second trace gives the same numbers. Returns the fingerprint."""
+    mark = fingerprint(traced)
+    if mark not in _PASSED:
+        with _second_opinion()(True):
+            again = retrace()
+        if _numbers(again) != _numbers(traced) or any(_frozen_callback(*pair) for pair in traced):
+            raise TypeError(
+                f"{name} gives other numbers each time that it is traced. Random numbers from "
+                f"NumPy or Python are frozen when it is compiled. {remedy}"
+            )
+        _PASSED.append(mark)
+    return mark
+
+
+@functools.cache
+def _second_opinion() -> Any:
+    """A setting that only keeps JAX from answering with a nested function's earlier trace."""
+    return jax.make_user_context(False)
+
+
+def _digests(numbers: list[Any]) -> list[bytes | None]:
+    return [None if is_traced(x) or isinstance(x, jax.Ref) else digest(x) for x in numbers]
+
+
+def _numbers(traced: Traced) -> list[Any]:
+    def literals(part: Any) -> Iterator[bytes]:
+        if isinstance(part, bytes):
+            yield part
+        elif isinstance(part, tuple):
+            for item in part:
+                yield from literals(item)
+
+    return [([*literals(p and p.signature)], _digests(numbers)) for p, numbers in traced]
+
+
+def _frozen_callback(program: Program | None, numbers: list[Any]) -> bool:
+    """A `pure_callback` that reads no input is called once for many draws, so it must be pure."""
+    if program is None or is_traced(numbers):
+        return False
+    reached = set(program.inputs)
+    for op in program.operations:
+        if op.has_effects or reached.intersection(op.inputs):
+            reached.update(op.outputs)
+        elif op.name == "pure_callback":
+            steps = needed_for([o for o in program.operations if not o.has_effects], op.outputs)
+            with jax.ensure_compile_time_eval():
+                first, second = (execute(steps, program.bind(numbers)) for _ in range(2))
+                if any(digest(first[slot]) != digest(second[slot]) for slot in op.outputs):
+                    return True
+    return False

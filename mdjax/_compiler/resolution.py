@@ -1,0 +1,142 @@
+"""Find where a step asks more of a random number than its few bits can give."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.trees import is_key, is_traced
+from mdjax._compiler.program import Operation, Program, Slot
+
+_STEP = 2.0**-23  # between the values of a float32 uniform
+_ENDS = 128  # values followed at each end; an event that has more errs by under 1%
+_FINE = np.geomspace(2.0**-60, _ENDS * _STEP, 4096)  # distances from an end that stand for all
+_LARGEST_THRESHOLD = 256  # elements
+_TOLERATED = 0.01
+
+
+class Coarseness(NamedTuple):
+    message: str
+    bias: float  # in standard deviations of a draw, roughly; infinite if it cannot be told
+
+
+class _Curve(NamedTuple):
+    """An elementwise function of one uniform: on its outermost values, and between them."""
+
+    values: np.ndarray
+
+
+def coarseness(step: Program, parameters: list[Any]) -> tuple[Coarseness, ...]:
+    known = {
+        slot: np.asarray(value)
+        for slot, value in step.bind(parameters).items()
+        if not (is_traced(value) or is_key(value)) and np.size(value) <= _LARGEST_THRESHOLD
+    }
+    with np.errstate(all="ignore"):
+        return tuple(dict.fromkeys(_search(step, known)))
+
+
+def _search(program: Program, known: dict[Slot, Any]) -> Iterator[Coarseness]:
+    values, producers = dict(known), {}
+    for op in program.operations:
+        producers.update(dict.fromkeys(op.outputs, op.name))
+        operands = [values.get(slot) for slot in op.inputs]
+        if op.name == "bitcast_convert_type" and producers.get(op.inputs[0]) == "or":
+            dtype = program.avals[op.outputs[0]].dtype  # This is how JAX makes a float in [1, 2).
+            if dtype == np.float32:
+                grid = np.arange(_ENDS) * _STEP
+                values[op.outputs[0]] = _Curve(1 + np.r_[grid, 1 - _STEP - grid, _FINE, 1 - _FINE])
+            elif jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4:
+                yield _narrow(dtype)
+        elif op.bodies:
+            start = int(op.name == "switch")
+            fixed = operands[start : op.params.get("constants", len(operands))]
+            for body in op.bodies:
+                given = zip(body.inputs, fixed, strict=False)
+                yield from _search(body, body.literals | {s: x for s, x in given if x is not None})
+        elif op.name in _COMPARISONS:
+            yield from _misjudged(op, operands)
+        elif (result := _evaluate(program, op, operands)) is not None:
+            values[op.outputs[0]] = result
+
+
+def _evaluate(program: Program, op: Operation, operands: list[Any]) -> Any:
+    curves = sum(isinstance(x, _Curve) for x in operands)
+    if op.name not in _FUNCTIONS or curves > 1 or any(x is None for x in operands):
+        return None
+    if curves and not jnp.issubdtype(program.avals[op.outputs[0]].dtype, jnp.floating):
+        return None
+    if any(np.size(x) != 1 for x in operands if not isinstance(x, _Curve)):
+        return operands[0] if _FUNCTIONS[op.name] is _same else None
+    arrays = [x.values if isinstance(x, _Curve) else np.asarray(x, float).ravel() for x in operands]
+    result = _FUNCTIONS[op.name](*arrays)
+    return _Curve(result) if curves else result
+
+
+def _misjudged(op: Operation, operands: list[Any]) -> Iterator[Coarseness]:
+    if any(x is None for x in operands) or sum(isinstance(x, _Curve) for x in operands) != 1:
+        return
+    sides = [
+        x.values if isinstance(x, _Curve) else np.asarray(x, float).reshape(-1, 1) for x in operands
+    ]
+    on_grid, between = np.split(_COMPARISONS[op.name](*sides), [2 * _ENDS], axis=1)
+    for grid, fine in zip(np.split(on_grid, 2, axis=1), np.split(between, 2, axis=1), strict=True):
+        # The event is the outcome near this end that differs from the outcome further in.
+        drawn = (grid != fine[:, -1:]).sum(1) * _STEP
+        exact = np.where(fine != fine[:, -1:], _FINE, 0).max(1)
+        for p, q in zip(exact, drawn, strict=True):
+            if p > 2.0**-50 and abs(q - p) > _TOLERATED * p:
+                yield Coarseness(
+                    f"step tests for an event of probability {p:.2g} with a float32 random number. "
+                    f"That has 23 bits, so the event is drawn with probability {q:.2g}. Use "
+                    'jax.random.bernoulli(key, p, mode="high"), jax_enable_x64, or '
+                    "mdjax.models.importance_sampling.",
+                    np.inf,
+                )
+                return
+
+
+def _narrow(dtype: Any) -> Coarseness:
+    bits = jnp.finfo(dtype).nmant
+    message = (
+        f"step draws random numbers in {dtype}, which take only {2**bits:,} values and are biased "
+        "by half a step. Draw them in float32, and convert them afterwards."
+    )
+    return Coarseness(message, 12**0.5 / 2 ** (bits + 1))
+
+
+def _same(x: np.ndarray) -> np.ndarray:
+    return x
+
+
+def _erf_inv(x: np.ndarray) -> np.ndarray:
+    from scipy.special import erfinv  # JAX depends on SciPy.
+
+    return erfinv(x)
+
+
+_COMPARISONS: dict[str, Any] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+}
+_FUNCTIONS: dict[str, Any] = {
+    "abs": np.abs,
+    "add": np.add,
+    "div": np.divide,
+    "erf_inv": _erf_inv,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "max": np.maximum,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "pow": np.power,
+    "sub": np.subtract,
+} | dict.fromkeys(
+    ["broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"], _same
+)

@@ -1,0 +1,129 @@
+"""Add up the chunks of a stretch, in the layout that `chunks` gives them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.trees import take
+from mdjax._compiler.batch import store
+from mdjax._compiler.tiling import Tiling
+from mdjax._engine.sampler import Request, Sampler
+from mdjax._engine.tally import Frame, Tally
+
+_PARTS = 4  # Each slot of the tally takes this many draws of a chunk at once, to save passes.
+_RUN = 32  # A chain's draws go to a block this many at a time.
+
+
+class Running(NamedTuple):
+    tally: Tally  # (components, slots)
+    terms: list[Any]  # of the state's summed leaves, with slots last
+    last_draw: Any  # (components, lanes)
+    blocks: Any  # (seeds, spans, 1 + components, chains), or None for independent draws
+
+
+class Adder:
+    def __init__(
+        self, sampler: Sampler, tiling: Tiling, request: Request, sizes: jax.Array, opens: jax.Array
+    ) -> None:
+        """Each of (seeds, chains) draws `sizes` times, and `opens` if it is new to this batch."""
+        self._sampler, self._tiling, self._request = sampler, tiling, request
+        self._sizes, self._opens = sizes, opens
+        self._rows = max(tiling.chunk // _PARTS, 1)
+        self._slots = self._rows * sizes.size
+
+        def by_slot(by_seed: jax.Array) -> jax.Array:
+            if len(by_seed) == 1:
+                return by_seed.T
+            return jnp.tile(jnp.repeat(by_seed.T, sizes.shape[1], axis=1), self._rows)
+
+        frame = Frame(by_slot(request.frame.shift), by_slot(request.frame.unit), None)
+        centre = None if request.centre is None else by_slot(request.centre)
+        # A slot is live in a part that starts before this row.
+        reach = (sizes.ravel() - jnp.arange(self._rows, dtype=np.int32)[:, None]).ravel()
+        self._frame, self._centre, self._reach = store(
+            (frame, centre, reach), tiling.fence if sizes.size > 1 else None
+        )
+
+    def empty(self, last_draw: jax.Array) -> Running:
+        sampler, (seeds, chains, components) = self._sampler, last_draw.shape
+        avals = [sampler.stages.step.avals[slot] for slot in sampler.stages.wanted]
+        blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
+        tally, terms = self._part(blank, blank[0] if sampler.in_sequence else None, 0)
+        shape = (seeds, sampler.blocks[0], 1 + components, chains)
+        blocks = jnp.zeros(shape, last_draw.dtype) if sampler.in_sequence else None
+        last = last_draw.reshape(-1, components).T
+        return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, blocks)
+
+    def add(self, running: Running, outputs: list[Any], done: jax.Array) -> Running:
+        """A chunk's wanted outputs, which follow `done` rows of the stretch."""
+        tally, terms, last, blocks = running
+        tiling, lanes, previous = self._tiling, self._sizes.size, None
+        outputs = store(outputs, tiling.fence)
+        if self._sampler.in_sequence:
+            draws, left = outputs[0], self._sizes.ravel() - done
+            last = jnp.where(self._opens.ravel() & (done == 0), draws[:, :lanes], last)
+            previous = store(jnp.concatenate([last, draws[:, :-lanes]], axis=1), tiling.fence)
+            row = jnp.clip(left - 1, 0, tiling.chunk - 1)
+            last = jnp.where(left > 0, draws[:, row * lanes + np.arange(lanes)], last)
+            blocks = self._add_to_blocks(blocks, draws, done)
+        for i in range(tiling.chunk // self._rows):
+            part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
+            more, more_terms = self._part(*part, done + i * self._rows)
+            tally, terms = tally.plus(more), jax.tree.map(jnp.add, terms, more_terms)
+        return Running(tally, terms, last, blocks)
+
+    def tally(self, running: Running) -> Tally:
+        """Of (seeds, components)."""
+        slots = jax.tree.map(lambda x: x.reshape(-1, self._rows, *self._sizes.shape), running.tally)
+        return jax.tree.map(jnp.transpose, slots.total((1, 3)))
+
+    def terms(self, running: Running) -> list[Any]:
+        """With one row a lane."""
+        parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in running.terms]
+        return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts]
+
+    def blocks(self, running: Running, chain: jax.Array) -> jax.Array:
+        """Each seed's table, from the numbers of the chains."""
+        shape = (len(self._sizes), *self._sampler.blocks)
+        table = jnp.zeros(shape, running.last_draw.dtype)
+        if running.blocks is None:
+            return table
+        by_chain = jnp.swapaxes(running.blocks, 2, 3)
+        return (
+            by_chain
+            if self._sampler.chains == 1
+            else table.at[:, :, chain % shape[2]].add(by_chain)
+        )
+
+    def _part(self, outputs: list[Any], previous: Any, first_row: Any) -> tuple[Tally, list[Any]]:
+        live, observed = first_row < self._reach, 1 + self._sampler.conditional
+        variances = outputs[1] if self._sampler.conditional else None
+        tally = Tally.of(
+            outputs[0],
+            live,
+            self._frame,
+            previous=previous,
+            centre=self._centre,
+            variances=variances,
+        )
+        return tally, [jnp.where(live, term, jnp.zeros_like(term)) for term in outputs[observed:]]
+
+    def _add_to_blocks(self, blocks: jax.Array, draws: jax.Array, done: jax.Array) -> jax.Array:
+        request, (seeds, chains) = self._request, self._sizes.shape
+        run = min(_RUN, self._tiling.chunk)
+        firsts = done + np.arange(0, self._tiling.chunk, run, dtype=np.int32)
+        counts = jnp.clip(self._sizes - firsts[:, None, None], 0, run)
+
+        shift, unit = (jnp.repeat(x.T, chains, axis=1)[:, None] for x in request.frame[:2])
+        runs = draws.reshape(len(draws), len(firsts), run, seeds * chains) - shift[:, None]
+        live = np.arange(run)[:, None] < counts.reshape(len(firsts), 1, -1)
+        sums = jnp.where(live, runs * (1 / unit[:, None]), 0).sum(2).reshape(-1, *counts.shape)
+
+        place, pace = request.spans.T
+        spans = (place + (firsts[:, None] * self._sampler.chains) * pace).astype(np.int32)
+        entries = jnp.moveaxis(jnp.concatenate([counts[None].astype(sums.dtype), sums]), 0, 2)
+        return blocks.at[np.arange(seeds), spans].add(entries, mode="clip")

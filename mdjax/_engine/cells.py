@@ -1,0 +1,177 @@
+"""What each cell makes of the draws. A cell is one (eps, delta) of a seed."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base import diagnostics
+from mdjax._base.count import Count
+from mdjax._base.diagnostics import Flag
+from mdjax._base.moments import Moments, ratio
+from mdjax._base.status import Status
+from mdjax._base.trees import float_dtype, repeat, select
+from mdjax._engine import budget
+from mdjax._engine.grid import Goal
+from mdjax.rules._protocol import Batch, Decision, Final, Rule
+
+_ZERO = Count.of(0)
+
+
+class Cells(NamedTuple):
+    """One row a cell. Stored in files under these names."""
+
+    status: Any
+    tau: Any
+    n_final: Count
+    n_samples: Count
+    n_needed: Any  # a float, where the budget fell short; else NaN
+    mean: Any  # This and the rest have a column for each component.
+    half_width: Any
+    std: Any  # the plan's, until the final batch gives its own
+    batch_mean: Any
+    flags: Any
+
+    @staticmethod
+    def start(cells: int, components: int) -> Cells:
+        nan = np.full(components, np.nan, float_dtype())
+        cell = Cells(
+            status=np.asarray(Status.RUNNING, np.int32),
+            tau=np.zeros((), np.int32),
+            n_final=_ZERO,
+            n_samples=_ZERO,
+            n_needed=nan[0],
+            mean=nan,
+            half_width=nan,
+            std=nan,
+            batch_mean=nan,
+            flags=np.zeros(components, np.int32),
+        )
+        return repeat(cell, cells)
+
+    @property
+    def open(self) -> Any:
+        return self.status >= int(Status.RUNNING)
+
+    @property
+    def answered(self) -> Any:
+        """Whether there is an estimate: one that met its tolerance, or a best effort."""
+        short = self.has(Status.MAX_SAMPLES) & Flag.SHORT.of(self.flags[..., 0])
+        return self.has(Status.OK) | short
+
+    def has(self, status: Status) -> Any:
+        return self.status == int(status)
+
+
+def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any, dependent: jax.Array) -> Cells:
+    """Every cell as it stands after the latest batch, supposing it had not stopped before."""
+    shape, decision = goal.target.eps.shape, rule.decide(memory, batch, goal.target)
+    outlook = budget.outlook(rule, goal, batch, decision)
+    stopped = Status.OK if rule.final is Final.NONE else Status.FINISHING
+    status, at_fault = _status(rule, goal, batch, decision, outlook, stopped)
+    starved = status == int(Status.MAX_SAMPLES)
+    short = starved & outlook.best_effort
+
+    flags = Flag.INFLATION_DOMINATES.bits(decision.inflated) | Flag.AUTOCORRELATED.bits(dependent)
+    flags |= Flag.SHORT.bits(short[:, None])
+    mean: Any = jnp.nan
+    if rule.final is Final.NONE:
+        assert decision.pooled is not None
+        mean = decision.mean
+        flags |= diagnostics.inspect(decision.pooled, asymptotic=rule.asymptotic)
+    else:
+        status = jnp.where(short, np.int32(stopped), status)
+
+    def by_cell(value: Any) -> jax.Array:
+        return jnp.broadcast_to(value, shape)
+
+    answer: Any = (outlook.n_final, *map(by_cell, (mean, decision.half_width, decision.std, flags)))
+    nothing = (_ZERO, jnp.nan, jnp.nan, jnp.nan, np.int32(0))
+    answer = select(short | (status == int(stopped)), answer, nothing)
+    n_final, mean, half_width, std, flags = answer
+    drawn = rule.batches.end(batch.t)
+    tau, drawn = jax.tree.map(lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, drawn))
+    return Cells(
+        status=status,
+        tau=tau,
+        n_final=n_final,
+        n_samples=drawn,
+        n_needed=jnp.where(starved, outlook.n_needed, jnp.nan),
+        mean=mean,
+        half_width=half_width,
+        std=std,
+        batch_mean=by_cell(jnp.where(batch.t > 0, batch.moments.mean, jnp.nan)),
+        flags=flags | Flag.AT_FAULT.bits(at_fault),
+    )
+
+
+def _status(
+    rule: Rule,
+    goal: Goal,
+    batch: Batch,
+    decision: Decision,
+    outlook: budget.Outlook,
+    stopped: Status,
+) -> tuple[jax.Array, jax.Array]:
+    """Each cell's status, where stopping means `stopped`, and the components that caused it."""
+    t, moments, shape = batch.t, batch.moments, goal.target.eps.shape
+    least_mean = jnp.abs(moments.mean) - 4 * moments.std / jnp.sqrt(jnp.maximum(moments.n, 1))
+    spacing = np.finfo(float_dtype()).eps * least_mean
+    rounded = (moments.std > 0) | (goal.integers & (spacing > 2))
+    causes = {
+        Status.INVALID_TOLERANCE: ~goal.valid,
+        Status.NON_FINITE: (t > 0) & ~moments.finite,
+        rule.fault: (t > 0) & decision.fault,
+        Status.UNRESOLVABLE: rounded & (goal.target.tolerance(moments.mean, 0.0) < spacing),
+        Status.MAX_SAMPLES: outlook.starved[:, None] & outlook.costliest,
+    }
+    status = jnp.where(
+        t >= len(rule.batches), np.int32(Status.SCHEDULE_ENDED), np.int32(Status.RUNNING)
+    )
+    status, at_fault = jnp.where(outlook.stop, np.int32(stopped), status), jnp.zeros(shape, bool)
+    for outcome, cause in reversed(causes.items()):  # The first that applies wins.
+        cause = jnp.broadcast_to(cause, shape)
+        status, at_fault = select(cause.any(-1), (jnp.int32(outcome), cause), (status, at_fault))
+    return status, at_fault
+
+
+def close(rule: Rule, goal: Goal, cells: Cells, final: Moments, dependent: jax.Array) -> Cells:
+    """Every cell as it would end if `final` were its final batch."""
+    z, short = goal.target.z, Flag.SHORT.of(cells.flags)
+    mismatch = diagnostics.contradicts(final, cells.std) & ~short
+    flags = (
+        cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch) | Flag.AUTOCORRELATED.bits(dependent)
+    )
+    student = 1 + jnp.where(short, ratio(z**2 + 1, 4 * (final.n - 1)), 0)
+    measured = student * z * final.std / jnp.sqrt(final.n)
+    closed = cells._replace(
+        status=jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), np.int32(Status.OK)),
+        n_samples=cells.n_samples + cells.n_final,
+        mean=jnp.broadcast_to(final.mean, cells.mean.shape),
+        half_width=jnp.where(mismatch | short, measured, cells.half_width),
+        std=jnp.broadcast_to(final.std, cells.mean.shape),
+        flags=flags | diagnostics.inspect(final, asymptotic=rule.asymptotic),
+    )
+    overflowed = fail(cells, closed.n_samples, Flag.AT_FAULT.bits(~final.finite))
+    return select(final.finite.all(), closed, overflowed)
+
+
+def fail(cells: Cells, n_samples: Count, flags: jax.Array) -> Cells:
+    """Every cell as it would end on a draw that is not finite."""
+    nan = jnp.nan
+    failed = Cells(
+        np.int32(Status.NON_FINITE),
+        cells.tau,
+        _ZERO,
+        n_samples,
+        nan,
+        nan,
+        nan,
+        nan,
+        cells.batch_mean,
+        flags,
+    )
+    return jax.tree.map(lambda old, new: jnp.full_like(old, new), cells, failed)

@@ -1,0 +1,88 @@
+"""Draw a stretch of a batch, chunk by chunk. Nothing here knows the rule.
+
+Draw k of a seed is made by chain k mod R, so the chains take turns and a batch may have any size.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mdjax._base.count import Count
+from mdjax._base.trees import float_dtype, lenient_promotion
+from mdjax._compiler import vectorising
+from mdjax._compiler.batch import store
+from mdjax._compiler.constants import constant_components
+from mdjax._compiler.tiling import Tiling
+from mdjax._compiler.tracing import ModelCode, Parameters
+from mdjax._engine.adding import Adder, Running
+from mdjax._engine.chunks import Chunks
+from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
+from mdjax._engine.totals import Totals, Unpacked
+
+
+@lenient_promotion()
+def draw_stretch(
+    sampler: Sampler,
+    tiling: Tiling,
+    parameters: Parameters,
+    first_own: Any,
+    request: Request,
+    cursor: Cursor,
+) -> tuple[Totals, Moved]:
+    """The share of the chains in `cursor`, whose numbers start at `first_own`."""
+    stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, cursor.last_draw.shape
+    chain = first_own + np.arange(own, dtype=np.int32)
+    turns = request.turns(chain, chains)
+    sizes = jnp.where(chain < chains, -((turns - request.size[:, None]) // chains), 0)
+    opens = turns < request.idle_chains[:, None]
+
+    state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in cursor.state]
+    chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
+    adder = Adder(sampler, tiling, request, sizes, opens)
+    first_keys = _first_chunk_of_keys(request.first_key, turns, chains, tiling)
+
+    def draw_chunk(index: jax.Array, carry: tuple[list[Any], Running]) -> tuple[list[Any], Running]:
+        done = index * tiling.chunk
+        keys = Count(first_keys.high, first_keys.low + (done * chains).astype(np.uint32))
+        carried, outputs = chunks.draw(carry[0], keys, sizes.ravel() - done)
+        return carried, adder.add(carry[1], outputs, done)
+
+    start = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(cursor.last_draw))
+    carried, running = lax.fori_loop(
+        np.int32(0), -(-sizes.max() // tiling.chunk), draw_chunk, start
+    )
+
+    tally = adder.tally(running)
+    low, high = tally[:2] if request.centre is None else (request.centre, request.centre)
+    if sampler.in_sequence:
+        paired = (~opens & (sizes > 0))[..., None]
+        low = jnp.minimum(low, cursor.last_draw.min(1, where=paired, initial=np.inf))
+        high = jnp.maximum(high, cursor.last_draw.max(1, where=paired, initial=-np.inf))
+    theory = _theoretical_variance(sampler.code, parameters, request)
+    parts = Unpacked(
+        tally, [low, high], theory, constant_components(sampler.code.step, parameters.step)
+    )
+
+    moved = Moved([*map(chunks.leave, carried)], adder.terms(running), running.last_draw.T)
+    moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
+    return Totals.of(parts, adder.blocks(running, chain)), moved
+
+
+def _first_chunk_of_keys(first: Count, turns: jax.Array, chains: int, tiling: Tiling) -> Count:
+    """Laid out once, since XLA cannot vectorise the hash together with this indexing."""
+    rows = jnp.arange(tiling.chunk, dtype=np.int32)[:, None, None]
+    low = first.low[:, None] + (turns + rows * chains).astype(np.uint32)
+    high = jnp.broadcast_to(first.high[:, None], low.shape)
+    high, low = store((high.ravel(), low.ravel()), tiling.fence)
+    return Count(first.high[0] if len(turns) == 1 else high, low)
+
+
+def _theoretical_variance(code: ModelCode, parameters: Parameters, request: Request) -> jax.Array:
+    if code.theory is None:
+        return jnp.full((len(request.size), code.draw.size), jnp.nan, float_dtype())
+    return vectorising.over_rows(code.theory, parameters.theory, list(request.batch.T))[0]

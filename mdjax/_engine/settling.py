@@ -1,0 +1,115 @@
+"""Enter a stretch in each seed's ledger, and ask it for the next. Nothing here knows the model."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.count import Count
+from mdjax._base.diagnostics import Flag
+from mdjax._base.trees import lenient_promotion, select
+from mdjax._compiler.tiling import Tiling
+from mdjax._engine import keys
+from mdjax._engine.blocks import span_length
+from mdjax._engine.cells import Cells
+from mdjax._engine.chains import Verdict
+from mdjax._engine.grid import Goal
+from mdjax._engine.ledger import Ledger, Stretch, plan, record
+from mdjax._engine.sampler import Request, Sampler
+from mdjax._engine.tally import Frame, summarise
+from mdjax._engine.totals import Totals
+from mdjax.rules._protocol import Rule
+
+Books = tuple[Ledger, Cells]
+
+
+class Pace(NamedTuple):
+    """Lengths of a seed's stretch, in draws."""
+
+    chunk: Any
+    shortest: Any  # worth cutting short for another seed's sake: about the cost of a look
+    longest: Any
+    repeatable: Any  # whether a stretch that is drawn again is sure to be the same
+
+    @staticmethod
+    def of(sampler: Sampler, tiling: Tiling, *, workers: int) -> Pace:
+        chunk = tiling.chunk * (sampler.chains if sampler.chains > 1 else workers)
+        lengths = np.array([1, -(-tiling.stretch // 8), tiling.stretch], np.int32) * chunk
+        return Pace(lengths[0], lengths[1], lengths[2], np.bool(not sampler.stages.calls_back))
+
+
+@lenient_promotion()
+def settle(
+    rule: Rule,
+    goal: Goal,
+    pace: Pace,
+    origin: Count,
+    books: Books,
+    request: Request,
+    totals: Totals,
+) -> tuple[Books, Request, Verdict]:
+    stretch, frame, kept = jax.vmap(functools.partial(_accept, goal, pace))(request, totals)
+    goal = goal._replace(target=goal.target._replace(constant=totals.unpack().constant[0]))
+    ledger, cells = jax.vmap(functools.partial(record, rule, goal))(*books, stretch)
+    ledger, cells, left = jax.vmap(functools.partial(plan, rule, goal))(ledger, cells)
+
+    t, chains = ledger.batch.t, goal.target.chains
+    start, length = rule.batches.end(t), rule.batches.size(t + 1)
+    first = start + ledger.position
+    first_key = select(ledger.finishing, origin + keys.FINAL_STREAM, origin) + first
+    size = _stretch_sizes(left, first_key, frame.suspects, pace)
+    ahead = ledger._replace(position=ledger.position + Count.of_word(size))
+    span = span_length(ahead.in_blocks(rule), totals.blocks.shape[1])
+    following = Request(
+        first_key=first_key,
+        size=size,
+        first_chain=first.remainder(chains),
+        idle_chains=chains - ledger.position.capped(chains),
+        frame=frame,
+        centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
+        batch=jnp.stack([start.to_float(), length.to_float()], axis=-1),
+        spans=jnp.stack([ledger.in_blocks(rule) / span, 1 / span], axis=-1),
+    )
+    opens = (size > 0) & (following.idle_chains == chains)
+    return (ledger, cells), following, Verdict(kept, t > books[0].batch.t, opens, ledger.finishing)
+
+
+def _accept(goal: Goal, pace: Pace, request: Request, totals: Totals) -> tuple[Stretch, Frame, Any]:
+    """What one seed's ledger is to hear, its next frame, and whether its chains move on.
+
+    A stretch with a draw that is not finite is drawn again in halves until that draw stands alone,
+    so the run ends with the key and the state that made it.
+    """
+    tally, outer, theory, _ = totals.unpack()
+    size, suspects = request.size, request.frame.suspects
+    unpaired = jnp.minimum(request.idle_chains, size) - (request.idle_chains == goal.target.chains)
+    n, unpaired = (x.astype(theory.dtype) for x in (size, unpaired))
+    moments, frame = summarise(tally, n, request.frame, outer, unpaired)
+
+    bad = (size > 0) & (jnp.isnan(tally.sums.second) | jnp.isinf(tally.low) | jnp.isinf(tally.high))
+    frame = select((size > 0) & ~bad.any(), frame, request.frame)
+    kept = (size > 0) & ~bad.any() & (frame.retries == 0)
+    search = bad.any() & (size > 1) & pace.repeatable
+    vanished = kept & (suspects == size)
+    failed, located = (bad.any() & ~search) | vanished, bad.any() & pace.repeatable
+    failure = jnp.where(failed, Flag.AT_FAULT.bits(bad | vanished) | Flag.LOCATED.bits(located), 0)
+    suspects = jnp.where(search, size, jnp.maximum(suspects - size * (kept | failed), 0))
+
+    drawn = (moments, totals.blocks)
+    moments, blocks = select(kept, drawn, jax.tree.map(jnp.zeros_like, drawn))
+    stretch = Stretch(
+        Count.of_word(size * (kept | failed)), moments, blocks, request.frame, theory, failure
+    )
+    return stretch, frame._replace(suspects=jnp.where(failed, 0, suspects)), kept
+
+
+def _stretch_sizes(left: Count, first_key: Count, suspects: jax.Array, pace: Pace) -> jax.Array:
+    """Draws for each seed: up to the first seed's goal, so that few idle."""
+    longest = jnp.where(suspects > 0, (suspects + 1) // 2, pace.longest).astype(np.uint32)
+    wanted = left.capped(jnp.minimum(~first_key.low, longest - 1) + 1)  # No key carries.
+    soonest = jnp.where(wanted > 0, wanted, pace.longest).min()
+    return jnp.minimum(wanted, jnp.maximum(-(-soonest // pace.chunk) * pace.chunk, pace.shortest))

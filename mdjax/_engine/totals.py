@@ -1,0 +1,52 @@
+"""What drawing a stretch hands to the ledger: the same for every model, and cheap to pass."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.trees import float_dtype
+from mdjax._engine.tally import Sums, Tally
+
+
+class Unpacked(NamedTuple):
+    tally: Tally
+    outer: list[Any]  # the low and high of all points that the sums measured distances from
+    theoretical_variance: Any
+    constant: Any  # components that the model's code shows to be so
+
+
+class Totals(NamedTuple):
+    table: Any  # (seeds, rows, components): two lows, two highs, the sums, two rows of the model's
+    blocks: Any  # a table for each seed's `Blocks`
+
+    @staticmethod
+    def of(parts: Unpacked, blocks: Any) -> Totals:
+        (low, high, sums), (outer_low, outer_high) = parts.tally, parts.outer
+        rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
+        rows += [jnp.zeros_like(low) if total is None else total for total in sums]
+        rows += [parts.theoretical_variance, jnp.broadcast_to(parts.constant, low.shape)]
+        return Totals(jnp.stack(rows, axis=1), blocks)
+
+    @staticmethod
+    def blank(seeds: int, blocks: tuple[int, ...]) -> Totals:
+        table = np.zeros((seeds, len(Sums._fields) + 6, blocks[-1] - 1), float_dtype())
+        return Totals(table, np.zeros((seeds, *blocks), float_dtype()))
+
+    @staticmethod
+    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
+    def combine(parts: list[Totals]) -> Totals:
+        """Those of several workers, on the host."""
+        tables = np.array([part.table for part in parts])
+        table = tables.sum(0)
+        table[:, :2], table[:, 2:4] = tables[:, :, :2].min(0), tables[:, :, 2:4].max(0)
+        table[:, -2:] = tables[0, :, -2:]
+        return Totals(table, np.sum([part.blocks for part in parts], axis=0))
+
+    def unpack(self) -> Unpacked:
+        low, outer_low, high, outer_high, *sums, theory, constant = jnp.unstack(self.table, axis=-2)
+        return Unpacked(
+            Tally(low, high, Sums(*sums)), [outer_low, outer_high], theory, constant > 0
+        )

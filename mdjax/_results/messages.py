@@ -1,0 +1,83 @@
+"""What a result says when it failed or is in doubt: the cause, where it lies, and the remedy."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mdjax._base.count import Count
+from mdjax._base.diagnostics import ADVICE, Diagnostics, Flag
+from mdjax._base.status import Status
+from mdjax._base.trees import take
+from mdjax._engine import keys
+from mdjax._store.record import Record
+
+_NAMED = 4  # components
+
+
+def doubts(record: Record, names: list[str]) -> list[str]:
+    """A line for each of these diagnostics."""
+    lines = []
+    for name in names:
+        flag = Flag[name.upper()]
+        if flag is Flag.AUTOCORRELATED and np.any(Flag.REPEATED.of(record.cells.flags)):
+            flag = Flag.REPEATED
+        lines.append(f"{name}{in_components(record, flag)}: {ADVICE[flag]}")
+    return lines
+
+
+def raised(diagnostics: Diagnostics) -> list[str]:
+    return [name for name, flag in diagnostics._asdict().items() if np.any(flag)]
+
+
+def in_components(record: Record, flag: Flag) -> str:
+    """Such as " in ['b']", the most often flagged first. Empty for a scalar draw."""
+    labels, flags = record.settings.draw.labels(), np.asarray(record.cells.flags)
+    counts = flag.of(flags).reshape(-1, len(labels)).sum(0)
+    found = [labels[i] for i in np.argsort(-counts, kind="stable") if counts[i] and labels[i]]
+    if not found or Flag.ANY_COMPONENT.of(flags).any():
+        return ""
+    more = f" and {len(found) - _NAMED:,} more" if len(found) > _NAMED else ""
+    return f" in {', '.join(found[:_NAMED])}{more}"
+
+
+def failure(record: Record) -> str:
+    """Of one estimate."""
+    cell = take(record.cells, (0, 0))
+    status, where = Status(int(cell.status)), in_components(record, Flag.AT_FAULT)
+    parts = [status.message]
+    if status is Status.MAX_SAMPLES:
+        parts.insert(0, shortfall(float(cell.n_needed), where))
+        if not record.settings.best_effort:
+            parts.append("To spend this budget on a wider interval, pass best_effort=True.")
+    elif where:
+        parts.insert(0, f"The fault is{where}.")
+    if Flag.LOCATED.of(cell.flags).any():
+        parts.append(_replay(record, cell))
+    return " ".join(filter(None, parts))
+
+
+def shortfall(n_needed: float, where: str = "") -> str:
+    if math.isnan(n_needed):
+        return ""
+    if n_needed > 2**62:
+        return f"No number of draws may be enough for the tolerance{where}."
+    step = 10 ** max(math.floor(math.log10(n_needed)) - 1, 0)
+    return f"About {math.ceil(n_needed / step) * step:,} draws are needed for the tolerance{where}."
+
+
+def _replay(record: Record, cell: Any) -> str:
+    index, chains = int(cell.n_samples.to_numpy()) - 1, record.settings.chains
+    if record.key is None:
+        return f"It was draw {index:,} of all that were told, counting from 0."
+    key = keys.origins(np.asarray(record.key)[None]) + Count.of([index])
+    if Flag.IN_FINAL_BATCH.of(cell.flags).any():
+        key += keys.FINAL_STREAM
+    state = f"row {index % chains} of result.state" if chains > 1 else "result.state"
+    words = f"np.array([{key.high[0]}, {key.low[0]}], 'uint32')"
+    return (
+        f"To replay that draw, call model.step with the key jax.random.wrap_key_data({words}, "
+        f"impl='threefry2x32') and {state}."
+    )

@@ -1,0 +1,105 @@
+"""Named arrays in an .npz file: written whole or not at all, and read with suspicion."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import math
+import os
+import stat
+import uuid
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+LARGEST_GROWTH = 2**28  # bytes, from a file's size to that of its contents. Ours do not grow.
+
+
+class TooLargeError(ValueError):
+    pass
+
+
+def write(path: PathLike, arrays: dict[str, Any]) -> None:
+    """Replace the file in one step, and keep its permissions."""
+    target = Path(path).resolve()
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        old = target.stat() if target.exists() else None
+        mode = 0o666 if old is None else 0o600  # Never more open than it will be.
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if old is not None:
+            _copy_permissions(old, partial)
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write {path} ({error.strerror}); any earlier copy is intact. Check that "
+            "its folder exists, is writable and has room, then repeat the call.",
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def remove_partial_files(path: PathLike) -> None:
+    """Clear up after writers that were killed."""
+    target = Path(path).resolve()
+    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def read(file: IO[bytes]) -> dict[str, np.ndarray]:
+    """Raises `TooLargeError` before it unpacks anything, and any other error for damage."""
+    size = file.seek(0, os.SEEK_END)
+    with zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+        unpacked = sum(entry.file_size for entry in entries)
+        if unpacked > size + LARGEST_GROWTH:
+            compressed = any(entry.compress_type != zipfile.ZIP_STORED for entry in entries)
+            raise TooLargeError(unpacked) if compressed else ValueError("a size is wrong")
+        # No checksum covers the directory, and one bad length in it hides the entries after it.
+        file.seek(size - len(archive.comment) - 12)
+        if int.from_bytes(file.read(2), "little") != min(len(entries), 0xFFFF):
+            raise ValueError("entries are missing")
+        return {entry.filename.removesuffix(".npy"): _array(archive, entry) for entry in entries}
+
+
+def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    # Python unpacks the other methods without bound, whatever size the entry states.
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError("an unknown compression")
+    npy = np.lib.format
+    with archive.open(entry) as member:
+        is_short = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(
+            member
+        )
+        if math.prod(shape) * dtype.itemsize != entry.file_size - member.tell():
+            raise ValueError("a shape is wrong")
+    with archive.open(entry) as member:  # Reading to its end checks its checksum.
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    if hasattr(os, "chown"):
+        for owner in (-1, old.st_uid):  # Anyone may keep a group of their own; only root, an owner.
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, old.st_gid)
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        path.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """So that the new name survives a power cut, where the system can promise that."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
