@@ -124,27 +124,30 @@ def integrals():
     print_table(columns, rows)
 
 
-def _first_call(tool):
-    from experiments.speed import peers
+def _first_calls(tool):
+    """Seconds for the README's model, then for it with new values, then for two other models."""
+    from experiments.speed import ordinary_models, peers
 
     key = jax.random.key(0)  # This starts the back end, which no tool should pay for.
-    if tool.startswith("plain JAX"):
-        return timed(peers.with_plain_jax, 0.3, SEEDS if "vmap" in tool else 1, False)[0]
+    if tool != "mdjax":
+        return [timed(peers.with_plain_jax, 0.3, SEEDS if "vmap" in tool else 1, False)[0]]
+    models = [gaussian_arch(), gaussian_arch(0.05), mdjax.Model(ordinary_models.garch, 1.0)]
+    models.append(mdjax.iid(ordinary_models.disc))
 
-    def run(alpha, eps, key):
-        mdjax.estimate(gaussian_arch(alpha), mdjax.rules.planned(), key, eps=eps)
+    def run(model):
+        mdjax.estimate(model, mdjax.rules.planned(), key, eps=2e-3)
 
-    first = timed(run, 0.03, 1e-3, key)[0]
-    return timed(run, 0.05, 1.1e-3, jax.random.key(1))[0] if "repeat" in tool else first
+    return [timed(run, model)[0] for model in models]
 
 
 def compile_time():
-    """The README's example from a cold start, against compiling the plain version."""
-    tools = ("plain JAX, one seed", "plain JAX, vmapped", "mdjax", "mdjax, repeat with new values")
-    runs = [[in_new_process(_first_call, tool) for tool in tools] for _ in range(3)]
+    """From a cold start, against compiling the plain version of the README's example."""
+    tools = ("plain JAX, one seed", "plain JAX, vmapped", "mdjax")
+    runs = [np.concatenate([in_new_process(_first_calls, t) for t in tools]) for _ in range(3)]
+    calls = [*tools, "then with new values", "then GARCH", "then the disc"]
     seconds = np.median(runs, axis=0)
     rows = [
-        [tool, f"{s:.2f}", f"{s / seconds[0]:.1f}"] for tool, s in zip(tools, seconds, strict=True)
+        [call, f"{s:.2f}", f"{s / seconds[0]:.1f}"] for call, s in zip(calls, seconds, strict=True)
     ]
     print_table(["first call", "s", "ratio"], rows)
 

@@ -13,10 +13,13 @@ Tree = TypeVar("Tree")
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over a tree. The condition spans the leading axes of every leaf."""
+    conditions = {0: condition}
 
     def pick(a: Any, b: Any) -> jax.Array:
-        trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
+        trailing = max(np.ndim(a), np.ndim(b)) - np.ndim(condition)
+        if trailing not in conditions:  # Tracing an operation takes longer than running it.
+            conditions[trailing] = jnp.reshape(condition, np.shape(condition) + (1,) * trailing)
+        return jnp.where(conditions[trailing], a, b)
 
     return jax.tree.map(pick, if_true, if_false)
 

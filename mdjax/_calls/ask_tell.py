@@ -18,11 +18,10 @@ from mdjax._base.trees import lenient_promotion, repeat, take
 from mdjax._calls import arguments, told
 from mdjax._calls.repeats import Repeats
 from mdjax._calls.settings import own_settings
-from mdjax._engine.blocks import block_shape, span_length
+from mdjax._engine.blocks import Blocks, Passes, Place, block_shape, span_length, weigh
 from mdjax._engine.cells import Cells
 from mdjax._engine.grid import Goal
 from mdjax._engine.ledger import Ledger, Stretch, plan, record
-from mdjax._engine.tally import Frame
 from mdjax._results import Result
 from mdjax._store.record import Record, Settings, history_length
 from mdjax.rules._protocol import Final, Rule
@@ -116,7 +115,7 @@ class AskTell:
             state=None,
             variances=(),
         )
-        ledger = Ledger.start(rule, 1, history, block_shape(1, layout.size, in_sequence=True))
+        ledger = Ledger.start(rule, 1, layout.size, history)
         cells = repeat(Cells.start(1, layout.size), 1)
         goal = grid.goal(self._budget, best_effort=self._best_effort)
         return _Run(rule, goal, ledger, Record(settings, None, grid, cells, ledger.history, []))
@@ -127,13 +126,15 @@ class _Run:
 
     def __init__(self, rule: Rule, goal: Goal, ledger: Ledger, record: Record) -> None:
         self._rule, self._goal, self._ledger, self.record = rule, goal, ledger, record
-        self._repeats, self._last_draw = Repeats(record.settings.draw.size), None
+        components = record.settings.draw.size
+        self._passes = repeat(Passes.empty(block_shape(1, components)), 1)
+        self._repeats, self._last_draw = Repeats(components), None
 
     def absorb(self, values: np.ndarray) -> int:
         """Returns how many more are wanted."""
-        old, stretch = self.record, self._stretch(values)
-        ledger, cells, left = jax.device_get(
-            _absorb(self._rule, self._goal, self._ledger, take(old.cells, 0), stretch)
+        old, drawn = self.record, (self._stretch(values), repeat(self._blocks(values), 1))
+        ledger, self._passes, cells, left = jax.device_get(
+            _absorb(self._rule, self._goal, self._ledger, self._passes, take(old.cells, 0), *drawn)
         )
         self._ledger, self._last_draw = ledger, values[-1].copy()
         self._repeats.add(values)
@@ -151,26 +152,39 @@ class _Run:
         position = int(ledger.position.to_numpy())
         centre = ledger.batch.moments.mean if self._rule.needs_absolute_moment else None
         moments = _moments_of(values, self._last_draw if position else None, centre)
+        return Stretch(Count.of(size), moments, ledger.batch.theoretical_variance, failure)
 
-        width = moments.high - moments.low
-        frame = Frame(moments.mean, np.where(width > 0, width, 1), None)
-        before = position + (0 if ledger.finishing else self._rule.batches.ends[ledger.batch.t])
-        blocks = np.zeros_like(ledger.main_blocks.table)
-        spans = (before + np.arange(len(values))) // span_length(before + len(values), len(blocks))
-        numbers, starts = np.unique(spans.astype(int), return_index=True)
-        entries = np.column_stack([np.ones(len(values)), (values - frame.shift) / frame.unit])
-        blocks[numbers, 0] = np.add.reduceat(entries, starts)
-        return Stretch(
-            Count.of(size), moments, blocks, frame, ledger.batch.theoretical_variance, failure
+    @np.errstate(all="ignore")
+    def _blocks(self, values: np.ndarray) -> tuple[Blocks, Place]:
+        ledger, table = self._ledger, np.zeros_like(self._passes.main.table[0])
+        before = ledger.position.to_numpy() + 0.0
+        before += 0 if ledger.finishing else self._rule.batches.ends[ledger.batch.t]
+        spans = (before + np.arange(len(values))) // span_length(
+            before + len(values), table.shape[-1]
         )
+        numbers, starts = np.unique(spans.astype(int), return_index=True)
+        shift, unit = values.mean(0), np.ptp(values, axis=0)
+        unit = np.where(unit > 0, unit, 1)
+        y = (values - shift) / unit
+        table[:, 0, numbers] = np.add.reduceat(np.column_stack([np.ones(len(y)), y]), starts).T
+        blocks = Blocks(table, np.stack([shift, unit, (y**2).sum(0)]))
+        return blocks, Place(np.asarray(ledger.finishing), np.asarray(before))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @lenient_promotion()
 def _absorb(
-    rule: Rule, goal: Goal, ledger: Ledger, cells: Cells, stretch: Stretch
-) -> tuple[Ledger, Cells, Count]:
-    return plan(rule, goal, *record(rule, goal, ledger, cells, stretch))
+    rule: Rule,
+    goal: Goal,
+    ledger: Ledger,
+    passes: Passes,
+    cells: Cells,
+    stretch: Stretch,
+    blocks: tuple[Blocks, Place],
+) -> tuple[Ledger, Passes, Cells, Count]:
+    ledger, after, left = plan(rule, goal, *record(rule, goal, ledger, cells, stretch))
+    passes, flags = weigh(passes, *blocks, True, cells.status[None], repeat(after, 1))
+    return ledger, passes, after._replace(flags=flags[0]), left
 
 
 def _moments_of(values: np.ndarray, previous: Any, centre: Any) -> Moments:

@@ -17,6 +17,7 @@ from mdjax._calls.threads import Threads
 from mdjax._compiler.tiling import choose_tiling
 from mdjax._compiler.tracing import Parameters
 from mdjax._engine import chains
+from mdjax._engine.blocks import weigh
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Verdict
 from mdjax._engine.drawing import draw_stretch
@@ -79,7 +80,7 @@ class Kernel:
                 seeds.origin,
                 (path.ledger, seeds.cells),
                 request,
-                Totals.blank(self.width, sampler.blocks),
+                Totals.blank(self.width, sampler.code.draw.size),
             ),
         )
 
@@ -96,18 +97,25 @@ class Kernel:
                 threaded=self.blocks == 1,
             )
 
+        verdict = Verdict(*np.zeros((4, self.width), bool))
+        weigher: Any = None
+        if path.blocks is not None:
+            stretch = (path.blocks.main, request.place, verdict.kept)
+            evidence = (path.blocks, *stretch, seeds.cells.status, seeds.cells)
+            weigher = compile_step(weigh, placement, static=(), shared=(), rows=evidence)
+
         # Without the step's own numbers, which may be large and may live on other devices.
         model: Any = {"static": (sampler,), "shared": (parameters._replace(step=[]),)}
         carrier, self._start = lambda chains, *_: chains, None
         if cursor.state or sampler.in_sequence:
             carried = [cursor.state[i] for i in sampler.stages.carried]
             moved = Moved(carried, cursor.rounding, cursor.last_draw)
-            rows = (path.chains, request, moved, Verdict(*np.zeros((4, self.width), bool)))
+            rows = (path.chains, request, moved, verdict)
             carrier = compile_step(chains.carry, placement, rows=rows, **model)
         if sampler.code.start is not None:
             fresh = (seeds.origin, path.chains)
             self._start = compile_step(chains.start, placement, rows=fresh, **model)
-        self._steps = Steps(drawer, settler, carrier)
+        self._steps = Steps(drawer, settler, weigher, carrier)
 
     def started(self, origin: Count, paths: Path) -> Path:
         """A block's blank paths, after the model's `start`."""

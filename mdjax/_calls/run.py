@@ -22,6 +22,7 @@ from mdjax._calls.team import team_size
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax._engine import keys
+from mdjax._engine.blocks import Passes
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Chains
 from mdjax._engine.driver import Path, Seeds, run_to_the_end
@@ -83,9 +84,10 @@ class Run:
         )
         self._sampler = Sampler(code, chains, conditional)
         self._path = Path(
-            ledger=Ledger.start(rule, n_cells, history, self._sampler.blocks),
+            ledger=Ledger.start(rule, n_cells, code.draw.size, history),
             frame=Frame.initial(code.draw.size),
             chains=Chains.initial(self._sampler, model.init, rewinds=rule.final is Final.REWIND),
+            blocks=Passes.empty(self._sampler.blocks) if self._sampler.in_sequence else None,
         )
         self._cells = Cells.start(n_cells, code.draw.size)
 

@@ -17,8 +17,9 @@ from mdjax._calls.devices import Placement, compile_step, thread_count
 from mdjax._calls.threads import Threads
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing import Parameters
-from mdjax._engine.drawing import draw_stretch
-from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
+from mdjax._engine.blocks import Blocks
+from mdjax._engine.drawing import Drawn, draw_stretch
+from mdjax._engine.sampler import Cursor, Request, Sampler
 from mdjax._engine.totals import Totals
 
 Share = tuple[Any, Request, Cursor]  # a worker's first chain, its request and its chains
@@ -57,7 +58,7 @@ class Team:
             _draw_share, placement, static=(sampler, tiling), shared=(parameters,), rows=rows
         )
 
-    def __call__(self, request: Request, cursor: Cursor) -> tuple[Totals, Moved]:
+    def __call__(self, request: Request, cursor: Cursor) -> Drawn:
         placement, ranges = self._placement, self._sampler.chains == 1
         if ranges and len(placement.devices) == 1 and np.asarray(request.size)[0] <= self._chunk:
             return self._draw(self._first_chain, request, cursor)  # Not worth sharing.
@@ -70,16 +71,17 @@ class Team:
             others = [self._threads.submit(self._draw_here, share) for share in busy]
             parts = [self._draw_here(shares[0]), *(other.result() for other in others)]
 
-        totals, moves = [part[0] for part in parts], [part[1] for part in parts]
+        moves, blocks = [part.moved for part in parts], parts[0].blocks
         if ranges:
             with np.errstate(all="ignore"):
                 terms = [sum(x[1:], x[0]) for x in zip(*(m.terms for m in moves), strict=True)]
             moved = moves[0]._replace(terms=terms)
         else:
             moved = take(_concatenate(moves, axis=1), np.s_[:, : self._sampler.chains])
-        return Totals.combine(totals), moved
+            blocks = Blocks.combine([part.blocks for part in parts])
+        return Drawn(Totals.combine([part.totals for part in parts]), blocks, moved)
 
-    def _draw_here(self, share: Share) -> tuple[Totals, Moved]:
+    def _draw_here(self, share: Share) -> Drawn:
         return self._placement.fetch(self._draw(*share))
 
     def _shares(self, request: Request, cursor: Cursor) -> list[Share]:
@@ -109,7 +111,7 @@ class Team:
 
 def _draw_share(
     sampler: Sampler, tiling: Tiling, parameters: Parameters, first_chain: Any, *rest: Any
-) -> tuple[Totals, Moved]:
+) -> Drawn:
     return draw_stretch(sampler, tiling, parameters, first_chain[0], *rest)
 
 

@@ -11,18 +11,18 @@ import numpy as np
 from mdjax._base.trees import take
 from mdjax._compiler.batch import store
 from mdjax._compiler.tiling import Tiling
+from mdjax._engine.filing import RUN
 from mdjax._engine.sampler import Request, Sampler
 from mdjax._engine.tally import Frame, Tally
 
 _PARTS = 4  # Each slot of the tally takes this many draws of a chunk at once, to save passes.
-_RUN = 32  # A chain's draws go to a block this many at a time.
 
 
 class Running(NamedTuple):
     tally: Tally  # (components, slots)
     terms: list[Any]  # of the state's summed leaves, with slots last
     last_draw: Any  # (components, lanes)
-    blocks: Any  # (seeds, spans, 1 + components, chains), or None for independent draws
+    draws: Any  # those of the latest chunk, where the blocks need them
 
 
 class Adder:
@@ -53,14 +53,15 @@ class Adder:
         avals = [sampler.stages.step.avals[slot] for slot in sampler.stages.wanted]
         blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
         tally, terms = self._part(blank, blank[0] if sampler.in_sequence else None, 0)
-        shape = (seeds, sampler.blocks[0], 1 + components, chains)
-        blocks = jnp.zeros(shape, last_draw.dtype) if sampler.in_sequence else None
+        shape = (components, self._tiling.chunk * seeds * chains)
+        kept = sampler.in_sequence and self._tiling.chunk > RUN
+        draws = jnp.zeros(shape, last_draw.dtype) if kept else None
         last = last_draw.reshape(-1, components).T
-        return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, blocks)
+        return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, draws)
 
     def add(self, running: Running, outputs: list[Any], done: jax.Array) -> Running:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""
-        tally, terms, last, blocks = running
+        tally, terms, last, kept = running
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
         if self._sampler.in_sequence:
@@ -69,12 +70,11 @@ class Adder:
             previous = store(jnp.concatenate([last, draws[:, :-lanes]], axis=1), tiling.fence)
             row = jnp.clip(left - 1, 0, tiling.chunk - 1)
             last = jnp.where(left > 0, draws[:, row * lanes + np.arange(lanes)], last)
-            blocks = self._add_to_blocks(blocks, draws, done)
         for i in range(tiling.chunk // self._rows):
             part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
             more, more_terms = self._part(*part, done + i * self._rows)
             tally, terms = tally.plus(more), jax.tree.map(jnp.add, terms, more_terms)
-        return Running(tally, terms, last, blocks)
+        return Running(tally, terms, last, None if kept is None else outputs[0])
 
     def tally(self, running: Running) -> Tally:
         """Of (seeds, components)."""
@@ -85,19 +85,6 @@ class Adder:
         """With one row a lane."""
         parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in running.terms]
         return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts]
-
-    def blocks(self, running: Running, chain: jax.Array) -> jax.Array:
-        """Each seed's table, from the numbers of the chains."""
-        shape = (len(self._sizes), *self._sampler.blocks)
-        table = jnp.zeros(shape, running.last_draw.dtype)
-        if running.blocks is None:
-            return table
-        by_chain = jnp.swapaxes(running.blocks, 2, 3)
-        return (
-            by_chain
-            if self._sampler.chains == 1
-            else table.at[:, :, chain % shape[2]].add(by_chain)
-        )
 
     def _part(self, outputs: list[Any], previous: Any, first_row: Any) -> tuple[Tally, list[Any]]:
         live, observed = first_row < self._reach, 1 + self._sampler.conditional
@@ -111,19 +98,3 @@ class Adder:
             variances=variances,
         )
         return tally, [jnp.where(live, term, jnp.zeros_like(term)) for term in outputs[observed:]]
-
-    def _add_to_blocks(self, blocks: jax.Array, draws: jax.Array, done: jax.Array) -> jax.Array:
-        request, (seeds, chains) = self._request, self._sizes.shape
-        run = min(_RUN, self._tiling.chunk)
-        firsts = done + np.arange(0, self._tiling.chunk, run, dtype=np.int32)
-        counts = jnp.clip(self._sizes - firsts[:, None, None], 0, run)
-
-        shift, unit = (jnp.repeat(x.T, chains, axis=1)[:, None] for x in request.frame[:2])
-        runs = draws.reshape(len(draws), len(firsts), run, seeds * chains) - shift[:, None]
-        live = np.arange(run)[:, None] < counts.reshape(len(firsts), 1, -1)
-        sums = jnp.where(live, runs * (1 / unit[:, None]), 0).sum(2).reshape(-1, *counts.shape)
-
-        place, pace = request.spans.T
-        spans = (place + (firsts[:, None] * self._sampler.chains) * pace).astype(np.int32)
-        entries = jnp.moveaxis(jnp.concatenate([counts[None].astype(sums.dtype), sums]), 0, 2)
-        return blocks.at[np.arange(seeds), spans].add(entries, mode="clip")

@@ -1,7 +1,7 @@
 """Sums of long blocks of draws, whose spread shows dependence at any lag.
 
 If the draws share one conditional mean, a block of b of them has b times the variance of one,
-however their volatility clusters. A run keeps 128 blocks: spans of time, for each group of
+however their volatility clusters. Each pass keeps 128 blocks: spans of time, for each group of
 chains. When it outgrows them, neighbouring spans merge in pairs.
 """
 
@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mdjax._base import diagnostics
-from mdjax._base.moments import Moments, ratio
-from mdjax._base.trees import array_module, float_dtype
-from mdjax._engine.tally import Frame
+from mdjax._base.diagnostics import Flag
+from mdjax._base.moments import ratio
+from mdjax._base.status import Status
+from mdjax._base.trees import array_module, float_dtype, lenient_promotion, select
+from mdjax._engine.cells import Cells
 
 _BLOCKS = 128
 _MOST_GROUPS = 16
@@ -25,79 +28,121 @@ _FEWEST = 8  # blocks worth a test
 _HARMLESS_RATIO = 1.25  # turns 95% coverage into 92%
 _TESTS = 2  # two-sided ones, as many as two lengths of block on two passes make one-sided
 _ROUNDING = 1e-4  # of the sum of squares; a variance below this share is not known
-_FEW_COMPONENTS = 16
 
 
-def block_shape(chains: int, components: int, *, in_sequence: bool) -> tuple[int, int, int]:
-    """Spans, groups of chains, and a count followed by a sum for each component.
-
-    Independent draws leave their blocks empty. They have them where that is cheap, so that all
-    small models share the rule's compiled code.
-    """
+def block_shape(chains: int, components: int) -> tuple[int, int, int]:
+    """A count followed by a sum for each component, by group of chains and by span."""
     groups = min(1 << (chains.bit_length() - 1), _MOST_GROUPS)
-    spans = _BLOCKS // groups if in_sequence or components <= _FEW_COMPONENTS else 0
-    return spans, groups, 1 + components
+    return 1 + components, groups, _BLOCKS // groups
 
 
 def span_length(draws: Any, spans: int) -> Any:
     """The power of two at which this many spans just hold this many draws."""
     xp = array_module(draws)
-    fraction, exponent = xp.frexp(xp.maximum(draws / max(spans, 1), 1))
+    fraction, exponent = xp.frexp(xp.maximum(draws / spans, 1))
     return xp.ldexp(xp.ones_like(fraction), exponent - (fraction == 0.5))
 
 
 class Blocks(NamedTuple):
     table: Any  # shaped as `block_shape` says
-    scale: Any  # (3, components): a shift and a unit for the sums, and the sum of all squares
+    scale: Any  # rows of a shift and a unit that the draws are taken in, and their sum of squares
 
     @staticmethod
-    def empty(shape: tuple[int, int, int]) -> Blocks:
-        return Blocks(np.zeros(shape, float_dtype()), np.ones((3, shape[-1] - 1), float_dtype()))
+    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
+    def combine(parts: list[Any]) -> Blocks:
+        """Those of one stretch, from several workers, on the host."""
+        scale = np.array(parts[0].scale)
+        scale[:, 2] = np.sum([part.scale[:, 2] for part in parts], axis=0)
+        return Blocks(np.sum([part.table for part in parts], axis=0), scale)
 
-    def plus(
-        self,
-        table: jax.Array,
-        frame: Frame,
-        moments: Moments,
-        *,
-        before: jax.Array,
-        after: jax.Array,
-    ) -> Blocks:
-        """With a stretch, which took the count of draws from `before` to `after`."""
-        spans = len(table)
-        if not spans:
-            return self
-        old = jnp.where(before > 0, self.table, 0)
-        merging = span_length(before, spans) / span_length(after, spans)
-        old = jnp.zeros_like(old).at[(np.arange(spans) * merging).astype(np.int32)].add(old)
-        first = jnp.stack([frame.shift, frame.unit, jnp.zeros_like(frame.unit)])
-        shift, unit, squares = jnp.where(old[..., 0].any(), self.scale, first)
-        counts, n = table[..., :1], table[..., 0].sum()
-        sums = table[..., 1:] * (frame.unit / unit) + counts * ((frame.shift - shift) / unit)
-        more = (n - 1) * (moments.std / unit) ** 2 + n * ((moments.mean - shift) / unit) ** 2
-        scale = jnp.stack([shift, unit, squares + jnp.where(n > 0, more, 0)])
-        return Blocks(old + jnp.concatenate([counts, sums], -1), scale)
 
-    def too_spread(self) -> jax.Array:
-        """Whether each component's blocks vary more than its single draws allow."""
-        spans, groups, columns = self.table.shape
-        if not spans:
-            return jnp.zeros(columns - 1, bool)
-        coarse = self.table.reshape(-1, _COARSER, groups, columns).sum(1)
-        coarse = jnp.pad(coarse, [(0, spans - len(coarse)), (0, 0), (0, 0)])
-        both = jnp.stack([self.table, coarse]).reshape(2, spans * groups, columns)
-        counts, sums = both[..., :1], both[..., 1:]
-        n, blocks = counts.sum(1), (counts > 0).sum(1)
-        mean = ratio(sums.sum(1), n)
-        of_draws = jnp.maximum(self.scale[2] - n * mean**2, 0)
-        of_draws = jnp.where(of_draws > _ROUNDING * self.scale[2], of_draws, 0)
-        squares = ratio((sums - counts * mean[:, None]) ** 2, of_draws[:, None])
+class Passes(NamedTuple):
+    main: Blocks  # all batches of the main path
+    final: Blocks
 
-        # Under the assumption, `spread` is about chi-square over its degrees of freedom. A few
-        # volatile blocks count for fewer of them, which the blocks' own kurtosis shows.
-        spread = ratio(squares.sum(1), 1 - ratio((counts**2).sum(1), n**2))
-        freedom = jnp.minimum(3 * ratio(squares.sum(1) ** 2, (squares**2).sum(1)), blocks - 1)
-        variance = ratio(2 / 9, freedom)  # of the cube root (Wilson and Hilferty 1931)
-        threshold = diagnostics.threshold(columns - 1, tests=_TESTS)
-        limit = jnp.maximum((1 - variance + threshold * jnp.sqrt(variance)) ** 3, _HARMLESS_RATIO)
-        return ((blocks >= _FEWEST) & (spread > limit)).any(0)
+    @staticmethod
+    def empty(shape: tuple[int, int, int]) -> Passes:
+        blocks = Blocks(np.zeros(shape, float_dtype()), np.ones((3, shape[0] - 1), float_dtype()))
+        return Passes(blocks, blocks)
+
+
+class Place(NamedTuple):
+    """Where a stretch lies."""
+
+    final: Any  # in which pass
+    before: Any  # draws of that pass, as a float
+
+
+@lenient_promotion()
+def weigh(
+    passes: Passes, drawn: Blocks, place: Place, kept: Any, was: Any, cells: Cells
+) -> tuple[Passes, jax.Array]:
+    """Add each seed's stretch, and flag the cells for which it ended a dependent pass.
+
+    Their status `was` another before it. Returns the blocks and the cells' flags.
+    """
+    old = select(place.final, passes.final, passes.main)
+    n = jnp.where(kept, drawn.table[:, 0].sum((1, 2)), 0)
+    old = old._replace(table=_make_room(old.table, place.before, n))
+    new = select(kept, jax.vmap(_add)(old, drawn, n), old)
+    ended = (was != cells.status) & (cells.answered | cells.has(Status.FINISHING))
+    flags = lax.cond(
+        ended.any(),
+        lambda: Flag.AUTOCORRELATED.bits(ended[..., None] & jax.vmap(_too_spread)(new)[:, None]),
+        lambda: jnp.zeros_like(cells.flags),
+    )
+    passes = select(place.final, passes._replace(final=new), passes._replace(main=new))
+    return passes, cells.flags | flags
+
+
+def _make_room(tables: jax.Array, before: jax.Array, n: jax.Array) -> jax.Array:
+    """Merge each seed's spans until `n` more draws fit."""
+    spans = tables.shape[-1]
+    wanted = span_length(before + n, spans)
+
+    def halve(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        tables, length = state
+        pairs = tables[..., ::2] + tables[..., 1::2]
+        merged = jnp.concatenate([pairs, jnp.zeros_like(pairs)], axis=-1)
+        return select(length < wanted, merged, tables), 2 * length
+
+    start: Any = select(before > 0, (tables, span_length(before, spans)), (0.0, wanted))
+    return lax.while_loop(lambda state: (state[1] < wanted).any(), halve, start)[0]
+
+
+def _add(old: Blocks, new: Blocks, n: jax.Array) -> Blocks:
+    started, counts = old.table[0].any(), new.table[:1]
+    shift, unit, squares = jnp.where(started, old.scale, new.scale * np.array([[1], [1], [0]]))
+    factor, offset = new.scale[1] / unit, (new.scale[0] - shift) / unit
+    sums = new.table[1:] * factor[:, None, None]
+    squares += new.scale[2] * factor**2 + offset * (2 * sums.sum((1, 2)) + n * offset)
+    table = old.table + jnp.concatenate([counts, sums + counts * offset[:, None, None]])
+    return Blocks(table, jnp.stack([shift, unit, squares]))
+
+
+def _too_spread(blocks: Blocks) -> jax.Array:
+    """Whether each component's blocks vary more than its single draws allow."""
+    fine, squares = blocks.table.reshape(len(blocks.table), -1), blocks.scale[2][:, None]
+    coarse = fine.reshape(len(fine), -1, _COARSER).sum(-1)
+    both = jnp.stack([fine, jnp.pad(coarse, [(0, 0), (0, _BLOCKS - coarse.shape[1])])])
+    counts, sums = jnp.broadcast_arrays(both[:, :1], both[:, 1:])
+    n, filled, uneven, total = _sum_blocks(counts, jnp.sign(counts), counts**2, sums)
+    of_draws = squares - total * ratio(total, n)
+    of_draws = jnp.where(of_draws > _ROUNDING * squares, of_draws, 0)
+    shares = ratio((sums - counts * ratio(total, n)) ** 2, of_draws)
+    spread, lumpiness = _sum_blocks(shares, shares**2)
+
+    # Under the assumption, the spread is about chi-square over its degrees of freedom. A few
+    # volatile blocks count for fewer of them, which the blocks' own kurtosis shows.
+    freedom = jnp.minimum(3 * ratio(spread**2, lumpiness), filled - 1)
+    variance = ratio(2 / 9, freedom)  # of the cube root (Wilson and Hilferty 1931)
+    threshold = diagnostics.threshold(len(squares), tests=_TESTS)
+    limit = jnp.maximum((1 - variance + threshold * jnp.sqrt(variance)) ** 3, _HARMLESS_RATIO)
+    return ((filled >= _FEWEST) & (spread > limit * (1 - ratio(uneven, n**2)))).any((0, 2))
+
+
+def _sum_blocks(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+    """In one reduction, which compiles far faster than one each."""
+    zeros = tuple(np.zeros((), x.dtype) for x in arrays)
+    totals = lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (2,))
+    return tuple(total[..., None] for total in totals)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mdjax._base import diagnostics
 from mdjax._base.count import Count
@@ -66,17 +67,20 @@ class Cells(NamedTuple):
         return self.status == int(status)
 
 
-def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any, dependent: jax.Array) -> Cells:
+def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
     """Every cell as it stands after the latest batch, supposing it had not stopped before."""
     shape, decision = goal.target.eps.shape, rule.decide(memory, batch, goal.target)
-    outlook = budget.outlook(rule, goal, batch, decision)
+    # Barriers, or XLA would compile the rule's formulas again for each field of a cell.
+    decision = lax.optimization_barrier(decision)
+    outlook = lax.optimization_barrier(budget.outlook(rule, goal, batch, decision))
     stopped = Status.OK if rule.final is Final.NONE else Status.FINISHING
-    status, at_fault = _status(rule, goal, batch, decision, outlook, stopped)
+    status, at_fault = lax.optimization_barrier(
+        _status(rule, goal, batch, decision, outlook, stopped)
+    )
     starved = status == int(Status.MAX_SAMPLES)
     short = starved & outlook.best_effort
 
-    flags = Flag.INFLATION_DOMINATES.bits(decision.inflated) | Flag.AUTOCORRELATED.bits(dependent)
-    flags |= Flag.SHORT.bits(short[:, None])
+    flags = Flag.INFLATION_DOMINATES.bits(decision.inflated) | Flag.SHORT.bits(short[:, None])
     mean: Any = jnp.nan
     if rule.final is Final.NONE:
         assert decision.pooled is not None
@@ -138,13 +142,11 @@ def _status(
     return status, at_fault
 
 
-def close(rule: Rule, goal: Goal, cells: Cells, final: Moments, dependent: jax.Array) -> Cells:
+def close(rule: Rule, goal: Goal, cells: Cells, final: Moments) -> Cells:
     """Every cell as it would end if `final` were its final batch."""
     z, short = goal.target.z, Flag.SHORT.of(cells.flags)
     mismatch = diagnostics.contradicts(final, cells.std) & ~short
-    flags = (
-        cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch) | Flag.AUTOCORRELATED.bits(dependent)
-    )
+    flags = cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
     student = 1 + jnp.where(short, ratio(z**2 + 1, 4 * (final.n - 1)), 0)
     measured = student * z * final.std / jnp.sqrt(final.n)
     closed = cells._replace(

@@ -5,7 +5,7 @@ Draw k of a seed is made by chain k mod R, so the chains take turns and a batch 
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,17 @@ from mdjax._compiler.constants import constant_components
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing import ModelCode, Parameters
 from mdjax._engine.adding import Adder, Running
+from mdjax._engine.blocks import Blocks
 from mdjax._engine.chunks import Chunks
+from mdjax._engine.filing import Filed, Filer
 from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
 from mdjax._engine.totals import Totals, Unpacked
+
+
+class Drawn(NamedTuple):
+    totals: Totals
+    blocks: Blocks | None  # Draws that cannot depend on one another have none.
+    moved: Moved
 
 
 @lenient_promotion()
@@ -33,7 +41,7 @@ def draw_stretch(
     first_own: Any,
     request: Request,
     cursor: Cursor,
-) -> tuple[Totals, Moved]:
+) -> Drawn:
     """The share of the chains in `cursor`, whose numbers start at `first_own`."""
     stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, cursor.last_draw.shape
     chain = first_own + np.arange(own, dtype=np.int32)
@@ -52,14 +60,27 @@ def draw_stretch(
         carried, outputs = chunks.draw(carry[0], keys, sizes.ravel() - done)
         return carried, adder.add(carry[1], outputs, done)
 
-    start = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(cursor.last_draw))
-    carried, running = lax.fori_loop(
-        np.int32(0), -(-sizes.max() // tiling.chunk), draw_chunk, start
-    )
+    n_chunks = -(-sizes.max() // tiling.chunk)
+    carry = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(cursor.last_draw))
+    if sampler.in_sequence:
+        filer = Filer(sampler, tiling, request, sizes)
 
+        def draw_period(index: jax.Array, both: tuple[Any, Filed]) -> tuple[Any, Filed]:
+            stop = jnp.minimum((index + 1) * filer.period, n_chunks)
+            carry = lax.fori_loop(index * filer.period, stop, draw_chunk, both[0])
+            slots, draws = carry[1].tally.sums.first, carry[1].draws
+            return carry, filer.file(both[1], slots, draws, stop * tiling.chunk)
+
+        periods = -(-n_chunks // filer.period)
+        carry, filed = lax.fori_loop(np.int32(0), periods, draw_period, (carry, filer.empty()))
+    else:
+        carry = lax.fori_loop(np.int32(0), n_chunks, draw_chunk, carry)
+
+    (carried, running), blocks = carry, None
     tally = adder.tally(running)
     low, high = tally[:2] if request.centre is None else (request.centre, request.centre)
     if sampler.in_sequence:
+        blocks = filer.blocks(filed, chain, tally.sums.second)
         paired = (~opens & (sizes > 0))[..., None]
         low = jnp.minimum(low, cursor.last_draw.min(1, where=paired, initial=np.inf))
         high = jnp.maximum(high, cursor.last_draw.max(1, where=paired, initial=-np.inf))
@@ -70,7 +91,7 @@ def draw_stretch(
 
     moved = Moved([*map(chunks.leave, carried)], adder.terms(running), running.last_draw.T)
     moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
-    return Totals.of(parts, adder.blocks(running, chain)), moved
+    return Drawn(Totals.of(parts), blocks, moved)
 
 
 def _first_chunk_of_keys(first: Count, turns: jax.Array, chains: int, tiling: Tiling) -> Count:

@@ -1,8 +1,8 @@
-"""The loop over batches: draw a stretch, settle it with the ledger, carry the chains on.
+"""The loop over batches: draw a stretch, settle it, weigh its blocks, carry the chains on.
 
 Each seed keeps its own place, so one may be in its final batch while the next is still on its
 main path, and the loop can pause and resume between any two stretches. Only the first and last
-steps know the model, and only the middle one knows the rule. An eager call compiles them apart,
+steps know the model, and only the second knows the rule. An eager call compiles them apart,
 so a new model reuses the rule's code, and several cores can share the drawing.
 """
 
@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
@@ -19,9 +19,10 @@ from mdjax._base.count import Count
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing import Parameters
 from mdjax._engine import chains
+from mdjax._engine.blocks import Blocks, Passes, Place, weigh
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Chains, Verdict
-from mdjax._engine.drawing import draw_stretch
+from mdjax._engine.drawing import Drawn, draw_stretch
 from mdjax._engine.grid import Goal
 from mdjax._engine.ledger import Ledger
 from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
@@ -37,6 +38,7 @@ class Path(NamedTuple):
     ledger: Ledger
     frame: Frame
     chains: Chains
+    blocks: Passes | None
 
 
 class Seeds(NamedTuple):
@@ -48,20 +50,25 @@ class Seeds(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The three steps of a turn, given all that stays the same from one turn to the next."""
+    """The steps of a turn, given all that stays the same from one turn to the next."""
 
-    draw: Callable[[Request, Cursor], tuple[Totals, Moved]]
+    draw: Callable[[Request, Cursor], Drawn]
     settle: Callable[[Count, Books, Request, Totals], tuple[Books, Request, Verdict]]
+    weigh: Callable[[Passes, Blocks, Place, Any, Any, Cells], tuple[Passes, Any]]
     carry: Callable[[Chains, Request, Moved, Verdict], Chains]
 
 
 def turn(steps: Steps, seeds: Seeds, request: Request) -> tuple[Seeds, Request]:
     """Serve a request and make the next, whose sizes are all 0 once every cell has ended."""
     path = seeds.path
-    totals, moved = steps.draw(request, path.chains.cursor)
+    totals, drawn, moved = steps.draw(request, path.chains.cursor)
     books = (path.ledger, seeds.cells)
     (ledger, cells), following, verdict = steps.settle(seeds.origin, books, request, totals)
-    path = Path(ledger, following.frame, steps.carry(path.chains, request, moved, verdict))
+    blocks, was = path.blocks, seeds.cells.status
+    if blocks is not None and drawn is not None:
+        blocks, flags = steps.weigh(blocks, drawn, request.place, verdict.kept, was, cells)
+        cells = cells._replace(flags=flags)
+    path = Path(ledger, following.frame, steps.carry(path.chains, request, moved, verdict), blocks)
     return Seeds(seeds.origin, path, cells), following
 
 
@@ -71,7 +78,8 @@ def empty_request(rule: Rule, seeds: Seeds) -> Request:
     nothing = np.zeros(len(frame.shift), np.int32)
     centre = ledger.batch.moments.mean if rule.needs_absolute_moment else None
     batch = np.ones((len(nothing), 2), frame.shift.dtype)
-    return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch, batch)
+    place = Place(nothing > 0, batch[:, 0])
+    return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch, place)
 
 
 def run_to_the_end(
@@ -81,6 +89,7 @@ def run_to_the_end(
     steps = Steps(
         draw=functools.partial(draw_stretch, sampler, tiling, parameters, np.int32(0)),
         settle=functools.partial(settle, rule, goal, Pace.of(sampler, tiling, workers=1)),
+        weigh=weigh,
         carry=functools.partial(chains.carry, sampler, parameters),
     )
     if sampler.code.start is not None:

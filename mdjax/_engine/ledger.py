@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,10 +16,8 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, merge
 from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, select
-from mdjax._engine.blocks import Blocks
 from mdjax._engine.cells import Cells, close, fail, judge
 from mdjax._engine.grid import Goal
-from mdjax._engine.tally import Frame
 from mdjax.rules._protocol import Batch, Final, Rule
 
 _ZERO = Count.of(0)
@@ -33,12 +30,9 @@ class Ledger(NamedTuple):
     batch: Batch
     memory: Any  # the rule's
     history: Any  # (batches, 4, components): mean, std, conditional and theoretical variance
-    main_blocks: Blocks  # of the whole main path
-    final_blocks: Blocks
 
     @staticmethod
-    def start(rule: Rule, cells: int, history: int, blocks: tuple[int, int, int]) -> Ledger:
-        components = blocks[-1] - 1
+    def start(rule: Rule, cells: int, components: int, history: int) -> Ledger:
         zero, empty = np.zeros((), np.int32), Moments.empty(components)
         return Ledger(
             job=zero,
@@ -47,18 +41,11 @@ class Ledger(NamedTuple):
             batch=Batch(zero, empty, np.full(components, np.nan, float_dtype())),
             memory=rule.start(cells, components),
             history=np.full((history, 4, components), np.nan, float_dtype()),
-            main_blocks=Blocks.empty(blocks),
-            final_blocks=Blocks.empty(blocks),
         )
 
     @property
     def finishing(self) -> Any:
         return self.job % 2 == 1
-
-    def in_blocks(self, rule: Rule) -> jax.Array:
-        """Draws so far of this job's pass: the whole main path, or the final batch."""
-        start = select(self.finishing, _ZERO, rule.batches.end(self.batch.t))
-        return (start + self.position).to_float()
 
 
 class Stretch(NamedTuple):
@@ -66,8 +53,6 @@ class Stretch(NamedTuple):
 
     size: Count
     moments: Moments
-    blocks: Any  # a table for `Blocks`,
-    frame: Frame  # in this frame
     theoretical_variance: Any
     failure: Any  # for each component, the flags of a draw that was not finite; else 0
 
@@ -77,8 +62,7 @@ def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, 
 
     Asking twice about one batch changes nothing, so this may run between any two stretches.
     """
-    t, dependent = ledger.batch.t, ledger.main_blocks.too_spread()
-    judged = judge(rule, goal, ledger.batch, ledger.memory, dependent)
+    t, judged = ledger.batch.t, judge(rule, goal, ledger.batch, ledger.memory)
     cells = select(cells.has(Status.RUNNING), judged, cells)
 
     waiting = cells.has(Status.FINISHING)
@@ -102,13 +86,10 @@ def record(
     flags = stretch.failure | Flag.IN_FINAL_BATCH.bits(finishing)
     cells = select(failed & readers, fail(cells, rule.batches.end(t) + position, flags), cells)
 
-    moments, before = merge(ledger.moments, stretch.moments), ledger.in_blocks(rule)
-    after = ledger._replace(position=position).in_blocks(rule)
-    blocks = select(finishing, ledger.final_blocks, ledger.main_blocks)
-    blocks = blocks.plus(stretch.blocks, stretch.frame, stretch.moments, before=before, after=after)
+    moments = merge(ledger.moments, stretch.moments)
     if rule.final is not Final.NONE:
         due = cells.has(Status.FINISHING) & cells.n_final.equals(position)
-        cells = select(due, close(rule, goal, cells, moments, blocks.too_spread()), cells)
+        cells = select(due, close(rule, goal, cells, moments), cells)
 
     complete = cells.open.any() & (ledger.job == 2 * t) & position.equals(rule.batches.size(t + 1))
     batch = Batch(t + 1, moments, stretch.theoretical_variance)
@@ -125,8 +106,6 @@ def record(
         batch=select(complete, batch, ledger.batch),
         memory=select(complete, memory, ledger.memory),
         history=history,
-        main_blocks=select(finishing, ledger.main_blocks, blocks),
-        final_blocks=select(finishing, blocks, ledger.final_blocks),
     )
     # A failure leaves the ledger before it, so that a resumed run meets it again.
     return select(failed, ledger, entered), cells

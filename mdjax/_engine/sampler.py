@@ -11,7 +11,7 @@ import jax
 from mdjax._base.count import Count
 from mdjax._compiler.hoisting import Stages, stages_of
 from mdjax._compiler.tracing import ModelCode
-from mdjax._engine.blocks import block_shape
+from mdjax._engine.blocks import Place, block_shape
 from mdjax._engine.tally import Frame
 
 
@@ -25,7 +25,7 @@ class Request(NamedTuple):
     frame: Frame
     centre: Any  # for the absolute third moment; None unless the rule needs it
     batch: Any  # m(t) and |M(t + 1)| as floats, for the theoretical variance
-    spans: Any  # the first draw's place among the blocks' spans, and how far each draw moves it
+    place: Place
 
     def turns(self, chain: Any, chains: int) -> jax.Array:
         """How many draws of the stretch come before each chain's first: (seeds, chains)."""
@@ -68,4 +68,4 @@ class Sampler:
 
     @property
     def blocks(self) -> tuple[int, int, int]:
-        return block_shape(self.chains, self.code.draw.size, in_sequence=self.in_sequence)
+        return block_shape(self.chains, self.code.draw.size)

@@ -14,7 +14,7 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.trees import lenient_promotion, select
 from mdjax._compiler.tiling import Tiling
 from mdjax._engine import keys
-from mdjax._engine.blocks import span_length
+from mdjax._engine.blocks import Place
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Verdict
 from mdjax._engine.grid import Goal
@@ -62,8 +62,6 @@ def settle(
     first = start + ledger.position
     first_key = select(ledger.finishing, origin + keys.FINAL_STREAM, origin) + first
     size = _stretch_sizes(left, first_key, frame.suspects, pace)
-    ahead = ledger._replace(position=ledger.position + Count.of_word(size))
-    span = span_length(ahead.in_blocks(rule), totals.blocks.shape[1])
     following = Request(
         first_key=first_key,
         size=size,
@@ -72,7 +70,7 @@ def settle(
         frame=frame,
         centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
         batch=jnp.stack([start.to_float(), length.to_float()], axis=-1),
-        spans=jnp.stack([ledger.in_blocks(rule) / span, 1 / span], axis=-1),
+        place=Place(ledger.finishing, select(ledger.finishing, ledger.position, first).to_float()),
     )
     opens = (size > 0) & (following.idle_chains == chains)
     return (ledger, cells), following, Verdict(kept, t > books[0].batch.t, opens, ledger.finishing)
@@ -99,11 +97,8 @@ def _accept(goal: Goal, pace: Pace, request: Request, totals: Totals) -> tuple[S
     failure = jnp.where(failed, Flag.AT_FAULT.bits(bad | vanished) | Flag.LOCATED.bits(located), 0)
     suspects = jnp.where(search, size, jnp.maximum(suspects - size * (kept | failed), 0))
 
-    drawn = (moments, totals.blocks)
-    moments, blocks = select(kept, drawn, jax.tree.map(jnp.zeros_like, drawn))
-    stretch = Stretch(
-        Count.of_word(size * (kept | failed)), moments, blocks, request.frame, theory, failure
-    )
+    moments = select(kept, moments, jax.tree.map(jnp.zeros_like, moments))
+    stretch = Stretch(Count.of_word(size * (kept | failed)), moments, theory, failure)
     return stretch, frame._replace(suspects=jnp.where(failed, 0, suspects)), kept
 
 

@@ -20,20 +20,18 @@ class Unpacked(NamedTuple):
 
 class Totals(NamedTuple):
     table: Any  # (seeds, rows, components): two lows, two highs, the sums, two rows of the model's
-    blocks: Any  # a table for each seed's `Blocks`
 
     @staticmethod
-    def of(parts: Unpacked, blocks: Any) -> Totals:
+    def of(parts: Unpacked) -> Totals:
         (low, high, sums), (outer_low, outer_high) = parts.tally, parts.outer
         rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
         rows += [jnp.zeros_like(low) if total is None else total for total in sums]
         rows += [parts.theoretical_variance, jnp.broadcast_to(parts.constant, low.shape)]
-        return Totals(jnp.stack(rows, axis=1), blocks)
+        return Totals(jnp.stack(rows, axis=1))
 
     @staticmethod
-    def blank(seeds: int, blocks: tuple[int, ...]) -> Totals:
-        table = np.zeros((seeds, len(Sums._fields) + 6, blocks[-1] - 1), float_dtype())
-        return Totals(table, np.zeros((seeds, *blocks), float_dtype()))
+    def blank(seeds: int, components: int) -> Totals:
+        return Totals(np.zeros((seeds, len(Sums._fields) + 6, components), float_dtype()))
 
     @staticmethod
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
@@ -43,7 +41,7 @@ class Totals(NamedTuple):
         table = tables.sum(0)
         table[:, :2], table[:, 2:4] = tables[:, :, :2].min(0), tables[:, :, 2:4].max(0)
         table[:, -2:] = tables[0, :, -2:]
-        return Totals(table, np.sum([part.blocks for part in parts], axis=0))
+        return Totals(table)
 
     def unpack(self) -> Unpacked:
         low, outer_low, high, outer_high, *sums, theory, constant = jnp.unstack(self.table, axis=-2)

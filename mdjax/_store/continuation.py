@@ -112,10 +112,11 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
         # Their final batches may interrupt a main batch, whose blocks would then count twice.
         ledger = paths.ledger
         midway = (ledger.job == 2 * ledger.batch.t) & (ledger.position.to_numpy() > 0)
-        blocks = ledger.main_blocks._replace(
-            table=ledger.main_blocks.table * ~midway[:, None, None, None]
-        )
-        paths = paths._replace(ledger=ledger._replace(main_blocks=blocks))
+        if paths.blocks is not None:
+            main = paths.blocks.main._replace(
+                table=paths.blocks.main.table * ~midway[:, None, None, None]
+            )
+            paths = paths._replace(blocks=paths.blocks._replace(main=main))
     budgets = {(run.settings.max_samples, run.settings.best_effort) for run in (old, new)}
     if len(budgets) > 1:
         starved = new.cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(new.cells.flags[..., 0])

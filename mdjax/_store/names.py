@@ -18,17 +18,16 @@ _PARTS = {
     "ledger.batch": "ledger.batch",
     "ledger.memory": "ledger.memory",
     "ledger.history": "ledger.history",
-    "ledger.main_blocks": "ledger.main_blocks",
-    "ledger.final_blocks": "ledger.final_blocks",
     "frame": "frame",
     "cursor.state": "chains.cursor.state",
     "cursor.rounding": "chains.cursor.rounding",
     "cursor.last_draw": "chains.cursor.last_draw",
     "after": "chains.after",
     "before": "chains.before",
+    "blocks": "blocks",
 }
 # What a run can do without, and takes afresh if its file has none.
-_OPTIONAL = ("cursor.rounding", "ledger.main_blocks", "ledger.final_blocks")
+_OPTIONAL = ("cursor.rounding", "blocks")
 
 
 def name_paths(paths: Path) -> dict[str, Any]:

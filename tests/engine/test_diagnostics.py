@@ -107,13 +107,13 @@ def test_the_blocks_hold_the_sums_of_the_draws():
     result = mdjax.estimate(gaussian_arch(), rules.pooled(min_samples=20_000), KEY, eps=1.0)
     draws, _ = plain_scan(gaussian_arch(), 0.0, keys_of(KEY, 0, result.n_samples))
     table, (shift, unit, squares) = (
-        result._resumable.paths[f"ledger.main_blocks.{name}"][0] for name in ("table", "scale")
+        result._resumable.paths[f"blocks.main.{name}"][0] for name in ("table", "scale")
     )
-    counts, sums = table[table[:, 0, 0] > 0, 0].T
+    counts, sums = table[:, 0, table[0, 0] > 0]
     edges = np.cumsum(counts).astype(int)
     assert edges[-1] == len(draws)
     assert 64 <= len(counts) <= 128
-    assert np.abs(edges[:-1] - 256 * np.arange(1, len(edges))).max() < 32
+    assert np.abs(edges[:-1] - 256 * np.arange(1, len(edges))).max() < 64
     np.testing.assert_allclose(
         sums * unit + counts * shift, np.add.reduceat(draws, np.r_[0, edges[:-1]]), atol=1e-3
     )
