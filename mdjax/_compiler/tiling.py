@@ -20,7 +20,7 @@ class _Limits(NamedTuple):
 
 
 # A CPU wants chunks that stay in cache; an accelerator wants enough work to fill it.
-_CPU = _Limits(2**23, cache=2**16, chunk_time=2**21, stretch_time=2**32, draws=2**14, lanes=256)
+_CPU = _Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, lanes=256)
 _ACCELERATOR = _Limits(2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, lanes=2**14)
 
 _TALLY = 16  # elements computed for each component of a draw

@@ -15,7 +15,7 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from tests.support import KEY, ROOT, assert_same, gaussian_arch
+from tests.support import KEY, ROOT, assert_same, gaussian_arch, quietly
 
 SAMPLES = ROOT / "tests" / "data"
 GRID = {"eps": [0.05, 0.0005], "delta": [0.1], "n_seeds": 3}
@@ -62,6 +62,40 @@ def test_version_1_checkpoint_continues(tmp_path):
     assert (mdjax.load(path).status == mdjax.Status.FINISHING).any()
     with pytest.raises(ValueError, match="another model"):
         run(path, model=gaussian_arch(0.3))
+    assert_same(run(path), run(), rtol=1e-4)
+
+
+def test_version_1_result_with_sums_in_its_state_continues():
+    def tighter(**options):
+        model = mdjax.models.control_variates(lambda u: jnp.exp(u).sum(), 2)
+        return mdjax.estimate(model, rules.planned(), KEY, eps=0.001, **options)
+
+    assert_same(tighter(resume=mdjax.load(SAMPLES / "adaptive_v1.npz")), tighter(), rtol=1e-3)
+
+
+def dispersed():
+    def step(key, x):
+        draw, x = gaussian_arch().step(key, x)
+        return {"x": draw, "one": 1.0}, x
+
+    return mdjax.Model(step, 0.0, start=lambda key, _: jax.random.normal(key))
+
+
+@quietly
+def test_version_2_result_opens_and_continues():
+    def run(**options):
+        return mdjax.estimate(dispersed(), rules.planned(), KEY, eps=0.005, chains=3, **options)
+
+    result = mdjax.load(SAMPLES / "result_v2.npz")
+    direct = run(max_samples=20_000, best_effort=True)
+    assert repr(result) == repr(direct)
+    np.testing.assert_allclose(result.state, direct.state, rtol=1e-4)
+    assert run(resume=result).mean == pytest.approx(run().mean, abs=1e-6)
+
+
+def test_version_2_checkpoint_continues(tmp_path):
+    path = shutil.copy(SAMPLES / "checkpoint_v2.npz", tmp_path)
+    assert (mdjax.load(path).status == mdjax.Status.FINISHING).any()
     assert_same(run(path), run(), rtol=1e-4)
 
 
