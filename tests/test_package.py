@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import mdjax
-from mdjax._calls.devices import compiler_options, cpu_quota
+from mdjax._calls.devices import Work, compiler_options, cpu_quota
 from tests.support import ROOT, assert_lowers_for_cuda, finish, start_python
 
 MODELS = {
@@ -79,6 +79,6 @@ def test_a_containers_cpu_quota_is_read(files, cores, tmp_path):
 
 
 def test_cpu_options_stay_off_other_back_ends():
-    assert compiler_options("cpu", threaded=True)
-    assert not compiler_options("gpu", threaded=False)
-    assert not compiler_options("tpu", threaded=False)
+    assert compiler_options("cpu", Work.DRAWING)
+    assert not compiler_options("gpu", Work.BOOKKEEPING)
+    assert not compiler_options("tpu", Work.DRAWING)

@@ -40,7 +40,7 @@ LAWS = {
 
 
 def measure(law, n_seeds):
-    """Misses, cost over the oracle's, the shares flagged at all and as dependent: (costs, deltas)."""
+    """Misses, relative cost, and the shares flagged and flagged as dependent: (costs, deltas)."""
     columns = []
     for delta in DELTAS:
         eps = stats.norm.isf(delta / 2) * law.std / np.sqrt(ORACLE_COSTS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import enum
 import functools
 import os
 from collections.abc import Callable
@@ -17,13 +18,27 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 _SPLIT, _WHOLE = PartitionSpec("rows"), PartitionSpec()
 
 
-def compiler_options(platform: str, *, threaded: bool) -> dict[str, Any]:
-    """With `threaded`, XLA may share an operation among the cores, since mdjax does not."""
+class Work(enum.Enum):
+    """What a compiled step is for."""
+
+    DRAWING = enum.auto()  # on one of several threads
+    DRAWING_ALONE = enum.auto()  # so XLA may share an operation among the cores
+    BOOKKEEPING = enum.auto()  # many small operations, which take longer to compile than to run
+    LIGHT_BOOKKEEPING = enum.auto()  # the same on so few numbers that optimising never pays
+
+
+def compiler_options(platform: str, work: Work) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     # JAX 0.10 would otherwise drop the compiler's fences before it fuses.
-    skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (not threaded)
-    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
+    skipped = ["cse_barrier_expander"]
+    skipped += ["cpu-parallel-task-assigner"] * (work is not Work.DRAWING_ALONE)
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
+    if work is Work.LIGHT_BOOKKEEPING:
+        options["xla_backend_optimization_level"] = 0
+    if work in (Work.BOOKKEEPING, Work.LIGHT_BOOKKEEPING) and jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def chosen_devices(*, all_hosts: bool) -> tuple[Any, ...]:
@@ -98,7 +113,7 @@ def compile_step(
     static: tuple[Any, ...],
     shared: tuple[Any, ...],
     rows: tuple[Any, ...],
-    threaded: bool = False,
+    work: Work = Work.DRAWING,
 ) -> Callable[..., Any]:
     """`function(*static, *shared, *rows)` as a function of rows shaped like these.
 
@@ -106,7 +121,7 @@ def compile_step(
     """
     leaves, structure = jax.tree.flatten((shared, rows))
     types = structure, tuple((np.shape(x), np.dtype(x.dtype)) for x in leaves)
-    pending = _executable(function, placement, static, types, threaded)
+    pending = _executable(function, placement, static, types, work)
     placed = placement.share(shared)
     return lambda *rows: pending.result()(placed, rows)
 
@@ -117,7 +132,7 @@ def _executable(
     placement: Placement,
     static: tuple[Any, ...],
     types: tuple[Any, Any],
-    threaded: bool,
+    work: Work,
 ) -> futures.Future[Any]:
     def step(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
         return function(*static, *shared, *rows)
@@ -126,7 +141,7 @@ def _executable(
     if len(placement.devices) > 1:
         specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": _SPLIT}
         step = jax.shard_map(step, mesh=whole.mesh, check_vma=False, **specs)
-    options = compiler_options(placement.devices[0].platform, threaded=threaded)
+    options = compiler_options(placement.devices[0].platform, work)
     jitted = jax.jit(
         step, in_shardings=(whole, split), out_shardings=split, compiler_options=options
     )

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from mdjax._base.count import Count
-from mdjax._base.trees import repeat
-from mdjax._calls.devices import Placement, compile_step, thread_count
+from mdjax._base.trees import byte_size, repeat
+from mdjax._calls.devices import Placement, Work, compile_step, thread_count
 from mdjax._calls.team import Team, team_size
 from mdjax._calls.threads import Threads
 from mdjax._compiler.tiling import choose_tiling
@@ -29,6 +29,7 @@ from mdjax._engine.totals import Totals
 from mdjax.rules._protocol import Rule
 
 _SLICE_SECONDS = 0.2
+_LIGHT_BYTES = 256  # of a block's cells
 _SLICE_TURNS = 8  # on several hosts, whose clocks would disagree
 
 
@@ -71,6 +72,8 @@ class Kernel:
         seeds = Seeds(*repeat((Count.of(0), *blank), self.width))
         path, request = seeds.path, empty_request(rule, seeds)
         cursor = path.chains.cursor
+        light = byte_size(seeds.cells) <= _LIGHT_BYTES
+        books = Work.LIGHT_BOOKKEEPING if light else Work.BOOKKEEPING
         settler = compile_step(
             settle,
             placement,
@@ -82,6 +85,7 @@ class Kernel:
                 request,
                 Totals.blank(self.width, sampler.code.draw.size),
             ),
+            work=books,
         )
 
         drawer: Any
@@ -94,7 +98,7 @@ class Kernel:
                 static=(sampler, tiling),
                 shared=(parameters, np.int32(0)),
                 rows=(request, cursor),
-                threaded=self.blocks == 1,
+                work=Work.DRAWING_ALONE if self.blocks == 1 else Work.DRAWING,
             )
 
         verdict = Verdict(*np.zeros((4, self.width), bool))
@@ -102,7 +106,9 @@ class Kernel:
         if path.blocks is not None:
             stretch = (path.blocks.main, request.place, verdict.kept)
             evidence = (path.blocks, *stretch, seeds.cells.status, seeds.cells)
-            weigher = compile_step(weigh, placement, static=(), shared=(), rows=evidence)
+            weigher = compile_step(
+                weigh, placement, static=(), shared=(), rows=evidence, work=books
+            )
 
         # Without the step's own numbers, which may be large and may live on other devices.
         model: Any = {"static": (sampler,), "shared": (parameters._replace(step=[]),)}

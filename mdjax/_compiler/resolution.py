@@ -10,6 +10,7 @@ import numpy as np
 
 from mdjax._base.trees import is_key, is_traced
 from mdjax._compiler.program import Operation, Program, Slot
+from mdjax._compiler.signatures import on_host
 
 _STEP = 2.0**-23  # between the values of a float32 uniform
 _ENDS = 128  # values followed at each end; an event that has more errs by under 1%
@@ -31,7 +32,7 @@ class _Curve(NamedTuple):
 
 def coarseness(step: Program, parameters: list[Any]) -> tuple[Coarseness, ...]:
     known = {
-        slot: np.asarray(value)
+        slot: on_host(value)
         for slot, value in step.bind(parameters).items()
         if not (is_traced(value) or is_key(value)) and np.size(value) <= _LARGEST_THRESHOLD
     }

@@ -22,9 +22,15 @@ CALLS = {
 }
 
 
+def on_host(value: Any) -> np.ndarray:
+    if not isinstance(value, jax.Array):
+        return np.asarray(value)
+    with jax.transfer_guard("allow"), jax.ensure_compile_time_eval():
+        return np.asarray(jax.random.key_data(value) if is_key(value) else value)
+
+
 def digest(value: Any) -> bytes:
-    is_plain = isinstance(value, np.ndarray) or not is_key(value)
-    array = np.asarray(value if is_plain else jax.random.key_data(value))
+    array = on_host(value)
     if array.ndim == 0:  # Most are, and a warm call describes them all.
         return array.dtype.str.encode() + array.tobytes()
     contents = np.ravel(array).view(np.uint8)

@@ -1,7 +1,7 @@
-"""The loop over batches: draw a stretch, settle it, weigh its blocks, carry the chains on.
+"""The loop over batches: draw a stretch, settle it, carry the chains on, weigh its blocks.
 
 Each seed keeps its own place, so one may be in its final batch while the next is still on its
-main path, and the loop can pause and resume between any two stretches. Only the first and last
+main path, and the loop can pause and resume between any two stretches. Only the first and third
 steps know the model, and only the second knows the rule. An eager call compiles them apart,
 so a new model reuses the rule's code, and several cores can share the drawing.
 """
@@ -64,11 +64,12 @@ def turn(steps: Steps, seeds: Seeds, request: Request) -> tuple[Seeds, Request]:
     totals, drawn, moved = steps.draw(request, path.chains.cursor)
     books = (path.ledger, seeds.cells)
     (ledger, cells), following, verdict = steps.settle(seeds.origin, books, request, totals)
+    carried = steps.carry(path.chains, request, moved, verdict)
     blocks, was = path.blocks, seeds.cells.status
     if blocks is not None and drawn is not None:
         blocks, flags = steps.weigh(blocks, drawn, request.place, verdict.kept, was, cells)
         cells = cells._replace(flags=flags)
-    path = Path(ledger, following.frame, steps.carry(path.chains, request, moved, verdict), blocks)
+    path = Path(ledger, following.frame, carried, blocks)
     return Seeds(seeds.origin, path, cells), following
 
 

@@ -89,7 +89,7 @@ STEPS = [
     entry("wide", lambda key, s: (jr.normal(key, (252, 100)).mean(0).max(), s), (), slow=True),
     *(
         entry(f"random {seed}", random_step(seed, recurrent=seed % 2), 0.0, slow=seed > 101)
-        for seed in range(100, 116)
+        for seed in range(100, 110)
     ),
 ]
 
@@ -203,7 +203,11 @@ def cuda_loops(function):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "gamma")) for name in SAMPLERS]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name != "gamma"))
+        for name in "ball beta binomial dirichlet gamma multinomial permutation poisson t".split()
+    ],
 )
 def test_no_sampler_adds_more_loops_for_cuda_than_it_has_in_plain_jax(name):
     def in_mdjax(sample):

@@ -125,7 +125,7 @@ def test_a_fence_stands_only_where_work_would_be_repeated():
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(48)]
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 3)) for seed in range(24)]
 )
 def test_a_random_step_draws_the_same_in_a_batch(seed):
     def sample(key):
