@@ -15,7 +15,7 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(ONLY)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

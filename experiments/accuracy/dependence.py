@@ -12,6 +12,7 @@ from scipy import stats
 
 import mdjax
 from experiments.accuracy import laws
+from experiments.accuracy.planned import LAWS
 from experiments.reporting import print_table
 
 Z = stats.norm.isf(0.025)
@@ -52,6 +53,18 @@ def undeclared():
     print_table(["series", "ε", "coverage", "flagged"], rows)
 
 
+def false_alarms():
+    """Independent draws are not tested for dependence unless told, so here they carry a state."""
+    oracle, rows = np.array([1e2, 1e3, 1e4, 1e5]), []
+    for name, law in LAWS.items():
+        model = law.model
+        if model.init is None:
+            model = mdjax.Model(lambda key, on, f=model.step: (f(key, None)[0], ~on), init=True)
+        s = sweep(model, Z * law.std / np.sqrt(oracle), 1000)
+        rows.append([name, joined(100 * s.diagnostics.autocorrelated.mean(0), 1)])
+    print_table(["law", "% flagged as autocorrelated"], rows)
+
+
 def hidden_jumps():
     law, rows = laws.hidden_jumps(), []
     for min_samples in (None, 100_000):
@@ -81,5 +94,5 @@ def small_pilots():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mdjax.DiagnosticWarning)  # They are counted instead.
-    for part in (small_pilots, undeclared, hidden_jumps, chains):
+    for part in (small_pilots, undeclared, false_alarms, hidden_jumps, chains):
         part()

@@ -40,7 +40,7 @@ LAWS = {
 
 
 def measure(law, n_seeds):
-    """Misses, relative cost, and the shares flagged and flagged as dependent: (costs, deltas)."""
+    """Misses, cost over the oracle's, and the share of runs with a diagnostic: (costs, deltas)."""
     columns = []
     for delta in DELTAS:
         eps = stats.norm.isf(delta / 2) * law.std / np.sqrt(ORACLE_COSTS)
@@ -54,8 +54,7 @@ def measure(law, n_seeds):
         )
         misses = np.rint((1 - s.coverage(law.mean)) * n_seeds)
         cost = s.complexity("total") / ORACLE_COSTS[:, None]
-        flagged = [np.any(s.diagnostics, axis=0).mean(0), s.diagnostics.autocorrelated.mean(0)]
-        columns.append([misses, cost, *flagged])
+        columns.append([misses, cost, np.any(s.diagnostics, axis=0).mean(0)])
     return np.concatenate(columns, axis=-1)
 
 
@@ -70,7 +69,7 @@ def main():
     for name, law in LAWS.items():
         if not re.search(options.only, name):
             continue
-        misses, cost, flagged, dependent = measure(law, n_seeds)
+        misses, cost, flagged = measure(law, n_seeds)
         p_values = stats.binom.sf(misses - 1, n_seeds, DELTAS)
         rows.append(
             [
@@ -80,11 +79,9 @@ def main():
                 f"{cost[-1, 1]:.2f}",
                 f"{cost[-1].max():.2f}",
                 " / ".join(f"{share:.2%}" for share in flagged[1:, 1]),
-                f"{dependent.max():.2%}",
             ]
         )
     columns = ["law", "coverage at δ = 0.05", "least p", "cost", "worst cost", "diagnostics"]
-    columns.append("autocorrelated")
     print_table(columns, rows)
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import collections
-import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import xxhash
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from mdjax._base.trees import is_traced
 from mdjax._compiler.program import Program, execute, needed_for
@@ -31,7 +31,8 @@ def require_pure(traced: Traced, retrace: Callable[[], Traced], *, name: str, re
     """Raise unless a second trace gives the same numbers. Returns the fingerprint."""
     mark = fingerprint(traced)
     if mark not in _PASSED:
-        with _second_opinion()(True):
+        # A harmless setting, which keeps JAX from answering with a nested function's old trace.
+        with set_xla_metadata(mdjax_second_trace=True):
             again = retrace()
         if _numbers(again) != _numbers(traced) or any(_frozen_callback(*pair) for pair in traced):
             raise TypeError(
@@ -40,12 +41,6 @@ def require_pure(traced: Traced, retrace: Callable[[], Traced], *, name: str, re
             )
         _PASSED.append(mark)
     return mark
-
-
-@functools.cache
-def _second_opinion() -> Any:
-    """A setting that only keeps JAX from answering with a nested function's earlier trace."""
-    return jax.make_user_context(False)
 
 
 def _digests(numbers: list[Any]) -> list[bytes | None]:

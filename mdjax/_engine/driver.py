@@ -79,7 +79,7 @@ def empty_request(rule: Rule, seeds: Seeds) -> Request:
     nothing = np.zeros(len(frame.shift), np.int32)
     centre = ledger.batch.moments.mean if rule.needs_absolute_moment else None
     batch = np.ones((len(nothing), 2), frame.shift.dtype)
-    place = Place(nothing > 0, batch[:, 0])
+    place = Place(final=nothing > 0, before=batch[:, 0])  # Not 0, which would clear the blocks.
     return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch, place)
 
 

@@ -49,7 +49,7 @@ def failure(record: Record) -> str:
     status, where = Status(int(cell.status)), in_components(record, Flag.AT_FAULT)
     parts = [status.message]
     if status is Status.MAX_SAMPLES:
-        parts.insert(0, shortfall(float(cell.n_needed), where))
+        parts.append(shortfall(float(cell.n_needed), where))
         if not record.settings.best_effort:
             parts.append("To spend this budget on a wider interval, pass best_effort=True.")
     elif where:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import itertools
 from typing import Any
 
 import jax
@@ -53,9 +54,8 @@ class Identity:
             return self
         sizes = np.diff(rule.batches.ends[: opening_batches(rule) + 1])
         rows = zip(sizes, history[:, :2, :_COMPONENTS], strict=False)
-        opening = [
-            [str(x) for x in (size, *row.ravel())] for size, row in rows if np.isfinite(row).all()
-        ]
+        known = itertools.takewhile(lambda pair: np.isfinite(pair[1]).all(), rows)
+        opening = [[str(x) for x in (size, *row.ravel())] for size, row in known]
         if len(opening) <= len(self.opening or []):
             return self
         return dataclasses.replace(self, opening=opening, probe=None)

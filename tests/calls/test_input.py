@@ -163,7 +163,7 @@ def test_a_negative_variance_fails_even_if_the_average_is_positive(rule):
 @pytest.mark.slow
 def test_a_schedule_that_runs_out_says_so():
     rule = rules.empirical(schedule=mdjax.schedules.power(1.2))
-    assert call(rule=rule, eps=1e-3, throw=False).status == Status.SCHEDULE_ENDED
+    assert jax.jit(lambda: call(rule=rule, eps=1e-3))().status == Status.SCHEDULE_ENDED
 
 
 def test_checkpoints_need_an_eager_call(tmp_path):

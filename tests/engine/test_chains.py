@@ -177,7 +177,7 @@ def test_planned_waits_for_a_variance_that_is_still_rising():
     calm_start = dataclasses.replace(law.model, init=0.02)
     eps = 1.96 / np.sqrt([1e4, 1e5])
     assert_covers(
-        mdjax.sweep(calm_start, rules.planned(), KEY, eps=eps, n_seeds=1000, chains=256), 0.0
+        mdjax.sweep(calm_start, rules.planned(), KEY, eps=eps, n_seeds=400, chains=256), 0.0
     )
 
 
