@@ -30,7 +30,7 @@ from mdjax.rules._protocol import Rule
 
 _SLICE_SECONDS = 0.2
 _LIGHT_BYTES = 256  # of a block's cells
-_SLICE_TURNS = 8  # on several hosts, whose clocks would disagree
+_SLICE_TURNS = 8  # on several hosts, which must all take the same turns whatever their clocks say
 
 
 class Kernel:
@@ -52,6 +52,7 @@ class Kernel:
         devices: tuple[Any, ...],
     ) -> None:
         self._rule, everywhere = rule, Placement(devices)
+        self._in_lockstep = everywhere.spans_hosts
         workers = team_size(sampler, devices) if n_seeds == 1 else 1
         if n_seeds == 1 and (workers > 1 or not everywhere.spans_hosts):
             devices = tuple(d for d in devices if not Placement((d,)).spans_hosts)[:1]
@@ -139,7 +140,7 @@ class Kernel:
             seeds, request = turn(self._steps, seeds, request)
             if not placement.fetch(request.size).any():
                 break
-            late = turns >= _SLICE_TURNS if placement.spans_hosts else time.monotonic() > deadline
+            late = turns >= _SLICE_TURNS if self._in_lockstep else time.monotonic() > deadline
             if turns and (late or turns == most_turns):
                 break
         return placement.fetch(seeds)

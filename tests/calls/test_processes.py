@@ -98,11 +98,13 @@ def test_several_devices_give_the_one_device_result(verb, tmp_path):
 
 
 HOST = """
-import sys, jax
+import faulthandler, sys, jax
+faulthandler.dump_traceback_later(400, exit=True)  # So that a deadlock shows where it is.
 address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 assert jax.device_count() == 4
 {calls}
+mdjax._calls.kernel._SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer them.
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
 if rank == 1:  # This would wait for ever if it needed the other host.
     call("ranges").save(folder + "/alone.npz")
@@ -124,12 +126,8 @@ def test_two_hosts_on_loopback_give_the_one_device_result(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = HOST.format(calls=CALLS)
     hosts = [start_python(code, address, rank, tmp_path, devices=2) for rank in range(2)]
-    try:
-        for host in hosts:
-            finish(host)
-    finally:
-        for host in hosts:
-            host.kill()
+    errors = [host.communicate()[1] for host in hosts]
+    assert [host.returncode for host in hosts] == [0, 0], "\n".join(errors)
     saved = {
         "small": "0 1 shared",
         "ranges": "alone ranges ranges1",
