@@ -10,11 +10,13 @@ from jax.extend import core
 
 from mdjax._compiler.program import Operation, Program
 
+OPAQUE_SAMPLERS = ("random_binomial", "random_gamma", "random_poisson")
 # For each element of the result, in vectorised additions.
-COSTS = {"hash": 100, "erf_inv": 60, "sort": 500, "random_gamma": 2000} | dict.fromkeys(
+COSTS = {"hash": 100, "erf_inv": 60, "sort": 500} | dict.fromkeys(
     "atan2 cos erf erfc exp exp2 expm1 gather log log1p logistic pow scatter sin tan tanh".split(),
     24,
 )
+COSTS |= dict.fromkeys(OPAQUE_SAMPLERS, 20_000)
 _LOOP_GUESS = 32  # turns assumed of a while loop
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 
 from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.costs import Cost, cost_of
+from mdjax._compiler.costs import OPAQUE_SAMPLERS, Cost, cost_of
 from mdjax._compiler.passes import optimise
 from mdjax._compiler.program import Operation, Program, Slot, calls_back, needed_for, walk
 
@@ -43,8 +43,10 @@ class Stages:
         return calls_back(self.step.operations)
 
     @functools.cached_property
-    def has_uneven_loop(self) -> bool:
-        return any(name == "while" for name, _ in walk(self.noise))
+    def skips_unwanted_draws(self) -> bool:
+        """An uneven loop does. A sampler that JAX keeps as one operation does not."""
+        names = {name for name, _ in walk(self.noise)}
+        return "while" in names and names.isdisjoint(OPAQUE_SAMPLERS)
 
 
 @functools.lru_cache(maxsize=128)

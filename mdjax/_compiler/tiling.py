@@ -58,7 +58,7 @@ def choose_tiling(
     memory += _TALLY * components
 
     # An uneven loop skips the draws that nobody asked for, and needs many to even it out.
-    quick = limits.draws if stages.has_uneven_loop else limits.chunk_time // time
+    quick = limits.draws if stages.skips_unwanted_draws else limits.chunk_time // time
     wanted = max(min(quick, limits.cache // max(widest, components)), _FEWEST_DRAWS)
     most = min(limits.draws, limits.memory // memory, limits.stretch_time // time)
     draws = _floor_to_power_of_two(min(wanted, most))
