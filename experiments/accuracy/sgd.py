@@ -1,6 +1,6 @@
 """Stopping SGD on real data.
 
-python -m experiments.accuracy.sgd {coverage,compare,overhead,worst-case}
+python -m experiments.accuracy.sgd {loss,gradient,compare,overhead,worst-case}
 """
 
 import argparse
@@ -21,7 +21,13 @@ from mdjax import optim
 DELTA = 0.05
 BUDGET = 10_000
 CHECK_EVERY, PATIENCE, VALIDATION_SHARE = 50, 10, 0.2
-PROBLEMS = {"ridge": sgd_problems.ridge, "logistic": sgd_problems.logistic, "mlp": sgd_problems.mlp}
+PROBLEMS = {
+    "ridge": sgd_problems.ridge,
+    "logistic": sgd_problems.logistic,
+    "variational": sgd_problems.Variational,
+    "mlp": sgd_problems.mlp,
+    "large": sgd_problems.large_network,
+}
 
 
 def _keys(seeds):
@@ -34,15 +40,15 @@ def _train_step(problem, key, i, params, state):
     return optax.apply_updates(params, updates), state
 
 
-def certified(problem, key, eps):
+def certified(problem, key, **tolerance):
     params = problem.init(key)
-    return optim.fit(problem.loss, params, problem.optimizer, key, eps=eps, delta=DELTA)
+    return optim.fit(problem.loss, params, problem.optimizer, key, delta=DELTA, **tolerance)
 
 
-def first_hit(problem, key, eps):
-    """The first step at which the running average of a batch of iterates truly meets eps.
+def first_hit(problem, key, falls_short):
+    """The first step at which the running average of a batch of iterates is truly good enough.
 
-    The oracle sees the full gradient at every step. Its batches grow by half, as the rule's do.
+    The oracle sees the exact loss or gradient at every step. Its batches grow by half.
     """
 
     def step(carry):
@@ -54,7 +60,7 @@ def first_hit(problem, key, eps):
 
     params = problem.init(key)
     carry = 0, 0, 64, params, problem.optimizer.init(params), params
-    return jax.lax.while_loop(lambda c: problem.gradient_norm(c[-1]) > eps, step, carry)[0]
+    return jax.lax.while_loop(lambda c: falls_short(c[-1]), step, carry)[0]
 
 
 def _each(function, keys):
@@ -62,14 +68,36 @@ def _each(function, keys):
     return jax.jit(lambda keys: jax.lax.map(function, keys))(keys)
 
 
-def coverage(name, seeds):
+def loss_coverage(name, seeds):
+    """How near to the optimum `loss_tol` stops, and how soon after the average got there."""
+    problem, keys = PROBLEMS[name](), _keys(seeds)
+    least = problem.least_loss()
+    for tol in problem.loss_tols:
+        result = _each(functools.partial(certified, problem, loss_tol=tol), keys)
+        excess = (jax.vmap(problem.expected_loss)(result.params) - least) / tol
+        short = functools.partial(lambda p, tol: problem.expected_loss(p) - least > tol, tol=tol)
+        hit = _each(functools.partial(first_hit, problem, falls_short=short), keys)
+        steps, held = result.report.steps, result.report.held_steps
+        print(
+            f"{problem.name}, loss_tol {tol}: "
+            f"within it {(result.ok & (excess <= 1)).sum()}/{seeds}, "
+            f"worst excess/loss_tol {excess.max():.2f}, mean steps {steps.mean():.0f}, "
+            f"first within {hit.mean():.0f}, ratio {steps.mean() / hit.mean():.2f}, "
+            f"held {(held / steps).mean():.3f} (at most {(held / steps).max():.3f}), "
+            f"attempts {result.report.attempts.mean():.2f}",
+            flush=True,
+        )
+
+
+def gradient_coverage(name, seeds):
     """How often the certificate is true, and its cost against the ideal step count."""
     problem, keys, z = PROBLEMS[name](), _keys(seeds), stats.norm.isf(DELTA / 2)
     for eps in problem.tolerances:
         result = _each(functools.partial(certified, problem, eps=eps), keys)
         norms = jax.vmap(problem.gradient_norm)(result.params)
         variance = jax.vmap(problem.total_variance)(result.params)
-        hit = _each(functools.partial(first_hit, problem, eps=eps), keys)
+        short = functools.partial(lambda p, eps: problem.gradient_norm(p) > eps, eps=eps)
+        hit = _each(functools.partial(first_hit, problem, falls_short=short), keys)
         ideal = hit + z**2 * variance / eps**2
         steps = result.report.steps
         print(
@@ -119,40 +147,44 @@ def compare(name, seeds):
     """Steps and test loss against patience-based early stopping and a fixed budget."""
     problem = PROBLEMS[name]()
 
-    def ours(eps, problem, key):
-        result = certified(problem, key, eps)
+    def ours(tolerance, problem, key):
+        result = certified(problem, key, **tolerance)
         return result.params, jnp.where(result.ok, result.report.steps, jnp.nan)
 
-    methods = {f"eps {eps}": functools.partial(ours, eps) for eps in problem.tolerances}
+    tolerances = [{"loss_tol": tol} for tol in problem.loss_tols[:2]]
+    tolerances += [{"eps": eps} for eps in problem.tolerances[:1]]
+    methods = {str(tolerance): functools.partial(ours, tolerance) for tolerance in tolerances}
     for method, train in (methods | {"patience": patience, "fixed budget": fixed_budget}).items():
         params, steps = _each(functools.partial(train, problem), _keys(seeds))
         losses = jax.vmap(problem.test_loss)(params)
         print(
             f"{problem.name}, {method}: mean steps {np.nanmean(steps):.0f} "
             f"({np.isnan(steps).sum()} out of steps), "
-            f"test loss {losses.mean():.4f} ± {stats.sem(losses):.4f}, "
-            f"gradient norm {jax.vmap(problem.gradient_norm)(params).mean():.4f}"
+            f"test loss {losses.mean():.4f} ± {stats.sem(losses):.4f}",
+            flush=True,
         )
+
+
+STUDIES = {  # each with its problems, and the seeds for each
+    "loss": (loss_coverage, {"ridge": 100, "logistic": 100, "variational": 100}),
+    "gradient": (gradient_coverage, {"ridge": 200, "logistic": 200}),
+    "compare": (compare, {"ridge": 20, "logistic": 20, "mlp": 20, "large": 3}),
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["coverage", "compare", "overhead", "worst-case"])
+    parser.add_argument("study", choices=[*STUDIES, "overhead", "worst-case"])
     parser.add_argument("--problem", choices=PROBLEMS, help="default: all that the study covers")
-    parser.add_argument("--seeds", type=int, help="default: 200 for coverage, 20 for compare")
+    parser.add_argument("--seeds", type=int)
     args = parser.parse_args()
-    if args.study == "overhead":
-        overhead()
-    elif args.study == "worst-case":
-        worst_case()
-    elif args.study == "coverage":
-        if args.problem == "mlp":
-            parser.error("coverage is for the convex problems; use compare for the MLP")
-        for name in [args.problem] if args.problem else ["ridge", "logistic"]:
-            coverage(name, args.seeds or 200)
-    else:
-        for name in [args.problem] if args.problem else PROBLEMS:
-            compare(name, args.seeds or 20)
+    if args.study not in STUDIES:
+        return overhead() if args.study == "overhead" else worst_case()
+    study, problems = STUDIES[args.study]
+    if args.problem not in (None, *problems):
+        parser.error(f"{args.study} covers {', '.join(problems)}")
+    for name in [args.problem] if args.problem else problems:
+        study(name, args.seeds or problems[name])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Three problems on scikit-learn's bundled data, for the experiments on stopping SGD."""
+"""Problems on scikit-learn's bundled data, for the experiments on stopping SGD."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,9 +21,13 @@ class Problem:
     penalty: float
     optimizer: optax.GradientTransformation
     tolerances: tuple[float, ...]
+    loss_tols: tuple[float, ...]
     batch: int = 32
+    input_noise: float = 0.0
 
     def objective(self, params, x, y):
+        if not self.penalty:
+            return self.data_loss(params, x, y)
         ridge = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
         return self.data_loss(params, x, y) + self.penalty / 2 * ridge
 
@@ -31,7 +35,22 @@ class Problem:
         """The objective on a minibatch drawn with replacement."""
         x, y = self.train
         rows = jax.random.randint(key, (self.batch,), 0, len(y))
-        return self.objective(params, x[rows], y[rows])
+        x, y = x[rows], y[rows]
+        if self.input_noise:
+            x += self.input_noise * jax.random.normal(jax.random.fold_in(key, 1), x.shape)
+        return self.objective(params, x, y)
+
+    def expected_loss(self, params):
+        return self.objective(params, *self.train)
+
+    def least_loss(self):
+        """By Newton's method, for the convex problems."""
+        w = self.init(None)
+        for _ in range(20):
+            w -= jnp.linalg.solve(
+                jax.hessian(self.expected_loss)(w), jax.grad(self.expected_loss)(w)
+            )
+        return self.expected_loss(w)
 
     def gradient_norm(self, params):
         return optax.tree.norm(jax.grad(self.objective)(params, *self.train))
@@ -71,6 +90,7 @@ def ridge():
         penalty=0.01,
         optimizer=optax.sgd(0.05),
         tolerances=(0.02, 0.005),
+        loss_tols=(1e-2, 1e-3, 1e-4),
     )
 
 
@@ -91,6 +111,7 @@ def logistic():
         penalty=0.01,
         optimizer=optax.sgd(0.1),
         tolerances=(0.02, 0.005),
+        loss_tols=(1e-2, 1e-3, 1e-4),
     )
 
 
@@ -118,4 +139,66 @@ def mlp(width=64):
         penalty=1e-4,
         optimizer=optax.adam(3e-3),
         tolerances=(0.02, 0.005),
+        loss_tols=(0.01, 0.003),
     )
+
+
+def large_network(width=1000):
+    """64-1000-1000-10, or 1.08 million parameters, on digits with noise added to the pixels."""
+    x, y = datasets.load_digits(return_X_y=True)
+    sizes = [(64, width), (width, width), (width, 10)]
+
+    def init(key):
+        pairs = zip(jax.random.split(key, len(sizes)), sizes, strict=True)
+        return [
+            (jax.random.normal(k, size) / size[0] ** 0.5, jnp.zeros(size[1])) for k, size in pairs
+        ]
+
+    def data_loss(layers, x, y):
+        for w, b in layers[:-1]:
+            x = jax.nn.relu(x @ w + b)
+        logits = x @ layers[-1][0] + layers[-1][1]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
+
+    return Problem(
+        "large network, noisy digits",
+        *_split(x / 16, y),
+        init=init,
+        data_loss=data_loss,
+        penalty=0.0,
+        optimizer=optax.adam(1e-3),
+        tolerances=(),
+        loss_tols=(0.05, 0.02),
+        input_noise=0.3,
+    )
+
+
+class Variational:
+    """A mean-field normal fit to Bayesian regression on diabetes. The loss is -ELBO, in nats."""
+
+    name = "variational, diabetes"
+    optimizer = optax.adam(0.01)
+    loss_tols = (1.0, 0.1)
+
+    def __init__(self, noise=0.7):
+        x, y = datasets.load_diabetes(return_X_y=True)
+        x, y = _with_intercept(x) / noise, _standardised(y) / noise
+        self._precision = x.T @ x + np.eye(x.shape[1])  # with a standard normal prior
+        self._mean = np.linalg.solve(self._precision, x.T @ y)
+
+    def init(self, key):
+        return jnp.zeros((2, len(self._mean)))  # the means and the log deviations
+
+    def loss(self, params, key):
+        w = params[0] + jnp.exp(params[1]) * jax.random.normal(key, self._mean.shape)
+        return self._energy(w) - params[1].sum()
+
+    def expected_loss(self, params):
+        spread = jnp.exp(2 * params[1]) @ np.diag(self._precision) / 2
+        return self._energy(params[0]) + spread - params[1].sum()
+
+    def least_loss(self):
+        return self.expected_loss(np.stack([self._mean, -np.log(np.diag(self._precision)) / 2]))
+
+    def _energy(self, w):
+        return (w - self._mean) @ self._precision @ (w - self._mean) / 2

@@ -1,9 +1,11 @@
-"""False certificates when the screen is always fooled and every held point is just outside eps."""
+"""False certificates when the screen is always fooled and every held point is just too far."""
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from mdjax import optim
+from mdjax.optim._loss_rule import Stage
 
 RUNS, STEPS, DELTA = 2000, 10_000, 0.05
 
@@ -26,9 +28,35 @@ def _certifies(noise, eps, key):
     return optim.stopped(jax.lax.fori_loop(0, STEPS, step, tx.init(0.0)))
 
 
+def passes_a_change(noise, tol, key, *, change=1.001, steps=STEPS, delta=DELTA):
+    """Each pilot sees no change, and each test a fall of `change` times `loss_tol`.
+
+    The parameter climbs steadily, and the gradients are scaled so that the draws have variance 1.
+    """
+    tx = optim.stop_when_converged(optax.sgd(1.0), loss_tol=tol, delta=delta)
+
+    def step(i, carry):
+        x, state = carry
+        control, averages = state.control.unpack(), state.averages
+        # The slope falls to zero at the latest average, so nothing hints at further progress.
+        mean = (control.stage == Stage.TEST) * change * tol * 2 * control.position
+        held = (mean + noise(jax.random.fold_in(key, i))) / (averages.earliest - averages.latest)
+        gradient = jnp.where(control.status == optim.Status.CONFIRMING, held, -1.0)
+        updates, state = tx.update(gradient, state, x)
+        return x + updates, state
+
+    return optim.report(jax.lax.fori_loop(0, steps, step, (0.0, tx.init(0.0)))[1])
+
+
 def worst_case():
     keys = jax.random.split(jax.random.key(0), RUNS)
     for name, noise in NOISES.items():
         for eps in (0.25, 0.1):
             rate = jax.vmap(_certifies, (None, None, 0))(noise, eps, keys).mean()
             print(f"{name}, eps {eps}: false certificates {rate:.3f}")
+        for tol in (0.5, 0.2):
+            runs = jax.vmap(passes_a_change, (None, None, 0))(noise, tol, keys)
+            print(
+                f"{name}, loss_tol {tol}: false certificates {runs.ok.mean():.3f}, "
+                f"in {runs.attempts.mean():.1f} attempts"
+            )

@@ -28,7 +28,7 @@ def require_number(
         raise TypeError(f"{name} must be a real number; got {value!r}.") from None
     if not (above < number < below and number >= at_least):
         limits = {"above": above, "at least": at_least, "below": below}
-        wanted = [f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit)]
+        wanted = [f"{word} {limit:.12g}" for word, limit in limits.items() if math.isfinite(limit)]
         raise ValueError(f"{name} must be {' and '.join(['finite', *wanted])}; got {value!r}.")
     return number
 

@@ -1,7 +1,28 @@
-"""The progress bar of long eager runs."""
+"""How a long eager run stays in touch: short slices of work, and a bar."""
 
 import sys
+import time
 from typing import Any
+
+SLICE_SECONDS = 0.2  # how long Ctrl-C, the bar and a checkpoint may have to wait
+
+
+class Slices:
+    """Sizes the slices of a compiled loop, which cannot read a clock, from their speed so far."""
+
+    def __init__(self) -> None:
+        self._done, self._length, self._began = 0, 1, time.monotonic()
+
+    def next_end(self) -> int:
+        self._began = time.monotonic()
+        return self._done + self._length
+
+    def reached(self, done: int) -> int:
+        """Returns the steps that the slice took."""
+        steps, self._done = done - self._done, done
+        fitting = steps * SLICE_SECONDS / max(time.monotonic() - self._began, 1e-6)
+        self._length = max(1, int(min(fitting, 8 * self._length)))
+        return steps
 
 
 def progress_bar(progress: bool | None, *, unit: str, total: int | None = None) -> Any:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mdjax._base.count import Count
+from mdjax._base.progress import SLICE_SECONDS
 from mdjax._base.trees import byte_size, repeat
 from mdjax._calls.devices import Placement, Work, compile_step, thread_count
 from mdjax._calls.team import Team, team_size
@@ -28,7 +29,6 @@ from mdjax._engine.settling import Pace, settle
 from mdjax._engine.totals import Totals
 from mdjax.rules._protocol import Rule
 
-_SLICE_SECONDS = 0.2
 _LIGHT_BYTES = 256  # of a block's cells
 _SLICE_TURNS = 8  # on several hosts, which must all take the same turns whatever their clocks say
 
@@ -134,7 +134,7 @@ class Kernel:
 
     def advance(self, seeds: Seeds, most_turns: int | None = None) -> Seeds:
         """One slice of work, short enough that the caller can report, save and be stopped."""
-        placement, deadline = self._placement, time.monotonic() + _SLICE_SECONDS
+        placement, deadline = self._placement, time.monotonic() + SLICE_SECONDS
         seeds, request = placement.split((seeds, empty_request(self._rule, seeds)))
         for turns in itertools.count():
             seeds, request = turn(self._steps, seeds, request)

@@ -1,4 +1,4 @@
-"""Stop optax training once the true gradient is certified small, with no validation set."""
+"""Stop optax training once it has stopped making progress, with no validation set."""
 
 from mdjax.optim._fit import FitResult, fit
 from mdjax.optim._report import Report, report, stopped

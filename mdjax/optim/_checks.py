@@ -1,17 +1,17 @@
 """Plain errors for bad input. Traced values cannot raise: they end in `Status.INVALID`."""
 
-import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.checks import check_parameter, require_integer
 from mdjax._base.trees import is_traced
-from mdjax.optim._state import MAX_STEPS, VERSION, StopState, Tree
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, VERSIONS, State, Tree, reference
 
-# The rule squares its tolerance, and float32 must hold the result.
-_SMALLEST_EPS, _LARGEST_EPS = 1e-17, 1e17
+# The gradient rule squares its tolerance, and float32 must hold the result.
+_SMALLEST, _LARGEST = 1e-17, 1e17
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -21,51 +21,50 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
-def check_settings(eps: Any, rtol: Any, delta: Any, min_steps: Any) -> None:
-    if eps is None and rtol is None:
+def check_settings(*, loss_tol: Any, eps: Any, rtol: Any, delta: Any, min_steps: Any) -> None:
+    if loss_tol is None and eps is None and rtol is None:
         raise ValueError(
-            "Give a tolerance: eps for the gradient norm, or rtol for a fraction of its initial "
-            "value."
+            "Give a tolerance: loss_tol in the units of the loss, eps for the gradient norm, or "
+            "rtol for a fraction of its initial value."
         )
-    if eps is not None:
-        _check_between("eps", eps, _SMALLEST_EPS, _LARGEST_EPS)
-    if rtol is not None:
-        _check_between("rtol", rtol, 0, 1)
-    _check_between("delta", delta, 0, 1)
-    check_count("min_steps", min_steps, least=8)
+    for name, value, low, high in [
+        ("loss_tol", loss_tol, _SMALLEST, _LARGEST),
+        ("eps", eps, _SMALLEST, _LARGEST),
+        ("rtol", rtol, 0, 1),
+        ("delta", delta, 0, 1),
+    ]:
+        if getattr(value, "ndim", 0) != 0:
+            raise ValueError(f"{name} must be a scalar; use jax.vmap to try several values.")
+        if value is not None or name == "delta":
+            check_parameter(value, name, above=low, below=high)
+    if not is_traced(min_steps):
+        require_integer(min_steps, "min_steps", at_least=FEWEST_STEPS, below=MAX_STEPS + 1)
 
 
-def check_count(name: str, value: Any, *, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a Python integer, got {value!r}.")
-    if not least <= int(value) <= MAX_STEPS:
-        raise ValueError(f"{name} must be between {least} and {MAX_STEPS}, got {value}.")
-
-
-def check_params(params: Tree) -> None:
-    leaves = jax.tree.leaves_with_path(params)
-    if not leaves:
+def check_not_empty(params: Tree) -> None:
+    """optax's own stand-ins have no leaves either, and those are welcome."""
+    plain = (dict, list, tuple, type(None))
+    if not jax.tree.leaves(params, is_leaf=lambda node: type(node) not in plain):
         raise ValueError("params has no arrays: pass the parameters to train.")
-    for path, leaf in leaves:
-        if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
-            raise TypeError(
-                f"params{jax.tree_util.keystr(path)} has dtype {dtype}, but parameters must be "
-                "real floats. Convert it, or keep it out of params."
-            )
 
 
-def check_step(grads: Tree, state: Any, params: Tree, loss: Any) -> None:
+def check_step(grads: Tree, state: Any, params: Tree, loss: Any, *, kind: type) -> None:
     if params is None:
         raise ValueError(
             "stop_when_converged needs the parameters: call update(grads, opt_state, params)."
         )
-    if not isinstance(state, StopState):
+    if not isinstance(state, State):
         raise TypeError(
             f"Expected the state from this optimizer's init, got a {type(state).__name__}. "
             "Restore a checkpoint into the structure that init returns."
         )
+    if not isinstance(state, kind):
+        raise TypeError(
+            "This state was made for another kind of tolerance. Go on with the tolerances that "
+            "the run began with, or call init again."
+        )
     check_version(state)
-    expected = jax.tree.map(jnp.shape, state.window.anchor)
+    expected = jax.tree.map(jnp.shape, reference(state))
     for name, tree in (("grads", grads), ("params", params)):
         if (shapes := jax.tree.map(jnp.shape, tree)) != expected:
             raise ValueError(
@@ -75,18 +74,10 @@ def check_step(grads: Tree, state: Any, params: Tree, loss: Any) -> None:
         raise ValueError(f"value must be the scalar loss, but has shape {jnp.shape(loss)}.")
 
 
-def check_version(state: StopState) -> None:
-    if not is_traced(state.version) and np.any(np.asarray(state.version) != VERSION):
+def check_version(state: State) -> None:
+    version = VERSIONS[type(state)]
+    if not is_traced(state.version) and np.any(np.asarray(state.version) != version):
         raise ValueError(
             f"This optimizer state has format version {state.version}, but this mdjax reads "
-            f"version {VERSION}. Use the mdjax that wrote it, or call init again."
+            f"version {version} for such a run. Use the mdjax that wrote it, or call init again."
         )
-
-
-def _check_between(name: str, value: Any, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
-        raise TypeError(f"{name} must be a number, got {value!r}.")
-    if getattr(value, "ndim", 0) != 0:
-        raise ValueError(f"{name} must be a scalar; use jax.vmap to try several values.")
-    if not is_traced(value) and not low < float(value) < high:
-        raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}, got {value}.")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,30 +11,45 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mdjax._base.checks import read_key
-from mdjax._base.progress import progress_bar
+from mdjax._base.checks import read_key, require_integer
+from mdjax._base.progress import Slices, progress_bar
 from mdjax._base.trees import is_traced
 from mdjax._compiler.building import trace_whole
 from mdjax._compiler.program import Program
 from mdjax._compiler.purity import require_pure
-from mdjax.optim import _checks, _wrapper
+from mdjax.optim import _holding
 from mdjax.optim._report import Report, report
-from mdjax.optim._state import StopState, Tree, find_states
+from mdjax.optim._state import MAX_STEPS, State, StopState, Tree, find_states
 from mdjax.optim._status import Status, is_running
+from mdjax.optim._trainable import combine, trainable
+from mdjax.optim._wrapper import RULES, Optimizer, stop_when_converged
 
 Loss = Callable[[Tree, jax.Array], jax.Array]
-Carry = tuple[Tree, StopState]
+Carry = tuple[Tree, State]
 
-_SLICE_SECONDS = 0.2  # how long Ctrl-C and the progress bar may have to wait
+_LAST_WORD = 16  # A run that is out of steps is measured for a sixteenth as many again.
 
 
-@jax.tree_util.register_dataclass
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["params", "report"],
+    meta_fields=[],
+    drop_fields=["history"],
+)
 @dataclasses.dataclass(frozen=True)
 class FitResult:
-    """The outcome of `fit`. Check `ok`: if it is false, `params` are just where the run ended."""
+    """The outcome of `fit`. Check `ok`.
+
+    Attributes:
+        params: The certified parameters. Out of steps, the latest averaged iterate, which
+            `report.bound` then describes. After another failure, where the run ended.
+        report: The last `Report`.
+        history: A `Report` for each change of phase or bound. Empty under `jit` or `vmap`.
+    """
 
     params: Tree
     report: Report
+    history: tuple[Report, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def ok(self) -> jax.Array:
@@ -54,9 +68,10 @@ class FitResult:
 def fit(
     loss: Loss,
     params: Tree,
-    optimizer: optax.GradientTransformation | optax.MultiSteps,
+    optimizer: Optimizer,
     key: jax.Array,
     *,
+    loss_tol: ArrayLike | None = None,
     eps: ArrayLike | None = None,
     delta: ArrayLike = 0.05,
     rtol: ArrayLike | None = None,
@@ -64,7 +79,7 @@ def fit(
     max_steps: int = 1_000_000,
     progress: bool | None = None,
 ) -> FitResult:
-    """Minimise the mean of `loss(params, key)` until its gradient is certified small.
+    """Minimise the mean of `loss(params, key)` until it has levelled off.
 
     The tolerances and the guarantee are those of `stop_when_converged`. It works under `jit` and
     `vmap`. Each call traces `loss` anew, and compiles nothing if only arrays have changed.
@@ -72,65 +87,103 @@ def fit(
     Args:
         loss: A pure function that draws its minibatch from `key` and returns a scalar. Step i
             gets `jax.random.fold_in(key, i)`.
-        params: The initial parameters.
+        params: The initial parameters: a pytree of floats, or an equinox module.
         optimizer: An optax optimizer, not yet wrapped. If it takes extra arguments, it gets
             `value`, `grad` and `value_fn`.
         key: A JAX random key.
-        max_steps: The most gradients to take, confirmations included.
+        max_steps: The most steps to take, held ones included. A run that reaches it takes a
+            sixteenth as many gradients again, to measure the parameters that it returns.
         progress: Whether to show a bar. By default, on a terminal or in a notebook after a second.
             There is none under `jit` or `vmap`.
+
+    Example:
+        >>> def loss(w, key):
+        ...     return (w - 3 - jax.random.normal(key)) ** 2 / 2
+        >>> result = mdjax.optim.fit(loss, 0.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)
+        >>> print(result.ok, round(float(result.params)))
+        True 3
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, key), got {loss!r}.")
-    _checks.check_optimizer(optimizer)
-    _checks.check_settings(eps, rtol, delta, min_steps)
-    _checks.check_count("max_steps", max_steps, least=1)
-    _checks.check_params(params)
+    tx = stop_when_converged(
+        optimizer, loss_tol=loss_tol, eps=eps, delta=delta, rtol=rtol, min_steps=min_steps
+    )
+    max_steps = require_integer(max_steps, "max_steps", at_least=1, below=MAX_STEPS + 1)
     key = read_key(key)
     # Strong dtypes, or a Python float would change type after one slice and compile twice.
-    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-    state = _wrapper.initial_state(optimizer, params, eps, rtol, delta, min_steps)
-    if find_states(state.inner_state):
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), trainable(params))
+    if not jax.tree.leaves(start):
+        raise ValueError("params has no arrays: pass the parameters to train.")
+    if find_states(jax.eval_shape(optimizer.init, start)):
         raise ValueError("fit wraps the optimizer itself: pass it without stop_when_converged.")
 
-    carry, train, numbers = _trace_training(loss, optimizer, key, (params, state))
+    def whole_loss(trained: Tree, key: jax.Array) -> jax.Array:
+        return loss(combine(trained, params), key)
+
+    carry, train, numbers = _trace_training(whole_loss, tx, key, (start, tx.init(start)))
     advance = functools.partial(_advance, train, numbers, key)
-    params, state = _run(advance, carry, int(max_steps), progress)
-    outcome = report(state)
-    status = jnp.where(is_running(outcome.status), Status.OUT_OF_STEPS.value, outcome.status)
-    return FitResult(params, dataclasses.replace(outcome, status=status))
+    carry, history = _run(advance, carry, max_steps, progress)
+    trained, outcome = carry[0], report(carry[1])
+    if is_traced(outcome) or is_running(outcome.status):
+        extra = min(max(max_steps // _LAST_WORD, 64), MAX_STEPS - max_steps)
+        trained, outcome = _last_word(advance, carry, max_steps, extra)
+    return FitResult(combine(trained, params), outcome, (*history, outcome) if history else ())
 
 
 def _run(
-    advance: functools.partial[Carry], carry: Carry, max_steps: int, progress: bool | None
-) -> Carry:
+    advance: functools.partial[Carry], carry: Carry, until: int, progress: bool | None
+) -> tuple[Carry, list[Report]]:
     """Advance in short slices, so that the host can show progress and take Ctrl-C."""
     if not is_traced((carry, advance.args)):
         # Inside jit, even a call on concrete values gives tracers.
-        carry = advance(carry, 1)
+        carry = advance(carry, 1, True)
     if is_traced((carry, advance.args)):
-        return advance(carry, max_steps)
+        return advance(carry, until, False), []
 
-    done, length = 0, 1
+    history: list[Report] = []
+    slices = Slices()
     with progress_bar(progress, unit="step") as bar:
         while True:
-            packed, open_steps = jax.device_get((carry[1].control, carry[1].window.size))
-            control = packed.unpack()
-            running = is_running(control.status)
-            steps = int(control.steps) + (int(open_steps) if running else 0)
-            bar.set_postfix_str(f"bound {control.bound:.3g} of {control.eps:.3g}", refresh=False)
-            bar.update(steps - done)
-            done = steps
-            if not running or done >= max_steps:
-                return carry
-            began = time.perf_counter()
-            carry = jax.block_until_ready(advance(carry, min(done + length, max_steps)))
-            speedup = _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)
-            length = max(1, int(length * min(speedup, 8)))
+            now = jax.device_get(report(carry[1]))
+            if not history or (now.status, now.bound) != (history[-1].status, history[-1].bound):
+                history.append(now)
+            bar.set_postfix_str(f"bound {now.bound:.3g} of {now.tolerance:.3g}", refresh=False)
+            bar.update(slices.reached(int(now.steps)))
+            if not is_running(now.status) or now.steps >= until:
+                return carry, history
+            carry = advance(carry, min(slices.next_end(), until), True)
+
+
+def _last_word(
+    advance: functools.partial[Carry], carry: Carry, steps: int, extra: int
+) -> tuple[Tree, Report]:
+    """For a run that is out of steps: its best parameters, and a bound measured at them."""
+    before = report(carry[1])
+    unfinished = is_running(before.status)
+    best, held = _hold_for_last_word(carry, unfinished, extra)
+    after = report(_run(advance, held, steps + extra, progress=False)[0][1])
+    faulty = after.status > Status.OUT_OF_STEPS.value
+    measured = dataclasses.replace(
+        after,
+        status=jnp.where(faulty, after.status, Status.OUT_OF_STEPS.value),
+        steps=before.steps,
+        held_steps=before.held_steps,
+    )
+    return best, optax.tree.where(unfinished, measured, before)
+
+
+@jax.jit
+def _hold_for_last_word(carry: Carry, unfinished: jax.Array, steps: int) -> tuple[Tree, Carry]:
+    def hold(_: Any) -> tuple[Tree, Carry]:
+        params, state = carry
+        best, *held = RULES[type(state)][1].last_hold(state, params, jnp.int32(steps))
+        return best, tuple(held)
+
+    return _holding.once_if(unfinished, hold, (carry[0], carry))
 
 
 def _trace_training(
-    loss: Loss, optimizer: Any, key: jax.Array, carry: Carry
+    loss: Loss, tx: Any, key: jax.Array, carry: Carry
 ) -> tuple[Carry, Program, list[Any]]:
     """The carry in its settled dtypes, and one step of training with what it now closes over."""
     leaves, structure = jax.tree.flatten(carry)
@@ -149,9 +202,7 @@ def _trace_training(
             return value
 
         value, grads = jax.value_and_grad(value_fn)(params)
-        updates, state = _wrapper.step(
-            optimizer, grads, state, params, value=value, grad=grads, value_fn=value_fn
-        )
+        updates, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=value_fn)
         return jax.tree.leaves((optax.apply_updates(params, updates), state))
 
     traced = trace_whole(train, key, *leaves)
@@ -178,17 +229,22 @@ def _is_one_float(value: Any) -> bool:
     )
 
 
-def _steps(state: StopState) -> jax.Array:
-    return state.control.unpack().steps + state.window.size
+def _steps(state: State) -> jax.Array:
+    steps = state.control.unpack().steps
+    return steps + state.window.size if isinstance(state, StopState) else steps
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _advance(train: Program, numbers: list[Any], key: jax.Array, carry: Carry, until: int) -> Carry:
-    """Train until the run ends or has used `until` steps."""
-    structure = jax.tree.structure(carry)
+@functools.partial(jax.jit, static_argnums=(0, 5))
+def _advance(
+    train: Program, numbers: list[Any], key: jax.Array, carry: Carry, until: int, pause: bool
+) -> Carry:
+    """Train until the run ends or has used `until` steps. It may `pause` at any news."""
+    structure, first = jax.tree.structure(carry), report(carry[1])
 
     def unfinished(carry: Carry) -> jax.Array:
-        return is_running(carry[1].control.unpack().status) & (_steps(carry[1]) < until)
+        now = report(carry[1])
+        same = (now.status == first.status) & ~(jnp.abs(now.bound - first.bound) > 0)
+        return is_running(now.status) & (now.steps < until) & (same | (not pause))
 
     def step(carry: Carry) -> Carry:
         return jax.tree.unflatten(structure, train(numbers, key, *jax.tree.leaves(carry)))

@@ -1,14 +1,26 @@
 """Reading a run's progress from its optimizer state."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from mdjax._base.trees import is_traced
 from mdjax.optim import _checks
-from mdjax.optim._state import VERSION, StopState, Tree, find_states
+from mdjax.optim._state import (
+    VERSIONS,
+    LossState,
+    State,
+    StopState,
+    Tree,
+    find_states,
+    is_state,
+    read_state,
+    reference,
+)
 from mdjax.optim._status import EXPLANATIONS, Status, is_running
 
 
@@ -19,14 +31,17 @@ class Report:
 
     Attributes:
         status: The phase, or how the run ended, as the integer of a `Status`.
-        bound: If `ok`, the certified bound on the gradient norm at the current parameters.
-            Otherwise the bound reached at an earlier averaged iterate, by the last failed
-            confirmation or screening batch, with no guarantee. Infinite before the first.
-        eps: The absolute tolerance in force. With `rtol` it is final once measuring ends.
+        bound: On the change in the loss if `of_loss`, else on the gradient norm. If `ok`, it is
+            certified for the current parameters. While a run goes on, it is what the last look
+            found at an earlier averaged iterate, with no guarantee. Infinite before the first.
+        tolerance: What `bound` must reach.
+        of_loss: Which kind of tolerance those two refer to. Given both, the nearer to being met.
+        loss_change: How the loss changed over the last half of the training, at the last look.
+        eps: The tolerance on the gradient, or 0. With `rtol` it is final once measuring ends.
         steps: Gradients used. It stops counting when the run ends.
         held_steps: Those of `steps` spent measuring and confirming instead of training.
         attempts: Confirmations begun.
-        loss: The mean of `value=` over the steps behind `bound`; NaN if none was passed.
+        loss: The expected loss at the point that `bound` refers to; NaN without `value=`.
         loss_half_width: Half the width of its normal interval at level `1 - delta`.
     """
 
@@ -38,6 +53,9 @@ class Report:
     attempts: jax.Array
     loss: jax.Array
     loss_half_width: jax.Array
+    tolerance: Any = np.nan
+    of_loss: Any = False
+    loss_change: Any = np.nan
 
     @property
     def ok(self) -> jax.Array:
@@ -53,9 +71,15 @@ class Report:
             return f"{np.size(self.status)} runs: {tally}"
         status = Status(int(self.status))
         kind = "certified" if self.ok else "not certified"
+        if is_running(self.status):
+            kind += ", at an earlier averaged iterate"
+        subject = "gradient norm"
+        if self.of_loss:
+            subject = f"loss change over the last half {self.loss_change:.3g},"
+        finding = f"{subject} bound {self.bound:.3g} ({kind})"
         lines = [
             f"{status.name}: {EXPLANATIONS[status]}.",
-            f"  gradient norm bound {self.bound:.3g} ({kind}), tolerance {self.eps:.3g}",
+            f"  {finding if np.isfinite(self.bound) else 'no bound'}, tolerance {self.tolerance:.3g}",
             f"  steps {int(self.steps):,} ({int(self.held_steps):,} held), "
             f"confirmations {int(self.attempts)}",
         ]
@@ -87,40 +111,91 @@ def report(opt_state: Tree) -> Report:
 
 # These two are compiled so that a Python loop can afford them at every step.
 @jax.jit
-def _all_converged(states: list[StopState]) -> jax.Array:
+def _all_converged(states: list[State]) -> jax.Array:
     return jnp.stack([_status(state) == Status.CONVERGED.value for state in states]).all(axis=0)
 
 
 @jax.jit
-def _summarise(state: StopState) -> Report:
-    control = state.control.unpack()
-    open_steps = jnp.where(is_running(control.status), state.window.size, 0)
-    screening = control.status == Status.SCREENING.value
-    has_loss = jnp.isfinite(control.loss_half_width)
-    return Report(
-        status=_status(state),
-        bound=control.bound,
-        eps=control.eps,
-        steps=control.steps + open_steps,
-        held_steps=control.held_steps + jnp.where(screening, 0, open_steps),
-        attempts=control.attempts,
-        loss=jnp.where(has_loss, control.loss, jnp.nan),
-        loss_half_width=jnp.where(has_loss, control.loss_half_width, jnp.nan),
+def _summarise(state: State) -> Report:
+    if isinstance(state, StopState):
+        return _of_gradient(state)
+    outer = _of_loss(state)
+    if state.inner_state is None:
+        return outer
+    inner = _of_gradient(state.inner_state)
+    nearer = inner.bound * outer.tolerance < outer.bound * inner.tolerance
+    screening = outer.status == Status.SCREENING.value
+    return dataclasses.replace(
+        optax.tree.where(inner.ok | (nearer & is_running(outer.status)), inner, outer),
+        status=jnp.where(screening, inner.status, outer.status),
+        loss_change=outer.loss_change,
+        eps=inner.eps,
+        steps=outer.steps,
+        held_steps=outer.held_steps + inner.held_steps,
+        attempts=outer.attempts + inner.attempts,
     )
 
 
-def _status(state: StopState) -> jax.Array:
-    return jnp.where(state.version == VERSION, state.control.unpack().status, Status.INVALID.value)
+def _of_gradient(state: StopState) -> Report:
+    control = state.control.unpack()
+    open_steps = jnp.where(is_running(control.status), state.window.size, 0)
+    screening = control.status == Status.SCREENING.value
+    return Report(
+        **_shared_fields(state),
+        tolerance=control.eps,
+        of_loss=jnp.zeros_like(screening),
+        loss_change=jnp.full_like(control.eps, jnp.nan),
+        eps=control.eps,
+        steps=control.steps + open_steps,
+        held_steps=control.held_steps + jnp.where(screening, 0, open_steps),
+    )
 
 
-def _find(opt_state: Tree) -> list[StopState]:
-    states = find_states(opt_state)
+def _of_loss(state: LossState) -> Report:
+    control = state.control.unpack()
+    return Report(
+        **_shared_fields(state),
+        tolerance=control.loss_tol,
+        of_loss=jnp.ones_like(control.status, bool),
+        loss_change=jnp.where(jnp.isfinite(control.bound), control.change, jnp.nan),
+        eps=jnp.zeros_like(control.loss_tol),
+        steps=control.steps,
+        held_steps=control.held_steps,
+    )
+
+
+def _shared_fields(state: State) -> dict[str, jax.Array]:
+    control = state.control.unpack()
+    has_loss = jnp.isfinite(control.loss_half_width)
+    return {
+        "status": _status(state),
+        "bound": control.bound,
+        "attempts": control.attempts,
+        "loss": jnp.where(has_loss, control.loss, jnp.nan),
+        "loss_half_width": jnp.where(has_loss, control.loss_half_width, jnp.nan),
+    }
+
+
+def _status(state: State) -> jax.Array:
+    readable = state.version == VERSIONS[type(state)]
+    return jnp.where(readable, state.control.status, Status.INVALID.value)
+
+
+def _find(opt_state: Tree) -> list[State]:
+    """Those with parameters to watch, cut down to the scalars that a report reads."""
+    states = [state for state in find_states(opt_state) if jax.tree.leaves(reference(state))]
     if not states:
         raise ValueError(
-            "Found no state of stop_when_converged here. Wrap the optimizer with it and pass the "
-            "optimizer's state; restore a checkpoint into the structure that init returns."
+            "Found no state of stop_when_converged here that has parameters. Wrap the optimizer "
+            "with it and pass the optimizer's state."
         )
-    for state in states:
-        _checks.check_version(state)
-    # The rest may hold leaves that jit rejects, or lie on other devices.
-    return [state._replace(inner_state=None) for state in states]
+    return [*map(_scalars, states)]
+
+
+def _scalars(state: Any) -> State:
+    """The rest may hold leaves that jit rejects, or lie on other devices."""
+    _checks.check_version(state)
+    if isinstance(state, StopState):
+        return state._replace(window=state.window._replace(anchor=None), inner_state=None)
+    inner = _scalars(read_state(state.inner_state)) if is_state(state.inner_state) else None
+    return state._replace(averages=None, inner_state=inner)

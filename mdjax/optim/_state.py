@@ -1,12 +1,15 @@
-"""The optimizer state. Users checkpoint it, so any change here needs a new `VERSION`."""
+"""The optimizer state. Users checkpoint it, so any change here needs a new version."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-VERSION = 1
+from mdjax._base.moments import Moments
+
 MAX_STEPS = 2**31 - 1
+FEWEST_STEPS = 8  # that `min_steps` may be
 
 Tree = Any
 
@@ -26,7 +29,7 @@ class Window(NamedTuple):
 
 
 class Control(NamedTuple):
-    """The rule's settings, plans and findings: scalars that change only at a look."""
+    """The gradient rule's settings, plans and findings: scalars that change only at a look."""
 
     # Integers
     status: jax.Array
@@ -48,31 +51,128 @@ class Control(NamedTuple):
     loss: jax.Array
     loss_half_width: jax.Array
 
-    def pack(self) -> "PackedControl":
-        first_float = self._fields.index("eps")
-        return PackedControl(jnp.stack(self[:first_float]), jnp.stack(self[first_float:]))
+    def pack(self) -> "Packed":
+        return Packed.of(self, first_float="eps")
 
 
-class PackedControl(NamedTuple):
-    """`Control` in two arrays, because every leaf of the state costs time at every step."""
+class Averages(NamedTuple):
+    """Averaged iterates, each over the steps between two looks."""
+
+    earliest: Tree  # up to half of the next look's steps
+    middle: Tree
+    latest: Tree  # While training, the sum so far of (params - middle).
+    snapshot: Tree  # While holding, where training is to resume.
+
+
+class LossControl(NamedTuple):
+    """The loss rule's settings, plans and findings."""
+
+    # Integers
+    status: jax.Array
+    min_steps: jax.Array
+    steps: jax.Array
+    held_steps: jax.Array  # those that this rule held
+    attempts: jax.Array
+    trained: jax.Array  # the inner optimizer's steps, as are the next two
+    last_look: jax.Array
+    next_look: jax.Array
+    samples: jax.Array  # iterates in the latest average
+    blend: jax.Array  # 1 if it is to be averaged with the one before it, else 0
+    stage: jax.Array  # of a hold: a `_loss_rule.Stage`
+    deadline: jax.Array  # the step at which that hold must end
+    # Floats
+    loss_tol: jax.Array
+    delta: jax.Array
+    pilot_variance: jax.Array  # in units of loss_tol²
+    position: jax.Array  # of the held parameters: 0 at the latest average, 1 at the earliest
+    change: jax.Array
+    bound: jax.Array
+    loss: jax.Array
+    loss_half_width: jax.Array
+
+    def pack(self) -> "Packed":
+        return Packed.of(self, first_float="loss_tol")
+
+
+class Packed(NamedTuple):
+    """A control in two arrays, because every leaf of the state costs time at every step."""
 
     integers: jax.Array
     floats: jax.Array
 
-    def unpack(self) -> Control:
-        return Control(*(array[..., i] for array in self for i in range(array.shape[-1])))
+    @staticmethod
+    def of(control: Control | LossControl, *, first_float: str) -> "Packed":
+        edge = control._fields.index(first_float)
+        return Packed(jnp.stack(control[:edge]), jnp.stack(control[edge:]))
+
+    @property
+    def status(self) -> jax.Array:
+        return self.integers[..., 0]
+
+    def unpack(self) -> Any:
+        fields = [array[..., i] for array in self for i in range(array.shape[-1])]
+        return (Control if len(fields) == len(Control._fields) else LossControl)(*fields)
 
 
 class StopState(NamedTuple):
-    """The state of `stop_when_converged`."""
+    """The state of `stop_when_converged`, with a tolerance on the gradient."""
 
     version: jax.Array
-    control: PackedControl
+    control: Packed
     window: Window
     inner_state: Tree
 
 
-def find_states(tree: Tree) -> list[StopState]:
-    """The wrapper's states inside any pytree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, StopState))
-    return [node for node in nodes if isinstance(node, StopState)]
+class LossState(NamedTuple):
+    """The same with `loss_tol`. Given both kinds, its inner state is a `StopState`."""
+
+    version: jax.Array
+    control: Packed
+    draws: Moments  # of the current hold, with the components of `_loss_rule.Draw`
+    averages: Averages
+    inner_state: Tree
+
+
+State = StopState | LossState
+VERSIONS = {StopState: 1, LossState: 2}
+
+
+def reference(state: State) -> Tree:
+    """A tree with the structure and shapes of the parameters."""
+    return state.window.anchor if isinstance(state, StopState) else state.averages.middle
+
+
+def find_states(tree: Tree) -> list[State]:
+    """The wrapper's states inside any pytree, also as the dicts that `nnx.state` makes of them."""
+    return [read_state(node) for node in jax.tree.leaves(tree, is_leaf=is_state) if is_state(node)]
+
+
+def is_state(node: Any) -> bool:
+    return _kind(node) is not None
+
+
+def _kind(node: Any) -> Any:
+    if isinstance(node, Mapping) and "version" in node and "control" in node:
+        return StopState if "window" in node else LossState if "draws" in node else None
+    return type(node) if isinstance(node, State) else None
+
+
+def read_state(node: Any) -> State:
+    """Of plain arrays, as far as a report reads it."""
+
+    def part(*names: str) -> Any:
+        value = node
+        for name in names:
+            value = value.get(name, {}) if isinstance(value, Mapping) else getattr(value, name)
+        return value
+
+    def array(*names: str) -> jax.Array:
+        return jax.tree.leaves(part(*names))[0]
+
+    version, control = array("version"), Packed(*(array("control", n) for n in Packed._fields))
+    unread: Any = None
+    if _kind(node) is StopState:
+        window = Window(array("window", "size"), None, part("window", "anchor"), *[unread] * 4)
+        return StopState(version, control, window, part("inner_state"))
+    averages = Averages(None, part("averages", "middle"), None, None)
+    return LossState(version, control, unread, averages, part("inner_state"))

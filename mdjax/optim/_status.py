@@ -26,11 +26,11 @@ EXPLANATIONS = {
     ),
     Status.SCREENING: "training",
     Status.CONFIRMING: "holding the parameters to test them on fresh gradients",
-    Status.CONVERGED: "the gradient norm is within the tolerance",
+    Status.CONVERGED: "the bound is within the tolerance",
     Status.OUT_OF_STEPS: (
-        "out of steps. Allow more or loosen the tolerance. If the bound has stopped falling, "
-        "lower the step size and move any weight decay into the loss. If the run began at an "
-        "optimum, pass eps as well as rtol"
+        "out of steps. Allow more or loosen the tolerance. A gradient norm stays high if the step "
+        "size is too large, weight decay is outside the loss, or a mask or zero step size freezes "
+        "parameters: loss_tol minds none of these. If the run began at an optimum, rtol needs eps"
     ),
     Status.NON_FINITE: (
         "a gradient or parameter was NaN, infinite or too large to square. Lower the step size, "
@@ -41,8 +41,9 @@ EXPLANATIONS = {
         "stop_when_converged"
     ),
     Status.INVALID: (
-        "a setting is out of range or the state has another format version. Use finite eps >= 0 "
-        "and 0 <= rtol < 1, not both zero, and 0 < delta < 1"
+        "a setting is out of range or changed during the run, or the state has another format "
+        "version. Use finite, positive tolerances, rtol < 1 and 0 < delta < 1, and keep them "
+        "constant: inject_hyperparams cannot schedule them"
     ),
 }
 

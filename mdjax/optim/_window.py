@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from mdjax.optim._holding import dot, wide_copy
 from mdjax.optim._state import Control, Tree, Window
 from mdjax.optim._status import Status
 
@@ -40,7 +41,7 @@ class Moments(NamedTuple):
 
 def empty(params: Tree, dtype: jnp.dtype) -> Window:
     """A window with no steps. Its leaves share no buffer, so that they can be donated."""
-    anchor = jax.tree.map(lambda p: jnp.array(p, _sum_dtype(p), copy=True), params)
+    anchor = wide_copy(params)
     return Window(
         size=jnp.zeros((), jnp.int32),
         gradient_sum=jax.tree.map(jnp.zeros_like, anchor),
@@ -69,8 +70,8 @@ def add(
         lambda g, total: g - total * (1 / n).astype(g.dtype), grads, gradient_sum
     )
     weight, previous_weight = n / jnp.maximum(n - 1, 1), (n - 1) / jnp.maximum(n - 2, 1)
-    square = weight * _dot(residual, residual, dtype)
-    overlap = jnp.sqrt(weight * previous_weight) * _dot(residual, window.scratch, dtype)
+    square = weight * dot(residual, residual, dtype)
+    overlap = jnp.sqrt(weight * previous_weight) * dot(residual, window.scratch, dtype)
     unit = jnp.where(confirming, control.eps**2, jnp.inf)
 
     first_loss, excess = window.first_loss, jnp.zeros((), dtype)
@@ -125,7 +126,7 @@ def moments(window: Window, eps: jax.Array) -> Moments:
     loss_variance = jnp.maximum(sums.loss_square - sums.loss**2 / losses, 0) / (losses - 1)
     return Moments(
         size=window.size,
-        norm=jnp.sqrt(_dot(mean, mean, dtype) + hidden),
+        norm=jnp.sqrt(dot(mean, mean, dtype) + hidden),
         total_variance=total_variance,
         top_variance=jnp.fmin(total_variance, eps**2 * jnp.sqrt(squared_frobenius)),
         loss=window.first_loss + sums.loss / losses,
@@ -136,7 +137,7 @@ def moments(window: Window, eps: jax.Array) -> Moments:
 def averaged_iterate(window: Window) -> Tree:
     """The mean of the parameters over a screening batch."""
     return jax.tree.map(
-        lambda anchor, offset: anchor + offset / window.size.astype(offset.dtype),
+        lambda anchor, offset: anchor + offset / jnp.maximum(window.size, 1).astype(offset.dtype),
         window.anchor,
         window.scratch,
     )
@@ -146,18 +147,3 @@ def cleared(window: Window, clear: jax.Array) -> Window:
     """The window emptied if `clear`. Any anchor near the parameters suits an empty window."""
     zeroed = jax.tree.map(lambda leaf: jnp.where(clear, 0, leaf), window._replace(anchor=None))
     return zeroed._replace(anchor=window.anchor)
-
-
-def _sum_dtype(leaf: jax.Array) -> jnp.dtype:
-    dtype = jnp.result_type(leaf)
-    return dtype if dtype.itemsize > 4 else jnp.dtype(jnp.float32)
-
-
-def _dot(left: Tree, right: Tree, dtype: jnp.dtype) -> jax.Array:
-    def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-        if any(jax.typeof(a).sharding.spec):  # a contraction refuses explicitly sharded axes
-            return jnp.sum(a * b).astype(dtype)
-        # Faster than the sum on CPUs. Not vdot, whose flattening gathers sharded leaves.
-        return jnp.tensordot(a, b, a.ndim, precision="highest").astype(dtype)
-
-    return sum(jax.tree.leaves(jax.tree.map(dot, left, right)), jnp.zeros((), dtype))

@@ -48,6 +48,20 @@ def test_the_cap_is_exact_and_is_not_a_success():
     assert 1e-4 < result.report.bound < 1 and "not certified" in str(result)
 
 
+@pytest.mark.parametrize("tolerance", [{"eps": 0.01}, {"loss_tol": 1e-7}], ids=["eps", "loss_tol"])
+def test_out_of_steps_the_bound_and_the_loss_describe_what_is_returned(tolerance):
+    def bowl(p, key):
+        return jnp.sum((p - jax.random.normal(key, (10,))) ** 2) / 2
+
+    settings = tolerance | {"delta": 1e-4, "max_steps": 20_000}
+    result = optim.fit(bowl, jnp.ones(10), optax.sgd(0.5), KEY, **settings)
+    outcome, norm = result.report, np.linalg.norm(result.params)
+    assert (outcome.status, outcome.steps) == (Status.OUT_OF_STEPS, 20_000)
+    assert norm < 0.15  # One iterate's is about 1.8.
+    assert (norm if "eps" in tolerance else abs(outcome.loss_change)) <= outcome.bound < 1
+    assert abs(outcome.loss - (norm**2 + 10) / 2) <= outcome.loss_half_width < 0.5
+
+
 def test_vmap_over_seeds_and_learning_rates():
     keys, rates = jax.random.split(KEY, 2), jnp.array([0.1, 0.01, 5.0])
     grid = jax.vmap(lambda k: jax.vmap(lambda rate: fit(k, optax.sgd(rate)))(rates))(keys)
@@ -60,7 +74,8 @@ def test_vmap_over_seeds_and_learning_rates():
 
 @pytest.mark.slow
 def test_vmap_over_a_learning_rate_alone():
-    result = jax.vmap(lambda rate: fit(optimizer=optax.sgd(rate)))(jnp.array([0.1, 0.01]))
+    with jax.checking_leaks():
+        result = jax.vmap(lambda rate: fit(optimizer=optax.sgd(rate)))(jnp.array([0.1, 0.01]))
     assert result.ok.all() and result.report.steps[0] == fit().report.steps
 
 
@@ -116,8 +131,8 @@ def test_fit_lowers_for_cuda_and_never_calls_the_host():
         ({"loss": lambda p, key: (p.sum(), p)}, ValueError, "must return one float"),
         ({"key": 0}, TypeError, "jax.random.key"),
         ({"key": jax.random.split(KEY)}, ValueError, "vmap"),
-        ({"max_steps": 0}, ValueError, "max_steps must be between"),
-        ({"max_steps": 2**31}, ValueError, "max_steps must be between"),
+        ({"max_steps": 0}, ValueError, "max_steps must be .* at least 1"),
+        ({"max_steps": 2**31}, ValueError, "max_steps must be .* at least 1"),
         ({"optimizer": optim.stop_when_converged(SGD, eps=1.0)}, ValueError, "wraps the optimizer"),
     ],
 )

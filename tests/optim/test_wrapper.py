@@ -258,11 +258,11 @@ def test_state_is_three_copies_of_the_parameters():
 
 
 SHARDED = """
-import jax, jax.numpy as jnp, numpy as np, optax
+import sys, jax, jax.numpy as jnp, numpy as np, optax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 from mdjax import optim
 
-tx = optim.stop_when_converged(optax.adam(0.03), eps=0.1)
+tx = optim.stop_when_converged(optax.adam(0.03), **{sys.argv[1]: 0.1})
 noise = np.random.default_rng(0).standard_normal((1500, 2, 4)).astype(np.float32) / 5
 
 @jax.jit
@@ -283,21 +283,26 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         assert optim.stopped(state)
     np.testing.assert_allclose(params, expected, atol=1e-5)
     for leaf in jax.tree.leaves((params, state)):
-        assert leaf.ndim < 2 or leaf.sharding.is_equivalent_to(sharded.sharding, 2)
+        assert leaf.shape != start.shape or leaf.sharding.is_equivalent_to(sharded.sharding, 2)
 """
 
 
 @pytest.mark.slow
-def test_sharded_parameters_stay_sharded():
+@pytest.mark.parametrize("tolerance", ["eps", "loss_tol"])
+def test_sharded_parameters_stay_sharded(tolerance):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(
-        [sys.executable, "-c", SHARDED], env=env, cwd=ROOT, capture_output=True, text=True
+        [sys.executable, "-c", SHARDED, tolerance],
+        env=env,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
     )
     assert run.returncode == 0, run.stderr
 
 
 def test_update_lowers_for_cuda_and_never_calls_the_host():
-    tx = wrap(optax.adam(0.1))
+    tx = wrap(optax.adam(0.1), loss_tol=0.1)
     update = jax.jit(lambda p: jax.tree.leaves(tx.update(p, tx.init(p), p)))
     module = jax.export.export(update, platforms=["cuda"])(START).mlir_module()
     assert "stablehlo.while" in module and "callback" not in module
@@ -307,14 +312,15 @@ def test_update_lowers_for_cuda_and_never_calls_the_host():
     ("settings", "error", "message"),
     [
         ({"eps": None}, ValueError, "Give a tolerance"),
-        ({"eps": 0.0}, ValueError, "eps must lie"),
-        ({"eps": np.nan}, ValueError, "eps must lie"),
-        ({"eps": "0.1"}, TypeError, "eps must be a number"),
+        ({"eps": 0.0}, ValueError, "eps must be finite and above"),
+        ({"eps": np.nan}, ValueError, "eps must be finite and above"),
+        ({"eps": "0.1"}, TypeError, "eps must be a real number"),
         ({"eps": np.ones(2)}, ValueError, "vmap"),
-        ({"rtol": 1.0}, ValueError, "rtol must lie"),
-        ({"delta": 95}, ValueError, "delta must lie"),
-        ({"min_steps": 2}, ValueError, "min_steps must be between"),
-        ({"min_steps": 64.0}, TypeError, "min_steps must be a Python integer"),
+        ({"rtol": 1.0}, ValueError, "rtol must be .* below 1"),
+        ({"delta": 95}, ValueError, "delta must be .* below 1"),
+        ({"min_steps": 2}, ValueError, "min_steps must be .* at least 8"),
+        ({"min_steps": 64.5}, ValueError, "min_steps must be a whole number"),
+        ({"loss_tol": -1.0}, ValueError, "loss_tol must be finite and above"),
     ],
 )
 def test_bad_settings(settings, error, message):

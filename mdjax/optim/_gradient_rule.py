@@ -1,4 +1,4 @@
-"""The stopping rule: what to do at each look at the window. It sees only scalars.
+"""The rule for a tolerance on the gradient: what to do at each look. It sees only scalars.
 
 MEASURING (only with rtol) ─▶ SCREENING ⇄ CONFIRMING ─▶ CONVERGED
 """
@@ -11,7 +11,7 @@ import optax
 
 from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import error_radius, sequential_margin, share
-from mdjax.optim._state import MAX_STEPS, Control
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, Control
 from mdjax.optim._status import Status
 from mdjax.optim._window import Moments
 
@@ -24,30 +24,37 @@ LOOK_SPACING = 16  # a look every 1/16 of the window overshoots by 3% on average
 INITIAL_NORM_PRECISION = 0.2
 
 
-def start(eps: jax.Array, rtol: jax.Array, delta: jax.Array, min_steps: int) -> Control:
+def start(eps: jax.Array, rtol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> Control:
     """The control before the first step."""
     valid = (eps >= 0) & jnp.isfinite(eps) & (rtol >= 0) & (rtol < 1) & (eps + rtol > 0)
-    valid &= (delta > 0) & (delta < 1)
+    valid &= (delta > 0) & (delta < 1) & (min_steps >= FEWEST_STEPS)
     status = jnp.where(rtol > 0, Status.MEASURING.value, Status.SCREENING.value)
     return Control(
         status=jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32),
         eps=eps,
         rtol=rtol,
         delta=delta,
-        min_steps=jnp.int32(min_steps),
+        min_steps=min_steps,
         steps=jnp.int32(0),
         held_steps=jnp.int32(0),
         attempts=jnp.int32(0),
         next_look=jnp.int32(1),
-        deadline=jnp.int32(min_steps),
-        min_batch=jnp.int32(min_steps),
-        min_confirmation=jnp.int32(min_steps),
+        deadline=min_steps,
+        min_batch=min_steps,
+        min_confirmation=min_steps,
         fingerprint=jnp.int32(0),
         screened_variance=jnp.zeros((), eps.dtype),
         bound=jnp.full((), jnp.inf, eps.dtype),
         loss=jnp.zeros((), eps.dtype),
         loss_half_width=jnp.full((), jnp.inf, eps.dtype),
     )
+
+
+def differs(control: Control, fresh: Control) -> jax.Array:
+    """Whether the settings behind `fresh` are others than those that the run began with."""
+    measured = (control.rtol > 0) & (control.status != Status.MEASURING.value)
+    eps = jnp.where(measured, fresh.eps > control.eps, fresh.eps != control.eps)
+    return eps | (fresh.rtol != control.rtol) | (fresh.delta != control.delta)
 
 
 def look(

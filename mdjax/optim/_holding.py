@@ -1,0 +1,93 @@
+"""What both rules do to whole trees of parameters: pause, move, compare and multiply them."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from mdjax._base.trees import is_traced
+from mdjax.optim._state import Tree
+from mdjax.optim._status import is_training
+
+Carry = TypeVar("Carry")
+Proposal = tuple[Tree, Tree]  # the inner optimizer's updates and its next state
+
+
+def propose(status: jax.Array, inner_update: Callable[[Tree], Proposal], state: Tree) -> Proposal:
+    """The inner optimizer's step from `state`, or no move while the parameters are held."""
+    if not is_traced(status):
+        updates, stepped = inner_update(state)
+        return (
+            (updates, stepped) if is_training(status) else (optax.tree.zeros_like(updates), state)
+        )
+
+    def pause(state: Tree) -> Proposal:
+        # Some optimizers keep state in another dtype after their first step than at init.
+        updates, stepped = jax.eval_shape(inner_update, state)
+        return optax.tree.zeros_like(updates), jax.tree.map(
+            lambda old, new: (
+                old if jnp.result_type(old) == new.dtype else jnp.asarray(old, new.dtype)
+            ),
+            state,
+            stepped,
+        )
+
+    # A select would read the old state after the new is made, and so have to copy it.
+    return jax.lax.cond(is_training(status), inner_update, pause, state)
+
+
+def once_if(condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """A loop of at most one turn.
+
+    A `cond` would copy the buffers that it passes on, and under vmap it would always run `change`.
+    """
+    return jax.lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.bool_(False), change(loop[1])), (condition, carry)
+    )[1]
+
+
+def jump_if(condition: jax.Array, target: Tree, params: Tree, updates: Tree) -> Tree:
+    """The updates that reach `target`, or else those given."""
+    return jax.tree.map(
+        lambda u, to, p: jnp.where(condition, (to - p.astype(to.dtype)).astype(u.dtype), u),
+        updates,
+        target,
+        params,
+    )
+
+
+def wide_copy(params: Tree) -> Tree:
+    """In float32 or wider, and sharing no buffer, so that it can be donated."""
+
+    def copy(leaf: jax.Array) -> jax.Array:
+        dtype = jnp.result_type(leaf)
+        return jnp.array(leaf, dtype if dtype.itemsize > 4 else jnp.float32, copy=True)
+
+    return jax.tree.map(copy, params)
+
+
+def all_finite(tree: Tree) -> jax.Array:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def dot(left: Tree, right: Tree, dtype: jnp.dtype) -> jax.Array:
+    def of_leaves(a: jax.Array, b: jax.Array) -> jax.Array:
+        if any(jax.typeof(a).sharding.spec):  # a contraction refuses explicitly sharded axes
+            return jnp.sum(a * b).astype(dtype)
+        # Faster than the sum on CPUs. Not vdot, whose flattening gathers sharded leaves.
+        return jnp.tensordot(a, b, a.ndim, precision="highest").astype(dtype)
+
+    return sum(jax.tree.leaves(jax.tree.map(of_leaves, left, right)), jnp.zeros((), dtype))
+
+
+def fingerprint(params: Tree) -> jax.Array:
+    """A checksum of the parameters' bits: an integer sum is exact in any order of reduction."""
+    total = jnp.uint32(0)
+    for leaf in jax.tree.leaves(params):
+        # Adding a zero update turns -0.0 into 0.0, which is not a move.
+        leaf = jnp.where(leaf == 0, 0, leaf)
+        word = jnp.dtype(f"uint{8 * min(leaf.dtype.itemsize, 4)}")
+        total += jax.lax.bitcast_convert_type(leaf, word).astype(jnp.uint32).sum(dtype=jnp.uint32)
+    return jax.lax.bitcast_convert_type(total, jnp.int32)
