@@ -77,9 +77,10 @@ class Report:
         if self.of_loss:
             subject = f"loss change over the last half {self.loss_change:.3g},"
         finding = f"{subject} bound {self.bound:.3g} ({kind})"
+        finding = finding if np.isfinite(self.bound) else "no bound"
         lines = [
             f"{status.name}: {EXPLANATIONS[status]}.",
-            f"  {finding if np.isfinite(self.bound) else 'no bound'}, tolerance {self.tolerance:.3g}",
+            f"  {finding}, tolerance {self.tolerance:.3g}",
             f"  steps {int(self.steps):,} ({int(self.held_steps):,} held), "
             f"confirmations {int(self.attempts)}",
         ]
