@@ -144,7 +144,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _tolerances(sweep: SweepResult) -> tuple[str, np.ndarray]:
     """The name and values of the tolerance that varies; the first component's, if theirs differ."""
-    given = {r"$\varepsilon$": sweep.eps, "rtol": sweep.rtol}
+    given = {r"$\varepsilon$": sweep.eps, "rtol": sweep.rtol, "std_tol": sweep.std_tol}
     axes = [(name, x.reshape(len(x), -1)[:, 0]) for name, x in given.items() if x is not None]
     return max(axes, key=lambda axis: len(np.unique(axis[1])))
 

@@ -68,9 +68,8 @@ ADVICE = {
     ),
     Flag.AUTOCORRELATED: (
         "the draws are autocorrelated, so they do not share one conditional mean and the interval "
-        "is wrong. For MCMC or AR output, make each draw the mean of an independent chain, less "
-        "a burn-in long enough to forget its start: a start that all share biases every draw "
-        "alike, and no check can see that."
+        "is wrong. For MCMC, queues and other ergodic output, use rules.steady_state(), which "
+        "also finds the burn-in."
     ),
     Flag.INFLATION_DOMINATES: (
         "the inflation a(t), not the variance, drove the cost. Scale inflation to the draws, or "

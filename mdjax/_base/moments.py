@@ -63,6 +63,13 @@ class Moments(NamedTuple):
         return Moments(xp.stack(xp.broadcast_arrays(*rows), axis=-2).astype(float_dtype()))
 
     @staticmethod
+    def like(n: Any, mean: Any, std: Any, kurtosis: Any) -> Moments:
+        """Moments with these properties, and no correlation."""
+        nothing, second = Averages(*[0.0] * _FIELDS), ratio(n - 1, n)
+        averages = nothing._replace(n=n, mean=mean, second=second, fourth=kurtosis * second**2)
+        return Moments.of(averages, nothing, 0.0, std)
+
+    @staticmethod
     def empty(components: int) -> Moments:
         return Moments(np.zeros((2 * _FIELDS + 2, components), float_dtype()))
 

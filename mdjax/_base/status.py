@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     SCHEDULE_ENDED = 7
     RUNNING = 8
     FINISHING = 9
+    NOT_MIXED = 10
 
     @property
     def message(self) -> str:
@@ -36,7 +37,7 @@ _MESSAGES = {
     ),
     Status.OUT_OF_BOUNDS: "A draw fell outside the rule's bounds. Widen low and high.",
     Status.INVALID_TOLERANCE: (
-        "eps and rtol must be positive and finite, rtol below 1, and delta between 0 and 1."
+        "Tolerances must be positive and finite, rtol below 1, and delta between 0 and 1."
     ),
     Status.INVALID_VARIANCE: (
         "The model's conditional_variance or theoretical_variance was negative or not finite. "
@@ -49,6 +50,11 @@ _MESSAGES = {
     Status.SCHEDULE_ENDED: (
         "The schedule used up its 65,536 batches before the tolerance was met. Use a schedule "
         "that grows faster."
+    ),
+    Status.NOT_MIXED: (
+        "The chains disagree, drift or do not move, so they show no steady state: see result.r_hat "
+        "and result.ess. Look for separate modes, an unstable system or a step size that is always "
+        "rejected. If they are only slow, raise max_samples and pass resume=result."
     ),
     Status.RUNNING: f"The run is still on its main path. {_UNFINISHED}",
     Status.FINISHING: f"The run is drawing its final batch. {_UNFINISHED}",

@@ -15,6 +15,7 @@ from mdjax._calls.run import Run
 from mdjax._calls.settings import own_settings
 from mdjax._compiler.resolution import coarseness
 from mdjax._compiler.tracing import TracedModel, trace_model
+from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
 from mdjax._model import Model
 from mdjax._results import Result, SweepResult
 from mdjax._results.base import Outcome
@@ -34,8 +35,9 @@ def estimate(
     eps: Any = None,
     delta: Any = 0.05,
     rtol: Any = None,
+    std_tol: Any = None,
     chains: int | None = None,
-    max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+    max_samples: int = DEFAULT_MAX_SAMPLES,
     best_effort: bool = False,
     throw: bool = True,
     progress: bool | None = None,
@@ -54,10 +56,11 @@ def estimate(
         key: one JAX random key. The draws depend on it and on `chains` alone.
         eps: the absolute tolerance: a number, or an array or tree like a draw.
         delta: the allowed probability that any component misses its tolerance.
-        rtol: a tolerance relative to |mean|. With `eps`, the looser of the two applies.
+        rtol: a tolerance relative to |mean|. Of several tolerances, the loosest applies.
+        std_tol: a tolerance in standard deviations of the draws.
         chains: copies of the state that advance side by side and take turns to draw; by default
-            1. With a few hundred, a recurrence is vectorised and shared among the cores and
-            devices. `result.state` then has one row a chain.
+            1, or the rule's own number. With a few hundred, a recurrence is vectorised and shared
+            among the cores and devices. `result.state` then has one row a chain.
         max_samples: the cap on all draws of all chains, the final batch included.
         best_effort: whether to spend a budget that is too small all the same. The result then
             has a mean and the half-width that it reached, `ok` is false, and nothing is raised.
@@ -72,9 +75,7 @@ def estimate(
         model,
         rule,
         key,
-        eps=eps,
-        rtol=rtol,
-        delta=delta,
+        tolerances=arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
         n_seeds=None,
         chains=chains,
         max_samples=max_samples,
@@ -99,8 +100,9 @@ def sweep(
     delta: Any = 0.05,
     n_seeds: int,
     rtol: Any = None,
+    std_tol: Any = None,
     chains: int | None = None,
-    max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+    max_samples: int = DEFAULT_MAX_SAMPLES,
     best_effort: bool = False,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
@@ -113,7 +115,7 @@ def sweep(
     An eager sweep spreads its seeds over all devices.
 
     Args:
-        eps, rtol: lists of tolerances, which share one axis; either may be a single value.
+        eps, rtol, std_tol: lists of tolerances, which share one axis; each may be a single value.
         delta: a list of failure probabilities, or one.
         n_seeds: the number of independent repetitions.
         max_samples: the cap on the draws of each cell.
@@ -125,9 +127,7 @@ def sweep(
         model,
         rule,
         key,
-        eps=eps,
-        rtol=rtol,
-        delta=delta,
+        tolerances=arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
         n_seeds=require_integer(n_seeds, "n_seeds", at_least=1),
         chains=chains,
         max_samples=max_samples,
@@ -154,9 +154,7 @@ def _run(
     rule: Rule,
     key: jax.Array,
     *,
-    eps: Any,
-    rtol: Any,
-    delta: Any,
+    tolerances: arguments.Tolerances,
     n_seeds: int | None,
     chains: int | None,
     max_samples: int,
@@ -174,7 +172,10 @@ def _run(
             f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
             "or use rules.empirical(), which needs nothing."
         )
-    grid = arguments.read_grid(traced.code.draw, eps, rtol, delta, lists=n_seeds is not None)
+    arguments.check_tolerances(rule, tolerances)
+    chains = arguments.read_chains(chains, traced, rule)
+    rule = rule.with_chains(chains)
+    grid = arguments.read_grid(traced.code.draw, tolerances, lists=n_seeds is not None)
     rule.check(components=traced.code.draw.size, relative=grid.rtol is not None)
     budget = arguments.read_budget(rule, max_samples)
     run = Run(
@@ -185,7 +186,7 @@ def _run(
         max_samples=budget,
         best_effort=arguments.read_switch(best_effort, "best_effort"),
         n_seeds=n_seeds,
-        chains=arguments.read_chains(chains, traced),
+        chains=chains,
     )
 
     if run.is_traced:

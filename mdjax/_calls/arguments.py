@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,18 +13,25 @@ from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing import TracedModel
-from mdjax._engine.grid import SMALLEST_DELTA, Grid
+from mdjax._engine.grid import SMALLEST_DELTA, TOLERANCES, Grid
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
-DEFAULT_MAX_SAMPLES = 2**32
 _LARGEST_STATES = 2**30  # bytes; a run holds several copies
 _SCALAR = Layout(jax.tree.structure(0), ((),))
 
 
-def read_grid(layout: Layout, eps: Any, rtol: Any, delta: Any, *, lists: bool) -> Grid:
+class Tolerances(NamedTuple):
+    """As the caller gave them."""
+
+    eps: Any
+    rtol: Any
+    std_tol: Any
+    delta: Any
+
+
+def read_grid(layout: Layout, tolerances: Tolerances, *, lists: bool) -> Grid:
     """With `lists`, each argument may list several values."""
-    check_values(eps, rtol, delta)
 
     def rows(value: Any, name: str, layout: Layout) -> Any:
         listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
@@ -35,26 +42,35 @@ def read_grid(layout: Layout, eps: Any, rtol: Any, delta: Any, *, lists: bool) -
             raise ValueError(f"{name} is empty; give at least one value.")
         return array_module(entries).stack(entries)
 
-    eps = None if eps is None else rows(eps, "eps", layout)
-    rtol = None if rtol is None else rows(rtol, "rtol", layout)
-    if eps is not None and rtol is not None:
-        if len(eps) != len(rtol) and 1 not in (len(eps), len(rtol)):
-            raise ValueError(
-                f"eps lists {len(eps)} values and rtol {len(rtol)}. They share one axis of the "
-                "grid: give as many of each, or a single value of one."
-            )
-        eps, rtol = array_module((eps, rtol)).broadcast_arrays(eps, rtol)
-    return Grid(eps, rtol, rows(delta, "delta", _SCALAR)[:, 0])
+    given = {n: rows(x, n, layout) for n in TOLERANCES if (x := getattr(tolerances, n)) is not None}
+    if len({len(x) for x in given.values()} - {1}) > 1:
+        lengths = " and ".join(f"{name} lists {len(x)} values" for name, x in given.items())
+        raise ValueError(
+            f"{lengths}. They share one axis of the grid: give as many of each, or a single value."
+        )
+    given = dict(zip(given, array_module(given).broadcast_arrays(*given.values()), strict=True))
+    return Grid(
+        **dict.fromkeys(TOLERANCES) | given, delta=rows(tolerances.delta, "delta", _SCALAR)[:, 0]
+    )
 
 
-def check_values(eps: Any, rtol: Any, delta: Any) -> None:
+def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
     """Check every number that is not traced, whatever holds it."""
-    if eps is None and rtol is None:
-        raise TypeError("Give a tolerance: eps (absolute), rtol (relative), or both.")
+    eps, rtol, std_tol, delta = tolerances
+    if eps is None and rtol is None and std_tol is None:
+        raise TypeError(
+            "Give a tolerance: eps (absolute), rtol (relative to the mean) or std_tol (relative to "
+            "the draws' standard deviation)."
+        )
+    if std_tol is not None and not rule.takes_std_tol:
+        raise ValueError(
+            f"rules.{rule} takes no std_tol. Use eps, or rules.steady_state() or planned()."
+        )
     limits = np.finfo(float_dtype())
     ranges = {
         "eps": (eps, limits.tiny, limits.max, "a positive, finite absolute tolerance"),
         "rtol": (rtol, limits.eps, 1, "a fraction between 0 and 1 (0.01 for 1%)"),
+        "std_tol": (std_tol, limits.eps, limits.max, "a positive number of standard deviations"),
         "delta": (delta, SMALLEST_DELTA, 1, "between 0 and 1 (0.05 for 95% confidence)"),
     }
     for name, (given, low, high, meaning) in ranges.items():
@@ -84,9 +100,12 @@ def read_switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def read_chains(chains: Any, model: TracedModel) -> int:
-    code, init = model.code, model.init
-    chains = 1 if chains is None else require_integer(chains, "chains", at_least=1, below=2**24)
+def count_chains(chains: Any, default: int) -> int:
+    return default if chains is None else require_integer(chains, "chains", at_least=1, below=2**24)
+
+
+def read_chains(chains: Any, model: TracedModel, rule: Rule) -> int:
+    code, init, chains = model.code, model.init, count_chains(chains, rule.default_chains)
     if chains > 1 and chains * byte_size(init) > _LARGEST_STATES:
         raise ValueError(
             f"The states of {chains:,} chains would take {chains * byte_size(init) / 2**30:,.1f} "

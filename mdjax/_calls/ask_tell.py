@@ -19,6 +19,7 @@ from mdjax._calls import arguments, told
 from mdjax._calls.repeats import Repeats
 from mdjax._calls.settings import own_settings
 from mdjax._engine.blocks import Blocks, Passes, Place, block_shape, span_length, weigh
+from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
 from mdjax._engine.cells import Cells
 from mdjax._engine.grid import Goal
 from mdjax._engine.ledger import Ledger, Stretch, plan, record
@@ -36,7 +37,11 @@ class AskTell:
         result = run.result()
 
     Every draw must be new, and told in the order it was made. The statistics are float64,
-    whatever JAX's setting. The arguments are those of `estimate`.
+    whatever JAX's setting. The arguments are those of `estimate`, but for one.
+
+    Args:
+        chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
+            counts the steps of each, and `tell` takes arrays of shape (steps, chains, ...).
     """
 
     def __init__(
@@ -46,7 +51,9 @@ class AskTell:
         eps: Any = None,
         delta: Any = 0.05,
         rtol: Any = None,
-        max_samples: int = arguments.DEFAULT_MAX_SAMPLES,
+        std_tol: Any = None,
+        chains: int | None = None,
+        max_samples: int = DEFAULT_MAX_SAMPLES,
         best_effort: bool = False,
     ) -> None:
         arguments.check_rule(rule)
@@ -55,16 +62,24 @@ class AskTell:
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
                 "cannot be rewound. Use rules.planned(), pooled(), higher_moments() or bounded()."
             )
+        if chains is not None and not rule.by_chain:
+            raise ValueError(
+                f"rules.{rule} does not tell chains apart. Leave chains out and tell all draws as "
+                "one series, or use rules.steady_state()."
+            )
+        self._chains, self._has_chain_axis = arguments.count_chains(chains, 1), chains is not None
+        rule = rule.with_chains(self._chains)
         self._rule, self._best_effort = rule, arguments.read_switch(best_effort, "best_effort")
         self._budget = arguments.read_budget(rule, max_samples)
+        tolerances = arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta)
         with jax.enable_x64(True):
-            arguments.check_values(eps, rtol, delta)
-        self._tolerances = copy.deepcopy((eps, rtol, delta))
-        self._wanted = rule.batches.ends[1]
+            arguments.check_tolerances(rule, tolerances)
+        self._tolerances = copy.deepcopy(tolerances)
+        self._wanted = rule.batches.ends[1] // self._chains
         self._run: _Run | None = None
 
     def ask(self) -> int:
-        """How many draws the rule wants next; 0 once it has ended."""
+        """How many draws the rule wants next, of each chain; 0 once it has ended."""
         return self._wanted
 
     def tell(self, draws: Any) -> None:
@@ -78,9 +93,12 @@ class AskTell:
         values, given = told.flatten(
             draws, by_name=by_name, columns=layout.names if layout else None
         )
-        if not 0 < len(values) <= self._wanted:
+        steps = len(values)
+        if self._has_chain_axis:
+            values, given = told.interleave(values, given, self._chains)
+        if not 0 < steps <= self._wanted:
             raise ValueError(
-                f"tell got {len(values):,} draws, but ask() wants {self._wanted:,}. Give at "
+                f"tell got {steps:,} draws, but ask() wants {self._wanted:,}. Give at "
                 "least one and no more than that; none of these was used."
             )
         if layout and not layout.accepts(given):
@@ -89,7 +107,7 @@ class AskTell:
             )
         with own_settings(), jax.enable_x64(True):
             self._run = self._run or self._begin(given)
-            self._wanted = self._run.absorb(values)
+            self._wanted = self._run.absorb(values) // self._chains
 
     def result(self, *, throw: bool = True) -> Result:
         """The result, once `ask()` is 0. It raises and warns as an eager `estimate` does."""
@@ -101,13 +119,13 @@ class AskTell:
 
     def _begin(self, layout: Layout) -> _Run:
         rule, history = self._rule, history_length(self._rule, self._budget, layout.size)
-        grid = arguments.read_grid(layout, *self._tolerances, lists=False)
+        grid = arguments.read_grid(layout, self._tolerances, lists=False)
         rule.check(components=layout.size, relative=grid.rtol is not None)
         settings = Settings.of(
             rule,
             history,
             n_seeds=None,
-            chains=1,
+            chains=self._chains,
             max_samples=self._budget,
             best_effort=self._best_effort,
             key_type=None,
@@ -115,9 +133,9 @@ class AskTell:
             state=None,
             variances=(),
         )
-        ledger = Ledger.start(rule, 1, layout.size, history)
-        cells = repeat(Cells.start(1, layout.size), 1)
-        goal = grid.goal(self._budget, best_effort=self._best_effort)
+        ledger = Ledger.start(rule, 1, layout.size, history=history, chains=self._chains)
+        cells = repeat(Cells.start(1, layout.size, mixing=rule.reports_mixing), 1)
+        goal = grid.goal(self._budget, chains=self._chains, best_effort=self._best_effort)
         return _Run(rule, goal, ledger, Record(settings, None, grid, cells, ledger.history, []))
 
 
@@ -137,7 +155,9 @@ class _Run:
             _absorb(self._rule, self._goal, self._ledger, self._passes, take(old.cells, 0), *drawn)
         )
         self._ledger, self._last_draw = ledger, values[-1].copy()
-        self._repeats.add(values)
+        self._repeats.add(
+            told.moves(values, old.settings.chains) if self._rule.by_chain else values
+        )
         if cells.answered.all():
             repeated = self._repeats.found() * (1 << Flag.REPEATED | 1 << Flag.AUTOCORRELATED)
             cells = cells._replace(flags=cells.flags | repeated.astype(np.int32))
@@ -152,7 +172,11 @@ class _Run:
         position = int(ledger.position.to_numpy())
         centre = ledger.batch.moments.mean if self._rule.needs_absolute_moment else None
         moments = _moments_of(values, self._last_draw if position else None, centre)
-        return Stretch(Count.of(size), moments, ledger.batch.theoretical_variance, failure)
+        chain_sums = None
+        if ledger.chain_sums is not None:
+            chain_sums = (values - moments.mean).reshape(-1, *ledger.chain_sums.shape).sum(0)
+        theory = ledger.batch.theoretical_variance
+        return Stretch(Count.of(size), moments, theory, failure, chain_sums)
 
     @np.errstate(all="ignore")
     def _blocks(self, values: np.ndarray) -> tuple[Blocks, Place]:
@@ -183,6 +207,8 @@ def _absorb(
     blocks: tuple[Blocks, Place],
 ) -> tuple[Ledger, Passes, Cells, Count]:
     ledger, after, left = plan(rule, goal, *record(rule, goal, ledger, cells, stretch))
+    if rule.by_chain:
+        return ledger, passes, after, left
     passes, flags = weigh(passes, *blocks, True, cells.status[None], repeat(after, 1))
     return ledger, passes, after._replace(flags=flags[0]), left
 

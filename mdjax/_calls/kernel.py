@@ -84,7 +84,7 @@ class Kernel:
                 seeds.origin,
                 (path.ledger, seeds.cells),
                 request,
-                Totals.blank(self.width, sampler.code.draw.size),
+                Totals.blank(sampler, self.width),
             ),
             work=books,
         )

@@ -82,14 +82,14 @@ class Run:
         conditional = code.has_conditional and (
             n_seeds is None or rule.needs == "conditional_variance"
         )
-        self._sampler = Sampler(code, chains, conditional)
+        self._sampler = Sampler(code, chains, conditional, rule.by_chain)
         self._path = Path(
-            ledger=Ledger.start(rule, n_cells, code.draw.size, history),
+            ledger=Ledger.start(rule, n_cells, code.draw.size, history=history, chains=chains),
             frame=Frame.initial(code.draw.size),
             chains=Chains.initial(self._sampler, model.init, rewinds=rule.final is Final.REWIND),
-            blocks=Passes.empty(self._sampler.blocks) if self._sampler.in_sequence else None,
+            blocks=Passes.empty(self._sampler.blocks) if self._sampler.watched else None,
         )
-        self._cells = Cells.start(n_cells, code.draw.size)
+        self._cells = Cells.start(n_cells, code.draw.size, mixing=rule.reports_mixing)
 
     @property
     def is_traced(self) -> bool:

@@ -78,8 +78,9 @@ class Team:
             moved = moves[0]._replace(terms=terms)
         else:
             moved = take(_concatenate(moves, axis=1), np.s_[:, : self._sampler.chains])
-            blocks = Blocks.combine([part.blocks for part in parts])
-        return Drawn(Totals.combine([part.totals for part in parts]), blocks, moved)
+            blocks = blocks and Blocks.combine([part.blocks for part in parts])
+        totals = Totals.combine([part.totals for part in parts], self._sampler.chains)
+        return Drawn(totals, blocks, moved)
 
     def _draw_here(self, share: Share) -> Drawn:
         return self._placement.fetch(self._draw(*share))

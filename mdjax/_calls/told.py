@@ -36,6 +36,24 @@ def flatten(
     return np.concatenate(parts, axis=1), layout
 
 
+def interleave(values: np.ndarray, layout: Layout, chains: int) -> tuple[np.ndarray, Layout]:
+    """From rows that each hold one step of every chain to one row a draw, the chains in turn."""
+    if any(shape[:1] != (chains,) for shape in layout.shapes):
+        raise ValueError(
+            f"With chains={chains}, each array must have the shape (steps, {chains}, ...), but a "
+            f"step has the shape {layout}. None of these was used."
+        )
+    edges = np.cumsum([np.prod(shape) for shape in layout.shapes])[:-1]
+    parts = [x.reshape(len(x) * chains, x.shape[1] // chains) for x in np.split(values, edges, 1)]
+    return np.concatenate(parts, 1), Layout(layout.structure, tuple(s[1:] for s in layout.shapes))
+
+
+def moves(values: np.ndarray, chains: int) -> np.ndarray:
+    """One chain after another, without the steps in which it stood still."""
+    rows = values.reshape(-1, chains, values.shape[1]).swapaxes(0, 1).reshape(values.shape)
+    return rows[np.append(True, (rows[1:] != rows[:-1]).any(1))]
+
+
 def _column_names(draws: Any) -> tuple[str, ...] | None:
     """Of a data frame or a structured array, if they are distinct strings."""
     names = getattr(getattr(draws, "dtype", None), "names", None)

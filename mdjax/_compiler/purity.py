@@ -17,7 +17,7 @@ from mdjax._compiler.signatures import digest
 
 Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
 
-# Fresh random numbers never give one fingerprint twice, so a repeat needs no second look.
+# Fresh random numbers seldom give one fingerprint twice, so a repeat gets no second look.
 _PASSED: collections.deque[str] = collections.deque(maxlen=1024)
 
 

@@ -52,9 +52,9 @@ class Adder:
         sampler, (seeds, chains, components) = self._sampler, last_draw.shape
         avals = [sampler.stages.step.avals[slot] for slot in sampler.stages.wanted]
         blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
-        tally, terms = self._part(blank, blank[0] if sampler.in_sequence else None, 0)
+        tally, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
         shape = (components, self._tiling.chunk * seeds * chains)
-        kept = sampler.in_sequence and self._tiling.chunk > RUN
+        kept = sampler.watched and self._tiling.chunk > RUN
         draws = jnp.zeros(shape, last_draw.dtype) if kept else None
         last = last_draw.reshape(-1, components).T
         return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, draws)
@@ -64,7 +64,7 @@ class Adder:
         tally, terms, last, kept = running
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
-        if self._sampler.in_sequence:
+        if self._sampler.watched:
             draws, left = outputs[0], self._sizes.ravel() - done
             last = jnp.where(self._opens.ravel() & (done == 0), draws[:, :lanes], last)
             previous = store(jnp.concatenate([last, draws[:, :-lanes]], axis=1), tiling.fence)
@@ -80,6 +80,14 @@ class Adder:
         """Of (seeds, components)."""
         slots = jax.tree.map(lambda x: x.reshape(-1, self._rows, *self._sizes.shape), running.tally)
         return jax.tree.map(jnp.transpose, slots.total((1, 3)))
+
+    def chain_sums(self, running: Running) -> jax.Array:
+        """Of (seeds, chains, components), less a constant for each seed."""
+        request, first = self._request, running.tally.sums.first
+        sums = jnp.moveaxis(first.reshape(-1, self._rows, *self._sizes.shape).sum(1), 0, -1)
+        extra_draws = self._sizes - request.size[:, None] // self._sampler.chains
+        shift, unit = request.frame.shift[:, None], request.frame.unit[:, None]
+        return sums * unit + extra_draws[..., None] * shift
 
     def terms(self, running: Running) -> list[Any]:
         """With one row a lane."""

@@ -14,6 +14,7 @@ from mdjax._engine.grid import Goal
 from mdjax.rules._protocol import Batch, Decision, Final, Rule
 
 _LEAST_PILOT = 1 / 16  # of the budget, before a best effort believes that it cannot succeed
+DEFAULT_MAX_SAMPLES = 2**32
 _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
 
 
@@ -33,7 +34,7 @@ def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook
     stop = (t > 0) & jnp.broadcast_to(decision.stop, shape).all(-1)
     drawn, following = batches.end(t), batches.end(t + 1)
     if rule.final is Final.NONE:
-        n_final, total, next_total = drawn, drawn, following
+        n_final, total, next_total = drawn - batches.end(decision.dropped), drawn, following
     elif decision.n_final is None:
         n_final = batches.size(t)
         total, next_total = drawn + n_final, following + batches.size(t + 1)
@@ -42,7 +43,7 @@ def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook
         total, next_total = drawn + n_final, following + _LEAST_FINAL
 
     seen = decision.pooled or batch.moments
-    tolerance = goal.target.tolerance(seen.mean, 0.0)
+    tolerance = goal.target.tolerance(seen.mean, 0.0, seen.std)
     needs = decision.n_needed
     if needs is None:
         needs = _extrapolate(rule, t, jnp.maximum((decision.half_width / tolerance) ** 2, 1))
@@ -51,6 +52,9 @@ def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook
 
     limit = goal.max_samples
     starved = jnp.where(stop, limit < total, limit < following)
+    # Only a budget above the default buys more patience, or a small one would have next to none.
+    patience = decision.patience * jnp.maximum(limit.to_float() / float(DEFAULT_MAX_SAMPLES), 1)
+    starved |= ~stop & (drawn.to_float() >= patience)
     best_effort = goal.best_effort & (t > 0)
     if rule.final is not Final.NONE:
         # The main path is no part of the mean, so it ends once even an oracle would fall short.

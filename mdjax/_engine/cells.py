@@ -17,7 +17,7 @@ from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, repeat, select
 from mdjax._engine import budget
 from mdjax._engine.grid import Goal
-from mdjax.rules._protocol import Batch, Decision, Final, Rule
+from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule
 
 _ZERO = Count.of(0)
 
@@ -35,9 +35,10 @@ class Cells(NamedTuple):
     std: Any  # the plan's, until the final batch gives its own
     batch_mean: Any
     flags: Any
+    mixing: Any = None  # (cells, fields of `Mixing`, components), if the rule reports it
 
     @staticmethod
-    def start(cells: int, components: int) -> Cells:
+    def start(cells: int, components: int, *, mixing: bool = False) -> Cells:
         nan = np.full(components, np.nan, float_dtype())
         cell = Cells(
             status=np.asarray(Status.RUNNING, np.int32),
@@ -50,12 +51,13 @@ class Cells(NamedTuple):
             std=nan,
             batch_mean=nan,
             flags=np.zeros(components, np.int32),
+            mixing=np.stack([nan] * len(Mixing._fields)) if mixing else None,
         )
         return repeat(cell, cells)
 
     @property
     def open(self) -> Any:
-        return self.status >= int(Status.RUNNING)
+        return self.has(Status.RUNNING) | self.has(Status.FINISHING)
 
     @property
     def answered(self) -> Any:
@@ -109,6 +111,7 @@ def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
         std=std,
         batch_mean=by_cell(jnp.where(batch.t > 0, batch.moments.mean, jnp.nan)),
         flags=flags | Flag.AT_FAULT.bits(at_fault),
+        mixing=decision.mixing and jnp.stack([*map(by_cell, decision.mixing)], axis=1),
     )
 
 
@@ -125,11 +128,14 @@ def _status(
     least_mean = jnp.abs(moments.mean) - 4 * moments.std / jnp.sqrt(jnp.maximum(moments.n, 1))
     spacing = np.finfo(float_dtype()).eps * least_mean
     rounded = (moments.std > 0) | (goal.integers & (spacing > 2))
+    obstacle = jnp.where(t > 0, decision.obstacle, 0)
+    tolerance = goal.target.tolerance(moments.mean, 0.0, moments.std)
     causes = {
         Status.INVALID_TOLERANCE: ~goal.valid,
         Status.NON_FINITE: (t > 0) & ~moments.finite,
         rule.fault: (t > 0) & decision.fault,
-        Status.UNRESOLVABLE: rounded & (goal.target.tolerance(moments.mean, 0.0) < spacing),
+        Status.UNRESOLVABLE: rounded & (tolerance < spacing) & ~obstacle.any(),
+        Status.NOT_MIXED: outlook.starved[:, None] & (obstacle == int(Status.NOT_MIXED)),
         Status.MAX_SAMPLES: outlook.starved[:, None] & outlook.costliest,
     }
     status = jnp.where(
@@ -175,5 +181,6 @@ def fail(cells: Cells, n_samples: Count, flags: jax.Array) -> Cells:
         nan,
         cells.batch_mean,
         flags,
+        cells.mixing,
     )
     return jax.tree.map(lambda old, new: jnp.full_like(old, new), cells, failed)

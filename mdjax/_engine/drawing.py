@@ -62,7 +62,7 @@ def draw_stretch(
 
     n_chunks = -(-sizes.max() // tiling.chunk)
     carry = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(cursor.last_draw))
-    if sampler.in_sequence:
+    if sampler.watched:
         filer = Filer(sampler, tiling, request, sizes)
 
         def draw_period(index: jax.Array, both: tuple[Any, Filed]) -> tuple[Any, Filed]:
@@ -79,7 +79,7 @@ def draw_stretch(
     (carried, running), blocks = carry, None
     tally = adder.tally(running)
     low, high = tally[:2] if request.centre is None else (request.centre, request.centre)
-    if sampler.in_sequence:
+    if sampler.watched:
         blocks = filer.blocks(filed, chain, tally.sums.second)
         paired = (~opens & (sizes > 0))[..., None]
         low = jnp.minimum(low, cursor.last_draw.min(1, where=paired, initial=np.inf))
@@ -89,9 +89,11 @@ def draw_stretch(
         tally, [low, high], theory, constant_components(sampler.code.step, parameters.step)
     )
 
+    chain_sums = adder.chain_sums(running) if sampler.sums_chains else None
+
     moved = Moved([*map(chunks.leave, carried)], adder.terms(running), running.last_draw.T)
     moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
-    return Drawn(Totals.of(parts), blocks, moved)
+    return Drawn(Totals.of(parts, chain_sums), blocks, moved)
 
 
 def _first_chunk_of_keys(first: Count, turns: jax.Array, chains: int, tiling: Tiling) -> Count:

@@ -12,6 +12,7 @@ from mdjax._base.trees import array_module, float_dtype, is_traced
 from mdjax.rules._protocol import Target
 
 SMALLEST_DELTA = 1e-30  # Leaves room in float32 to divide it among the components.
+TOLERANCES = {"eps": np.inf, "rtol": 1, "std_tol": np.inf}  # with their upper limits
 
 
 class Goal(NamedTuple):
@@ -30,10 +31,16 @@ class Grid(NamedTuple):
     eps: Any  # (tolerances, components), or None
     rtol: Any
     delta: Any  # (deltas,)
+    std_tol: Any = None
+
+    @property
+    def tolerances(self) -> dict[str, Any]:
+        """Those that were given."""
+        return {name: x for name in TOLERANCES if (x := getattr(self, name)) is not None}
 
     @property
     def shape(self) -> tuple[int, int]:
-        tolerance = self.rtol if self.eps is None else self.eps
+        tolerance, *_ = self.tolerances.values()
         return tolerance.shape[-2], self.delta.shape[-1]
 
     def goal(
@@ -44,15 +51,16 @@ class Grid(NamedTuple):
         delta = xp.tile(self.delta, tolerances)[:, None]
         valid = (delta >= SMALLEST_DELTA) & (delta < 1)
         by_cell = []
-        for given, limit in ((self.eps, np.inf), (self.rtol, 1)):
+        for name, limit in TOLERANCES.items():
+            given = getattr(self, name)
             by_cell.append(0.0 if given is None else xp.repeat(given, deltas, axis=0))
             if given is not None:
                 valid = valid & (by_cell[-1] > 0) & (by_cell[-1] < limit)
-        eps, rtol = xp.broadcast_arrays(*by_cell)
+        eps, rtol, std_tol = xp.broadcast_arrays(*by_cell)
         delta = delta / eps.shape[-1]  # Bonferroni
         z = two_sided_z(delta) if is_traced(delta) else np.vectorize(host_two_sided_z)(delta)
-        eps, rtol, delta, z = (x.astype(float_dtype()) for x in (eps, rtol, delta, z))
-        target = Target(eps, rtol, delta, z, np.int32(chains), constant=np.False_)
+        numbers = [x.astype(float_dtype()) for x in (eps, rtol, std_tol, delta, z)]
+        target = Target._make([*numbers, np.int32(chains), np.False_])
         return Goal(
             target, valid, Count.of(max_samples), np.bool(best_effort), np.asarray(integers)
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,10 +31,12 @@ class Ledger(NamedTuple):
     batch: Batch
     memory: Any  # the rule's
     history: Any  # (batches, 4, components): mean, std, conditional and theoretical variance
+    chain_sums: Any  # of this job's draws, if the rule wants them
 
     @staticmethod
-    def start(rule: Rule, cells: int, components: int, history: int) -> Ledger:
+    def start(rule: Rule, cells: int, components: int, *, history: int, chains: int) -> Ledger:
         zero, empty = np.zeros((), np.int32), Moments.empty(components)
+        summed = rule.by_chain and chains > 1
         return Ledger(
             job=zero,
             position=_ZERO,
@@ -41,6 +44,7 @@ class Ledger(NamedTuple):
             batch=Batch(zero, empty, np.full(components, np.nan, float_dtype())),
             memory=rule.start(cells, components),
             history=np.full((history, 4, components), np.nan, float_dtype()),
+            chain_sums=np.zeros((chains, components), float_dtype()) if summed else None,
         )
 
     @property
@@ -55,6 +59,7 @@ class Stretch(NamedTuple):
     moments: Moments
     theoretical_variance: Any
     failure: Any  # for each component, the flags of a draw that was not finite; else 0
+    chain_sums: Any
 
 
 def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, Cells, Count]:
@@ -72,7 +77,8 @@ def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, 
     fresh = active & ((job != ledger.job) | (length < ledger.position))
     blank = Moments.empty(cells.mean.shape[-1])
     job, position, moments = select(fresh, (job, _ZERO, blank), ledger[:3])
-    ledger = ledger._replace(job=job, position=position, moments=moments)
+    chain_sums = jax.tree.map(lambda x: jnp.where(fresh, 0, x), ledger.chain_sums)
+    ledger = ledger._replace(job=job, position=position, moments=moments, chain_sums=chain_sums)
     return ledger, cells, select(active, length - position, _ZERO)
 
 
@@ -93,7 +99,8 @@ def record(
 
     complete = cells.open.any() & (ledger.job == 2 * t) & position.equals(rule.batches.size(t + 1))
     batch = Batch(t + 1, moments, stretch.theoretical_variance)
-    memory = rule.observe(ledger.memory, batch, goal.target)
+    chain_sums = jax.tree.map(jnp.add, ledger.chain_sums, stretch.chain_sums)
+    memory = rule.observe(ledger.memory, batch._replace(chain_sums=chain_sums), goal.target)
     history = ledger.history
     if len(history):
         row = [moments.mean, moments.std, moments.averages.conditional, batch.theoretical_variance]
@@ -106,6 +113,7 @@ def record(
         batch=select(complete, batch, ledger.batch),
         memory=select(complete, memory, ledger.memory),
         history=history,
+        chain_sums=chain_sums,
     )
     # A failure leaves the ledger before it, so that a resumed run meets it again.
     return select(failed, ledger, entered), cells

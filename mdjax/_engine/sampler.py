@@ -55,6 +55,7 @@ class Sampler:
     code: ModelCode
     chains: int
     conditional: bool  # whether to add up the model's conditional variance
+    by_chain: bool = False  # whether the rule compares whole chains
 
     @functools.cached_property
     def stages(self) -> Stages:
@@ -65,6 +66,19 @@ class Sampler:
     def in_sequence(self) -> bool:
         """Whether it matters which draw of a chain follows which."""
         return self.chains > 1 or not self.stages.independent
+
+    @property
+    def watched(self) -> bool:
+        """Whether to look for dependence: the draws can have some, and the rule allows none."""
+        return self.in_sequence and not self.by_chain
+
+    @property
+    def sums_chains(self) -> bool:
+        return self.by_chain and self.chains > 1
+
+    @property
+    def components(self) -> int:
+        return self.code.draw.size
 
     @property
     def blocks(self) -> tuple[int, int, int]:

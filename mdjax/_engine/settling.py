@@ -98,7 +98,8 @@ def _accept(goal: Goal, pace: Pace, request: Request, totals: Totals) -> tuple[S
     suspects = jnp.where(search, size, jnp.maximum(suspects - size * (kept | failed), 0))
 
     moments = select(kept, moments, jax.tree.map(jnp.zeros_like, moments))
-    stretch = Stretch(Count.of_word(size * (kept | failed)), moments, theory, failure)
+    chain_sums = jax.tree.map(lambda x: jnp.where(kept, x - x.mean(0), 0), totals.chain_sums)
+    stretch = Stretch(Count.of_word(size * (kept | failed)), moments, theory, failure, chain_sums)
     return stretch, frame._replace(suspects=jnp.where(failed, 0, suspects)), kept
 
 

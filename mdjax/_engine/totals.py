@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.trees import float_dtype
+from mdjax._engine.sampler import Sampler
 from mdjax._engine.tally import Sums, Tally
 
 
@@ -20,28 +21,34 @@ class Unpacked(NamedTuple):
 
 class Totals(NamedTuple):
     table: Any  # (seeds, rows, components): two lows, two highs, the sums, two rows of the model's
+    chain_sums: Any  # (seeds, chains, components), if the rule wants them
 
     @staticmethod
-    def of(parts: Unpacked) -> Totals:
+    def of(parts: Unpacked, chain_sums: Any) -> Totals:
         (low, high, sums), (outer_low, outer_high) = parts.tally, parts.outer
         rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
         rows += [jnp.zeros_like(low) if total is None else total for total in sums]
         rows += [parts.theoretical_variance, jnp.broadcast_to(parts.constant, low.shape)]
-        return Totals(jnp.stack(rows, axis=1))
+        return Totals(jnp.stack(rows, axis=1), chain_sums)
 
     @staticmethod
-    def blank(seeds: int, components: int) -> Totals:
-        return Totals(np.zeros((seeds, len(Sums._fields) + 6, components), float_dtype()))
+    def blank(sampler: Sampler, seeds: int) -> Totals:
+        def zeros(rows: int) -> np.ndarray:
+            return np.zeros((seeds, rows, sampler.components), float_dtype())
+
+        chain_sums = zeros(sampler.chains) if sampler.sums_chains else None
+        return Totals(zeros(len(Sums._fields) + 6), chain_sums)
 
     @staticmethod
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
-    def combine(parts: list[Totals]) -> Totals:
+    def combine(parts: list[Totals], chains: int) -> Totals:
         """Those of several workers, on the host."""
         tables = np.array([part.table for part in parts])
         table = tables.sum(0)
         table[:, :2], table[:, 2:4] = tables[:, :, :2].min(0), tables[:, :, 2:4].max(0)
         table[:, -2:] = tables[0, :, -2:]
-        return Totals(table)
+        sums = [part.chain_sums for part in parts]
+        return Totals(table, None if sums[0] is None else np.concatenate(sums, 1)[:, :chains])
 
     def unpack(self) -> Unpacked:
         low, outer_low, high, outer_high, *sums, theory, constant = jnp.unstack(self.table, axis=-2)

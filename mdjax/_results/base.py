@@ -17,6 +17,7 @@ from mdjax._results.counts import expose
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
 from mdjax._store.record import Record, Resumable
+from mdjax.rules._protocol import Mixing
 
 
 class Outcome(abc.ABC):
@@ -61,6 +62,26 @@ class Outcome(abc.ABC):
     def batch_mean(self) -> Any:
         """The mean of the main path's last batch. It is biased, and there for study."""
         return self._like_a_draw(self._record.cells.batch_mean, only_if_answered=False)
+
+    def _mixing(self, name: str) -> Any:
+        if (table := self._record.cells.mixing) is None:
+            return None
+        return self._like_a_draw(table[..., Mixing._fields.index(name), :], only_if_answered=False)
+
+    @property
+    def burn_in(self) -> Any:
+        """Under `steady_state`, the draws dropped from each chain, as a float. Otherwise None."""
+        return self._mixing("burn_in")
+
+    @property
+    def ess(self) -> Any:
+        """Likewise, the effective sample size of the draws that were kept."""
+        return self._mixing("ess")
+
+    @property
+    def r_hat(self) -> Any:
+        """Likewise, their split R-hat."""
+        return self._mixing("r_hat")
 
     @property
     def tau(self) -> Any:

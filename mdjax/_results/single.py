@@ -79,7 +79,7 @@ class Result(Outcome):
         if not self.ok:
             status = ("FAILED", f"{self.status.name}: {messages.failure(record)}")
         if not record.cells.answered.all():
-            return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches")]
+            return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches"), *self._chains()]
         labels = record.settings.draw.labels()
         pairs = zip(labels, record.cells.mean[0, 0], record.cells.half_width[0, 0], strict=True)
         rows = [(f"mean{label}", _interval(float(m), float(h))) for label, m, h in pairs]
@@ -90,8 +90,16 @@ class Result(Outcome):
             ("delta", f"{float(record.grid.delta[0]):g}"),
             status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
+            *self._chains(),
             *doubts,
         ]
+
+    def _chains(self) -> list[tuple[str, str]]:
+        if (table := self._record.cells.mixing) is None or not np.isfinite(table[0, 0, 0, 0]):
+            return []
+        burn_in, ess, r_hat = table[0, 0]
+        worst = f"ess {ess.min():,.0f}, R-hat {r_hat.max():.3f}" + " at worst" * (len(ess) > 1)
+        return [("chains", f"{self._record.settings.chains:,}, burn-in {burn_in[0]:,.0f}, {worst}")]
 
 
 class EstimationError(RuntimeError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, Literal
 
 import jax
@@ -14,9 +15,10 @@ from mdjax._base.status import Status
 from mdjax._base.trees import array_module
 from mdjax._results import messages
 from mdjax._results.base import Outcome
+from mdjax.rules._protocol import Mixing
 
 _WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
-_BY_COMPONENT = ("mean", "half_width", "std", "batch_mean")
+_BY_COMPONENT = ("mean", "half_width", "std", "batch_mean", *Mixing._fields)
 
 
 class SweepResult(Outcome):
@@ -38,6 +40,11 @@ class SweepResult(Outcome):
         return _compact(self._record.grid.rtol)
 
     @property
+    def std_tol(self) -> Any:
+        """The tolerances in standard deviations, likewise."""
+        return _compact(self._record.grid.std_tol)
+
+    @property
     def delta(self) -> Any:
         return self._record.grid.delta
 
@@ -46,8 +53,12 @@ class SweepResult(Outcome):
         record = self._record
         truth = record.settings.draw.spread(truth, "truth")
         xp = array_module((record, truth))
-        eps, rtol = (0.0 if given is None else given for given in record.grid[:2])
-        tolerance = xp.maximum(eps, rtol * xp.abs(truth)[None])[..., None, :, None, :]
+        std = self._arrange(record.cells.std, components=True)
+        units = {"eps": 1.0, "rtol": xp.abs(truth), "std_tol": std}
+        given = record.grid.tolerances.items()
+        tolerance = functools.reduce(
+            xp.maximum, [x[..., None, :, None, :] * units[name] for name, x in given]
+        )
         error = xp.abs(self._arrange(record.cells.mean, components=True) - truth)
         return xp.where(self.ok & (error <= tolerance).all(-1), 1.0, 0.0).mean(-3)
 
@@ -93,7 +104,7 @@ class SweepResult(Outcome):
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: run `pip install xarray`.") from error
         columns = self._columns()
-        name = "rtol" if self.eps is None else "eps"
+        name, *_ = given = self._record.grid.tolerances
         axes = [
             "seed",
             name if getattr(self, name).ndim == 1 else "tolerance",
@@ -101,7 +112,7 @@ class SweepResult(Outcome):
             "component",
         ]
         spans = {"seed": [0], "delta": [2], "component": [3]}
-        for name in {"eps", "rtol"} & columns.keys():
+        for name in given:
             spans[name] = [1] if getattr(self, name).ndim == 1 else [1, 3]
 
         def variable(name: str) -> tuple[list[str], np.ndarray]:
@@ -122,16 +133,18 @@ class SweepResult(Outcome):
             raise ValueError("This result has extra axes from vmap; index them with jax.tree.map.")
         record, labels = jax.device_get(self._record), self._record.settings.draw.labels()
         columns = {"seed": np.arange(len(self.ok))[:, None, None, None]}
-        for name in ("eps", "rtol"):
-            if (values := getattr(self, name)) is not None:
-                columns[name] = np.reshape(values, (1, len(values), 1, -1))
+        for name in record.grid.tolerances:
+            values = getattr(self, name)
+            columns[name] = np.reshape(values, (1, len(values), 1, -1))
         columns["delta"] = record.grid.delta[None, None, :, None]
         if labels != [""]:
             columns["component"] = np.array(labels)[None, None, None, :]
-        for name in _BY_COMPONENT:
+        for name in _BY_COMPONENT[: -len(Mixing._fields)]:
             values = self._arrange(getattr(record.cells, name), components=True)
             shown = self._arrange(record.cells.answered)[..., None] | (name == "batch_mean")
             columns[name] = np.where(shown, values, np.nan)
+        for i, name in enumerate(Mixing._fields if record.cells.mixing is not None else ()):
+            columns[name] = self._arrange(record.cells.mixing[..., i, :], components=True)
         by_cell = {name: getattr(self, name) for name in ("tau", "n_final", "n_samples", "ok")}
         by_cell["status"] = np.array([status.name for status in Status], object)[self.status]
         by_cell |= self.diagnostics._asdict()

@@ -10,7 +10,7 @@ import numpy as np
 from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import put, take
-from mdjax._compiler.program import walk
+from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing import TracedModel
 from mdjax._engine.driver import Path
 from mdjax._engine.grid import Grid
@@ -59,7 +59,7 @@ def check_compatible(
         raise refuse("comes from another model: its code, parameters or initial state differ")
     if same_grid and not all(map(np.array_equal, old.grid, new.grid)):
         raise refuse(
-            "comes from another grid of eps, rtol and delta",
+            "comes from another grid of tolerances and deltas",
             "To build on it, pass resume=mdjax.load(path) and a new checkpoint path",
         )
     for name in ("n_seeds", "max_samples"):
@@ -76,16 +76,15 @@ def _same_model(
 ) -> bool:
     if was.draw.shapes != now.draw.shapes:
         return False
-    names = {
-        name for program, _ in model.programs() if program for name, _ in walk(program.operations)
-    }
+    programs = [program for program, _ in model.programs() if program]
     if was.versions[:2] == now.versions[:2]:
         if stored.model != model.fingerprint:
             return False
-        if not any(name.endswith("callback") for name in names):
+        if not any(calls_back(program.operations) for program in programs):
             return True
     if stored.probe is not None:
         return model.code.start is None and stored.probed_like(model)
+    names = {name for program in programs for name, _ in walk(program.operations)}
     return stored.opened_like(draw_opening(), by_chance="io_callback" in names)
 
 
@@ -120,6 +119,7 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     budgets = {(run.settings.max_samples, run.settings.best_effort) for run in (old, new)}
     if len(budgets) > 1:
         starved = new.cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(new.cells.flags[..., 0])
+        starved |= new.cells.has(Status.NOT_MIXED)
         passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
         can_go_on &= ~passed.any(-1)
         # A best effort leaves the main path sooner than a run that still hopes to finish.
@@ -140,4 +140,5 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
 
 def _cell_settings(grid: Grid) -> np.ndarray:
     """One row a cell, in which a smaller entry asks for more."""
-    return np.column_stack(grid.goal(max_samples=0).target[:3])
+    target = grid.goal(max_samples=0).target
+    return np.column_stack([target.eps, target.rtol, target.std_tol, target.delta])

@@ -18,6 +18,7 @@ _PARTS = {
     "ledger.batch": "ledger.batch",
     "ledger.memory": "ledger.memory",
     "ledger.history": "ledger.history",
+    "ledger.chain_sums": "ledger.chain_sums",
     "frame": "frame",
     "cursor.state": "chains.cursor.state",
     "cursor.rounding": "chains.cursor.rounding",

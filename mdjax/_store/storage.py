@@ -17,14 +17,14 @@ from mdjax._base.layout import Layout
 from mdjax._base.status import Status
 from mdjax._compiler.tracing import StateLayout
 from mdjax._engine.cells import Cells
-from mdjax._engine.grid import Grid
+from mdjax._engine.grid import TOLERANCES, Grid
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
 from mdjax._store.identity import Identity
 from mdjax._store.names import migrate
 from mdjax._store.record import Record, Resumable, Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write(path: PathLike, record: Record, resumable: Resumable | None) -> None:
@@ -61,9 +61,10 @@ def _checked(record: Record, resumable: Resumable | None) -> tuple[Record, Resum
     """Raise now if the entries do not fit together, and not when one of them is first read."""
     settings, cells = record.settings, record.cells
     shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.draw.size)
-    axes = zip(jax.tree.leaves(cells), jax.tree.leaves(Cells.start(1, 1)), strict=True)
+    axes = zip(jax.tree.leaves(cells), jax.tree.leaves(Cells.start(1, 1)), strict=False)
     fitting = [
         all(leaf.shape[-blank.ndim - 1 :] == shape[: blank.ndim + 1] for leaf, blank in axes),
+        cells.mixing is None or cells.mixing.shape[-4:] == (*shape[:2], 3, shape[2]),
         np.isin(cells.status, list(Status)).all(),
         (record.key is None) == (settings.key_type is None),
         (record.history is None) == (settings.n_seeds is not None),
@@ -148,7 +149,7 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
     record = Record(
         settings=settings,
         key=arrays.get("key"),
-        grid=Grid(arrays.get("grid/eps"), arrays.get("grid/rtol"), arrays["grid/delta"]),
+        grid=Grid(**dict.fromkeys(TOLERANCES) | folder("grid/")),
         cells=Cells(**cells),
         history=arrays.get("history"),
         state=[arrays[f"state/{i}"] for i in range(len(folder("state/")))],

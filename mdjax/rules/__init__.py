@@ -5,6 +5,7 @@ from mdjax.rules._higher_moments import higher_moments
 from mdjax.rules._paper import conditional, empirical, theoretical
 from mdjax.rules._planned import planned
 from mdjax.rules._pooled import pooled
+from mdjax.rules._steady_state import steady_state
 
 __all__ = [
     "bounded",
@@ -13,5 +14,6 @@ __all__ = [
     "higher_moments",
     "planned",
     "pooled",
+    "steady_state",
     "theoretical",
 ]

@@ -65,7 +65,7 @@ class Batches:
         """How many batches a budget covers."""
         return bisect.bisect_right(self.ends, max_samples) - 1
 
-    def end(self, t: jax.Array) -> Count:
+    def end(self, t: jax.Array | int) -> Count:
         """m(t)."""
         return jax.tree.map(lambda word: jnp.take(word, t, mode="clip"), self._table)
 
@@ -93,6 +93,20 @@ class SmallStart:
         for _ in range(t - 1):
             end += max(end // 8, 8)
         return end
+
+
+@dataclasses.dataclass(frozen=True)
+class SideBySide:
+    """Each chain makes `first` draws in each of `parts` batches, then that part of all before."""
+
+    chains: int
+    first: int
+    parts: int
+
+    def __call__(self, t: int) -> int:
+        grown = max(t - self.parts, 0)
+        length = self.first * min(t, self.parts) * (self.parts + 1) ** grown // self.parts**grown
+        return self.chains * length
 
 
 def steady_growth(t: int) -> int:

@@ -53,6 +53,7 @@ class _Planned(Rule):
     batches: Batches
 
     final = Final.FRESH
+    takes_std_tol = True
 
     def __repr__(self) -> str:
         return f"planned(min_samples={self.min_samples})" if self.min_samples else "planned()"
@@ -91,11 +92,11 @@ class _Planned(Rule):
         tail = _tail_shortfall(ratio(reaches, std) ** 2) / n
         safe_std = std * jnp.sqrt((1 + tail) * jnp.exp(error + student))
         mean_error = target.z * std / jnp.sqrt(n)
-        tolerance = target.tolerance(mean, mean_error)
+        tolerance = target.tolerance(mean, mean_error, std)
         needed = (target.z * ratio(safe_std, tolerance)) ** 2
 
         # Go on while one more draw now saves more than one in the final batch.
-        relative = tolerance > target.eps
+        relative = tolerance > target.tolerance(0 * mean, 0.0, std)
         shrinkage = error / 2 + student + tail / (1 + tail)
         shrinkage += jnp.where(relative, ratio(mean_error, jnp.abs(mean) - mean_error), 0)
         drawn = self.batches.end(batch.t).to_float()

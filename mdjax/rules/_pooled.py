@@ -31,6 +31,7 @@ class _Pooled(Rule):
     batches: Batches
 
     final = Final.NONE
+    takes_std_tol = True
 
     def __repr__(self) -> str:
         return f"pooled(min_samples={self.min_samples})"
@@ -43,6 +44,6 @@ class _Pooled(Rule):
 
     def decide(self, memory: Moments, batch: Batch, target: Target) -> Decision:
         half_width = target.z * memory.std / jnp.sqrt(memory.n)
-        tolerance = target.tolerance(memory.mean, half_width)
+        tolerance = target.tolerance(memory.mean, half_width, memory.std)
         stop = (half_width <= tolerance) & (tolerance > 0) & (memory.n >= float(self.min_samples))
         return Decision(stop, half_width, memory.std, pooled=memory, mean=memory.mean)

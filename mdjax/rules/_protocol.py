@@ -1,6 +1,6 @@
 """What the driver asks of a rule.
 
-A rule sees moments only. Its arrays broadcast to (cells, components): moments have one entry
+A rule sees summaries only. Its arrays broadcast to (cells, components): moments have one entry
 for each component of a draw, and a target has one row for each (eps, delta) cell of a sweep.
 """
 
@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mdjax._base.moments import Moments
 from mdjax._base.status import Status
@@ -28,15 +29,18 @@ class Final(enum.Enum):
 
 class Target(NamedTuple):
     eps: jax.Array  # 0 if not given
-    rtol: jax.Array  # 0 if not given
+    rtol: jax.Array  # likewise
+    std_tol: jax.Array  # likewise
     delta: jax.Array  # already divided among the components
     z: jax.Array
     chains: Any  # that share the draws between them
     constant: Any  # components that the model's code shows to be so
 
-    def tolerance(self, mean: jax.Array, uncertainty: jax.Array | float) -> jax.Array:
-        """The looser of eps and rtol, the latter taken of a lower bound on |mean|."""
-        return jnp.maximum(self.eps, self.rtol * (jnp.abs(mean) - uncertainty))
+    def tolerance(self, mean: jax.Array, uncertainty: Any, std: Any = 0.0) -> jax.Array:
+        """The loosest of those given. rtol is taken of a lower bound on |mean|."""
+        # Constant draws meet any std_tol.
+        of_std = jnp.maximum(self.std_tol * std, (self.std_tol > 0) * np.finfo(mean.dtype).tiny)
+        return jnp.maximum(jnp.maximum(self.eps, of_std), self.rtol * (jnp.abs(mean) - uncertainty))
 
 
 class Batch(NamedTuple):
@@ -45,6 +49,14 @@ class Batch(NamedTuple):
     t: Any
     moments: Moments
     theoretical_variance: Any
+    # Only `observe` gets this, if the rule is `by_chain` and there are several.
+    chain_sums: Any = None  # (chains, components), less a constant that all chains share
+
+
+class Mixing(NamedTuple):
+    burn_in: Any  # draws dropped from each chain
+    ess: Any
+    r_hat: Any
 
 
 class Decision(NamedTuple):
@@ -58,6 +70,11 @@ class Decision(NamedTuple):
     mean: jax.Array | None = None  # for Final.NONE: the estimate
     inflated: jax.Array | bool = False
     fault: jax.Array | bool = False  # ends the run with the rule's `fault` status
+    dropped: jax.Array | int = 0  # for Final.NONE: the first batches, left out of the estimate
+    mixing: Mixing | None = None
+    # The `Status` of a run that ends now, where an assumption is not yet met; else 0.
+    obstacle: jax.Array | int = 0
+    patience: jax.Array | float = np.inf  # draws at which to give that up, on the default budget
 
 
 class Rule(abc.ABC):
@@ -67,6 +84,10 @@ class Rule(abc.ABC):
     fault: ClassVar[Status] = Status.INVALID_VARIANCE
     asymptotic: ClassVar[bool] = True
     needs_absolute_moment: ClassVar[bool] = False
+    takes_std_tol: ClassVar[bool] = False
+    by_chain: ClassVar[bool] = False  # It compares whole chains, so their draws may be correlated.
+    default_chains: ClassVar[int] = 1
+    reports_mixing: ClassVar[bool] = False
 
     batches: Batches
 
@@ -82,6 +103,10 @@ class Rule(abc.ABC):
     def by_name(self) -> bool:
         """Whether the rule was given a dict with a value for each component."""
         return False
+
+    def with_chains(self, chains: int) -> Rule:
+        """The rule for so many chains. One that is `by_chain` gives each as many draws."""
+        return self
 
     def check(self, *, components: int, relative: bool) -> None:
         """Raise if the rule cannot serve such a run."""

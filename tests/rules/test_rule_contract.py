@@ -27,9 +27,12 @@ RULES = {
     "pooled": rules.pooled(),
     "higher_moments": rules.higher_moments(),
     "bounded": rules.bounded(0, 4),
+    "steady_state": rules.steady_state(min_samples=2048),
 }
-RELATIVE = {"planned", "pooled", "higher_moments", "bounded"}
-BIASED = {"pooled", "bounded"}
+RELATIVE = {"planned", "pooled", "higher_moments", "bounded", "steady_state"}
+POOLED = {"pooled", "bounded"}
+BIASED = POOLED | {"steady_state"}
+CHAINS = {"steady_state": 8}  # Its default would make these sweeps long.
 EPS, DELTA = np.array([0.02, 0.05, 0.011]), np.array([0.1, 0.01])
 
 
@@ -52,7 +55,7 @@ def model(mean=2.0, poison=-1.0):
 
 
 def sweep(name, model, **options):
-    options = {"eps": EPS, "delta": DELTA, "n_seeds": 600} | options
+    options = {"eps": EPS, "delta": DELTA, "n_seeds": 600, "chains": CHAINS.get(name)} | options
     return mdjax.sweep(model, RULES[name], KEY, **options)
 
 
@@ -75,7 +78,7 @@ def test_covers_within_its_half_width_and_is_unbiased_if_it_says_so(name):
     assert_covers(s, 2.0)
     assert (s.half_width <= EPS[:, None] * (1 + 1e-6)).all()
     assert (s.n_samples[:, 2] >= s.n_samples[:, 0]).all()
-    assert ((s.n_samples == s.n_final) == (name in BIASED)).all()
+    assert ((s.n_samples == s.n_final) == (name in POOLED)).all()
     if name not in BIASED:
         assert abs(z_score(s.mean[:, 0, 0], 2.0)) < SIGMAS
 
@@ -97,7 +100,9 @@ def test_a_cell_of_a_sweep_equals_an_estimate(name):
     s = sweep(name, model())
     for i, j, k in [(0, 0, 0), (1, 2, 1), (300, 1, 1), (599, 2, 0)]:
         key = jax.random.fold_in(KEY, i)
-        r = mdjax.estimate(model(), RULES[name], key, eps=EPS[j], delta=DELTA[k])
+        r = mdjax.estimate(
+            model(), RULES[name], key, eps=EPS[j], delta=DELTA[k], chains=CHAINS.get(name)
+        )
         cell = (i, j, k)
         assert (r.tau, r.n_final, r.n_samples) == (s.tau[cell], s.n_final[cell], s.n_samples[cell])
         assert r.mean == pytest.approx(s.mean[cell], abs=1e-6)

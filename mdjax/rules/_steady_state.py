@@ -1,0 +1,222 @@
+"""The mean of an ergodic chain, judged by how far whole chains differ."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import Moments, ratio
+from mdjax._base.normal import host_two_sided_z
+from mdjax._base.status import Status
+from mdjax._base.trees import float_dtype
+from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
+from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule, Target
+from mdjax.rules._spread import spread_half_width
+
+# docs/steady-state.md explains these.
+_BLOCKS = 32  # Fewer chains than this are cut into spans of time.
+_BLOCK_LENGTH = 20  # autocorrelation times, at least
+_LARGEST_R_HAT = 1.05  # what halves of such a block give
+_LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # of the run
+_FALSE_DRIFT = 0.01
+_LEAST_LENGTH = 256  # draws in each block, so that a slow part can show
+_RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
+_PATIENCE = 2.0**26  # draws, after which chains that have not mixed are given up
+_SUMMARIES = 4  # rows of the memory before those of the chains
+
+
+def steady_state(*, min_samples: int | None = None) -> Rule:
+    """For MCMC and steady-state simulations: drop a burn-in, and stop on the chains' spread.
+
+    It runs 64 chains unless told otherwise. Coverage is asymptotic as eps -> 0, for independent
+    copies of a geometrically ergodic chain whose draws have a finite fourth moment. The estimate
+    is not unbiased. Chains that disagree, drift or stand still end in `Status.NOT_MIXED`, but a
+    mode that no chain visits cannot be seen: give the model a dispersed `start`.
+
+    Args:
+        min_samples: the fewest draws, over all chains, to stop at. By default 256 for each,
+            and at least 8,192. If given, a component that is still constant then counts as such.
+
+    Example:
+        >>> def step(key, x):
+        ...     x = 1 + 0.9 * x + jax.random.normal(key)
+        ...     return x, x
+        >>> model, rule = mdjax.Model(step, init=100.0), mdjax.rules.steady_state()
+        >>> round(float(mdjax.estimate(model, rule, jax.random.key(0), std_tol=0.05).mean))
+        10
+    """
+    if min_samples is not None:
+        min_samples = require_integer(min_samples, "min_samples", at_least=1, below=MAX_SAMPLES)
+    return _SteadyState(min_samples, 1, Batches((0,))).with_chains(1)
+
+
+class _Recent(NamedTuple):
+    """One row for each batch that is remembered, the latest first."""
+
+    before: jax.Array  # draws
+    n: jax.Array
+    mean: jax.Array  # This and the rest have a last axis of components.
+    std: jax.Array
+    kurtosis: jax.Array
+    offsets: jax.Array  # of each chain's mean from the batch's
+
+
+class _Pool(NamedTuple):
+    """Some of those batches together. Variances and sums are in the unit."""
+
+    n: jax.Array
+    weights: jax.Array
+    unit: jax.Array
+    mean: jax.Array
+    variance: jax.Array
+    kurtosis: jax.Array
+    shares: jax.Array  # (batches, chains, components): what each adds to the mean's error
+
+    @staticmethod
+    def of(recent: _Recent, chosen: jax.Array) -> _Pool:
+        n = jnp.where(chosen, recent.n, 0).sum()
+        weights, rows = jnp.where(chosen, ratio(recent.n, n), 0), chosen[:, None]
+        gaps, stds = (
+            jnp.where(rows, recent.mean - recent.mean[0], 0),
+            jnp.where(rows, recent.std, 0),
+        )
+        unit = jnp.maximum(stds, jnp.abs(gaps)).max(0)  # Raw squares could overflow.
+        shift = (weights[:, None] * gaps).sum(0)
+        gaps, variances = ratio(gaps - shift, unit), ratio(stds, unit) ** 2
+        variance = (weights[:, None] * (variances + gaps**2)).sum(0)
+        fourth = (weights[:, None] * variances**2 * recent.kurtosis).sum(0)
+        errors = gaps[:, None] + ratio(jnp.where(rows[:, None], recent.offsets, 0), unit)
+        shares = errors * (weights / errors.shape[1])[:, None, None]
+        mean = recent.mean[0] + shift
+        return _Pool(n, weights, unit, mean, variance, ratio(fourth, variance**2), shares)
+
+    def scores(self, spans: int) -> tuple[jax.Array, jax.Array]:
+        """Of each span of each chain, whose squares add up to their variance; and how many."""
+        span = (spans * (jnp.cumsum(self.weights) - self.weights / 2)).astype(np.int32)
+        inside = (jnp.arange(spans)[:, None] == span).astype(self.weights.dtype)
+        sizes, chains = (inside * self.weights).sum(1), self.shares.shape[1]
+        sums = jnp.tensordot(inside, self.shares, 1, precision="highest")
+        return ratio(sums, jnp.sqrt(sizes / chains)[:, None, None]), (sizes > 0).sum() * chains
+
+    def squared_error(self, spans: int) -> jax.Array:
+        """Of the mean. Spans too short to be independent show in their neighbours' products."""
+        scores, blocks = self.scores(spans)
+        neighbours = jnp.maximum((scores[1:] * scores[:-1]).sum((0, 1)), 0)
+        return ratio((scores**2).sum((0, 1)) + 2 * neighbours, blocks - 1)
+
+    def r_hat(self) -> jax.Array:
+        """Gelman and Rubin's, with each chain split in two."""
+        halves, blocks = self.scores(2)
+        between = (halves**2).sum((0, 1))
+        within = jnp.maximum(self.variance - between, 0)
+        excess = between * ratio(blocks, blocks - 1) / within
+        return jnp.sqrt(1 - blocks / self.n + jnp.where(between > 0, excess, blocks / self.n))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _SteadyState(Rule):
+    min_samples: int | None
+    chains: int
+    batches: Batches
+
+    final = Final.NONE
+    by_chain = True
+    default_chains = 64
+    takes_std_tol = True
+    reports_mixing = True
+
+    def __repr__(self) -> str:
+        return f"steady_state({f'min_samples={self.min_samples}' if self.min_samples else ''})"
+
+    def with_chains(self, chains: int) -> Rule:
+        schedule = SideBySide(chains, first=max(_BLOCKS // chains, 8), parts=_parts(chains))
+        return _SteadyState(self.min_samples, chains, cached_batches(schedule))
+
+    def start(self, cells: int, components: int) -> np.ndarray:
+        # All but the first 2% of the run.
+        shape = 4 * _parts(self.chains), _SUMMARIES + self.chains, components
+        return np.zeros(shape, float_dtype())
+
+    def observe(self, memory: jax.Array, batch: Batch, target: Target) -> jax.Array:
+        m = batch.moments
+        sums = jnp.zeros((1, len(m.mean))) if batch.chain_sums is None else batch.chain_sums
+        offsets = ratio(sums - sums.mean(0), m.n[0] / self.chains)
+        latest = jnp.concatenate([jnp.stack([m.n, m.mean, m.std, m.kurtosis]), offsets])
+        return jnp.concatenate([latest[None], memory[:-1]])
+
+    def decide(self, memory: jax.Array, batch: Batch, target: Target) -> Decision:
+        spans, drawn = -(-_BLOCKS // self.chains), self.batches.end(batch.t).to_float()
+        earlier = jnp.maximum(batch.t - 1 - np.arange(len(memory), dtype=np.int32), 0)
+        n, *summaries = jnp.unstack(memory[:, :_SUMMARIES], axis=1)
+        before = self.batches.end(earlier).to_float()
+        recent = _Recent(before, n[:, 0], *summaries, memory[:, _SUMMARIES:])  # type: ignore[call-arg]
+
+        late = (before >= drawn / 2) | (np.arange(len(memory)) == 0)
+        # What a test lets through is still a bias. Twice the time squares an exponential decay.
+        burn_in = jnp.maximum(2 * _end_of_drift(recent, late, spans), _LEAST_BURN_IN * drawn)
+        kept = (recent.n > 0) & (late | (before >= burn_in))
+        pool, dropped = _Pool.of(recent, kept), batch.t - kept.sum(dtype=np.int32)
+
+        scores, blocks = pool.scores(spans)
+        squared_error, r_hat = pool.squared_error(spans), pool.r_hat()
+        std, error = (pool.unit * jnp.sqrt(x) for x in (pool.variance, squared_error))
+        half_width = error * spread_half_width(scores.reshape(-1, len(std)), blocks, target.z)
+        ess = jnp.where(std > 0, pool.variance / squared_error, pool.n)
+
+        unvaried = (std == 0) & ~target.constant
+        frozen = unvaried & (std == 0).all() & (self.min_samples is None)
+        stuck = (
+            frozen
+            | (jnp.minimum(ess, pool.n) < _BLOCK_LENGTH * jnp.maximum(blocks, _BLOCKS))
+            | (r_hat > _LARGEST_R_HAT)
+        )
+        unmixed = stuck | (burn_in > _MOST_BURN_IN * drawn)
+        least = float(self.min_samples or _LEAST_LENGTH * max(self.chains, _BLOCKS))
+        wait = jnp.where(unvaried & (self.min_samples is None), -jnp.log(target.delta) / _RAREST, 0)
+        least_pilot = jnp.maximum(least, wait)
+        tolerance = target.tolerance(pool.mean, half_width, std)
+        growth = jnp.maximum((half_width / tolerance) ** 2, 1)
+        burnt = self.batches.end(dropped).to_float() / self.chains
+        return Decision(
+            stop=(half_width <= tolerance) & (tolerance > 0) & ~unmixed & (drawn >= least_pilot),
+            half_width=half_width,
+            std=std,
+            n_needed=jnp.maximum(drawn * growth * (9 / 8), least_pilot),
+            pooled=Moments.like(pool.n, pool.mean, std, pool.kurtosis),
+            mean=pool.mean,
+            dropped=dropped,
+            mixing=Mixing(burnt, ess, r_hat),
+            obstacle=jnp.where(unmixed, np.int32(Status.NOT_MIXED), 0),
+            patience=jnp.where(stuck.any(), _PATIENCE, jnp.inf),
+        )
+
+
+def _parts(chains: int) -> int:
+    """Each batch is this part of the run so far. Spans of time are made of whole batches."""
+    return 8 if chains >= 8 else _BLOCKS
+
+
+def _end_of_drift(recent: _Recent, late: jax.Array, spans: int) -> jax.Array:
+    """The first time from which no stretch of the early half differs from the late one."""
+    pool, chains = _Pool.of(recent, late), recent.offsets.shape[1]
+    early = ~late & (recent.n > 0)
+    sizes = jnp.where(early, recent.n, 0)
+    # Summed from the latest back, so that a huge start costs the others no digits.
+    excess = jnp.cumsum(sizes[:, None] * jnp.where(early[:, None], recent.mean - pool.mean, 0), 0)
+    # The barrier keeps XLA from summing again for every pair of times.
+    every = np.s_[:: max(len(sizes) // _BLOCKS, 1)]
+    excess, times, squared_error = lax.optimization_barrier(
+        (excess[::-1][every], jnp.cumsum(sizes)[::-1][every], pool.squared_error(spans))
+    )
+    lengths = (times[:, None] - times)[..., None]
+    # The last term allows for the two ends of a stretch, where correlations are cut off.
+    variance = lengths * (pool.n + lengths) * squared_error + chains * pool.variance
+    limit = host_two_sided_z(_FALSE_DRIFT / len(pool.mean)) * pool.unit * jnp.sqrt(variance)
+    calm = ((lengths <= 0) | (jnp.abs(excess[:, None] - excess) <= limit)).all((1, 2))
+    return jnp.min(recent.before[::-1][every], where=calm, initial=jnp.inf)
