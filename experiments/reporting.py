@@ -22,6 +22,14 @@ def print_table(columns, rows):
     print(flush=True)
 
 
+def describe_coverage(covered, cost, seeds, delta):
+    """With a star if it falls short at the 1% level, by an exact binomial test."""
+    from scipy import stats
+
+    short = stats.binom.sf(round((1 - covered) * seeds) - 1, seeds, delta) < 0.01
+    return f"{covered:.3f}{'*' if short else ''}, {cost:.2f}×"
+
+
 def peak_megabytes():
     """This process's peak resident memory."""
     status = Path("/proc/self/status")

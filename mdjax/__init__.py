@@ -1,6 +1,6 @@
 """Have I sampled enough? Stopping rules for Monte Carlo with dependent draws, in JAX."""
 
-from mdjax import models, optim, plot, random, rules, schedules
+from mdjax import models, optim, plot, random, rules, schedules, statistics
 from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._base.status import Status
 from mdjax._calls.api import estimate, load, sweep
@@ -27,5 +27,6 @@ __all__ = [
     "random",
     "rules",
     "schedules",
+    "statistics",
     "sweep",
 ]

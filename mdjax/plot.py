@@ -69,15 +69,28 @@ def convergence(
     result: Result, truth: float | None = None, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The main path's running mean against its draws, then the estimate with its half-width."""
-    history, ax = _scalar_history(result), _axes(ax)
-    drawn = np.cumsum(history.size)
-    (line,) = ax.semilogx(drawn, np.cumsum(history.size * history.mean) / drawn, ".-", label=label)
+    record, ax = _require(result, Result)._record, _axes(ax)
+    if record.settings.subject.size != 1:
+        raise ValueError(
+            "This plot needs scalar draws or a scalar statistic; "
+            "plot a component of result.history yourself."
+        )
+    sizes = result.history.size
+    drawn, (means, stds) = (
+        np.cumsum(sizes),
+        np.asarray(record.history, float)[: len(sizes), :2, -1].T,
+    )
+    if record.settings.value:  # Its first batches have no estimate to measure from.
+        sizes = sizes * (np.cumsum(stds > 0) > 0) * (drawn > drawn[0])
+    with np.errstate(invalid="ignore"):
+        running = np.cumsum(sizes * means) / np.cumsum(sizes)
+    (line,) = ax.semilogx(drawn, running, ".-", label=label)
     if result.ok:
-        point = (result.n_samples, float(result.mean), float(result.half_width))
+        point = result.n_samples, record.cells.mean[0, 0, -1], record.cells.half_width[0, 0, -1]
         ax.errorbar(*point, fmt="o", capsize=3, color=line.get_color())
     if truth is not None:
         ax.axhline(truth, color="C3", linestyle=":")
-    ax.set(xlabel="draws", ylabel="running mean")
+    ax.set(xlabel="draws", ylabel=record.settings.statistic or "running mean")
     if label is not None:
         ax.legend()
     return ax

@@ -22,7 +22,9 @@ MODELS = {
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs" / "api.md").read_text()
     modules = [mdjax, mdjax.models, mdjax.optim, mdjax.plot, mdjax.random, mdjax.rules]
-    names = [name for module in [*modules, mdjax.schedules] for name in module.__all__]
+    names = [
+        name for module in [*modules, mdjax.schedules, mdjax.statistics] for name in module.__all__
+    ]
     for kind in (mdjax.Result, mdjax.SweepResult, mdjax.AskTell, mdjax.Status):
         names += [name for name in dir(kind) if name[0] != "_" and not hasattr(int, name)]
     assert [name for name in names if name not in page] == []

@@ -36,6 +36,7 @@ RULES = [
     "pooled",
     "higher_moments",
     "bounded",
+    "known_variance",
     "empirical",
     "conditional",
     "theoretical",

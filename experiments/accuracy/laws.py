@@ -39,13 +39,13 @@ def lognormal(sigma=1.0):
     return Law(model, mean, std, lambda rng, n: rng.lognormal(0, sigma, n))
 
 
-def _fine_uniform(key):
+def fine_uniform(key):
     """With 32 bits near zero; float32's usual 23 would cut the tails short."""
     return (jax.random.bits(key, (), jnp.uint32).astype(float) + 0.5) * 2.0**-32
 
 
 def pareto(alpha=3.1):
-    model = mdjax.iid(lambda key: jnp.exp(-jnp.log(_fine_uniform(key)) / alpha))
+    model = mdjax.iid(lambda key: jnp.exp(-jnp.log(fine_uniform(key)) / alpha))
     mean = alpha / (alpha - 1)
     std = math.sqrt(alpha / (alpha - 2)) / (alpha - 1)
     return Law(model, mean, std, lambda rng, n: 1 + rng.pareto(alpha, n))
@@ -57,14 +57,14 @@ def student(df):
 
 
 def bernoulli(p, scale=1000.0):
-    model = mdjax.iid(lambda key: scale * (_fine_uniform(key) < p))
+    model = mdjax.iid(lambda key: scale * (fine_uniform(key) < p))
     std = scale * math.sqrt(p * (1 - p))
     return Law(model, scale * p, std, lambda rng, n: scale * (rng.random(n) < p), (0, scale))
 
 
 def zero_inflated(p):
     """Exponential with probability p, else 0, as an insurance claim or an option's payoff."""
-    model = mdjax.iid(lambda key: jnp.maximum(-jnp.log(_fine_uniform(key) / p), 0))
+    model = mdjax.iid(lambda key: jnp.maximum(-jnp.log(fine_uniform(key) / p), 0))
     return Law(model, p, math.sqrt(2 * p - p**2))
 
 
@@ -98,7 +98,7 @@ def hidden_jumps(p=1e-4, size=1000.0):
 
     def sample(key):
         noise_key, jump_key = jax.random.split(key)
-        return jax.random.normal(noise_key) + size * (_fine_uniform(jump_key) < p)
+        return jax.random.normal(noise_key) + size * (fine_uniform(jump_key) < p)
 
     return Law(mdjax.iid(sample), size * p, math.sqrt(1 + size**2 * p * (1 - p)))
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import mdjax
 from experiments.accuracy.markov_chains import CHAINS
-from experiments.reporting import print_table
+from experiments.reporting import describe_coverage, print_table
 
 RULE, KEY = mdjax.rules.steady_state(), jax.random.key(0)
 PLAIN = ["AR(0.95)", "M/M/1, 0.8", "weak and slow"]
@@ -51,11 +51,8 @@ def entry(name, chain, slowness, effective_size, delta, seeds, chains=None):
     seeds = int(np.clip(EFFORT.get(name, USUAL_EFFORT) / oracle // 100 * 100, 100, seeds))
     eps = tolerance(chain, effective_size, delta)
     s = mdjax.sweep(chain.model, RULE, KEY, eps=eps, delta=delta, n_seeds=seeds, chains=chains)
-    covered = s.coverage(chain.mean).item()
-    short = stats.binom.sf(round((1 - covered) * seeds) - 1, seeds, delta) < 0.01
-    return (
-        f"{covered:.3f}{'*' * bool(short)}, {s.complexity('total').item() / oracle:.2f}× ({seeds})"
-    )
+    cost = s.complexity("total").item() / oracle
+    return f"{describe_coverage(s.coverage(chain.mean).item(), cost, seeds, delta)} ({seeds})"
 
 
 def coverage(seeds, names=CHAINS, chains=None, deltas=(0.05, 0.01)):

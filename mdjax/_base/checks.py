@@ -33,6 +33,14 @@ def require_number(
     return number
 
 
+def require_numbers(tree: Any, name: str, **limits: float) -> tuple[float, ...]:
+    """All the numbers in a tree of arrays, in the order of a draw's components."""
+    leaves = jax.tree.leaves(tree)
+    if is_traced(tree) or not leaves:
+        raise TypeError(f"{name} must be plain numbers, not traced or empty; got {tree!r}.")
+    return tuple(require_number(x, name, **limits) for y in leaves for x in np.ravel(y).tolist())
+
+
 def require_integer(value: Any, name: str, *, at_least: int, below: float = math.inf) -> int:
     """`value` as an int within the limits. Whole floats, such as 1e6, count."""
     if not require_number(value, name, at_least=at_least, below=below).is_integer():

@@ -45,6 +45,7 @@ class Flag(enum.IntEnum):
     LOCATED = 8  # The last draw counted is the one that was not finite,
     IN_FINAL_BATCH = 9  # and this says which stream its key is from.
     ANY_COMPONENT = 10  # A file of version 1 does not say which component raised a flag.
+    DECLARED = 11  # a cause of VARIANCE_MISMATCH that has its own remedy
 
     def of(self, bits: Any) -> Any:
         return (bits & (1 << int(self))) != 0
@@ -69,17 +70,24 @@ ADVICE = {
     Flag.AUTOCORRELATED: (
         "the draws are autocorrelated, so they do not share one conditional mean and the interval "
         "is wrong. For MCMC, queues and other ergodic output, use rules.steady_state(), which "
-        "also finds the burn-in."
+        "also finds the burn-in. A quantile or a shortfall needs independent draws."
     ),
     Flag.INFLATION_DOMINATES: (
         "the inflation a(t), not the variance, drove the cost. Scale inflation to the draws, or "
         "use rules.planned()."
+    ),
+    Flag.DECLARED: (
+        "the draws varied more than the declared variance allows, so the guarantee does not hold. "
+        "Raise the bound, or correct the model's conditional_variance."
     ),
     Flag.REPEATED: (
         "whole runs of draws occur more than once, so the interval is too narrow. Give each "
         "worker and each call its own seed, as from numpy.random.SeedSequence.spawn."
     ),
 }
+CAUSES = {Flag.AUTOCORRELATED: Flag.REPEATED, Flag.VARIANCE_MISMATCH: Flag.DECLARED}
+# These are of no concern in a component that has no tolerance of its own.
+OF_THE_INTERVAL = 1 << Flag.NO_VARIANCE | 1 << Flag.FEW_EXTREMES | 1 << Flag.VARIANCE_MISMATCH
 
 
 def unpack(bits: Any) -> Diagnostics:
@@ -102,10 +110,12 @@ def inspect(moments: Moments, *, asymptotic: bool) -> jax.Array:
     return bits | Flag.NO_VARIANCE.bits(constant) | Flag.FEW_EXTREMES.bits(few)
 
 
-def contradicts(final: Moments, planned_std: jax.Array) -> jax.Array:
+def contradicts(
+    final: Moments, planned_std: jax.Array, *, harmless: float = _HARMLESS_VARIANCE_RATIO
+) -> jax.Array:
     """Whether the final batch's variance exceeds the plan's, significantly and materially."""
     error = jnp.sqrt((final.kurtosis - 1 + 2 / final.n) / final.n)
-    allowance = _HARMLESS_VARIANCE_RATIO * jnp.exp(threshold(len(error)) * error)
+    allowance = harmless * jnp.exp(threshold(len(error)) * error)
     return final.std > planned_std * jnp.sqrt(allowance)
 
 

@@ -132,6 +132,11 @@ class Moments(NamedTuple):
         return ratio(moment, second * jnp.sqrt(second))
 
 
+def difference(a: Moments, b: Moments) -> jax.Array:
+    """Of their means, to more digits than either has."""
+    return (a.mean - b.mean) + (a.rounding.mean - b.rounding.mean)
+
+
 def merge(earlier: Moments, later: Moments) -> Moments:
     """The moments of both runs together (Pébay 2008), with compensated updates."""
     low, high = jnp.minimum(earlier.low, later.low), jnp.maximum(earlier.high, later.high)

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     RUNNING = 8
     FINISHING = 9
     NOT_MIXED = 10
+    SINGULAR = 11
 
     @property
     def message(self) -> str:
@@ -55,6 +56,11 @@ _MESSAGES = {
         "The chains disagree, drift or do not move, so they show no steady state: see result.r_hat "
         "and result.ess. Look for separate modes, an unstable system or a step size that is always "
         "rejected. If they are only slow, raise max_samples and pass resume=result."
+    ),
+    Status.SINGULAR: (
+        "The statistic is not finite at the means, or far from linear within their uncertainty, as "
+        "where its gradient vanishes or a denominator may be zero. Estimate the means themselves. "
+        "If it is only near such a point, raise max_samples and pass resume=result."
     ),
     Status.RUNNING: f"The run is still on its main path. {_UNFINISHED}",
     Status.FINISHING: f"The run is drawing its final batch. {_UNFINISHED}",

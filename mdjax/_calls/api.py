@@ -13,6 +13,7 @@ from mdjax._base.diagnostics import DiagnosticWarning
 from mdjax._calls import arguments
 from mdjax._calls.run import Run
 from mdjax._calls.settings import own_settings
+from mdjax._calls.statistic import check_statistic, read_subject
 from mdjax._compiler.resolution import coarseness
 from mdjax._compiler.tracing import TracedModel, trace_model
 from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
@@ -36,6 +37,7 @@ def estimate(
     delta: Any = 0.05,
     rtol: Any = None,
     std_tol: Any = None,
+    statistic: Any = None,
     chains: int | None = None,
     max_samples: int = DEFAULT_MAX_SAMPLES,
     best_effort: bool = False,
@@ -58,6 +60,9 @@ def estimate(
         delta: the allowed probability that any component misses its tolerance.
         rtol: a tolerance relative to |mean|. Of several tolerances, the loosest applies.
         std_tol: a tolerance in standard deviations of the draws.
+        statistic: a differentiable JAX function of the means, or one of `mdjax.statistics`. The
+            tolerances and `delta` then refer to it, and `result.value` is its estimate, which is
+            not unbiased.
         chains: copies of the state that advance side by side and take turns to draw; by default
             1, or the rule's own number. With a few hundred, a recurrence is vectorised and shared
             among the cores and devices. `result.state` then has one row a chain.
@@ -76,6 +81,7 @@ def estimate(
         rule,
         key,
         tolerances=arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
+        statistic=statistic,
         n_seeds=None,
         chains=chains,
         max_samples=max_samples,
@@ -101,6 +107,7 @@ def sweep(
     n_seeds: int,
     rtol: Any = None,
     std_tol: Any = None,
+    statistic: Any = None,
     chains: int | None = None,
     max_samples: int = DEFAULT_MAX_SAMPLES,
     best_effort: bool = False,
@@ -128,6 +135,7 @@ def sweep(
         rule,
         key,
         tolerances=arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
+        statistic=statistic,
         n_seeds=require_integer(n_seeds, "n_seeds", at_least=1),
         chains=chains,
         max_samples=max_samples,
@@ -155,6 +163,7 @@ def _run(
     key: jax.Array,
     *,
     tolerances: arguments.Tolerances,
+    statistic: Any,
     n_seeds: int | None,
     chains: int | None,
     max_samples: int,
@@ -170,17 +179,21 @@ def _run(
     if rule.needs and getattr(model, rule.needs) is None:
         raise ValueError(
             f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
-            "or use rules.empirical(), which needs nothing."
+            "or use a rule that needs none, such as planned() or known_variance(bound)."
         )
     arguments.check_tolerances(rule, tolerances)
     chains = arguments.read_chains(chains, traced, rule)
     rule = rule.with_chains(chains)
-    grid = arguments.read_grid(traced.code.draw, tolerances, lists=n_seeds is not None)
+    check_statistic(statistic, tolerances)
+    subject = read_subject(statistic, rule, traced.code.draw)
+    grid = arguments.read_grid(
+        subject.value or traced.code.draw, tolerances, lists=n_seeds is not None
+    )
     rule.check(components=traced.code.draw.size, relative=grid.rtol is not None)
     budget = arguments.read_budget(rule, max_samples)
     run = Run(
         traced,
-        rule,
+        subject,
         read_key(key),
         grid=grid,
         max_samples=budget,

@@ -18,11 +18,12 @@ from mdjax._base.trees import lenient_promotion, repeat, take
 from mdjax._calls import arguments, told
 from mdjax._calls.repeats import Repeats
 from mdjax._calls.settings import own_settings
+from mdjax._calls.statistic import check_statistic, read_subject
 from mdjax._engine.blocks import Blocks, Passes, Place, block_shape, span_length, weigh
 from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
 from mdjax._engine.cells import Cells
 from mdjax._engine.grid import Goal
-from mdjax._engine.ledger import Ledger, Stretch, plan, record
+from mdjax._engine.ledger import Details, Ledger, Stretch, plan, record
 from mdjax._results import Result
 from mdjax._store.record import Record, Settings, history_length
 from mdjax.rules._protocol import Final, Rule
@@ -52,6 +53,7 @@ class AskTell:
         delta: Any = 0.05,
         rtol: Any = None,
         std_tol: Any = None,
+        statistic: Any = None,
         chains: int | None = None,
         max_samples: int = DEFAULT_MAX_SAMPLES,
         best_effort: bool = False,
@@ -61,6 +63,11 @@ class AskTell:
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
                 "cannot be rewound. Use rules.planned(), pooled(), higher_moments() or bounded()."
+            )
+        if rule.needs:
+            raise ValueError(
+                f"rules.{rule} reads {rule.needs} from a model, and here there is none. Give it a "
+                "bound."
             )
         if chains is not None and not rule.by_chain:
             raise ValueError(
@@ -74,7 +81,8 @@ class AskTell:
         tolerances = arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta)
         with jax.enable_x64(True):
             arguments.check_tolerances(rule, tolerances)
-        self._tolerances = copy.deepcopy(tolerances)
+        check_statistic(statistic, tolerances)
+        self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
         self._wanted = rule.batches.ends[1] // self._chains
         self._run: _Run | None = None
 
@@ -90,6 +98,7 @@ class AskTell:
         """
         layout = self._run and self._run.record.settings.draw
         by_name = self._rule.by_name or any(isinstance(x, Mapping) for x in self._tolerances)
+        by_name |= self._statistic is not None
         values, given = told.flatten(
             draws, by_name=by_name, columns=layout.names if layout else None
         )
@@ -118,8 +127,10 @@ class AskTell:
         return result
 
     def _begin(self, layout: Layout) -> _Run:
-        rule, history = self._rule, history_length(self._rule, self._budget, layout.size)
-        grid = arguments.read_grid(layout, self._tolerances, lists=False)
+        subject = read_subject(self._statistic, self._rule, layout)
+        rule, components = subject.rule, layout.size + subject.size
+        history = history_length(rule, self._budget, components)
+        grid = arguments.read_grid(subject.value or layout, self._tolerances, lists=False)
         rule.check(components=layout.size, relative=grid.rtol is not None)
         settings = Settings.of(
             rule,
@@ -130,12 +141,20 @@ class AskTell:
             best_effort=self._best_effort,
             key_type=None,
             draw=layout,
+            statistic=subject.name,
+            value=subject.value,
             state=None,
             variances=(),
         )
-        ledger = Ledger.start(rule, 1, layout.size, history=history, chains=self._chains)
-        cells = repeat(Cells.start(1, layout.size, mixing=rule.reports_mixing), 1)
-        goal = grid.goal(self._budget, chains=self._chains, best_effort=self._best_effort)
+        ledger = Ledger.start(rule, 1, components, history=history, chains=self._chains)
+        cells = repeat(Cells.start(1, components, mixing=rule.reports_mixing), 1)
+        goal = grid.goal(
+            self._budget,
+            chains=self._chains,
+            best_effort=self._best_effort,
+            raw=layout.size if subject.value else 0,
+            numbers=subject.numbers,
+        )
         return _Run(rule, goal, ledger, Record(settings, None, grid, cells, ledger.history, []))
 
 
@@ -147,25 +166,41 @@ class _Run:
         components = record.settings.draw.size
         self._passes = repeat(Passes.empty(block_shape(1, components)), 1)
         self._repeats, self._last_draw = Repeats(components), None
+        self._lens = jax.device_get(_lens_of(rule, ledger.memory)) if rule.view else None
 
     def absorb(self, values: np.ndarray) -> int:
         """Returns how many more are wanted."""
-        old, drawn = self.record, (self._stretch(values), repeat(self._blocks(values), 1))
+        old, (seen, counts) = self.record, self._viewed(values)
+        drawn = self._stretch(seen, counts), repeat(self._blocks(values), 1)
         ledger, self._passes, cells, left = jax.device_get(
             _absorb(self._rule, self._goal, self._ledger, self._passes, take(old.cells, 0), *drawn)
         )
-        self._ledger, self._last_draw = ledger, values[-1].copy()
+        self._ledger, self._last_draw = ledger, seen[-1].copy()
+        if self._rule.view:
+            self._lens = jax.device_get(_lens_of(self._rule, ledger.memory))
         self._repeats.add(
             told.moves(values, old.settings.chains) if self._rule.by_chain else values
         )
         if cells.answered.all():
             repeated = self._repeats.found() * (1 << Flag.REPEATED | 1 << Flag.AUTOCORRELATED)
+            repeated = np.pad(repeated, (0, seen.shape[1] - len(repeated)))
             cells = cells._replace(flags=cells.flags | repeated.astype(np.int32))
         self.record = Record(old.settings, None, old.grid, repeat(cells, 1), ledger.history, [])
         return int(left.to_numpy())
 
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
-    def _stretch(self, values: np.ndarray) -> Stretch:
+    def _viewed(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
+        """With a statistic's components, and the counts in its bins."""
+        if (view := self._rule.view) is None:
+            return values, None
+        lens, counts = jax.tree.map(lambda x: x[..., None], self._lens), None
+        if view.bins:
+            bins = view.locate(lens, values.T)
+            counts = np.array([np.bincount(row, minlength=view.bins) for row in bins], float)
+        return np.column_stack([values, view.derive(lens, values.T).T]), counts
+
+    @np.errstate(all="ignore")
+    def _stretch(self, values: np.ndarray, counts: Any) -> Stretch:
         ledger, finite = self._ledger, np.isfinite(values)
         size = len(values) if finite.all() else int(np.argmin(finite.all(1))) + 1
         failure = ~finite[size - 1] * np.int32(1 << Flag.AT_FAULT | 1 << Flag.LOCATED)
@@ -173,10 +208,12 @@ class _Run:
         centre = ledger.batch.moments.mean if self._rule.needs_absolute_moment else None
         moments = _moments_of(values, self._last_draw if position else None, centre)
         chain_sums = None
-        if ledger.chain_sums is not None:
-            chain_sums = (values - moments.mean).reshape(-1, *ledger.chain_sums.shape).sum(0)
+        if ledger.details.chain_sums is not None:
+            chain_sums = (
+                (values - moments.mean).reshape(-1, *ledger.details.chain_sums.shape).sum(0)
+            )
         theory = ledger.batch.theoretical_variance
-        return Stretch(Count.of(size), moments, theory, failure, chain_sums)
+        return Stretch(Count.of(size), moments, theory, failure, Details(chain_sums, counts))
 
     @np.errstate(all="ignore")
     def _blocks(self, values: np.ndarray) -> tuple[Blocks, Place]:
@@ -211,6 +248,12 @@ def _absorb(
         return ledger, passes, after, left
     passes, flags = weigh(passes, *blocks, True, cells.status[None], repeat(after, 1))
     return ledger, passes, after._replace(flags=flags[0]), left
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lenient_promotion()
+def _lens_of(rule: Rule, memory: Any) -> Any:
+    return rule.lens(memory)
 
 
 def _moments_of(values: np.ndarray, previous: Any, centre: Any) -> Moments:

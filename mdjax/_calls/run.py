@@ -18,6 +18,7 @@ from mdjax._calls.devices import Placement, chosen_devices
 from mdjax._calls.hosts import require_agreement
 from mdjax._calls.kernel import Kernel
 from mdjax._calls.runner import Runner
+from mdjax._calls.statistic import Subject
 from mdjax._calls.team import team_size
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._compiler.tracing import Parameters, TracedModel
@@ -46,7 +47,7 @@ class Run:
     def __init__(
         self,
         model: TracedModel,
-        rule: Rule,
+        subject: Subject,
         key: jax.Array,
         *,
         grid: Grid,
@@ -55,13 +56,17 @@ class Run:
         n_seeds: int | None,
         chains: int,
     ) -> None:
-        code = model.code
+        code, rule = model.code, subject.rule
+        components = code.draw.size + subject.size
         self._n_seeds, n_cells = n_seeds or 1, grid.shape[0] * grid.shape[1]
-        _require_room(self._n_seeds, n_cells, code.draw.size)
+        _require_room(self._n_seeds, n_cells, components)
         history = opening_batches(rule)
         if n_seeds is None:
-            history = history_length(rule, max_samples, code.draw.size)
-        offered = {"conditional": code.has_conditional, "theoretical": code.theory is not None}
+            history = history_length(rule, max_samples, components)
+        offered = {
+            "conditional": code.has_conditional and not rule.view,
+            "theoretical": code.theory is not None,
+        }
         self._settings = Settings.of(
             rule,
             history,
@@ -71,30 +76,38 @@ class Run:
             best_effort=best_effort,
             key_type=str(jax.random.key_impl(key)),
             draw=code.draw,
+            statistic=subject.name,
+            value=subject.value,
             state=code.state if n_seeds is None else None,
             variances=tuple(name for name, present in offered.items() if present),
         )
+        model = model._replace(fingerprint=model.fingerprint + subject.fingerprint)
         self._model, self._rule, self._key, self._grid = model, rule, key, grid
         integers = np.repeat(code.integers, [math.prod(shape) for shape in code.draw.shapes])
         self._goal = grid.goal(
-            max_samples, chains=chains, best_effort=best_effort, integers=integers
+            max_samples,
+            chains=chains,
+            best_effort=best_effort,
+            integers=np.pad(integers, (0, subject.size)),
+            raw=code.draw.size if subject.value else 0,
+            numbers=subject.numbers,
         )
-        conditional = code.has_conditional and (
+        conditional = offered["conditional"] and (
             n_seeds is None or rule.needs == "conditional_variance"
         )
-        self._sampler = Sampler(code, chains, conditional, rule.by_chain)
+        self._sampler = Sampler(code, chains, conditional, rule.by_chain, rule.view)
         self._path = Path(
-            ledger=Ledger.start(rule, n_cells, code.draw.size, history=history, chains=chains),
-            frame=Frame.initial(code.draw.size),
+            ledger=Ledger.start(rule, n_cells, components, history=history, chains=chains),
+            frame=Frame.initial(components),
             chains=Chains.initial(self._sampler, model.init, rewinds=rule.final is Final.REWIND),
             blocks=Passes.empty(self._sampler.blocks) if self._sampler.watched else None,
         )
-        self._cells = Cells.start(n_cells, code.draw.size, mixing=rule.reports_mixing)
+        self._cells = Cells.start(n_cells, components, mixing=rule.reports_mixing)
 
     @property
     def is_traced(self) -> bool:
         # Inside jit even a constant becomes a tracer, though every argument may be concrete.
-        inputs = (self._key, self._grid, self._model.parameters, self._model.init)
+        inputs = (self._key, self._goal, self._model.parameters, self._model.init)
         return is_traced((inputs, _a_constant()))
 
     def traced(self) -> Record:

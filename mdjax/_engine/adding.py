@@ -14,6 +14,7 @@ from mdjax._compiler.tiling import Tiling
 from mdjax._engine.filing import RUN
 from mdjax._engine.sampler import Request, Sampler
 from mdjax._engine.tally import Frame, Tally
+from mdjax._engine.viewing import Viewer
 
 _PARTS = 4  # Each slot of the tally takes this many draws of a chunk at once, to save passes.
 
@@ -23,6 +24,7 @@ class Running(NamedTuple):
     terms: list[Any]  # of the state's summed leaves, with slots last
     last_draw: Any  # (components, lanes)
     draws: Any  # those of the latest chunk, where the blocks need them
+    counts: Any  # in the bins of the sampler's view
 
 
 class Adder:
@@ -32,6 +34,7 @@ class Adder:
         """Each of (seeds, chains) draws `sizes` times, and `opens` if it is new to this batch."""
         self._sampler, self._tiling, self._request = sampler, tiling, request
         self._sizes, self._opens = sizes, opens
+        self._viewer = sampler.view and Viewer(sampler.view, tiling, request.lens, sizes)
         self._rows = max(tiling.chunk // _PARTS, 1)
         self._slots = self._rows * sizes.size
 
@@ -52,18 +55,24 @@ class Adder:
         sampler, (seeds, chains, components) = self._sampler, last_draw.shape
         avals = [sampler.stages.step.avals[slot] for slot in sampler.stages.wanted]
         blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
+        blank[0] = jnp.zeros((components, self._slots), last_draw.dtype)
         tally, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
-        shape = (components, self._tiling.chunk * seeds * chains)
+        shape = (sampler.code.draw.size, self._tiling.chunk * seeds * chains)
         kept = sampler.watched and self._tiling.chunk > RUN
         draws = jnp.zeros(shape, last_draw.dtype) if kept else None
+        counts = self._viewer and self._viewer.no_counts()
         last = last_draw.reshape(-1, components).T
-        return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, draws)
+        return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, draws, counts)
 
     def add(self, running: Running, outputs: list[Any], done: jax.Array) -> Running:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""
-        tally, terms, last, kept = running
+        tally, terms, last, kept, counts = running
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
+        raw = outputs[0]
+        if self._viewer:
+            counts = None if counts is None else self._viewer.count(counts, raw, done)
+            outputs = [self._viewer.extend(raw), *outputs[1:]]
         if self._sampler.watched:
             draws, left = outputs[0], self._sizes.ravel() - done
             last = jnp.where(self._opens.ravel() & (done == 0), draws[:, :lanes], last)
@@ -74,7 +83,7 @@ class Adder:
             part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
             more, more_terms = self._part(*part, done + i * self._rows)
             tally, terms = tally.plus(more), jax.tree.map(jnp.add, terms, more_terms)
-        return Running(tally, terms, last, None if kept is None else outputs[0])
+        return Running(tally, terms, last, None if kept is None else raw, counts)
 
     def tally(self, running: Running) -> Tally:
         """Of (seeds, components)."""
@@ -88,6 +97,13 @@ class Adder:
         extra_draws = self._sizes - request.size[:, None] // self._sampler.chains
         shift, unit = request.frame.shift[:, None], request.frame.unit[:, None]
         return sums * unit + extra_draws[..., None] * shift
+
+    def counts(self, running: Running) -> jax.Array | None:
+        return (
+            self._viewer.totals(running.counts)
+            if self._viewer and running.counts is not None
+            else None
+        )
 
     def terms(self, running: Running) -> list[Any]:
         """With one row a lane."""

@@ -86,9 +86,15 @@ def weigh(
     old = old._replace(table=_make_room(old.table, place.before, n))
     new = select(kept, jax.vmap(_add)(old, drawn, n), old)
     ended = (was != cells.status) & (cells.answered | cells.has(Status.FINISHING))
+
+    def inspect() -> jax.Array:
+        spread = jax.vmap(_too_spread)(new)
+        spread = jnp.pad(spread, [(0, 0), (0, cells.flags.shape[-1] - spread.shape[-1])])
+        return Flag.AUTOCORRELATED.bits(ended[..., None] & spread[:, None])
+
     flags = lax.cond(
         ended.any(),
-        lambda: Flag.AUTOCORRELATED.bits(ended[..., None] & jax.vmap(_too_spread)(new)[:, None]),
+        inspect,
         lambda: jnp.zeros_like(cells.flags),
     )
     passes = select(place.final, passes._replace(final=new), passes._replace(main=new))

@@ -20,6 +20,7 @@ from mdjax._engine.grid import Goal
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule
 
 _ZERO = Count.of(0)
+OBSTACLES = (Status.NOT_MIXED, Status.SINGULAR)  # that a larger budget may overcome
 
 
 class Cells(NamedTuple):
@@ -83,6 +84,7 @@ def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
     short = starved & outlook.best_effort
 
     flags = Flag.INFLATION_DOMINATES.bits(decision.inflated) | Flag.SHORT.bits(short[:, None])
+    flags |= decision.flags
     mean: Any = jnp.nan
     if rule.final is Final.NONE:
         assert decision.pooled is not None
@@ -110,7 +112,7 @@ def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
         half_width=half_width,
         std=std,
         batch_mean=by_cell(jnp.where(batch.t > 0, batch.moments.mean, jnp.nan)),
-        flags=flags | Flag.AT_FAULT.bits(at_fault),
+        flags=_of_concern(flags, goal) | Flag.AT_FAULT.bits(at_fault),
         mixing=decision.mixing and jnp.stack([*map(by_cell, decision.mixing)], axis=1),
     )
 
@@ -135,7 +137,7 @@ def _status(
         Status.NON_FINITE: (t > 0) & ~moments.finite,
         rule.fault: (t > 0) & decision.fault,
         Status.UNRESOLVABLE: rounded & (tolerance < spacing) & ~obstacle.any(),
-        Status.NOT_MIXED: outlook.starved[:, None] & (obstacle == int(Status.NOT_MIXED)),
+        **{name: outlook.starved[:, None] & (obstacle == int(name)) for name in OBSTACLES},
         Status.MAX_SAMPLES: outlook.starved[:, None] & outlook.costliest,
     }
     status = jnp.where(
@@ -148,23 +150,30 @@ def _status(
     return status, at_fault
 
 
-def close(rule: Rule, goal: Goal, cells: Cells, final: Moments) -> Cells:
+def close(rule: Rule, goal: Goal, cells: Cells, final: Moments, estimate: jax.Array) -> Cells:
     """Every cell as it would end if `final` were its final batch."""
     z, short = goal.target.z, Flag.SHORT.of(cells.flags)
     mismatch = diagnostics.contradicts(final, cells.std) & ~short
     flags = cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
     student = 1 + jnp.where(short, ratio(z**2 + 1, 4 * (final.n - 1)), 0)
     measured = student * z * final.std / jnp.sqrt(final.n)
+    flags |= diagnostics.inspect(final, asymptotic=rule.asymptotic)
+    status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), np.int32(Status.OK))
+    singular = ~jnp.isfinite(estimate)
     closed = cells._replace(
-        status=jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), np.int32(Status.OK)),
+        status=jnp.where(singular.any(), np.int32(Status.SINGULAR), status),
         n_samples=cells.n_samples + cells.n_final,
-        mean=jnp.broadcast_to(final.mean, cells.mean.shape),
+        mean=jnp.broadcast_to(estimate, cells.mean.shape),
         half_width=jnp.where(mismatch | short, measured, cells.half_width),
         std=jnp.broadcast_to(final.std, cells.mean.shape),
-        flags=flags | diagnostics.inspect(final, asymptotic=rule.asymptotic),
+        flags=_of_concern(flags, goal) | Flag.AT_FAULT.bits(singular),
     )
     overflowed = fail(cells, closed.n_samples, Flag.AT_FAULT.bits(~final.finite))
     return select(final.finite.all(), closed, overflowed)
+
+
+def _of_concern(flags: jax.Array, goal: Goal) -> jax.Array:
+    return jnp.where(goal.target.judged, flags, flags & ~diagnostics.OF_THE_INTERVAL)
 
 
 def fail(cells: Cells, n_samples: Count, flags: jax.Array) -> Cells:

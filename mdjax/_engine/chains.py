@@ -30,7 +30,7 @@ class Chains(NamedTuple):
     def initial(sampler: Sampler, init: list[Any], *, rewinds: bool) -> Chains:
         """Of one seed, before the model's `start`."""
         rounding = [np.zeros(init[i].shape, init[i].dtype) for i in sampler.stages.summed]
-        cursor = Cursor(init, rounding, np.zeros(sampler.code.draw.size, float_dtype()))
+        cursor = Cursor(init, rounding, np.zeros(sampler.components, float_dtype()))
         return repeat(Chains(cursor, init, init if rewinds else []), sampler.chains)
 
 

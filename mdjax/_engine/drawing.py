@@ -24,6 +24,7 @@ from mdjax._engine.blocks import Blocks
 from mdjax._engine.chunks import Chunks
 from mdjax._engine.filing import Filed, Filer
 from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
+from mdjax._engine.tally import Frame
 from mdjax._engine.totals import Totals, Unpacked
 
 
@@ -60,15 +61,18 @@ def draw_stretch(
         carried, outputs = chunks.draw(carry[0], keys, sizes.ravel() - done)
         return carried, adder.add(carry[1], outputs, done)
 
+    raw = sampler.code.draw.size
     n_chunks = -(-sizes.max() // tiling.chunk)
     carry = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(cursor.last_draw))
     if sampler.watched:
-        filer = Filer(sampler, tiling, request, sizes)
+        # A statistic's components change their meaning between batches, so they have no blocks.
+        frame = Frame(request.frame.shift[:, :raw], request.frame.unit[:, :raw], retries=None)
+        filer = Filer(sampler, tiling, request._replace(frame=frame), sizes)
 
         def draw_period(index: jax.Array, both: tuple[Any, Filed]) -> tuple[Any, Filed]:
             stop = jnp.minimum((index + 1) * filer.period, n_chunks)
             carry = lax.fori_loop(index * filer.period, stop, draw_chunk, both[0])
-            slots, draws = carry[1].tally.sums.first, carry[1].draws
+            slots, draws = carry[1].tally.sums.first[:raw], carry[1].draws
             return carry, filer.file(both[1], slots, draws, stop * tiling.chunk)
 
         periods = -(-n_chunks // filer.period)
@@ -80,20 +84,19 @@ def draw_stretch(
     tally = adder.tally(running)
     low, high = tally[:2] if request.centre is None else (request.centre, request.centre)
     if sampler.watched:
-        blocks = filer.blocks(filed, chain, tally.sums.second)
+        blocks = filer.blocks(filed, chain, tally.sums.second[:, :raw])
         paired = (~opens & (sizes > 0))[..., None]
         low = jnp.minimum(low, cursor.last_draw.min(1, where=paired, initial=np.inf))
         high = jnp.maximum(high, cursor.last_draw.max(1, where=paired, initial=-np.inf))
-    theory = _theoretical_variance(sampler.code, parameters, request)
-    parts = Unpacked(
-        tally, [low, high], theory, constant_components(sampler.code.step, parameters.step)
-    )
-
+    appended = (0, sampler.components - raw)
+    theory = jnp.pad(_theoretical_variance(sampler.code, parameters, request), [(0, 0), appended])
+    constant = jnp.pad(constant_components(sampler.code.step, parameters.step), appended)
+    parts = Unpacked(tally, [low, high], theory, constant)
     chain_sums = adder.chain_sums(running) if sampler.sums_chains else None
 
     moved = Moved([*map(chunks.leave, carried)], adder.terms(running), running.last_draw.T)
     moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
-    return Drawn(Totals.of(parts, chain_sums), blocks, moved)
+    return Drawn(Totals.of(parts, chain_sums, adder.counts(running)), blocks, moved)
 
 
 def _first_chunk_of_keys(first: Count, turns: jax.Array, chains: int, tiling: Tiling) -> Count:

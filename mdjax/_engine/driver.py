@@ -12,6 +12,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -80,7 +81,9 @@ def empty_request(rule: Rule, seeds: Seeds) -> Request:
     centre = ledger.batch.moments.mean if rule.needs_absolute_moment else None
     batch = np.ones((len(nothing), 2), frame.shift.dtype)
     place = Place(final=nothing > 0, before=batch[:, 0])  # Not 0, which would clear the blocks.
-    return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch, place)
+    types = jax.eval_shape(jax.vmap(rule.lens), ledger.memory) if rule.view else None
+    lens = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), types)
+    return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch, place, lens)
 
 
 def run_to_the_end(

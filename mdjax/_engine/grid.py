@@ -44,9 +44,16 @@ class Grid(NamedTuple):
         return tolerance.shape[-2], self.delta.shape[-1]
 
     def goal(
-        self, max_samples: int, *, chains: int = 1, best_effort: bool = False, integers: Any = False
+        self,
+        max_samples: int,
+        *,
+        chains: int = 1,
+        best_effort: bool = False,
+        integers: Any = False,
+        raw: int = 0,
+        numbers: Any = (),
     ) -> Goal:
-        """One row a cell, tolerances varying slowest."""
+        """One row a cell, tolerances varying slowest. `raw` components, with none, come first."""
         xp, (tolerances, deltas) = array_module(self), self.shape
         delta = xp.tile(self.delta, tolerances)[:, None]
         valid = (delta >= SMALLEST_DELTA) & (delta < 1)
@@ -59,8 +66,13 @@ class Grid(NamedTuple):
         eps, rtol, std_tol = xp.broadcast_arrays(*by_cell)
         delta = delta / eps.shape[-1]  # Bonferroni
         z = two_sided_z(delta) if is_traced(delta) else np.vectorize(host_two_sided_z)(delta)
-        numbers = [x.astype(float_dtype()) for x in (eps, rtol, std_tol, delta, z)]
-        target = Target._make([*numbers, np.int32(chains), np.False_])
+        if raw:
+            eps, rtol, std_tol, valid = (
+                xp.pad(x, [(0, 0), (raw, 0)], constant_values=fill)
+                for x, fill in ((eps, np.inf), (rtol, 0), (std_tol, 0), (valid, True))
+            )
+        floats = [x.astype(float_dtype()) for x in (eps, rtol, std_tol, delta, z)]
+        target = Target._make([*floats, np.int32(chains), np.False_, numbers])
         return Goal(
             target, valid, Count.of(max_samples), np.bool(best_effort), np.asarray(integers)
         )

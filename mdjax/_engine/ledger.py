@@ -24,6 +24,21 @@ from mdjax.rules._protocol import Batch, Final, Rule
 _ZERO = Count.of(0)
 
 
+class Details(NamedTuple):
+    """Sums that only some rules want, as `Batch` describes them. The others are None."""
+
+    chain_sums: Any
+    counts: Any
+
+    @staticmethod
+    def empty(rule: Rule, chains: int, components: int) -> Details:
+        view, summed = rule.view, rule.by_chain and chains > 1
+        return Details(
+            np.zeros((chains, components), float_dtype()) if summed else None,
+            np.zeros((view.size, view.bins), float_dtype()) if view and view.bins else None,
+        )
+
+
 class Ledger(NamedTuple):
     job: Any  # 2t while drawing main batch t + 1; 2t - 1 for the final batch after batch t
     position: Count  # draws made for this job
@@ -31,12 +46,11 @@ class Ledger(NamedTuple):
     batch: Batch
     memory: Any  # the rule's
     history: Any  # (batches, 4, components): mean, std, conditional and theoretical variance
-    chain_sums: Any  # of this job's draws, if the rule wants them
+    details: Details  # of this job's draws
 
     @staticmethod
     def start(rule: Rule, cells: int, components: int, *, history: int, chains: int) -> Ledger:
         zero, empty = np.zeros((), np.int32), Moments.empty(components)
-        summed = rule.by_chain and chains > 1
         return Ledger(
             job=zero,
             position=_ZERO,
@@ -44,7 +58,7 @@ class Ledger(NamedTuple):
             batch=Batch(zero, empty, np.full(components, np.nan, float_dtype())),
             memory=rule.start(cells, components),
             history=np.full((history, 4, components), np.nan, float_dtype()),
-            chain_sums=np.zeros((chains, components), float_dtype()) if summed else None,
+            details=Details.empty(rule, chains, components),
         )
 
     @property
@@ -59,7 +73,7 @@ class Stretch(NamedTuple):
     moments: Moments
     theoretical_variance: Any
     failure: Any  # for each component, the flags of a draw that was not finite; else 0
-    chain_sums: Any
+    details: Details
 
 
 def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, Cells, Count]:
@@ -77,8 +91,8 @@ def plan(rule: Rule, goal: Goal, ledger: Ledger, cells: Cells) -> tuple[Ledger, 
     fresh = active & ((job != ledger.job) | (length < ledger.position))
     blank = Moments.empty(cells.mean.shape[-1])
     job, position, moments = select(fresh, (job, _ZERO, blank), ledger[:3])
-    chain_sums = jax.tree.map(lambda x: jnp.where(fresh, 0, x), ledger.chain_sums)
-    ledger = ledger._replace(job=job, position=position, moments=moments, chain_sums=chain_sums)
+    details = jax.tree.map(lambda x: jnp.where(fresh, 0, x), ledger.details)
+    ledger = ledger._replace(job=job, position=position, moments=moments, details=details)
     return ledger, cells, select(active, length - position, _ZERO)
 
 
@@ -93,14 +107,15 @@ def record(
     cells = select(failed & readers, fail(cells, rule.batches.end(t) + position, flags), cells)
 
     moments = merge(ledger.moments, stretch.moments)
+    details = jax.tree.map(jnp.add, ledger.details, stretch.details)
     if rule.final is not Final.NONE:
         due = cells.has(Status.FINISHING) & cells.n_final.equals(position)
-        cells = select(due, close(rule, goal, cells, moments), cells)
+        estimate = rule.finish(ledger.memory, moments, details.counts, goal.target)
+        cells = select(due, close(rule, goal, cells, moments, estimate), cells)
 
     complete = cells.open.any() & (ledger.job == 2 * t) & position.equals(rule.batches.size(t + 1))
     batch = Batch(t + 1, moments, stretch.theoretical_variance)
-    chain_sums = jax.tree.map(jnp.add, ledger.chain_sums, stretch.chain_sums)
-    memory = rule.observe(ledger.memory, batch._replace(chain_sums=chain_sums), goal.target)
+    memory = rule.observe(ledger.memory, batch._replace(**details._asdict()), goal.target)
     history = ledger.history
     if len(history):
         row = [moments.mean, moments.std, moments.averages.conditional, batch.theoretical_variance]
@@ -113,7 +128,7 @@ def record(
         batch=select(complete, batch, ledger.batch),
         memory=select(complete, memory, ledger.memory),
         history=history,
-        chain_sums=chain_sums,
+        details=details,
     )
     # A failure leaves the ledger before it, so that a resumed run meets it again.
     return select(failed, ledger, entered), cells

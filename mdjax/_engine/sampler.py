@@ -13,6 +13,7 @@ from mdjax._compiler.hoisting import Stages, stages_of
 from mdjax._compiler.tracing import ModelCode
 from mdjax._engine.blocks import Place, block_shape
 from mdjax._engine.tally import Frame
+from mdjax.rules._protocol import View
 
 
 class Request(NamedTuple):
@@ -26,6 +27,7 @@ class Request(NamedTuple):
     centre: Any  # for the absolute third moment; None unless the rule needs it
     batch: Any  # m(t) and |M(t + 1)| as floats, for the theoretical variance
     place: Place
+    lens: Any  # for the sampler's view
 
     def turns(self, chain: Any, chains: int) -> jax.Array:
         """How many draws of the stretch come before each chain's first: (seeds, chains)."""
@@ -56,6 +58,7 @@ class Sampler:
     chains: int
     conditional: bool  # whether to add up the model's conditional variance
     by_chain: bool = False  # whether the rule compares whole chains
+    view: View | None = None
 
     @functools.cached_property
     def stages(self) -> Stages:
@@ -78,7 +81,7 @@ class Sampler:
 
     @property
     def components(self) -> int:
-        return self.code.draw.size
+        return self.code.draw.size + (self.view.size if self.view else 0)
 
     @property
     def blocks(self) -> tuple[int, int, int]:

@@ -18,7 +18,7 @@ from mdjax._engine.blocks import Place
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Verdict
 from mdjax._engine.grid import Goal
-from mdjax._engine.ledger import Ledger, Stretch, plan, record
+from mdjax._engine.ledger import Details, Ledger, Stretch, plan, record
 from mdjax._engine.sampler import Request, Sampler
 from mdjax._engine.tally import Frame, summarise
 from mdjax._engine.totals import Totals
@@ -71,6 +71,7 @@ def settle(
         centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
         batch=jnp.stack([start.to_float(), length.to_float()], axis=-1),
         place=Place(ledger.finishing, select(ledger.finishing, ledger.position, first).to_float()),
+        lens=jax.vmap(rule.lens)(ledger.memory) if rule.view else None,
     )
     opens = (size > 0) & (following.idle_chains == chains)
     return (ledger, cells), following, Verdict(kept, t > books[0].batch.t, opens, ledger.finishing)
@@ -98,8 +99,9 @@ def _accept(goal: Goal, pace: Pace, request: Request, totals: Totals) -> tuple[S
     suspects = jnp.where(search, size, jnp.maximum(suspects - size * (kept | failed), 0))
 
     moments = select(kept, moments, jax.tree.map(jnp.zeros_like, moments))
-    chain_sums = jax.tree.map(lambda x: jnp.where(kept, x - x.mean(0), 0), totals.chain_sums)
-    stretch = Stretch(Count.of_word(size * (kept | failed)), moments, theory, failure, chain_sums)
+    chain_sums = jax.tree.map(lambda x: x - x.mean(0), totals.chain_sums)
+    details = jax.tree.map(lambda x: jnp.where(kept, x, 0), Details(chain_sums, totals.counts))
+    stretch = Stretch(Count.of_word(size * (kept | failed)), moments, theory, failure, details)
     return stretch, frame._replace(suspects=jnp.where(failed, 0, suspects)), kept
 
 

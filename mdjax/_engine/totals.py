@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,14 +23,15 @@ class Unpacked(NamedTuple):
 class Totals(NamedTuple):
     table: Any  # (seeds, rows, components): two lows, two highs, the sums, two rows of the model's
     chain_sums: Any  # (seeds, chains, components), if the rule wants them
+    counts: Any  # (seeds, values, bins), likewise
 
     @staticmethod
-    def of(parts: Unpacked, chain_sums: Any) -> Totals:
+    def of(parts: Unpacked, chain_sums: Any, counts: Any) -> Totals:
         (low, high, sums), (outer_low, outer_high) = parts.tally, parts.outer
         rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
         rows += [jnp.zeros_like(low) if total is None else total for total in sums]
         rows += [parts.theoretical_variance, jnp.broadcast_to(parts.constant, low.shape)]
-        return Totals(jnp.stack(rows, axis=1), chain_sums)
+        return Totals(jnp.stack(rows, axis=1), chain_sums, counts)
 
     @staticmethod
     def blank(sampler: Sampler, seeds: int) -> Totals:
@@ -37,7 +39,11 @@ class Totals(NamedTuple):
             return np.zeros((seeds, rows, sampler.components), float_dtype())
 
         chain_sums = zeros(sampler.chains) if sampler.sums_chains else None
-        return Totals(zeros(len(Sums._fields) + 6), chain_sums)
+        view = sampler.view
+        counts = (
+            np.zeros((seeds, view.size, view.bins), float_dtype()) if view and view.bins else None
+        )
+        return Totals(zeros(len(Sums._fields) + 6), chain_sums, counts)
 
     @staticmethod
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
@@ -47,8 +53,12 @@ class Totals(NamedTuple):
         table = tables.sum(0)
         table[:, :2], table[:, 2:4] = tables[:, :, :2].min(0), tables[:, :, 2:4].max(0)
         table[:, -2:] = tables[0, :, -2:]
-        sums = [part.chain_sums for part in parts]
-        return Totals(table, None if sums[0] is None else np.concatenate(sums, 1)[:, :chains])
+        _, chain_sums, counts = zip(*parts, strict=True)
+        return Totals(
+            table,
+            jax.tree.map(lambda *each: np.concatenate(each, 1)[:, :chains], *chain_sums),
+            jax.tree.map(lambda *each: np.sum(each, 0), *counts),
+        )
 
     def unpack(self) -> Unpacked:
         low, outer_low, high, outer_high, *sums, theory, constant = jnp.unstack(self.table, axis=-2)

@@ -37,36 +37,48 @@ class Outcome(abc.ABC):
     def _summary(self) -> list[tuple[str, str]]:
         """The rows of the printed result."""
 
-    def _like_a_draw(self, by_cell: Any, *, only_if_answered: bool = True) -> Any:
-        if only_if_answered:
+    def _columns_of(self, by_cell: Any, *, raw: bool = False, failed_too: bool = False) -> Any:
+        """Those of the statistic if there is one, unless the `raw` ones of the draw are wanted."""
+        settings = self._record.settings
+        if not failed_too:
             answered = self._record.cells.answered[..., None]
             by_cell = array_module(by_cell).where(answered, by_cell, float("nan"))
-        return self._record.settings.draw.unflatten(self._arrange(by_cell, components=True))
+        columns = slice(settings.draw.size) if raw else slice(-settings.subject.size, None)
+        return self._arrange(by_cell[..., columns], components=True)
+
+    def _shaped(self, by_cell: Any, *, raw: bool = False, failed_too: bool = False) -> Any:
+        layout = self._record.settings.draw if raw else self._record.settings.subject
+        return layout.unflatten(self._columns_of(by_cell, raw=raw, failed_too=failed_too))
 
     @property
     def mean(self) -> Any:
         """The estimate, shaped like a draw. NaN if the run failed, unless it was a best effort."""
-        return self._like_a_draw(self._record.cells.mean)
+        return self._shaped(self._record.cells.mean, raw=True)
+
+    @property
+    def value(self) -> Any:
+        """The estimate of the statistic, or else `mean`."""
+        return self._shaped(self._record.cells.mean)
 
     @property
     def half_width(self) -> Any:
-        """The rule's bound on the error; if `ok`, within the tolerance but for a mismatch."""
-        return self._like_a_draw(self._record.cells.half_width)
+        """The bound on the error of `value`; if `ok`, within the tolerance but for a mismatch."""
+        return self._shaped(self._record.cells.half_width)
 
     @property
     def std(self) -> Any:
-        """The sample standard deviation of the draws behind `mean`."""
-        return self._like_a_draw(self._record.cells.std)
+        """The sample standard deviation of the draws behind `value`, as they bear on it."""
+        return self._shaped(self._record.cells.std)
 
     @property
     def batch_mean(self) -> Any:
         """The mean of the main path's last batch. It is biased, and there for study."""
-        return self._like_a_draw(self._record.cells.batch_mean, only_if_answered=False)
+        return self._shaped(self._record.cells.batch_mean, raw=True, failed_too=True)
 
     def _mixing(self, name: str) -> Any:
         if (table := self._record.cells.mixing) is None:
             return None
-        return self._like_a_draw(table[..., Mixing._fields.index(name), :], only_if_answered=False)
+        return self._shaped(table[..., Mixing._fields.index(name), :], failed_too=True)
 
     @property
     def burn_in(self) -> Any:
@@ -123,6 +135,7 @@ class Outcome(abc.ABC):
         settings, key = self._record.settings, self._record.key
         return {
             "rule": settings.rule,
+            "statistic": settings.statistic,
             "chains": settings.chains,
             "max_samples": settings.max_samples,
             "key": None if key is None else jax.random.wrap_key_data(key, impl=settings.key_type),
@@ -145,7 +158,9 @@ class Outcome(abc.ABC):
     def _rows(self) -> list[tuple[str, str]]:
         leaves = jax.tree.leaves(self._record.cells)
         concrete = not is_traced(leaves) and all(hasattr(x, "__array__") for x in leaves)
-        return [*(self._summary() if concrete else []), ("rule", self._record.settings.rule)]
+        settings = self._record.settings
+        of = [("of", settings.statistic)] if settings.statistic else []
+        return [*(self._summary() if concrete else []), ("rule", settings.rule), *of]
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import ADVICE, Diagnostics, Flag
+from mdjax._base.diagnostics import ADVICE, CAUSES, Diagnostics, Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import take
 from mdjax._engine import keys
@@ -22,8 +22,8 @@ def doubts(record: Record, names: list[str]) -> list[str]:
     lines = []
     for name in names:
         flag = Flag[name.upper()]
-        if flag is Flag.AUTOCORRELATED and np.any(Flag.REPEATED.of(record.cells.flags)):
-            flag = Flag.REPEATED
+        if flag in CAUSES and np.any(CAUSES[flag].of(record.cells.flags)):
+            flag = CAUSES[flag]
         lines.append(f"{name}{in_components(record, flag)}: {ADVICE[flag]}")
     return lines
 
@@ -34,7 +34,7 @@ def raised(diagnostics: Diagnostics) -> list[str]:
 
 def in_components(record: Record, flag: Flag) -> str:
     """Such as " in ['b']", the most often flagged first. Empty for a scalar draw."""
-    labels, flags = record.settings.draw.labels(), np.asarray(record.cells.flags)
+    labels, flags = record.settings.labels(), np.asarray(record.cells.flags)
     counts = flag.of(flags).reshape(-1, len(labels)).sum(0)
     found = [labels[i] for i in np.argsort(-counts, kind="stable") if counts[i] and labels[i]]
     if not found or Flag.ANY_COMPONENT.of(flags).any():

@@ -42,7 +42,8 @@ class Result(Outcome):
             rows = np.asarray(rows, np.float64)  # A float32 standard deviation may not square.
             if rows.ndim == 3:
                 sizes = sizes[: int(self.tau)]
-        mean, std, conditional, theoretical = (rows[..., : len(sizes), i, :] for i in range(4))
+        rows = rows[..., : len(sizes), :, : settings.draw.size]
+        mean, std, conditional, theoretical = (rows[..., i, :] for i in range(4))
         shaped = settings.draw.unflatten
         return History(
             size=sizes,
@@ -80,9 +81,16 @@ class Result(Outcome):
             status = ("FAILED", f"{self.status.name}: {messages.failure(record)}")
         if not record.cells.answered.all():
             return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches"), *self._chains()]
-        labels = record.settings.draw.labels()
-        pairs = zip(labels, record.cells.mean[0, 0], record.cells.half_width[0, 0], strict=True)
-        rows = [(f"mean{label}", _interval(float(m), float(h))) for label, m, h in pairs]
+        name, labels = (
+            "value" if record.settings.value else "mean",
+            record.settings.subject.labels(),
+        )
+        pairs = zip(
+            labels,
+            *map(self._columns_of, (record.cells.mean, record.cells.half_width)),
+            strict=True,
+        )
+        rows = [(f"{name}{label}", _interval(float(m), float(h))) for label, m, h in pairs]
         if len(rows) > _PRINTED_COMPONENTS:
             rows[_PRINTED_COMPONENTS:] = [("...", f"{len(rows) - _PRINTED_COMPONENTS:,} more")]
         return [

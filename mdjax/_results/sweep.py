@@ -18,7 +18,7 @@ from mdjax._results.base import Outcome
 from mdjax.rules._protocol import Mixing
 
 _WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
-_BY_COMPONENT = ("mean", "half_width", "std", "batch_mean", *Mixing._fields)
+_BY_COMPONENT = ("mean", "value", "half_width", "std", "batch_mean", *Mixing._fields)
 
 
 class SweepResult(Outcome):
@@ -51,15 +51,15 @@ class SweepResult(Outcome):
     def coverage(self, truth: Any) -> Any:
         """The share of seeds within the tolerance of `truth`. A failed seed counts as a miss."""
         record = self._record
-        truth = record.settings.draw.spread(truth, "truth")
+        truth = record.settings.subject.spread(truth, "truth")
         xp = array_module((record, truth))
-        std = self._arrange(record.cells.std, components=True)
+        std = self._columns_of(record.cells.std)
         units = {"eps": 1.0, "rtol": xp.abs(truth), "std_tol": std}
         given = record.grid.tolerances.items()
         tolerance = functools.reduce(
             xp.maximum, [x[..., None, :, None, :] * units[name] for name, x in given]
         )
-        error = xp.abs(self._arrange(record.cells.mean, components=True) - truth)
+        error = xp.abs(self._columns_of(record.cells.mean) - truth)
         return xp.where(self.ok & (error <= tolerance).all(-1), 1.0, 0.0).mean(-3)
 
     def reliability(self, truth: Any) -> Any:
@@ -131,7 +131,7 @@ class SweepResult(Outcome):
         """Arrays that broadcast over (seeds, eps, delta, components)."""
         if np.ndim(self.ok) != 3:
             raise ValueError("This result has extra axes from vmap; index them with jax.tree.map.")
-        record, labels = jax.device_get(self._record), self._record.settings.draw.labels()
+        record, labels = jax.device_get(self._record), self._record.settings.subject.labels()
         columns = {"seed": np.arange(len(self.ok))[:, None, None, None]}
         for name in record.grid.tolerances:
             values = getattr(self, name)
@@ -139,12 +139,13 @@ class SweepResult(Outcome):
         columns["delta"] = record.grid.delta[None, None, :, None]
         if labels != [""]:
             columns["component"] = np.array(labels)[None, None, None, :]
-        for name in _BY_COMPONENT[: -len(Mixing._fields)]:
-            values = self._arrange(getattr(record.cells, name), components=True)
-            shown = self._arrange(record.cells.answered)[..., None] | (name == "batch_mean")
-            columns[name] = np.where(shown, values, np.nan)
-        for i, name in enumerate(Mixing._fields if record.cells.mixing is not None else ()):
-            columns[name] = self._arrange(record.cells.mixing[..., i, :], components=True)
+        cells, of_means = record.cells, record.settings.value is None
+        columns["mean" if of_means else "value"] = self._columns_of(cells.mean)
+        columns |= {name: self._columns_of(getattr(cells, name)) for name in ("half_width", "std")}
+        if of_means:
+            columns["batch_mean"] = self._columns_of(cells.batch_mean, failed_too=True)
+        for i, name in enumerate(Mixing._fields if cells.mixing is not None else ()):
+            columns[name] = self._columns_of(cells.mixing[..., i, :], failed_too=True)
         by_cell = {name: getattr(self, name) for name in ("tau", "n_final", "n_samples", "ok")}
         by_cell["status"] = np.array([status.name for status in Status], object)[self.status]
         by_cell |= self.diagnostics._asdict()

@@ -12,6 +12,7 @@ from mdjax._base.status import Status
 from mdjax._base.trees import put, take
 from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing import TracedModel
+from mdjax._engine.cells import OBSTACLES
 from mdjax._engine.driver import Path
 from mdjax._engine.grid import Grid
 from mdjax._store.identity import Identity
@@ -52,11 +53,15 @@ def check_compatible(
     if was.chains != now.chains:
         raise refuse(f"comes from a run with chains={was.chains}")
     if resumable.identity.rule != identity.rule:
-        raise refuse(f"comes from another rule, {was.rule}")
+        raise refuse(
+            f"comes from another rule or statistic: {was.rule}, {was.statistic or 'the mean'}"
+        )
     if old.cells.mean.dtype != new.cells.mean.dtype:
         raise refuse(f"was computed in {old.cells.mean.dtype}", "Set jax_enable_x64 as it was")
     if not _same_model(was, now, resumable.identity, model, draw_opening):
-        raise refuse("comes from another model: its code, parameters or initial state differ")
+        raise refuse(
+            "comes from another model: its code, parameters, initial state or statistic differ"
+        )
     if same_grid and not all(map(np.array_equal, old.grid, new.grid)):
         raise refuse(
             "comes from another grid of tolerances and deltas",
@@ -119,7 +124,7 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     budgets = {(run.settings.max_samples, run.settings.best_effort) for run in (old, new)}
     if len(budgets) > 1:
         starved = new.cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(new.cells.flags[..., 0])
-        starved |= new.cells.has(Status.NOT_MIXED)
+        starved |= np.isin(new.cells.status, OBSTACLES)
         passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
         can_go_on &= ~passed.any(-1)
         # A best effort leaves the main path sooner than a run that still hopes to finish.

@@ -39,10 +39,10 @@ class Identity:
     probe: Table | None = None  # in files of version 1, the draws for 16 fixed keys instead
 
     @staticmethod
-    def of(model: TracedModel, rule: Any) -> Identity:
-        values = [getattr(rule, field.name) for field in dataclasses.fields(rule) if field.compare]
-        plain = [repr(rule).partition("(")[0], *(getattr(value, "ends", value) for value in values)]
-        return Identity(hashlib.sha256(repr(plain).encode()).hexdigest(), model.fingerprint)
+    def of(model: TracedModel, rule: Rule) -> Identity:
+        return Identity(
+            hashlib.sha256(repr(rule.identity()).encode()).hexdigest(), model.fingerprint
+        )
 
     def continuing(self, earlier: Identity) -> Identity:
         """A run that is continued does not draw its opening again."""
@@ -83,7 +83,8 @@ class Identity:
 
 def opening_batches(rule: Rule) -> int:
     """How many batches a run is known by."""
-    return rule.batches.within(_OPENING_DRAWS - 1) + 1
+    # A statistic shows only from the batch after the first.
+    return rule.batches.within(_OPENING_DRAWS - 1) + 1 + (rule.view is not None)
 
 
 def _probe(model: TracedModel) -> jax.Array:

@@ -18,7 +18,7 @@ _PARTS = {
     "ledger.batch": "ledger.batch",
     "ledger.memory": "ledger.memory",
     "ledger.history": "ledger.history",
-    "ledger.chain_sums": "ledger.chain_sums",
+    "ledger.details": "ledger.details",
     "frame": "frame",
     "cursor.state": "chains.cursor.state",
     "cursor.rounding": "chains.cursor.rounding",
@@ -67,6 +67,8 @@ def restore_paths(named: dict[str, Any], blank: Path) -> Path:
 
 def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Bring a file's contents up to the current version, in place."""
+    if header["mdjax_format"] < 3:
+        header |= {"statistic": None, "value": None}
     if header["mdjax_format"] < 2:
         header |= {"chains": 1, "best_effort": False, "draw": header["draw"] | {"names": None}}
         mean, flags = arrays["cells/mean"], arrays["cells/flags"][..., None]

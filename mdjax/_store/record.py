@@ -43,10 +43,27 @@ class Settings:
     best_effort: bool
     key_type: str | None
     draw: Layout
+    statistic: str | None
+    value: Layout | None  # The statistic's components follow those of the draw.
     state: StateLayout | None
     variances: tuple[str, ...]  # those that the model offers
     batch_ends: tuple[int, ...]  # m(0), m(1), ..., as far as the history reaches
     versions: tuple[tuple[str, str], ...]
+
+    @property
+    def components(self) -> int:
+        return self.draw.size + (self.value.size if self.value else 0)
+
+    @property
+    def subject(self) -> Layout:
+        """What the tolerances refer to. Its components are the last."""
+        return self.value or self.draw
+
+    def labels(self) -> list[str]:
+        """Of all components."""
+        return self.draw.labels() + [
+            f"value{x}" for x in (self.value.labels() if self.value else [])
+        ]
 
     @staticmethod
     def of(rule: Rule, history: int, **fields: Any) -> Settings:

@@ -60,7 +60,7 @@ def read(path: PathLike) -> tuple[Record, Resumable | None]:
 def _checked(record: Record, resumable: Resumable | None) -> tuple[Record, Resumable | None]:
     """Raise now if the entries do not fit together, and not when one of them is first read."""
     settings, cells = record.settings, record.cells
-    shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.draw.size)
+    shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.components)
     axes = zip(jax.tree.leaves(cells), jax.tree.leaves(Cells.start(1, 1)), strict=False)
     fitting = [
         all(leaf.shape[-blank.ndim - 1 :] == shape[: blank.ndim + 1] for leaf, blank in axes),
@@ -98,11 +98,9 @@ def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
         "max_samples": settings.max_samples,
         "best_effort": settings.best_effort,
         "key_type": settings.key_type,
-        "draw": {
-            "tree": _encode(settings.draw.structure),
-            "shapes": settings.draw.shapes,
-            "names": settings.draw.names,
-        },
+        "draw": _encode_layout(settings.draw),
+        "statistic": settings.statistic,
+        "value": settings.value and _encode_layout(settings.value),
         "state": state and {"tree": _encode(state.structure), "key_types": state.key_types},
         "variances": settings.variances,
         "batch_ends": settings.batch_ends,
@@ -125,7 +123,7 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
     def folder(prefix: str) -> dict[str, Any]:
         return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
-    draw, state = header["draw"], header["state"]
+    state = header["state"]
     settings = Settings(
         n_seeds=header["n_seeds"],
         chains=header["chains"],
@@ -134,11 +132,9 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
         max_samples=header["max_samples"],
         best_effort=header["best_effort"],
         key_type=header["key_type"],
-        draw=Layout(
-            _decode_structure(draw["tree"]),
-            tuple(map(tuple, draw["shapes"])),
-            draw["names"] and tuple(draw["names"]),
-        ),
+        draw=_decode_layout(header["draw"]),
+        statistic=header["statistic"],
+        value=header["value"] and _decode_layout(header["value"]),
         state=state and StateLayout(_decode_structure(state["tree"]), tuple(state["key_types"])),
         variances=tuple(header["variances"]),
         batch_ends=tuple(header["batch_ends"]),
@@ -158,6 +154,15 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
         return record, None
     identity = Identity(**header["identity"])
     return record, Resumable(identity, arrays["seeds"], folder("paths/"))
+
+
+def _encode_layout(layout: Layout) -> dict[str, Any]:
+    return {"tree": _encode(layout.structure), "shapes": layout.shapes, "names": layout.names}
+
+
+def _decode_layout(encoded: dict[str, Any]) -> Layout:
+    shapes, names = tuple(map(tuple, encoded["shapes"])), encoded["names"]
+    return Layout(_decode_structure(encoded["tree"]), shapes, names and tuple(names))
 
 
 def _encode(structure: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from mdjax.rules._bounded import bounded
 from mdjax.rules._higher_moments import higher_moments
+from mdjax.rules._known_variance import known_variance
 from mdjax.rules._paper import conditional, empirical, theoretical
 from mdjax.rules._planned import planned
 from mdjax.rules._pooled import pooled
@@ -12,6 +13,7 @@ __all__ = [
     "conditional",
     "empirical",
     "higher_moments",
+    "known_variance",
     "planned",
     "pooled",
     "steady_state",

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.checks import require_number
-from mdjax._base.moments import Moments, merge, ratio
+from mdjax._base.checks import require_numbers
+from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.status import Status
-from mdjax._base.trees import float_dtype, is_traced
+from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
@@ -30,20 +30,13 @@ def bounded(low: Any, high: Any) -> Rule:
     Args:
         low, high: numbers, or arrays or trees with one for each component of a draw.
     """
-    lows, highs = _flat_bounds(low, "low"), _flat_bounds(high, "high")
+    lows, highs = require_numbers(low, "low"), require_numbers(high, "high")
     if len(lows) != len(highs) and 1 not in (len(lows), len(highs)):
         raise ValueError(f"low has {len(lows)} entries and high has {len(highs)}; make them match.")
     if not np.all(np.less(lows, highs)):
         raise ValueError(f"low must be below high; got low={low!r} and high={high!r}.")
     in_dicts = isinstance(low, Mapping) or isinstance(high, Mapping)
     return _Bounded(lows, highs, cached_batches(steady_growth), in_dicts)
-
-
-def _flat_bounds(bounds: Any, name: str) -> tuple[float, ...]:
-    leaves = jax.tree.leaves(bounds)
-    if is_traced(bounds) or not leaves:
-        raise TypeError(f"{name} must be plain numbers, not traced or empty; got {bounds!r}.")
-    return tuple(require_number(x, name) for leaf in leaves for x in np.ravel(leaf).tolist())
 
 
 class _Memory(NamedTuple):
@@ -97,8 +90,8 @@ class _Bounded(Rule):
         squares = (new.n - 1) * (new.std / width) ** 2 + new.n * ((new.mean - centre) / width) ** 2
         pooled = merge(past, new)
         bets = memory.bets + bet * new.n
-        offset = memory.offset + _difference(past, pooled)
-        offset += ratio(bet * new.n, bets) * (_difference(new, pooled) - offset)
+        offset = memory.offset + difference(past, pooled)
+        offset += ratio(bet * new.n, bets) * (difference(new, pooled) - offset)
         offset = jnp.where(past.n > 0, offset, 0)
         return _Memory(pooled, bets, offset, memory.penalty + squares * _psi(bet))
 
@@ -129,10 +122,6 @@ class _Bounded(Rule):
 def _bet(aim: jax.Array, past: Moments, width: Any) -> jax.Array:
     variance = (0.25 + past.n * (past.std / width) ** 2) / (past.n + 1)
     return jnp.minimum(aim / (variance + aim), _LARGEST_BET)
-
-
-def _difference(a: Moments, b: Moments) -> jax.Array:
-    return (a.mean - b.mean) + (a.rounding.mean - b.rounding.mean)
 
 
 def _psi(bet: jax.Array) -> jax.Array:

@@ -54,6 +54,7 @@ class _Planned(Rule):
 
     final = Final.FRESH
     takes_std_tol = True
+    takes_statistic = True
 
     def __repr__(self) -> str:
         return f"planned(min_samples={self.min_samples})" if self.min_samples else "planned()"
@@ -70,7 +71,7 @@ class _Planned(Rule):
     def decide(self, memory: jax.Array, batch: Batch, target: Target) -> Decision:
         sizes, means, stds, kurtoses, reaches = memory
         n = sizes.sum(0)
-        weights = sizes / n
+        weights = ratio(sizes, n)
         mean = means[0] + (weights * (means - means[0])).sum(0)
         unit = stds.max(0)  # Squares of the raw values could overflow.
         std = unit * jnp.sqrt((weights * ratio(stds, unit) ** 2).sum(0))
@@ -102,13 +103,14 @@ class _Planned(Rule):
         drawn = self.batches.end(batch.t).to_float()
         settled = (small | (error <= _MAX_ERROR)) & (drawn >= needed * shrinkage)
         least = float(self.min_samples or 0) or _UNSEEN_KURTOSIS * jnp.maximum(target.z, 2) ** 4
-        unvaried = (std == 0) & ~target.constant & (self.min_samples is None)
+        unvaried = (std == 0) & target.judged & ~target.constant & (self.min_samples is None)
         least_pilot = jnp.maximum(least, jnp.where(unvaried, -jnp.log(target.delta) / _RAREST, 0))
 
         # Below this size the final mean's tails, at z, are not yet normal.
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)
         normal_enough /= 4 if small else 1
-        n_final = _round_up(jnp.maximum(needed, normal_enough).max(-1, keepdims=True))
+        n_final = jnp.where(target.judged, jnp.maximum(needed, normal_enough), 0)
+        n_final = _round_up(n_final.max(-1, keepdims=True))
 
         # Chains share the pilot, so each may still be near its start, where the variance can be
         # another. Until each is as old as one chain's pilot, the variance must not be rising.
@@ -118,12 +120,13 @@ class _Planned(Rule):
         too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
         unproven = young & (rising | too_soon)
         return Decision(
-            stop=settled & (tolerance > 0) & (drawn >= least_pilot) & ~unproven,
+            stop=~target.judged | (settled & (tolerance > 0) & (drawn >= least_pilot) & ~unproven),
             half_width=jnp.minimum(target.z * safe_std / jnp.sqrt(n_final), tolerance),
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
             n_final=n_final,
             n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
             least_pilot=least_pilot.max(-1),
+            mean=mean,
         )
 
 

@@ -7,6 +7,7 @@ for each component of a draw, and a target has one row for each (eps, delta) cel
 from __future__ import annotations
 
 import abc
+import dataclasses
 import enum
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +36,12 @@ class Target(NamedTuple):
     z: jax.Array
     chains: Any  # that share the draws between them
     constant: Any  # components that the model's code shows to be so
+    numbers: Any = ()  # that a statistic closes over
+
+    @property
+    def judged(self) -> jax.Array:
+        """The components that have a tolerance: with a statistic, only those that it appends."""
+        return self.eps < np.inf
 
     def tolerance(self, mean: jax.Array, uncertainty: Any, std: Any = 0.0) -> jax.Array:
         """The loosest of those given. rtol is taken of a lower bound on |mean|."""
@@ -49,8 +56,9 @@ class Batch(NamedTuple):
     t: Any
     moments: Moments
     theoretical_variance: Any
-    # Only `observe` gets this, if the rule is `by_chain` and there are several.
+    # Only `observe` gets these, if the rule is `by_chain` with several, or its view has bins.
     chain_sums: Any = None  # (chains, components), less a constant that all chains share
+    counts: Any = None  # (values, bins)
 
 
 class Mixing(NamedTuple):
@@ -67,7 +75,8 @@ class Decision(NamedTuple):
     n_needed: jax.Array | None = None  # all draws, as foreseen; by default, from `half_width`
     least_pilot: jax.Array | float = 0.0  # draws of the main path before which it cannot stop
     pooled: Moments | None = None  # for Final.NONE: the draws behind the estimate
-    mean: jax.Array | None = None  # for Final.NONE: the estimate
+    mean: jax.Array | None = None  # the estimate so far, if Final.NONE or it takes a statistic
+    flags: jax.Array | int = 0  # doubts of the rule's own
     inflated: jax.Array | bool = False
     fault: jax.Array | bool = False  # ends the run with the rule's `fault` status
     dropped: jax.Array | int = 0  # for Final.NONE: the first batches, left out of the estimate
@@ -75,6 +84,25 @@ class Decision(NamedTuple):
     # The `Status` of a run that ends now, where an assumption is not yet met; else 0.
     obstacle: jax.Array | int = 0
     patience: jax.Array | float = np.inf  # draws at which to give that up, on the default budget
+
+
+@dataclasses.dataclass(frozen=True)
+class View(abc.ABC):
+    """Components that a statistic appends to each draw, through a lens that a batch keeps fixed.
+
+    Draws have their components first. Their other axes broadcast with the last ones of the lens.
+    """
+
+    size: int
+    bins: ClassVar[int] = 0
+
+    @abc.abstractmethod
+    def derive(self, lens: Any, draws: Any) -> Any:
+        """In NumPy or JAX, whichever it is given."""
+
+    def locate(self, lens: Any, draws: Any) -> Any:
+        """Each draw's bin, for each of the values."""
+        raise NotImplementedError
 
 
 class Rule(abc.ABC):
@@ -85,11 +113,13 @@ class Rule(abc.ABC):
     asymptotic: ClassVar[bool] = True
     needs_absolute_moment: ClassVar[bool] = False
     takes_std_tol: ClassVar[bool] = False
+    takes_statistic: ClassVar[bool] = False
     by_chain: ClassVar[bool] = False  # It compares whole chains, so their draws may be correlated.
     default_chains: ClassVar[int] = 1
     reports_mixing: ClassVar[bool] = False
 
     batches: Batches
+    view: Any = None  # a `View`
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -103,6 +133,12 @@ class Rule(abc.ABC):
     def by_name(self) -> bool:
         """Whether the rule was given a dict with a value for each component."""
         return False
+
+    def identity(self) -> list[Any]:
+        """What a stored run must share with this rule, as plain values."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        values = [getattr(self, field.name) for field in fields if field.compare]
+        return [repr(self).partition("(")[0], *(getattr(x, "ends", x) for x in values)]
 
     def with_chains(self, chains: int) -> Rule:
         """The rule for so many chains. One that is `by_chain` gives each as many draws."""
@@ -123,6 +159,18 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def decide(self, memory: Any, batch: Batch, target: Target) -> Decision:
         """Whether to stop after this batch, which `observe` has already seen."""
+
+    def lens(self, memory: Any) -> Any:
+        """For its view, during the next batch."""
+        return None
+
+    def project(self, memory: Any, tangent: Any) -> Any:
+        """The memory, given a statistic's new tangent, if old tangents would mislead the rule."""
+        return memory
+
+    def finish(self, memory: Any, final: Moments, counts: Any, target: Target) -> jax.Array:
+        """The estimate from a final batch."""
+        return final.mean
 
     def inherit(self, memory: Any, cells: Any) -> Any:
         """Memories (one row a seed) for a new grid, whose cells continue the given old ones."""

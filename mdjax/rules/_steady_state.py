@@ -129,6 +129,7 @@ class _SteadyState(Rule):
     by_chain = True
     default_chains = 64
     takes_std_tol = True
+    takes_statistic = True
     reports_mixing = True
 
     def __repr__(self) -> str:
@@ -178,7 +179,11 @@ class _SteadyState(Rule):
         )
         unmixed = stuck | (burn_in > _MOST_BURN_IN * drawn)
         least = float(self.min_samples or _LEAST_LENGTH * max(self.chains, _BLOCKS))
-        wait = jnp.where(unvaried & (self.min_samples is None), -jnp.log(target.delta) / _RAREST, 0)
+        wait = jnp.where(
+            unvaried & target.judged & (self.min_samples is None),
+            -jnp.log(target.delta) / _RAREST,
+            0,
+        )
         least_pilot = jnp.maximum(least, wait)
         tolerance = target.tolerance(pool.mean, half_width, std)
         growth = jnp.maximum((half_width / tolerance) ** 2, 1)

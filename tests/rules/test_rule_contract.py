@@ -27,10 +27,11 @@ RULES = {
     "pooled": rules.pooled(),
     "higher_moments": rules.higher_moments(),
     "bounded": rules.bounded(0, 4),
+    "known_variance": rules.known_variance(),
     "steady_state": rules.steady_state(min_samples=2048),
 }
-RELATIVE = {"planned", "pooled", "higher_moments", "bounded", "steady_state"}
-POOLED = {"pooled", "bounded"}
+RELATIVE = {"planned", "pooled", "higher_moments", "bounded", "known_variance", "steady_state"}
+POOLED = {"pooled", "bounded", "known_variance"}
 BIASED = POOLED | {"steady_state"}
 CHAINS = {"steady_state": 8}  # Its default would make these sweeps long.
 EPS, DELTA = np.array([0.02, 0.05, 0.011]), np.array([0.1, 0.01])

@@ -1,0 +1,47 @@
+"""Turn the `statistic` of a call into the rule that serves it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from mdjax._base.layout import Layout
+from mdjax._compiler.purity import fingerprint
+from mdjax.rules._protocol import Rule
+from mdjax.statistics import _smooth, expected_shortfall, quantile
+from mdjax.statistics._tails import Tail
+
+
+class Subject(NamedTuple):
+    """What the tolerances of a call refer to."""
+
+    rule: Rule
+    value: Layout | None = None  # None if that is the mean
+    name: str | None = None
+    numbers: Any = ()  # that a function closes over
+    fingerprint: str = ""
+
+    @property
+    def size(self) -> int:
+        """The components that it appends to a draw."""
+        return self.value.size if self.value else 0
+
+
+def check_statistic(statistic: Any, tolerances: Any) -> None:
+    is_function = callable(statistic) and statistic not in (quantile, expected_shortfall)
+    if not (statistic is None or is_function or isinstance(statistic, Tail)):
+        raise TypeError(
+            "statistic must be a function of the means, or one such as "
+            f"mdjax.statistics.quantile(0.99), with its p; got {statistic!r}."
+        )
+    if isinstance(statistic, Tail) and tolerances.std_tol is not None:
+        raise ValueError(f"statistics.{statistic} takes no std_tol. Use eps or rtol.")
+
+
+def read_subject(statistic: Any, rule: Rule, draw: Layout) -> Subject:
+    if statistic is None:
+        return Subject(rule)
+    if isinstance(statistic, Tail):
+        return Subject(*statistic.around(rule, draw), name=repr(statistic))
+    program, numbers, value = _smooth.trace_function(statistic, draw)
+    name, mark = getattr(statistic, "__name__", "function"), fingerprint([(program, numbers)])
+    return Subject(_smooth.around(rule, program, value), value, name, numbers, mark)

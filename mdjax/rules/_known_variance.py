@@ -1,0 +1,175 @@
+"""A finite-sample guarantee from a bound on the conditional variance. docs/rules.md proves it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base import diagnostics
+from mdjax._base.checks import require_numbers
+from mdjax._base.diagnostics import Flag
+from mdjax._base.moments import Moments, difference, merge, ratio
+from mdjax._base.trees import float_dtype
+from mdjax.rules._batches import Batches, cached_batches, steady_growth
+from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+
+# Shares of delta. None of these bears on the guarantee.
+_FIRST_ROUND = 0.98
+_FAR_REGION = 0.01  # of a round's
+_HARMLESS_RATIO = 1.1
+
+
+def known_variance(bound: Any = None) -> Rule:
+    """A finite-sample guarantee for unbounded draws, given a bound on their conditional variance.
+
+    It holds at every sample size, and assumes only that bound and one conditional mean. It costs
+    about twice the draws of `planned()`. The estimate is a weighted mean of the draws, and slightly
+    biased by the stopping. Draws that vary more than was declared raise `variance_mismatch`.
+
+    Args:
+        bound: on Var(draw | past): a number, or an array or tree with one for each component. By
+            default the model's `conditional_variance`, which then need only be an upper bound.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.known_variance(1.0)
+        >>> print(mdjax.estimate(model, rule, jax.random.key(0), eps=0.1).ok)
+        True
+    """
+    bounds = None if bound is None else require_numbers(bound, "bound", at_least=0)
+    return _KnownVariance(bounds, cached_batches(steady_growth), isinstance(bound, Mapping))
+
+
+class _Round(NamedTuple):
+    """Sums since the round began, one row a cell."""
+
+    number: Any
+    bets: Any
+    squared_bets: Any  # over the square of `bets`, so that no unit can overflow it
+    offset: Any  # the mean weighted by the bets, less the plain one
+    second_offset: Any  # the same, weighted by their squares
+    scatter: Any  # the sum of bet² (draw - that mean)²
+    variance: Any  # the sum of bet² times the declared variance
+
+
+class _Memory(NamedTuple):
+    past: Moments  # whose `conditional` is the declared variance
+    round: _Round
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _KnownVariance(Rule):
+    bound: tuple[float, ...] | None
+    batches: Batches
+    in_dicts: bool = dataclasses.field(compare=False)
+
+    final = Final.NONE
+    asymptotic = False
+
+    def __repr__(self) -> str:
+        bound = self.bound or ()
+        return f"known_variance({list(bound) if len(bound) > 1 else ''.join(map(str, bound))})"
+
+    @property
+    def needs(self) -> str | None:
+        return "conditional_variance" if self.bound is None else None
+
+    @property
+    def by_name(self) -> bool:
+        return self.in_dicts
+
+    def check(self, *, components: int, relative: bool) -> None:
+        if self.bound and len(self.bound) not in (1, components):
+            raise ValueError(
+                f"A draw has {components} components, so bound must have 1 or {components} "
+                f"entries; got {len(self.bound)}."
+            )
+
+    def start(self, cells: int, components: int) -> _Memory:
+        zeros = np.zeros((cells, components), float_dtype())
+        return _Memory(Moments.empty(components), _Round._make([zeros] * len(_Round._fields)))
+
+    def inherit(self, memory: _Memory, cells: Any) -> _Memory:
+        return _Memory(memory.past, _Round._make(by_cell[:, cells] for by_cell in memory.round))
+
+    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
+        past, new, old = memory.past, batch.moments, memory.round
+        pooled = merge(past, new)
+
+        # The bet, and whether to begin a new round, depend on the past alone.
+        aim, std = self._aim(past, target), self._declared_std(past)
+        known = (past.n > 0) | (self.bound is not None)
+        bet = jnp.where(known & (aim > 0), 1 / (aim + std * ratio(std, aim)), 0)
+        # A sudden rise in the variance can lose more than starting again costs.
+        fresh = 2 * jnp.log(2 / _delta_of(old.number + 1, target))
+        lost = _penalty(old, target) - aim * old.bets > fresh
+        old = _Round(old.number + lost, *(jnp.where(lost, 0, total) for total in old[1:]))
+
+        bets, gap = old.bets + bet * new.n, difference(new, pooled)
+        earlier, latest = ratio(old.bets, bets), ratio(bet * new.n, bets)
+        weights = old.squared_bets * earlier**2, latest**2 / new.n
+        share = ratio(weights[1], sum(weights))
+        first, second = (x + difference(past, pooled) for x in (old.offset, old.second_offset))
+        first, second = (jnp.where(old.bets > 0, x, gap) for x in (first, second))
+        scatter = (new.n - 1) * (bet * new.std) ** 2 + new.n * (1 - share) * (
+            bet * (gap - second)
+        ) ** 2
+        round_ = _Round(
+            number=old.number,
+            bets=bets,
+            squared_bets=weights[0] + weights[1],
+            offset=first + latest * (gap - first),
+            second_offset=second + share * (gap - second),
+            scatter=old.scatter + scatter,
+            variance=old.variance + new.n * (bet * self._declared_std(new)) ** 2,
+        )
+        return _Memory(pooled, round_)
+
+    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+        past, r = memory
+        delta, penalty = _delta_of(r.number, target), _penalty(r, target)
+        # With x = bets * |error|: x <= penalty + curve * (x + apart)**2, so x is near or far.
+        curve, apart = r.squared_bets / 6, r.bets * jnp.abs(r.offset - r.second_offset)
+        root = jnp.sqrt(1 - 4 * curve * (penalty + apart))
+        near, far = 2 * (penalty + apart) / (1 + root) - apart, (1 + root) / (2 * curve) - apart
+        scale = 2 * jnp.log(2 / delta)
+        not_far = 2 * (scale + r.variance) / jnp.sqrt(scale * _FAR_REGION * delta) < far
+        half_width = jnp.where((r.bets > 0) & not_far, near / r.bets, jnp.inf)
+
+        mean, std = past.mean + r.offset, self._declared_std(past)
+        aim = target.tolerance(mean, 0.0)
+        lacking = jnp.maximum(penalty - aim * r.bets, 0) * 2 * (1 + (std / aim) ** 2)
+        contradicted = diagnostics.contradicts(past, std, harmless=_HARMLESS_RATIO)
+        return Decision(
+            stop=half_width <= target.tolerance(mean, half_width),
+            half_width=half_width,
+            std=past.std,
+            n_needed=(past.n + lacking) * (9 / 8),  # to the end of a batch
+            pooled=past,
+            mean=mean,
+            flags=Flag.VARIANCE_MISMATCH.bits(contradicted) | Flag.DECLARED.bits(contradicted),
+            fault=~jnp.isfinite(std),
+        )
+
+    def _declared_std(self, moments: Moments) -> jax.Array:
+        if self.bound is None:
+            return jnp.sqrt(moments.averages.conditional)
+        return jnp.asarray(np.sqrt(self.bound).astype(float_dtype()))
+
+    def _aim(self, past: Moments, target: Target) -> jax.Array:
+        """The tolerance that the run is expected to end with."""
+        return target.tolerance(past.mean, -ratio(past.std, jnp.sqrt(past.n)))
+
+
+def _delta_of(number: jax.Array, target: Target) -> jax.Array:
+    later = (1 - _FIRST_ROUND) * ratio(1.0, number * (number + 1))
+    return target.delta * jnp.where(number == 0, _FIRST_ROUND, later)
+
+
+def _penalty(r: _Round, target: Target) -> jax.Array:
+    threshold = jnp.log(2 / ((1 - _FAR_REGION) * _delta_of(r.number, target)))
+    return threshold + (r.scatter + 2 * r.variance) / 6

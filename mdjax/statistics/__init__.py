@@ -1,0 +1,5 @@
+"""Values for `statistic=`, which also takes any differentiable JAX function of the means."""
+
+from mdjax.statistics._tails import expected_shortfall, quantile
+
+__all__ = ["expected_shortfall", "quantile"]

@@ -1,0 +1,145 @@
+"""A histogram that follows one quantile, in constant memory.
+
+Its bins have a power of two for their width, so a draw's bin is exact and a whole number lies on
+an edge. Two outer bins hold all that is below and above. As the quantile's bracket narrows, the
+bins split, and share out their counts if those are too few to matter; else counting starts again.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.moments import ratio
+from mdjax._base.trees import array_module, float_dtype, select
+
+INNER = 1024
+BINS = INNER + 2
+_SAFE = 6.0  # standard errors that the bins must span twice over
+_NEAR = 3.0  # A quantile within so many of an outer bin is lost.
+_MOST_SPLITS, _WORTH_A_RESTART = 8, 3  # halvings of the width at one time
+_FINEST = 2.0**-100
+
+
+class Lens(NamedTuple):
+    first: Any  # the lower edge of the first inner bin, in widths
+    width: Any
+    guess: Any  # of the quantile, on an edge
+
+    def bin_of(self, x: Any) -> Any:
+        xp = array_module((self, x))
+        place = xp.floor(x * (1 / self.width)) - self.first
+        return xp.where(place >= 0, xp.minimum(place, INNER) + 1, 0).astype(np.int32)
+
+
+class Sketch(NamedTuple):
+    """Of one quantile. Ranks count from 1 at the nearer end, where float counts are exact."""
+
+    first: Any
+    width: Any  # 0 until the first batch has shown a range
+    counts: Any
+    low: Any  # of all draws
+    high: Any
+    drawn: Any
+
+    @staticmethod
+    def empty(quantiles: int) -> Sketch:
+        zeros = np.zeros(quantiles, float_dtype())
+        counts = np.zeros((quantiles, BINS), float_dtype())
+        return Sketch(zeros, zeros, counts, zeros + np.inf, zeros - np.inf, zeros)
+
+    def bin_at(self, level: Level, rank: jax.Array) -> jax.Array:
+        ordered = jnp.where(level.upper, self.counts[::-1], self.counts)
+        steps = jnp.minimum((jnp.cumsum(ordered) < rank[..., None]).sum(-1), BINS - 1)
+        return jnp.where(level.upper, BINS - 1 - steps, steps)
+
+    def edge(self, index: jax.Array) -> jax.Array:
+        """The lower edge of a bin, or the upper one of the bin before, within the draws' range."""
+        inner = jnp.clip((self.first + (index - 1)) * self.width, self.low, self.high)
+        return jnp.where(index <= 0, self.low, jnp.where(index >= BINS, self.high, inner))
+
+    def estimate(self, level: Level) -> tuple[jax.Array, jax.Array]:
+        """The sample quantile, rounded down to an edge, and its bin."""
+        share = self.counts.sum() * level.tail
+        index = self.bin_at(level, jnp.where(level.upper, jnp.floor(share) + 1, jnp.ceil(share)))
+        return self.edge(index), index
+
+    def bracket(self, level: Level, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The bins of two order statistics that enclose the quantile, lower first."""
+        ends = jnp.stack([self.bin_at(level, jnp.maximum(r, 1)) for r in self.ranks(level, z)])
+        return ends.min(0), ends.max(0)
+
+    def ranks(self, level: Level, z: Any) -> tuple[jax.Array, jax.Array]:
+        """Binomial quantiles, by Cornish and Fisher's expansion."""
+        middle = self.counts.sum() * level.tail + (z**2 - 1) * (1 - 2 * level.tail) / 6 + 0.5
+        reach = z * self.spread(level)
+        return jnp.floor(middle - reach), jnp.ceil(middle + reach)
+
+    def spread(self, level: Level) -> jax.Array:
+        """Of the count below the quantile."""
+        return jnp.sqrt(self.counts.sum() * level.tail * (1 - level.tail))
+
+    def is_heavy(self, level: Level, counts: jax.Array) -> jax.Array:
+        return counts > jnp.maximum(self.spread(level), 4)
+
+    def refocused(self, level: Level) -> Sketch:
+        """With the bins that the next batch is to be counted in."""
+        n, near = self.counts.sum(), _NEAR * self.spread(level) - _NEAR
+        beyond, behind = jnp.where(level.upper, self.counts[:: 1 - BINS], self.counts[:: BINS - 1])
+        outside = beyond > jnp.maximum(n * level.tail - near, _NEAR)
+        outside |= n - behind < n * level.tail + near
+        lost = (self.width == 0) | (outside & (2 * n >= self.drawn))
+        return select(lost, self._widest(), self._split(level))
+
+    def lens(self, level: Level) -> Lens:
+        following, known = self.refocused(level), self.drawn > 0
+        width = jnp.where(known, following.width, 1)
+        guess = jnp.floor(self.estimate(level)[0] / width) * width
+        return Lens(jnp.where(known, following.first, 0), width, jnp.where(known, guess, 0))
+
+    def _widest(self) -> Sketch:
+        span, middle = self.high - self.low, self.low / 2 + self.high / 2
+        least = jnp.maximum(span * (5 / INNER), self._spacing(jnp.abs(middle) + span))
+        width = jnp.ldexp(jnp.ones_like(span), jnp.frexp(least)[1])
+        first = jnp.floor(middle / width) - INNER // 2
+        return self._replace(first=first, width=width, counts=jnp.zeros_like(self.counts))
+
+    def _split(self, level: Level) -> Sketch:
+        low, high = self.bracket(level, jnp.asarray(_SAFE, self.width.dtype))
+        # A bracket that ends at the most extreme draw may yet have to reach further.
+        further = 2 * (high + 1 - low) * (self.ranks(level, _SAFE)[0] < 1)
+        low, high = low - further * ~level.upper, high + further * level.upper
+        reach = jnp.abs(self.first + (low + high) / 2) * self.width
+        room = jnp.minimum(INNER / (2 * (high + 1 - low)), ratio(self.width, self._spacing(reach)))
+        splits = jnp.clip(jnp.frexp(room)[1] - 1, 0, _MOST_SPLITS)
+        splits = jnp.where((low > 0) & (high <= INNER), splits, 0)
+
+        kept, factor = INNER >> splits, (1 << splits).astype(self.width.dtype)
+        start = jnp.clip((low + high + 1 - kept) // 2, 1, INNER + 1 - kept)
+        parents, old = self.counts[start + (np.arange(INNER) >> splits)], np.arange(BINS)
+        outer = [self.counts.sum(where=side)[None] for side in (old < start, old >= start + kept)]
+        heavy = self.is_heavy(level, parents.max())
+        finer = self._replace(
+            first=(self.first + (start - 1)) * factor,
+            width=self.width / factor,
+            counts=jnp.where(heavy, 0, jnp.concatenate([outer[0], parents / factor, outer[1]])),
+        )
+        return select(splits >= jnp.where(heavy, _WORTH_A_RESTART, 1), finer, self)
+
+    def _spacing(self, size: jax.Array) -> jax.Array:
+        """The least width worth having there. Bin numbers stay exact, and an atom at 0 ends it."""
+        eps = np.finfo(size.dtype).eps
+        return jnp.maximum(eps * jnp.maximum(size, eps * (self.high - self.low)), _FINEST)
+
+
+class Level(NamedTuple):
+    tail: Any  # the lesser of p and 1 - p
+    upper: Any  # whether that is the latter
+
+    @staticmethod
+    def of(p: tuple[float, ...]) -> Level:
+        exact = np.array(p)
+        return Level(np.minimum(exact, 1 - exact).astype(float_dtype()), exact > 0.5)
