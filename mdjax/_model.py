@@ -48,6 +48,12 @@ class Model:
                 require_function(getattr(self, name), name)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class QuasiModel(Model):
+    """One whose draws are made to cancel each other's errors. Only whole chains are random."""
+
+
 def iid(sample: Callable[[jax.Array], Any]) -> Model:
     """A model of independent draws, from `sample(key) -> draw`."""
     require_function(sample, "sample")

@@ -95,14 +95,13 @@ def unpack(bits: Any) -> Diagnostics:
     return Diagnostics(*(Flag[name.upper()].of(bits).any(-1) for name in Diagnostics._fields))
 
 
-def inspect(moments: Moments, *, asymptotic: bool) -> jax.Array:
+def inspect(moments: Moments, *, asymptotic: bool, may_correlate: bool) -> jax.Array:
     """The doubts that the draws behind an estimate raise on their own."""
     # By Cauchy-Schwarz, kurtosis / n bounds the variance of a martingale difference's sample
     # autocorrelation, however its volatility clusters.
     spread = jnp.sqrt(moments.kurtosis / moments.n)
-    bits = Flag.AUTOCORRELATED.bits(
-        jnp.abs(moments.autocorrelation) > threshold(len(spread)) * spread
-    )
+    correlated = jnp.abs(moments.autocorrelation) > threshold(len(spread)) * spread
+    bits = Flag.AUTOCORRELATED.bits(correlated & (not may_correlate))
     if not asymptotic:
         return bits
     constant = moments.std == 0

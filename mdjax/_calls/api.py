@@ -176,11 +176,7 @@ def _run(
     """The record of a run, and how to continue it if the run was eager."""
     traced = trace_model(model)
     arguments.check_rule(rule)
-    if rule.needs and getattr(model, rule.needs) is None:
-        raise ValueError(
-            f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
-            "or use a rule that needs none, such as planned() or known_variance(bound)."
-        )
+    arguments.check_pairing(model, rule)
     arguments.check_tolerances(rule, tolerances)
     chains = arguments.read_chains(chains, traced, rule)
     rule = rule.with_chains(chains)

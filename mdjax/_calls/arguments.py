@@ -14,6 +14,7 @@ from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing import TracedModel
 from mdjax._engine.grid import SMALLEST_DELTA, TOLERANCES, Grid
+from mdjax._model import Model, QuasiModel
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
@@ -91,6 +92,19 @@ def check_rule(rule: Any) -> None:
     if not isinstance(rule, Rule):
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
+        )
+
+
+def check_pairing(model: Model, rule: Rule) -> None:
+    if isinstance(model, QuasiModel) and rule.final is not Final.RESTART:
+        raise ValueError(
+            f"rules.{rule} would misjudge quasi-random points, which are far from independent. "
+            "Use rules.replicated()."
+        )
+    if rule.needs and getattr(model, rule.needs) is None:
+        raise ValueError(
+            f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
+            "or use a rule that needs none, such as planned() or known_variance(bound)."
         )
 
 

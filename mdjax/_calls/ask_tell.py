@@ -59,10 +59,10 @@ class AskTell:
         best_effort: bool = False,
     ) -> None:
         arguments.check_rule(rule)
-        if rule.final is Final.REWIND:
+        if rule.final in (Final.REWIND, Final.RESTART):
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
-                "cannot be rewound. Use rules.planned(), pooled(), higher_moments() or bounded()."
+                "cannot be rewound. Use rules.planned(), steady_state() or bounded()."
             )
         if rule.needs:
             raise ValueError(

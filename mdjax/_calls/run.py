@@ -95,11 +95,14 @@ class Run:
         conditional = offered["conditional"] and (
             n_seeds is None or rule.needs == "conditional_variance"
         )
-        self._sampler = Sampler(code, chains, conditional, rule.by_chain, rule.view)
+        restarts = rule.final is Final.RESTART
+        self._sampler = Sampler(code, chains, conditional, rule.by_chain, rule.view, restarts)
         self._path = Path(
             ledger=Ledger.start(rule, n_cells, components, history=history, chains=chains),
             frame=Frame.initial(components),
-            chains=Chains.initial(self._sampler, model.init, rewinds=rule.final is Final.REWIND),
+            chains=Chains.initial(
+                self._sampler, model.init, rewinds=restarts or rule.final is Final.REWIND
+            ),
             blocks=Passes.empty(self._sampler.blocks) if self._sampler.watched else None,
         )
         self._cells = Cells.start(n_cells, components, mixing=rule.reports_mixing)

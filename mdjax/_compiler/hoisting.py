@@ -6,6 +6,7 @@ import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -27,6 +28,8 @@ class Stages:
     serial: tuple[Operation, ...]
     noise_outputs: tuple[Slot, ...]  # what the serial stage and the caller read of the noise
     wanted: tuple[Slot, ...]  # draw, conditional variance if asked for, each summed leaf's term
+    # If every carried leaf only counts, what a draw adds to each. The noise then reads them.
+    strides: tuple[Any, ...] = ()
 
     @property
     def independent(self) -> bool:
@@ -82,12 +85,24 @@ def split(step: Program, *, conditional: bool) -> Stages:
     summed = tuple(i for i in changed if only_added_to(state[i], after[i]))
     carried = tuple(i for i in changed if i not in summed)
 
-    serial, rest, _ = _downstream(operations, [state[i] for i in carried])
-    noise, fixed, random = _downstream(rest, key)
+    def stride(slot: Slot, final: Slot) -> Any:
+        aval = step.avals[slot]
+        adds = [op for op in readers[slot] if op.name == "add" and op.outputs == (final,)]
+        counts = adds and aval.shape == () and jnp.issubdtype(aval.dtype, jnp.integer)
+        return step.literals.get(sum(adds[0].inputs) - slot) if counts else None
+
+    strides, moving = (
+        tuple(stride(state[i], after[i]) for i in carried),
+        [state[i] for i in carried],
+    )
+    if any(x is None for x in strides) or any(op.has_effects for op in operations):
+        strides = ()
+    serial, rest, _ = _downstream(operations, [] if strides else moving)
+    noise, fixed, random = _downstream(rest, [*key, *(moving if strides else [])])
     wanted = (*observed, *(after[i] for i in summed))
     read = {*wanted, *(after[i] for i in carried), *(slot for op in serial for slot in op.inputs)}
     noise_outputs = tuple(sorted(read & random))
-    return Stages(step, carried, summed, fixed, noise, serial, noise_outputs, wanted)
+    return Stages(step, carried, summed, fixed, noise, serial, noise_outputs, wanted, strides)
 
 
 def _adds_to(op: Operation, slot: Slot) -> bool:

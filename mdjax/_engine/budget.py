@@ -35,6 +35,8 @@ def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook
     drawn, following = batches.end(t), batches.end(t + 1)
     if rule.final is Final.NONE:
         n_final, total, next_total = drawn - batches.end(decision.dropped), drawn, following
+    elif rule.final is Final.RESTART:
+        n_final, total, next_total = drawn, drawn + drawn, following + following
     elif decision.n_final is None:
         n_final = batches.size(t)
         total, next_total = drawn + n_final, following + batches.size(t + 1)
@@ -56,7 +58,10 @@ def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook
     patience = decision.patience * jnp.maximum(limit.to_float() / float(DEFAULT_MAX_SAMPLES), 1)
     starved |= ~stop & (drawn.to_float() >= patience)
     best_effort = goal.best_effort & (t > 0)
-    if rule.final is not Final.NONE:
+    if rule.final is Final.RESTART:  # Its final batch can have no other size.
+        best_effort &= ~(limit < total)
+        starved |= best_effort & ~stop & (limit < next_total)
+    elif rule.final is not Final.NONE:
         # The main path is no part of the mean, so it ends once even an oracle would fall short.
         oracle = ((goal.target.z * ratio(seen.std, tolerance)) ** 2).max(-1)
         least = drawn.to_float() + jnp.maximum(oracle, decision.least_pilot - drawn.to_float())

@@ -89,7 +89,9 @@ def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
     if rule.final is Final.NONE:
         assert decision.pooled is not None
         mean = decision.mean
-        flags |= diagnostics.inspect(decision.pooled, asymptotic=rule.asymptotic)
+        flags |= diagnostics.inspect(
+            decision.pooled, asymptotic=rule.asymptotic, may_correlate=rule.by_chain
+        )
     else:
         status = jnp.where(short, np.int32(stopped), status)
 
@@ -157,14 +159,14 @@ def close(rule: Rule, goal: Goal, cells: Cells, final: Moments, estimate: jax.Ar
     flags = cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
     student = 1 + jnp.where(short, ratio(z**2 + 1, 4 * (final.n - 1)), 0)
     measured = student * z * final.std / jnp.sqrt(final.n)
-    flags |= diagnostics.inspect(final, asymptotic=rule.asymptotic)
+    flags |= diagnostics.inspect(final, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
     status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), np.int32(Status.OK))
     singular = ~jnp.isfinite(estimate)
     closed = cells._replace(
         status=jnp.where(singular.any(), np.int32(Status.SINGULAR), status),
         n_samples=cells.n_samples + cells.n_final,
         mean=jnp.broadcast_to(estimate, cells.mean.shape),
-        half_width=jnp.where(mismatch | short, measured, cells.half_width),
+        half_width=jnp.where(mismatch | (short & (not rule.by_chain)), measured, cells.half_width),
         std=jnp.broadcast_to(final.std, cells.mean.shape),
         flags=_of_concern(flags, goal) | Flag.AT_FAULT.bits(singular),
     )

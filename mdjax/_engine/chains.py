@@ -24,7 +24,7 @@ class Chains(NamedTuple):
 
     cursor: Cursor
     after: list[Any]  # the model's state after the latest batch and its adaptation
-    before: list[Any]  # its state before that batch, if the rule rewinds
+    before: list[Any]  # its state before that batch, if the rule rewinds; or a second start
 
     @staticmethod
     def initial(sampler: Sampler, init: list[Any], *, rewinds: bool) -> Chains:
@@ -48,10 +48,15 @@ def start(sampler: Sampler, parameters: Parameters, origin: Count, chains: Chain
     """After the model's `start`."""
     program = sampler.code.start
     assert program is not None
-    words = origin[:, None] + keys.START_STREAM + Count.of(np.arange(sampler.chains))
-    key = jax.random.wrap_key_data(jnp.stack([words.high, words.low], -1), impl=STANDARD)
-    state = over_chains(program, parameters.start, key, *chains.after)
-    return Chains(chains.cursor._replace(state=state), state, state if chains.before else [])
+
+    def started(origin: Count) -> list[Any]:
+        words = origin[:, None] + keys.START_STREAM + Count.of(np.arange(sampler.chains))
+        key = jax.random.wrap_key_data(jnp.stack([words.high, words.low], -1), impl=STANDARD)
+        return over_chains(program, parameters.start, key, *chains.after)
+
+    state = started(origin)
+    before = started(origin + keys.FINAL_STREAM) if sampler.restarts else chains.before and state
+    return Chains(chains.cursor._replace(state=state), state, before)
 
 
 @lenient_promotion()
@@ -78,7 +83,8 @@ def carry(
         turns = request.turns(np.arange(sampler.chains, dtype=np.int32), sampler.chains)
         drew = (turns < request.size[:, None]) | (turns >= request.idle_chains[:, None])
         adapted = select(drew, over_chains(sampler.code.adapt, parameters.adapt, *adapted), adapted)
-    before = select(verdict.completed, after, before) if before else []
+    if before and not sampler.restarts:
+        before = select(verdict.completed, after, before)
     after = select(verdict.completed, adapted, after)
 
     opening = select(verdict.final, before, after) if before else after

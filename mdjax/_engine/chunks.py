@@ -56,12 +56,19 @@ class Chunks:
         """The carried leaves after each lane's `left` draws, and the chunk's wanted outputs."""
         stages, step, lanes, rows = self._stages, self._step, self._lanes, self._tiling.chunk
         length = jnp.minimum(left.max(), rows)
-        if stages.independent:
-            return carried, self._noise(keys, stages.wanted, length)
-
         before = [step.inputs[2 + i] for i in stages.carried]
+        inputs = dict(zip(step.inputs[:2], (keys.high, keys.low), strict=True))
+        if stages.independent or stages.strides:
+            made, advanced = jnp.clip(left, 0, rows), []
+            for slot, count, stride in zip(before, carried, stages.strides, strict=True):
+                inputs[slot] = (
+                    count + jnp.arange(rows).astype(count.dtype)[:, None] * stride
+                ).ravel()
+                advanced.append(count + made.astype(count.dtype).reshape(count.shape) * stride)
+            return advanced, self._noise(inputs, stages.wanted, length)
+
         after = [step.outputs[2 + i] for i in stages.carried]
-        noise = [self._by_row(x) for x in self._noise(keys, stages.noise_outputs, length)]
+        noise = [self._by_row(x) for x in self._noise(inputs, stages.noise_outputs, length)]
 
         def one_row(row: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             carried, columns = carry
@@ -95,8 +102,10 @@ class Chunks:
             self._step, operations, self._lanes, shared=self._shared, varying=own, outputs=outputs
         )
 
-    def _noise(self, keys: Count, outputs: tuple[Slot, ...], rows: jax.Array) -> list[Any]:
-        """From a chunk's keys, whose high word may be one scalar. Only `rows` rows are needed."""
+    def _noise(
+        self, inputs: dict[Slot, Any], outputs: tuple[Slot, ...], rows: jax.Array
+    ) -> list[Any]:
+        """From a chunk's keys and counts; the high word may be a scalar. Only `rows` are needed."""
         step, operations, lanes = self._step, self._stages.noise, self._lanes
         read = {*outputs, *(slot for op in operations for slot in op.inputs)}
         own = {
@@ -104,9 +113,8 @@ class Chunks:
         }
         hazardous = vectorising.is_hazardous(operations)
 
-        def run(keys: Count, own: dict[Slot, Any], live: Any) -> list[Any]:
-            batch = Batch(len(keys.low), lanes.fence, live if hazardous else None)
-            words = dict(zip(step.inputs[:2], (keys.high, keys.low), strict=True))
+        def run(words: dict[Slot, Any], own: dict[Slot, Any], live: Any) -> list[Any]:
+            batch = Batch(len(words[step.inputs[1]]), lanes.fence, live if hazardous else None)
             varying = {slot: x for slot, x in words.items() if x.ndim}
             if hazardous:
                 wanted = jnp.arange(batch.size) < live
@@ -118,15 +126,19 @@ class Chunks:
             return [jnp.moveaxis(x, batch.axis, -1) for x in values]
 
         if not own:
-            return run(keys, {}, rows * lanes.size)
+            return run(inputs, {}, rows * lanes.size)
         # Lane by lane, so that no draw gets a copy of its lane's state.
-        keys = jax.tree.map(lambda x: jnp.broadcast_to(x, keys.low.shape), keys)
-        by_lane = store(jax.tree.map(lambda x: x.reshape(-1, lanes.size).T, keys), lanes.fence), own
+        size = self._tiling.chunk * lanes.size
+        inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, size), inputs)
+        by_lane = (
+            store(jax.tree.map(lambda x: x.reshape(-1, lanes.size).T, inputs), lanes.fence),
+            own,
+        )
         if hazardous:  # vmap would turn the guards round a branch into selects.
             values = lax.map(lambda lane: run(lane[0], lane[1], rows), by_lane)
         else:
             values = jax.vmap(lambda lane: run(lane[0], lane[1], rows))(by_lane)
-        return [jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], keys.low.size) for x in values]
+        return [jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], size) for x in values]
 
     def _by_row(self, flat: jax.Array) -> jax.Array:
         """From a chunk's layout to one row for each turn of the recurrence."""

@@ -1,7 +1,8 @@
 """Which key each draw gets.
 
 A seed hashes to a 64-bit origin. Draw k of the main path has the Threefry key origin + k, and
-final batches lie 2**63 further on, so the two never meet; chain c starts from origin + 2**62 + c.
+final batches lie 2**63 further on, so the two never meet; chain c starts from origin + 2**62 + c,
+and from 2**63 further on if a final batch starts it anew.
 Consecutive keys are a supported use of Threefry (Salmon et al. 2011), and save the hash that
 `fold_in` would cost on every draw.
 """

@@ -59,6 +59,7 @@ class Sampler:
     conditional: bool  # whether to add up the model's conditional variance
     by_chain: bool = False  # whether the rule compares whole chains
     view: View | None = None
+    restarts: bool = False  # whether a final batch has chains of its own
 
     @functools.cached_property
     def stages(self) -> Stages:

@@ -107,7 +107,8 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     n_old = len(old.cells.status)
     put(new.cells, np.s_[:n_old, twin >= 0], take(old.cells, np.s_[:, twin[twin >= 0]]))
 
-    seeds, paths = resumable.seeds, restore_paths(resumable.paths, template)
+    upgraded = old.settings.versions[0] != new.settings.versions[0]
+    seeds, paths = resumable.seeds, restore_paths(resumable.paths, template, upgraded=upgraded)
     can_go_on = np.ones(len(seeds), bool)
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.

@@ -40,17 +40,19 @@ def name_paths(paths: Path) -> dict[str, Any]:
     return named
 
 
-def restore_paths(named: dict[str, Any], blank: Path) -> Path:
+def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path:
     """Paths, one row a seed, shaped like this blank one."""
     seeds, wanted = len(named["ledger.job"]), name_paths(blank)
     sums = [name for name in {*named, *wanted} if name.startswith("cursor.rounding")]
     if not all(name in named and name in wanted for name in sums):
         # Another release saw other sums in the state. What they had lost is under one rounding.
         named = {name: leaf for name, leaf in named.items() if name not in sums}
+    # A later release of a built-in model may keep more state, after what it kept before.
+    optional = (*_OPTIONAL, "cursor.state", "after", "before") if upgraded else _OPTIONAL
     fresh = {
         name: np.repeat(leaf[None], seeds, axis=0)
         for name, leaf in wanted.items()
-        if name.startswith("frame.suspects") or (name.startswith(_OPTIONAL) and name not in named)
+        if name.startswith("frame.suspects") or (name.startswith(optional) and name not in named)
     }
     if missing_names := wanted.keys() - named.keys() - fresh.keys():
         raise ValueError(

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
@@ -12,6 +13,12 @@ from mdjax._base.trees import float_dtype
 def open_uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Uniform on a grid symmetric about 1/2 that omits 0 and 1, where integrands often blow up."""
     return jax.random.uniform(key, shape) + jnp.finfo(float_dtype()).eps / 2
+
+
+def inside_unit_interval(bits: jax.Array) -> jax.Array:
+    """The middle of the cell that these 32 binary digits name, or as many as the float holds."""
+    kept = min(np.finfo(float_dtype()).nmant, 32)
+    return ((bits >> np.uint32(32 - kept)).astype(float_dtype()) + 0.5) * 2.0**-kept
 
 
 def scalar(value: Any, name: str) -> jax.Array:

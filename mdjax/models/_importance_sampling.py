@@ -1,4 +1,4 @@
-"""Importance sampling of a Gaussian vector, with a mean shift learned while sampling."""
+"""Importance sampling of a Gaussian vector, with mean shifts learned while sampling."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +9,11 @@ import numpy as np
 
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
+from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, select
 from mdjax._model import Model, require_function
 from mdjax.models._common import scalar
+from mdjax.models._regions import MOST_REGIONS, find_regions
 
 # Shares of N(0, I), N(0, width**2 I) and N(shift, I). Dyadic, so a uniform hits them exactly.
 _WIDENING = (1 / 16, 7 / 8, 1 / 16)
@@ -45,6 +47,9 @@ class ImportanceState(NamedTuple):
     spread: Any  # of the score
     look: Any  # draws and hits since the share of hits was last judged
     sums: Sums
+    regions: Any  # how many have a shift; 0 until they have been looked for
+    other_shifts: Any  # of those after the first, which take turns to be `shift` and learn
+    entropy: Any  # for the search, since `adapt` gets no key
 
 
 def importance_sampling(
@@ -57,8 +62,9 @@ def importance_sampling(
 
     The proposal mixes N(shift, I), a widened normal and N(0, I), so no weight exceeds 16. It first
     searches for a non-zero payoff, then moves the shift to the mean of Z under |payoff|; that is
-    `result.state.shift`. One shift serves one region. If several separate regions matter, in more
-    than a few dimensions, a run can miss all but one with no warning: estimate each on its own.
+    `result.state.shift`. After the first batch, about 1,000 more calls of `payoff` look for
+    separate regions. Up to eight get a shift each, the rest being `result.state.other_shifts`. A
+    region that the search does not reach can still be missed with no warning.
 
     Args:
         payoff: maps an array of shape `(dim,)` to a scalar, or to a bool for a probability.
@@ -66,6 +72,12 @@ def importance_sampling(
         score: a continuous function that rises toward the region of non-zero payoff, for the
             search to climb. Without it the search widens the proposal, which finds a half-space
             however rare, but not a small or narrow region in many dimensions.
+
+    Example:
+        >>> model = mdjax.models.importance_sampling(lambda z: z[:2].max() > 4.5, 10)
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), rtol=0.05)
+        >>> print(f"{result.mean:.0e}", result.state.regions)
+        7e-06 2
     """
     require_function(payoff, "payoff")
     if score is not None:
@@ -75,7 +87,7 @@ def importance_sampling(
     fewest = 20 + 2 * dim
 
     def step(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, ImportanceState]:
-        z, log_weight = _propose(key, state)
+        z, log_weight, nearest, bits = _propose(key, state)
         value = scalar(payoff(z), "payoff")
         # In two halves, because a large payoff can redeem a weight that underflows.
         root = jnp.exp(log_weight / 2)
@@ -85,11 +97,34 @@ def importance_sampling(
         if score is not None:
             merit = jnp.where(state.found, merit, scalar(score(z), "score"))
             sharpness = jnp.where(state.found, 1, ratio(_GREED, state.spread))
-        terms = _terms(z, merit - jnp.nan_to_num(state.reference), sharpness)
+        terms = _terms(
+            z, jnp.where(nearest, merit, jnp.nan) - jnp.nan_to_num(state.reference), sharpness
+        )
         look = state.look + jnp.stack([True, value != 0]).astype(z.dtype)
-        return draw, state._replace(look=look, sums=jax.tree.map(jnp.add, state.sums, terms))
+        sums = jax.tree.map(jnp.add, state.sums, terms)
+        return draw, state._replace(look=look, sums=sums, entropy=state.entropy + bits)
 
     def adapt(state: ImportanceState) -> ImportanceState:
+        return jax.lax.cond(state.regions == 0, scout, lambda state: state, learn(state))
+
+    def scout(state: ImportanceState) -> ImportanceState:
+        shifts, regions = find_regions(
+            lambda z: scalar(payoff(z), "payoff") != 0,
+            None if score is None else lambda z: scalar(score(z), "score"),
+            dim,
+            jax.random.key(state.entropy, impl=STANDARD),
+        )
+        several = _restart(state)._replace(
+            shift=shifts[0],
+            other_shifts=shifts[1:],
+            width=jnp.full_like(state.width, _WIDER),
+            shares=jnp.array(_SHIFTED),
+            found=True,
+            reference=jnp.nan,
+        )
+        return select(regions > 1, several, state)._replace(regions=jnp.maximum(regions, 1))
+
+    def learn(state: ImportanceState) -> ImportanceState:
         draws, hits = state.look
         judged, arrived = draws >= _LOOK, hits >= _ENOUGH_HITS * draws
         state = state._replace(look=jnp.where(judged, 0, state.look))
@@ -126,22 +161,45 @@ def importance_sampling(
         spread=zeros(),
         look=zeros(2),
         sums=sums,
+        regions=np.int32(0),
+        other_shifts=zeros(MOST_REGIONS - 1, dim),
+        entropy=np.uint32(0),
     )
     return Model(step, init, adapt=adapt)
 
 
-def _propose(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, jax.Array]:
-    """A point from the mixture, and the log of the standard density over the mixture's."""
-    shift, width, shares = state.shift, state.width, state.shares
+def _propose(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, ...]:
+    """A point from the mixture, and the log of the standard density over the mixture's.
+
+    Also whether `shift` is the nearest to it, and some random bits.
+    """
+    width, shares, shifts = state.width, state.shares, _all_shifts(state)
+    parts = _parts(shifts, state.regions)
     choice_key, noise_key = jax.random.split(key)
-    choice, noise = jax.random.uniform(choice_key), jax.random.normal(noise_key, shift.shape)
+    choice, noise = jax.random.uniform(choice_key), jax.random.normal(noise_key, state.shift.shape)
+    shift, starts = state.shift, shares[0] + shares[1] + shares[2] * jnp.cumsum(parts)
+    for i in range(1, MOST_REGIONS):
+        shift = jnp.where((choice >= starts[i - 1]) & (parts[i] > 0), shifts[i], shift)
     z = jnp.where(choice < shares[0], noise, noise * width)
     z = jnp.where(choice < shares[0] + shares[1], z, noise + shift)
 
     wide = (z**2).sum() * (1 - width**-2) / 2 - z.size * jnp.log(width)
-    moved = (shift * (z - shift / 2)).sum()
+    each = jnp.where(parts > 0, (shifts * (z[None] - shifts / 2)).sum(1), -jnp.inf)
+    moved = each.max() + jnp.log((parts * jnp.exp(each - each.max())).sum())
     logs = jnp.log(shares)
-    return z, -jnp.logaddexp(logs[0], jnp.logaddexp(logs[1] + wide, logs[2] + moved))
+    log_weight = -jnp.logaddexp(logs[0], jnp.logaddexp(logs[1] + wide, logs[2] + moved))
+    return z, log_weight, (each <= each[0]).all(), (choice * 2**23).astype(np.uint32)
+
+
+def _all_shifts(state: ImportanceState) -> jax.Array:
+    return jnp.concatenate([state.shift[None], state.other_shifts])
+
+
+def _parts(shifts: jax.Array, regions: jax.Array) -> jax.Array:
+    """Of the shifted share: half evenly, and half by how likely each region is."""
+    used = jnp.arange(MOST_REGIONS, dtype=np.int32) < jnp.maximum(regions, 1)
+    likely = jax.nn.softmax(jnp.where(used, -(shifts**2).sum(1) / 2, -jnp.inf))
+    return (likely + jnp.where(used, 1 / used.sum(dtype=shifts.dtype), 0)) / 2
 
 
 def _terms(z: jax.Array, merit: jax.Array, sharpness: jax.Array) -> Sums:
@@ -172,7 +230,11 @@ def _move(state: ImportanceState, fewest: int) -> ImportanceState:
         shares=jnp.where(misfit, jnp.array(_HEDGED), jnp.array(_SHIFTED)),
     )
     # Untempered weights aim at one target whatever the proposal, so their sums may keep growing.
-    return select(state.found & (row == len(_POWERS) - 1), state, _restart(state))
+    alone = select(state.found & (row == len(_POWERS) - 1), state, _restart(state))
+    order = (jnp.arange(MOST_REGIONS, dtype=np.int32) + 1) % jnp.maximum(state.regions, 1)
+    shifts = _all_shifts(state)[order]
+    following = _restart(state)._replace(shift=shifts[0], other_shifts=shifts[1:])
+    return select(state.regions > 1, following, alone)
 
 
 def _restart(state: ImportanceState) -> ImportanceState:

@@ -6,6 +6,7 @@ from mdjax.rules._known_variance import known_variance
 from mdjax.rules._paper import conditional, empirical, theoretical
 from mdjax.rules._planned import planned
 from mdjax.rules._pooled import pooled
+from mdjax.rules._replicated import replicated
 from mdjax.rules._steady_state import steady_state
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "known_variance",
     "planned",
     "pooled",
+    "replicated",
     "steady_state",
     "theoretical",
 ]

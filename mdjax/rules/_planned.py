@@ -13,13 +13,13 @@ from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._spread import least_draws
 
 # docs/rules.md derives these.
 _WINDOW = 24  # batches remembered: the latest 94% of the draws
 _MAX_ERROR = 0.25  # of the variance, relatively: 32 degrees of freedom
 _TAIL_RATIO = 3.0  # E[largest square / second largest] in a power tail of index 3
 _UNSEEN_KURTOSIS = 64  # that a calm pilot may hide; it sets the least pilot, 1,024 at z = 2
-_RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
 _SMALL_PILOT = 256  # Below this `min_samples`, each draw is taken to be precious.
 _LEAST_AGE = 32  # draws by each of several chains, so that a rising variance can show
 _YOUNG_SHARE = 1 / 24  # of the final batch, likewise
@@ -103,8 +103,7 @@ class _Planned(Rule):
         drawn = self.batches.end(batch.t).to_float()
         settled = (small | (error <= _MAX_ERROR)) & (drawn >= needed * shrinkage)
         least = float(self.min_samples or 0) or _UNSEEN_KURTOSIS * jnp.maximum(target.z, 2) ** 4
-        unvaried = (std == 0) & target.judged & ~target.constant & (self.min_samples is None)
-        least_pilot = jnp.maximum(least, jnp.where(unvaried, -jnp.log(target.delta) / _RAREST, 0))
+        least_pilot = least_draws(self.min_samples, least, std, target)
 
         # Below this size the final mean's tails, at z, are not yet normal.
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)

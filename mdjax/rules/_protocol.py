@@ -25,6 +25,7 @@ class Final(enum.Enum):
 
     REWIND = enum.auto()  # the stopping batch, drawn again from the state before it
     FRESH = enum.auto()  # a new batch, drawn from the state after it
+    RESTART = enum.auto()  # as many draws as the main path, from chains that are started anew
     NONE = enum.auto()  # the main path itself
 
 

@@ -1,12 +1,24 @@
-"""An interval from the spread between whole chains, or long blocks of them."""
+"""What several rules ask of a sample before they trust its spread."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from mdjax._base.moments import ratio
 from mdjax._base.normal import student_quantile
+from mdjax.rules._protocol import Target
+
+_RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
+
+
+def least_draws(min_samples: int | None, default: Any, std: jax.Array, target: Target) -> jax.Array:
+    """For each component. One that has not varied waits, unless the user has said how long."""
+    unvaried = (std == 0) & target.judged & ~target.constant & (min_samples is None)
+    wait = jnp.where(unvaried, -jnp.log(target.delta) / _RAREST, 0)
+    return jnp.maximum(float(min_samples or 0) or default, wait)
 
 
 def spread_half_width(scores: jax.Array, blocks: jax.Array, z: jax.Array) -> jax.Array:

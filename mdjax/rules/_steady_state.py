@@ -17,7 +17,7 @@ from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule, Target
-from mdjax.rules._spread import spread_half_width
+from mdjax.rules._spread import least_draws, spread_half_width
 
 # docs/steady-state.md explains these.
 _BLOCKS = 32  # Fewer chains than this are cut into spans of time.
@@ -26,7 +26,6 @@ _LARGEST_R_HAT = 1.05  # what halves of such a block give
 _LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # of the run
 _FALSE_DRIFT = 0.01
 _LEAST_LENGTH = 256  # draws in each block, so that a slow part can show
-_RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
 _PATIENCE = 2.0**26  # draws, after which chains that have not mixed are given up
 _SUMMARIES = 4  # rows of the memory before those of the chains
 
@@ -178,13 +177,8 @@ class _SteadyState(Rule):
             | (r_hat > _LARGEST_R_HAT)
         )
         unmixed = stuck | (burn_in > _MOST_BURN_IN * drawn)
-        least = float(self.min_samples or _LEAST_LENGTH * max(self.chains, _BLOCKS))
-        wait = jnp.where(
-            unvaried & target.judged & (self.min_samples is None),
-            -jnp.log(target.delta) / _RAREST,
-            0,
-        )
-        least_pilot = jnp.maximum(least, wait)
+        least = float(_LEAST_LENGTH * max(self.chains, _BLOCKS))
+        least_pilot = least_draws(self.min_samples, least, std, target)
         tolerance = target.tolerance(pool.mean, half_width, std)
         growth = jnp.maximum((half_width / tolerance) ** 2, 1)
         burnt = self.batches.end(dropped).to_float() / self.chains

@@ -29,12 +29,17 @@ RULES = {
     "bounded": rules.bounded(0, 4),
     "known_variance": rules.known_variance(),
     "steady_state": rules.steady_state(min_samples=2048),
+    "replicated": rules.replicated(),
 }
-RELATIVE = {"planned", "pooled", "higher_moments", "bounded", "known_variance", "steady_state"}
+RELATIVE = RULES.keys() - {"empirical", "conditional", "theoretical"}
 POOLED = {"pooled", "bounded", "known_variance"}
 BIASED = POOLED | {"steady_state"}
 CHAINS = {"steady_state": 8}  # Its default would make these sweeps long.
 EPS, DELTA = np.array([0.02, 0.05, 0.011]), np.array([0.1, 0.01])
+
+
+def as_it_is(key, state):
+    return state
 
 
 def model(mean=2.0, poison=-1.0):
@@ -52,6 +57,7 @@ def model(mean=2.0, poison=-1.0):
         init=False,
         conditional_variance=lambda up: spread(up) ** 2 / 3,
         theoretical_variance=lambda start, size: 0.625 / 3,
+        start=as_it_is,
     )
 
 
@@ -171,7 +177,8 @@ def test_tree_draws_hold_jointly(name):
     variance = {"small": 1e-20 / 12, "large": 1 / 12, "constant": 0.0}
     tree = mdjax.Model(
         lambda key, state: (sample(key), state),
-        init=None,
+        init=0.0,
+        start=as_it_is,
         conditional_variance=lambda _: variance,
         theoretical_variance=lambda *_: variance,
     )
@@ -191,6 +198,6 @@ def test_tree_draws_hold_jointly(name):
 @every_rule
 def test_lowers_for_cuda_with_no_host_callback(name):
     def run(key):
-        return mdjax.estimate(model(), RULES[name], key, eps=0.01, chains=3).mean
+        return mdjax.estimate(model(), RULES[name], key, eps=0.01, chains=8).mean
 
     assert_lowers_for_cuda(run)

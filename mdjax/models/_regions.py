@@ -1,0 +1,69 @@
+"""Find the separate regions in which a payoff is not zero, for importance sampling to aim at."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mdjax._base.moments import ratio
+
+MOST_REGIONS = 8
+_SCOUTS = 40  # All miss one of four equal regions once in 25,000 times.
+_MOST_STEPS = 48
+_STRIDE = 0.7  # up a score, in standard deviations
+_WIDER, _WIDEST = 1.25, 12.0
+_BISECTIONS = 5
+
+Function = Callable[[jax.Array], Any]
+
+
+def find_regions(
+    hits: Function, score: Function | None, dim: int, key: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A point near each region, and how many were found.
+
+    Scouts set out on their own, so none draws the others to its region. Two are in one region if
+    the point between them is too.
+    """
+    points, found = lax.map(lambda k: _scout(hits, score, dim, k), jax.random.split(key, _SCOUTS))
+
+    def gather(search: tuple[Any, ...]) -> tuple[Any, ...]:
+        centres, count, left = search
+        leader = jnp.argmin(jnp.where(left, (points**2).sum(1), jnp.inf))
+        near = lax.map(lambda point: hits((point + points[leader]) / 2), points)
+        members = (left & near).at[leader].set(True)
+        centre = ratio(
+            jnp.where(members[:, None], points, 0).sum(0), members.sum(dtype=points.dtype)
+        )
+        return centres.at[count].set(centre), count + 1, left & ~members
+
+    search = jnp.zeros((MOST_REGIONS, dim), points.dtype), jnp.int32(0), found
+    return lax.while_loop(lambda s: s[2].any() & (s[1] < MOST_REGIONS), gather, search)[:2]
+
+
+def _scout(
+    hits: Function, score: Function | None, dim: int, key: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Climb the score, or without one look ever further out. Then back off to the region's edge."""
+
+    def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, point, height, _ = walk
+        noise = jax.random.normal(jax.random.fold_in(key, steps), (dim,))
+        if score is None:
+            point = noise * jnp.minimum(_WIDER ** steps.astype(noise.dtype), _WIDEST)
+        else:
+            tried = point + noise * jnp.where(steps == 0, 1, _STRIDE)
+            reached = score(tried)
+            point, height = jnp.where(reached > height, tried, point), jnp.fmax(reached, height)
+        return steps + 1, point, height, hits(point)
+
+    walk = jnp.int32(0), jnp.zeros(dim), jnp.full((), -jnp.inf, float), jnp.bool_(False)
+    _, point, _, found = lax.while_loop(lambda w: ~w[3] & (w[0] < _MOST_STEPS), step, walk)
+
+    def halve(scale: jax.Array, cut: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(hits(point * (scale - cut)), scale - cut, scale), None
+
+    cuts = 0.5 ** jnp.arange(1, _BISECTIONS + 1, dtype=point.dtype)
+    return point * lax.scan(halve, jnp.ones((), point.dtype), cuts)[0], found

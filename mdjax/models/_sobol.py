@@ -1,0 +1,89 @@
+"""Sobol' points under a hashed Owen scrambling, made one by one from their numbers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.checks import require_integer
+from mdjax._model import Model, QuasiModel, require_function
+from mdjax.models._common import inside_unit_interval
+
+_BITS = 32
+_ROUNDS = 3  # of the hash
+_MOST_DIMENSIONS = 21_201  # that Joe and Kuo's direction numbers reach
+
+
+class SobolState(NamedTuple):
+    index: Any  # of the next point
+    scrambling: Any  # (words, dim)
+
+
+def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
+    """The integral of `f` over the unit cube by quasi-Monte Carlo, for `rules.replicated()`.
+
+    Each chain is an independent scrambling of Sobol' points, with Joe and Kuo's direction numbers.
+    Every point is uniform, and no coordinate is ever 0 or 1. The gain over plain sampling is
+    largest if `f` is smooth and its first coordinates matter most.
+
+    Args:
+        f: maps an array of shape `(dim,)` to a draw.
+        dim: the dimension, at most 21,201.
+
+    Example:
+        >>> model = mdjax.models.sobol(lambda u: jax.scipy.special.ndtri(u[0]) ** 2, 1)
+        >>> result = mdjax.estimate(model, mdjax.rules.replicated(), jax.random.key(0), eps=1e-3)
+        >>> round(float(result.mean), 2)
+        1.0
+    """
+    require_function(f, "f")
+    dim = require_integer(dim, "dim", at_least=1, below=_MOST_DIMENSIONS + 1)
+
+    def step(key: jax.Array, state: SobolState) -> tuple[Any, SobolState]:
+        digits = scramble(reversed_digits(state.index, dim), state.scrambling)
+        draw = f(inside_unit_interval(reverse_bits(digits)))
+        return draw, state._replace(index=state.index + np.uint32(1))
+
+    def start(key: jax.Array, state: SobolState) -> SobolState:
+        return state._replace(scrambling=jax.random.bits(key, state.scrambling.shape, np.uint32))
+
+    init = SobolState(np.uint32(0), np.zeros((2 * _ROUNDS + 1, dim), np.uint32))
+    return QuasiModel(step, init, start=start)
+
+
+def reversed_digits(index: jax.Array, dim: int) -> jax.Array:
+    """Of each coordinate of a point in Gray code order, the leading digit in the lowest bit."""
+    gray, directions = index ^ (index >> np.uint32(1)), jnp.asarray(_reversed_directions(dim))
+    digits = np.uint32(0)
+    for bit in range(_BITS):
+        digits ^= jnp.where(gray & np.uint32(1 << bit) != 0, directions[bit], np.uint32(0))
+    return jnp.asarray(digits)
+
+
+def scramble(digits: jax.Array, words: jax.Array) -> jax.Array:
+    """Carries only rise, so each digit is flipped by those before it alone (Laine and Karras).
+
+    The last word is a digital shift, which makes the point exactly uniform.
+    """
+    for i in range(_ROUNDS):
+        digits += words[2 * i]
+        digits ^= digits * (words[2 * i + 1] << np.uint32(1))
+    return digits ^ words[-1]
+
+
+def reverse_bits(x: Any) -> Any:
+    for width in (1, 2, 4, 8, 16):
+        mask, shift = np.uint32((2**_BITS - 1) // (2**width + 1)), np.uint32(width)
+        x = ((x & mask) << shift) | ((x >> shift) & mask)
+    return x
+
+
+@functools.lru_cache(maxsize=8)
+def _reversed_directions(dim: int) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import
+
+    # SciPy has no public name for them. A test compares our points with its own.
+    return reverse_bits(np.array(qmc.Sobol(dim, scramble=False, bits=_BITS)._sv.T, np.uint32))

@@ -1,0 +1,100 @@
+"""Lepage's VEGAS: importance sampling through a map of each axis, refined between batches."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype, select
+from mdjax._model import Model, require_function
+from mdjax.models._common import in_units, inside_unit_interval
+
+_BIN_BITS = 7
+_BINS = 2**_BIN_BITS
+_FEWEST_DRAWS = 4 * _BINS  # behind a refinement
+_DAMPING = 0.5
+_LEAST_SHARE = 1e-30  # A bin where f was 0 shrinks by degrees, and is never left out.
+
+
+class Sums(NamedTuple):
+    """Since the last refinement."""
+
+    size: Any  # of |f J|
+    squares: Any  # (dim, bins): of f J in the unit
+    counts: Any
+
+
+class VegasState(NamedTuple):
+    edges: Any  # (dim, bins + 1)
+    unit: Any  # a typical |f J|, which keeps its squares in range; 0 until one is seen
+    sums: Sums
+
+
+def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
+    """The integral of `f` over the unit cube, sampled where each coordinate matters most.
+
+    Each axis has 128 bins of equal probability, whose edges are `result.state.edges`. Earlier
+    batches fix them, so every draw has the integral as its conditional mean, and `rules.planned()`
+    gives an unbiased estimate. It suits one peak, or ridges along the axes. It can lose a second
+    peak, or one that its first draws never touch.
+
+    Args:
+        f: maps an array of shape `(dim,)` to a draw. The map follows the sum of its magnitudes.
+        dim: the dimension.
+
+    Example:
+        >>> model = mdjax.models.vegas(lambda u: jnp.prod(10 * u**9), 2)
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), rtol=0.01)
+        >>> round(float(result.mean), 1)
+        1.0
+    """
+    require_function(f, "f")
+    dim = require_integer(dim, "dim", at_least=1)
+
+    def step(key: jax.Array, state: VegasState) -> tuple[Any, VegasState]:
+        bits = jax.random.bits(key, (dim,), np.uint32)
+        bins, axes = (bits % np.uint32(_BINS)).astype(np.int32), np.arange(dim)
+        left, width = state.edges[axes, bins], jnp.diff(state.edges)[axes, bins]
+        # The bin's own bits are blanked, in case the float has room for them.
+        inside = inside_unit_interval(bits & ~np.uint32(_BINS - 1) | np.uint32(_BINS // 2))
+        limits = np.finfo(width.dtype)
+        point = jnp.clip(left + inside * width, limits.tiny, 1 - limits.epsneg)
+        jacobian = jnp.prod(_BINS * width)
+        draw = jax.tree.map(lambda x: jnp.asarray(x).astype(width.dtype) * jacobian, f(point))
+
+        size = sum(jnp.abs(x).sum() for x in jax.tree.leaves(draw))
+        chosen = (bins[:, None] == np.arange(_BINS, dtype=np.int32)[None]).astype(width.dtype)
+        terms = Sums(size, chosen * in_units(jnp.asarray(size), state.unit) ** 2, chosen)
+        return draw, state._replace(sums=jax.tree.map(jnp.add, state.sums, terms))
+
+    def adapt(state: VegasState) -> VegasState:
+        sums, draws = state.sums, state.sums.counts[0].sum()
+        informed = (sums.squares > 0).any()
+        edges = jnp.where(informed, jax.vmap(_refine)(state.edges, *sums[1:]), state.edges)
+        following = VegasState(edges, ratio(sums.size, draws), jax.tree.map(jnp.zeros_like, sums))
+        return select((draws >= _FEWEST_DRAWS) | (state.unit == 0), following, state)
+
+    zero, table = np.zeros((), float_dtype()), np.zeros((dim, _BINS), float_dtype())
+    edges = np.tile(np.linspace(0, 1, _BINS + 1, dtype=float_dtype()), (dim, 1))
+    return Model(step, VegasState(edges, zero, Sums(zero, table, table)), adapt=adapt)
+
+
+def _refine(edges: jax.Array, squares: jax.Array, counts: jax.Array) -> jax.Array:
+    """One axis, with its edges moved toward equal shares of the mean square."""
+
+    def smooth(x: jax.Array) -> jax.Array:
+        padded = jnp.pad(x, 1, mode="edge")
+        return padded[:-2] + 6 * x + padded[2:]
+
+    seen = smooth(counts) > 0
+    means = jnp.where(seen, ratio(smooth(squares), smooth(counts)), squares.sum() / counts.sum())
+    shares = jnp.clip(ratio(means, means.sum()), _LEAST_SHARE, 0.99)
+    weights = ((shares - 1) / jnp.log(shares)) ** _DAMPING
+    reached = jnp.concatenate([jnp.zeros_like(edges[:1]), jnp.cumsum(weights)])
+    wanted = reached[-1] * np.linspace(0, 1, _BINS + 1, dtype=edges.dtype)
+    moved = jnp.interp(wanted, reached, edges).at[0].set(0).at[-1].set(1)
+    return jax.lax.cummax(moved)  # Rounding must not make a width negative.

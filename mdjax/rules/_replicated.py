@@ -1,0 +1,108 @@
+"""Randomised quasi-Monte Carlo: judge by independent replicates, then make fresh ones."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.checks import require_integer
+from mdjax._base.moments import Moments, merge
+from mdjax._base.trees import float_dtype
+from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
+from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._spread import least_draws, spread_half_width
+
+_FIRST = 128  # points in each replicate
+_FEWEST_CHAINS = 8
+_ROUNDINGS = 4
+
+
+def replicated(*, min_samples: int | None = None) -> Rule:
+    """For `models.sobol`: double each chain's points until the chains' means agree closely enough.
+
+    Each of 16 chains is one randomisation, made by the model's `start`. The estimate comes from
+    fresh ones of the same size, and so is unbiased. The interval is Student's: it takes a
+    chain's mean to be nearly normal, so coverage is asymptotic in the number of chains.
+
+    Args:
+        min_samples: the fewest points, over all chains, to stop at. By default 128 for each. If
+            given, a component that is still constant then counts as such.
+
+    Example:
+        >>> model = mdjax.models.sobol(lambda u: 8 * u.prod(), 3)
+        >>> result = mdjax.estimate(model, mdjax.rules.replicated(), jax.random.key(0), eps=1e-4)
+        >>> round(float(result.mean), 3)
+        1.0
+    """
+    if min_samples is not None:
+        min_samples = require_integer(min_samples, "min_samples", at_least=1, below=MAX_SAMPLES)
+    return _Replicated(min_samples, Batches((0,))).with_chains(_Replicated.default_chains)
+
+
+class _Memory(NamedTuple):
+    pooled: Moments
+    chain_sums: Any
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Replicated(Rule):
+    min_samples: int | None
+    batches: Batches
+
+    final = Final.RESTART
+    by_chain = True
+    default_chains = 16
+    takes_statistic = True
+
+    def __repr__(self) -> str:
+        return f"replicated({f'min_samples={self.min_samples}' if self.min_samples else ''})"
+
+    @property
+    def needs(self) -> str:
+        return "start"
+
+    def with_chains(self, chains: int) -> Rule:
+        if chains < _FEWEST_CHAINS:
+            raise ValueError(
+                f"rules.replicated() judges by the spread of at least {_FEWEST_CHAINS} chains; got "
+                f"chains={chains}."
+            )
+        return _Replicated(self.min_samples, cached_batches(SideBySide(chains, _FIRST, parts=1)))
+
+    def start(self, cells: int, components: int) -> _Memory:
+        chains = self.batches.ends[1] // _FIRST
+        return _Memory(Moments.empty(components), np.zeros((chains, components), float_dtype()))
+
+    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
+        return _Memory(merge(memory.pooled, batch.moments), memory.chain_sums + batch.chain_sums)
+
+    def project(self, memory: _Memory, tangent: Any) -> _Memory:
+        """One batch's error cancels the next one's only under the same linear map."""
+        raw = memory.chain_sums[:, : len(tangent.centre)]
+        values = jnp.matmul(raw, tangent.gradient.T, precision="highest")
+        return memory._replace(chain_sums=jnp.concatenate([raw, values], axis=1))
+
+    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+        (pooled, sums), chains = memory, len(memory.chain_sums)
+        drawn, std = self.batches.end(batch.t).to_float(), pooled.std
+        errors = (sums - sums.mean(0)) * (chains / drawn)
+        unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(sums.dtype).tiny)
+        error = unit * jnp.sqrt(((errors / unit) ** 2).sum(0) / (chains * (chains - 1)))
+        half_width = error * spread_half_width(errors, jnp.asarray(chains, sums.dtype), target.z)
+        # On a step function all chains can tie by chance, each short of the same odd point.
+        tied = unit <= _ROUNDINGS * np.finfo(sums.dtype).eps * std
+        unseen = (pooled.high - pooled.low) * jnp.log(2 / target.delta) / drawn
+        half_width = jnp.where(tied, jnp.maximum(half_width, unseen), half_width)
+
+        tolerance = target.tolerance(pooled.mean, half_width)
+        least = least_draws(self.min_samples, 0, std, target)
+        return Decision(
+            stop=(half_width <= tolerance) & (tolerance > 0) & (drawn >= least),
+            half_width=half_width,
+            std=std,
+            n_needed=4 * jnp.maximum(drawn * jnp.maximum(half_width / tolerance, 1) ** 2, least),
+            mean=pooled.mean,
+        )

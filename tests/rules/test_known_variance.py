@@ -1,0 +1,58 @@
+"""rules.known_variance(): its bound, its worst cases and its diagnostic."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+
+import mdjax
+from experiments.accuracy import known_variance as cases
+from experiments.accuracy import laws
+from mdjax import rules
+from tests.support import KEY, assert_covers, keys_of, normal
+
+RULE = rules.known_variance(4.0)
+
+
+def test_the_half_width_is_where_the_wealth_of_the_same_draws_reaches_its_threshold():
+    r = mdjax.estimate(normal(3.0, 1.5), RULE, KEY, eps=0.05)
+    draws = 3 + 1.5 * np.float64(jax.vmap(jax.random.normal)(keys_of(KEY, 0, r.n_samples)))
+    bet = 0.05 / (0.05**2 + 4)
+
+    def surplus(mean):
+        x = bet * (draws - mean)
+        return x.sum() - (x**2 + 2 * bet**2 * 4).sum() / 6 - np.log(2 / (0.98 * 0.99 * 0.05))
+
+    lower = optimize.brentq(surplus, draws.mean() - 1, draws.mean())
+    assert r.mean == pytest.approx(draws.mean(), abs=1e-5)
+    assert r.half_width == pytest.approx(draws.mean() - lower, rel=1e-3) and r.half_width <= 0.05
+
+
+def test_draws_that_contradict_the_bound_are_flagged():
+    with pytest.warns(mdjax.DiagnosticWarning, match="declared variance"):
+        r = mdjax.estimate(normal(3.0, 2.5), RULE, KEY, eps=0.05)
+    assert r.diagnostics.variance_mismatch
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
+@pytest.mark.parametrize(
+    "law",
+    [cases.lopsided(0.101), cases.ambush(0.101), cases.declared(laws.pareto(2.5))],
+    ids=["lopsided", "ambush", "Pareto(2.5)"],
+)
+def test_it_covers_where_the_sample_misleads(law):
+    options = {"eps": 0.1 * law.std, "delta": [0.3, 0.01], "n_seeds": 1000}
+    assert_covers(mdjax.sweep(law.model, rules.known_variance(), KEY, **options), law.mean)
+
+
+def test_a_missing_or_bad_bound_is_refused():
+    with pytest.raises(ValueError, match=r"needs a model with conditional_variance.*\(bound\)"):
+        mdjax.estimate(normal(), rules.known_variance(), KEY, eps=0.1)
+    with pytest.raises(ValueError, match="Give it a bound"):
+        mdjax.AskTell(rules.known_variance(), eps=0.1)
+    with pytest.raises(ValueError, match="1 components"):
+        mdjax.estimate(normal(), rules.known_variance([1, 2]), KEY, eps=0.1)
+    for bound in (-1, np.nan, np.inf):
+        with pytest.raises(ValueError, match="bound"):
+            rules.known_variance(bound)
