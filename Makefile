@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: run study test test-slow lint benchmark compare
+.PHONY: run study test test-slow lint docs notebooks benchmark compare
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m experiments.paper
@@ -23,6 +23,12 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m experiments.notebooks
+
 # The benchmark starts child processes, which could not share a preallocated GPU.
 benchmark: $(VENV)/.experiments
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m experiments.speed.benchmark
@@ -35,6 +41,6 @@ $(VENV)/.runtime: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.experiments: $(VENV)/.%: $(VENV)/.runtime
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.experiments: $(VENV)/.%: $(VENV)/.runtime
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

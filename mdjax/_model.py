@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from mdjax._base.arrays import PyTree
+
 _STATIC = {"static": True}
 
 
@@ -25,10 +27,18 @@ class Model:
         adapt: `state -> state`, applied after each batch of the main path, to each chain that
             drew in it.
         start: `(key, state) -> state`, applied to `init` once for each chain, with its own key.
+
+    Example:
+        >>> def step(key, x):
+        ...     x = jnp.sqrt(0.3 + 0.03 * x**2) * jax.random.normal(key)
+        ...     return x, x
+        >>> model = mdjax.Model(step, init=0.0)
+        >>> print(mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01).ok)
+        True
     """
 
     step: Callable[[jax.Array, Any], tuple[Any, Any]] = dataclasses.field(metadata=_STATIC)
-    init: Any
+    init: PyTree
     _: dataclasses.KW_ONLY
     conditional_variance: Callable[[Any], Any] | None = dataclasses.field(
         default=None, metadata=_STATIC
@@ -55,7 +65,14 @@ class QuasiModel(Model):
 
 
 def iid(sample: Callable[[jax.Array], Any]) -> Model:
-    """A model of independent draws, from `sample(key) -> draw`."""
+    """A model of independent draws, from `sample(key) -> draw`.
+
+    Example:
+        >>> model = mdjax.iid(jax.random.uniform)
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01)
+        >>> print(f"{result.mean:.1f}")
+        0.5
+    """
     require_function(sample, "sample")
     return Model(lambda key, state: (sample(key), state), init=None)
 

@@ -14,13 +14,25 @@ __all__ = ["geometric", "power"]
 
 
 def power(exponent: float) -> Callable[[int], float]:
-    """m(t) = t ** exponent. The paper uses 5."""
+    """m(t) = t ** exponent. The paper uses 5.
+
+    Example:
+        >>> schedule = mdjax.schedules.power(3)
+        >>> [round(schedule(t)) for t in (1, 2, 3)]
+        [1, 8, 27]
+    """
     exponent = require_number(exponent, "exponent", above=1, below=64)
     return _Power(int(exponent) if exponent.is_integer() else exponent)
 
 
 def geometric(ratio: float = 2.0, *, first: int = 32) -> Callable[[int], float]:
-    """Batches that start with `first` draws and each grow by the factor `ratio`."""
+    """Batches that start with `first` draws and each grow by the factor `ratio`.
+
+    Example:
+        >>> schedule = mdjax.schedules.geometric(2, first=10)
+        >>> [round(schedule(t)) for t in (1, 2, 3)]
+        [10, 30, 70]
+    """
     return _Geometric(
         require_number(ratio, "ratio", above=1), require_number(first, "first", at_least=1)
     )

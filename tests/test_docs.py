@@ -1,15 +1,29 @@
-"""The code in the README, the docs and the notebooks runs."""
+"""The code in the README, the docs, the docstrings and the notebooks runs."""
 
+import doctest
 import re
 
+import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
+import optax
 import pytest
-from nbclient import NotebookClient
 
+import mdjax
+from experiments import notebooks
 from tests.support import ROOT, finish, start_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SUBMODULES = ("models", "optim", "plot", "random", "rules", "schedules", "statistics")
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (mdjax, *(getattr(mdjax, name) for name in SUBMODULES))
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+NOTEBOOKS = pytest.mark.parametrize("path", notebooks.PATHS, ids=lambda path: path.stem)
 
 
 def python_blocks(page):
@@ -39,16 +53,43 @@ def test_links_resolve(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_api_page_takes_in_every_public_module():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert [name for name in PUBLIC if not {name, name.rpartition(".")[0]} & {*listed}] == []
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"jax": jax, "jnp": jnp, "np": np, "optax": optax, "mdjax": mdjax}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert tried and not failed
+
+
+def has_a_plot(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@NOTEBOOKS
+def test_notebook_holds_its_outputs_and_no_path(path):
+    notebook = nbformat.read(path, as_version=4)
+    assert has_a_plot(notebook)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    assert not re.search(
+        r"/(home|root|tmp|Users|work)/\w+/|site-packages|\.py:\d", path.read_text()
+    )
+
+
+@pytest.mark.slow
+@NOTEBOOKS
+def test_notebook_runs_and_plots(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_a_plot(notebooks.execute(path))
 
 
 @pytest.mark.slow

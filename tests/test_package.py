@@ -1,5 +1,8 @@
 """The public surface, what is imported, and lowering for other back ends."""
 
+import inspect
+import operator
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -21,15 +24,11 @@ MODELS = {
 }
 
 
-def test_every_public_name_is_in_the_api_page():
-    page = (ROOT / "docs" / "api.md").read_text()
-    modules = [mdjax, mdjax.models, mdjax.optim, mdjax.plot, mdjax.random, mdjax.rules]
-    names = [
-        name for module in [*modules, mdjax.schedules, mdjax.statistics] for name in module.__all__
-    ]
-    for kind in (mdjax.Result, mdjax.SweepResult, mdjax.AskTell, mdjax.Status):
-        names += [name for name in dir(kind) if name[0] != "_" and not hasattr(int, name)]
-    assert [name for name in names if name not in page] == []
+def test_every_released_name_and_argument_is_still_there():
+    for line in (ROOT / "tests" / "data" / "released_names.txt").read_text().splitlines():
+        name, *arguments = line.split()
+        found = operator.attrgetter(name)(mdjax)
+        assert not arguments or set(arguments) <= inspect.signature(found).parameters.keys(), name
 
 
 def test_nothing_private_is_imported_from_jax():

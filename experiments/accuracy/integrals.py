@@ -9,6 +9,7 @@ import multiprocessing
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -128,12 +129,27 @@ def series_system(levels, *, scored):
     return model, -np.expm1(stats.norm.logcdf(levels).sum())
 
 
-def regions(seeds=256):
+def four_branches(*, scored):
+    """Two curved regions and two flat ones, along no axis."""
+
+    def margin(z):
+        a, b = z.sum() / 10**0.5, (z[::2] - z[1::2]).sum() / 10**0.5
+        return jnp.maximum(abs(a) - 4.5 - 0.2 * b**2, abs(b) - 4.75)
+
+    model = mdjax.models.importance_sampling(
+        lambda z: margin(z) > 0, 10, score=margin if scored else None
+    )
+    curved = stats.norm.expect(lambda b: 2 * stats.norm.sf(4.5 + 0.2 * b**2), lb=-4.75, ub=4.75)
+    return model, curved + 2 * stats.norm.sf(4.75)
+
+
+def regions(seeds=200):
+    levels = [4.5], [4.5] * 2, [4.5] * 4, [4.3, 4.5, 4.8]
+    systems = {", ".join(map(str, x)): functools.partial(series_system, x) for x in levels}
     rows = []
-    for levels in ([4.5], [4.5] * 2, [4.5] * 4, [4.3, 4.5, 4.8]):
-        rows.append([", ".join(map(str, levels))])
-        for scored in (True, False):
-            model, truth = series_system(levels, scored=scored)
+    for name, make in (systems | {"four branches": four_branches}).items():
+        rows.append([name])
+        for model, truth in (make(scored=True), make(scored=False)):
             options = {"rtol": 0.1, "n_seeds": seeds, "max_samples": 300_000}
             s = mdjax.sweep(model, mdjax.rules.planned(), KEY, **options)
             draws = f"{s.n_samples.mean():,.0f}, {s.n_samples.max():,}"

@@ -192,6 +192,31 @@ def scaling():
     print_table(["sweep", "M draws, tightest cell", "s", "first call, s", "peak MB"], rows)
 
 
+def params():
+    """Sixteen points of equal work; then with one of them a hundred times as hard."""
+    rule, key, options = mdjax.rules.planned(), jax.random.key(0), {"eps": 0.01, "n_seeds": 16}
+
+    def make_model(std):
+        return mdjax.iid(lambda key: std * jax.random.normal(key))
+
+    def with_params(stds):
+        return mdjax.sweep(make_model, rule, key, params={"std": stds}, **options).n_samples
+
+    with_vmap = jax.jit(
+        jax.vmap(lambda std: mdjax.sweep(make_model(std), rule, key, **options).mean)
+    )
+    rows = []
+    for name, stds in {"equal": [1.0] * 16, "one hard": [10.0] + [1.0] * 15}.items():
+        stds = np.array(stds, np.float32)
+        runs = with_params, lambda stds: with_vmap(stds).block_until_ready()
+        seconds = np.median(
+            [[timed(run, stds)[0] for run in runs] for _ in range(1 + REPEATS)][1:], 0
+        )
+        draws = with_params(stds).sum() / 1e6
+        rows.append([name, f"{draws:.0f}", f"{seconds[0]:.2f}", f"{seconds[1] / seconds[0]:.2f}"])
+    print_table(["points", "M draws", "s", "speed over jit(vmap)'s"], rows)
+
+
 def _on_cpu_devices(count):
     jax.config.update("jax_num_cpu_devices", count)
 
@@ -212,7 +237,7 @@ def devices():
 
 def main():
     parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "compile": compile_time}
-    parts |= {"scaling": scaling, "devices": devices}
+    parts |= {"scaling": scaling, "params": params, "devices": devices}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
     chosen = parser.parse_args().parts or list(parts)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, UInt32
 from mdjax._base.trees import array_module
 
 WORD = 2**32
@@ -20,8 +21,8 @@ LARGEST = 2**62  # Two counts still add without wrapping.
 class Count:
     """An array of unsigned integers, each held as two uint32 words. Sums wrap at 2**64."""
 
-    high: Any
-    low: Any
+    high: UInt32[Array, "..."]
+    low: UInt32[Array, "..."]
 
     @staticmethod
     def of(value: Any) -> Count:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import enum
+import sys
+import traceback
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool
 from mdjax._base.moments import Moments
 from mdjax._base.normal import host_two_sided_z
 
@@ -18,17 +22,34 @@ _HARMLESS_VARIANCE_RATIO = 1.5  # turns 95% coverage into 89%
 
 
 class DiagnosticWarning(UserWarning):
-    """An eager call gave a result whose assumptions look doubtful."""
+    """An eager call gave a result whose assumptions look doubtful.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=mdjax.DiagnosticWarning):
+        ...     model, rule = mdjax.iid(lambda key: 1.0), mdjax.rules.planned()
+        ...     result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1)
+        >>> print(result.diagnostics.no_variance)
+        True
+    """
+
+
+def warn(message: str) -> None:
+    """On behalf of the caller's line, however deep inside mdjax this is."""
+    stack = traceback.walk_stack(sys._getframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
+    ours = [depth for depth, name in enumerate(modules) if name.partition(".")[0] == "mdjax"]
+    warnings.warn(message, DiagnosticWarning, stacklevel=ours[-1] + 2)
 
 
 class Diagnostics(NamedTuple):
     """One flag for each doubt, true if it applies to any component of the draws."""
 
-    no_variance: Any
-    few_extremes: Any
-    variance_mismatch: Any
-    autocorrelated: Any
-    inflation_dominates: Any
+    no_variance: Bool[Array, "*runs"]
+    few_extremes: Bool[Array, "*runs"]
+    variance_mismatch: Bool[Array, "*runs"]
+    autocorrelated: Bool[Array, "*runs"]
+    inflation_dominates: Bool[Array, "*runs"]
 
 
 class Flag(enum.IntEnum):

@@ -88,12 +88,22 @@ class Layout:
             ) from error
 
     def labels(self) -> list[str]:
-        """A name for each component, such as "['price'][2]"; empty for a scalar draw."""
+        """A name for each component, such as "price[2]"; empty for a scalar draw."""
         if self.names:
-            return [f"[{name!r}]" for name in self.names]
+            return list(map(str, self.names))
         slots = self.structure.unflatten(range(len(self.shapes)))
         return [
-            jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            "".join(map(_step, path)).removeprefix(".") + (str(list(index)) if index else "")
             for path, slot in jax.tree.leaves_with_path(slots)
             for index in np.ndindex(self.shapes[slot])
         ]
+
+
+def titled(title: str, label: str) -> str:
+    """Such as "value", "value[2]" or "value.call"."""
+    return title + "." * (label[:1] not in "[") + label
+
+
+def _step(key: Any) -> str:
+    text = jax.tree_util.keystr((key,), simple=True)
+    return f"[{text}]" if text.isdigit() else f".{text}"

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.trees import array_module, float_dtype, select
 
 
@@ -26,14 +27,20 @@ def ratio(numerator: Any, denominator: Any) -> jax.Array:
 class Averages(NamedTuple):
     """Powers are in units of the draws' range, so they neither overflow nor underflow."""
 
-    n: Any
-    mean: Any
-    second: Any  # central moments
-    third: Any
-    fourth: Any
-    jump: Any  # squared difference between successive draws; 0 if they cannot be dependent
-    absolute: Any  # absolute third moment about the previous batch's mean
-    conditional: Any  # the model's conditional variance, in the draws' own units
+    n: Float[Array, "... components"]
+    mean: Float[Array, "... components"]
+    second: Float[Array, "... components"]  # central moments
+    third: Float[Array, "... components"]
+    fourth: Float[Array, "... components"]
+    jump: Float[
+        Array, "... components"
+    ]  # squared difference between successive draws; 0 if they cannot be dependent
+    absolute: Float[
+        Array, "... components"
+    ]  # absolute third moment about the previous batch's mean
+    conditional: Float[
+        Array, "... components"
+    ]  # the model's conditional variance, in the draws' own units
 
     def rescaled(self, factor: Any) -> Averages:
         square = factor * factor
@@ -54,7 +61,7 @@ class Moments(NamedTuple):
 
     # Averages, their rounding errors, then low and high. One array, because XLA compiles a
     # kernel for each array that a loop carries.
-    table: Any
+    table: Float[Array, "... 18 components"]
 
     @staticmethod
     def of(averages: Averages, rounding: Averages, low: Any, high: Any) -> Moments:

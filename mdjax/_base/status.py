@@ -4,7 +4,12 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. Only `OK` carries a guarantee. The numbers are stored in files."""
+    """Why a run stopped. Only `OK` carries a guarantee. The numbers are stored in files.
+
+    Example:
+        >>> print(mdjax.Status(0).name, mdjax.Status.OK.message)
+        OK The tolerance was met.
+    """
 
     OK = 0
     MAX_SAMPLES = 1

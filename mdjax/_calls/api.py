@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
-from mdjax._base.checks import read_key, require_integer
-from mdjax._base.diagnostics import DiagnosticWarning
-from mdjax._calls import arguments
-from mdjax._calls.run import Run
-from mdjax._calls.settings import own_settings
-from mdjax._calls.statistic import check_statistic, read_subject
-from mdjax._compiler.resolution import coarseness
-from mdjax._compiler.tracing import TracedModel, trace_model
+from mdjax._base.arrays import PyTree
+from mdjax._base.checks import require_integer
+from mdjax._calls.arguments import Tolerances
+from mdjax._calls.call import call
 from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
 from mdjax._model import Model
 from mdjax._results import Result, SweepResult
-from mdjax._results.base import Outcome
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
-from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import Earlier
-from mdjax._store.record import Record, Resumable
 from mdjax.rules._protocol import Rule
 
 
@@ -33,10 +24,10 @@ def estimate(
     rule: Rule,
     key: jax.Array,
     *,
-    eps: Any = None,
-    delta: Any = 0.05,
-    rtol: Any = None,
-    std_tol: Any = None,
+    eps: PyTree = None,
+    delta: float | jax.Array = 0.05,
+    rtol: PyTree = None,
+    std_tol: PyTree = None,
     statistic: Any = None,
     chains: int | None = None,
     max_samples: int = DEFAULT_MAX_SAMPLES,
@@ -75,14 +66,21 @@ def estimate(
         resume: an earlier result to continue, to a tighter tolerance or a larger budget.
         all_hosts: whether to use the devices of every process of `jax.distributed`, each of
             which must then make the same call. By default, only this process's.
+
+    Example:
+        >>> model = mdjax.iid(lambda key: 4 * (jnp.sum(jax.random.uniform(key, (2,)) ** 2) < 1))
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01)
+        >>> print(f"{result.mean:.1f}", result.ok)
+        3.1 True
     """
-    record, resumable = _run(
+    stored = call(
         model,
         rule,
         key,
-        tolerances=arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
+        tolerances=Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
         statistic=statistic,
         n_seeds=None,
+        params=None,
         chains=chains,
         max_samples=max_samples,
         best_effort=best_effort,
@@ -91,22 +89,23 @@ def estimate(
         resume=resume,
         all_hosts=all_hosts,
     )
-    result = Result(record, resumable)
-    if resumable is not None:
+    result = Result(*stored)
+    if stored.resumables:
         result._report(throw=throw)
     return result
 
 
 def sweep(
-    model: Model,
+    model: Model | Callable[..., Model],
     rule: Rule,
     key: jax.Array,
     *,
-    eps: Any = None,
-    delta: Any = 0.05,
-    n_seeds: int,
-    rtol: Any = None,
-    std_tol: Any = None,
+    eps: PyTree = None,
+    delta: PyTree = 0.05,
+    n_seeds: int = 1,
+    params: Mapping[str, Any] | None = None,
+    rtol: PyTree = None,
+    std_tol: PyTree = None,
     statistic: Any = None,
     chains: int | None = None,
     max_samples: int = DEFAULT_MAX_SAMPLES,
@@ -119,24 +118,35 @@ def sweep(
 
     Cell (i, j, k) equals `estimate(model, rule, jax.random.fold_in(key, i), eps=eps[j],
     delta=delta[k])` up to rounding. A cell that fails says so in `status`; nothing is raised.
-    An eager sweep spreads its seeds over all devices.
+    An eager sweep spreads its seeds over all devices. Arguments that are not listed here are
+    those of `estimate`.
 
     Args:
-        eps, rtol, std_tol: lists of tolerances, which share one axis; each may be a single value.
+        model: the sampler; or, with `params`, a function that makes one from their values.
+        eps: a list of absolute tolerances, or one. `rtol` and `std_tol` share its axis.
         delta: a list of failure probabilities, or one.
         n_seeds: the number of independent repetitions.
+        params: a list of numbers or strings for each keyword of `model`. Each gives the result a
+            leading axis, and every point of their grid gets the same keys.
         max_samples: the cap on the draws of each cell.
-        resume: an earlier sweep to extend with more seeds, more cells or a larger budget.
+        resume: an earlier sweep to extend with more points, seeds, cells or a larger budget.
 
-    The other arguments are those of `estimate`.
+    Example:
+        >>> def make_model(rate):
+        ...     return mdjax.iid(lambda key: jax.random.exponential(key) / rate)
+        >>> rule, key = mdjax.rules.planned(), jax.random.key(0)
+        >>> s = mdjax.sweep(make_model, rule, key, eps=0.01, params={"rate": [1.0, 2.0, 5.0]})
+        >>> print(s.mean.shape, s.mean.ravel().round(1))
+        (3, 1, 1, 1) [1.  0.5 0.2]
     """
-    record, resumable = _run(
+    stored = call(
         model,
         rule,
         key,
-        tolerances=arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
+        tolerances=Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
         statistic=statistic,
         n_seeds=require_integer(n_seeds, "n_seeds", at_least=1),
+        params=params,
         chains=chains,
         max_samples=max_samples,
         best_effort=best_effort,
@@ -145,83 +155,21 @@ def sweep(
         resume=resume,
         all_hosts=True,
     )
-    result = SweepResult(record, resumable)
-    if resumable is not None:
+    result = SweepResult(*stored)
+    if stored.resumables:
         result._report()
     return result
 
 
 def load(path: PathLike) -> Result | SweepResult:
-    """Open a saved result or a checkpoint."""
-    record, resumable = storage.read(path)
-    return (Result if record.settings.n_seeds is None else SweepResult)(record, resumable)
+    """Open a saved result or a checkpoint.
 
-
-def _run(
-    model: Model,
-    rule: Rule,
-    key: jax.Array,
-    *,
-    tolerances: arguments.Tolerances,
-    statistic: Any,
-    n_seeds: int | None,
-    chains: int | None,
-    max_samples: int,
-    best_effort: bool,
-    progress: bool | None,
-    checkpoint: PathLike | None,
-    resume: Outcome | None,
-    all_hosts: bool,
-) -> tuple[Record, Resumable | None]:
-    """The record of a run, and how to continue it if the run was eager."""
-    traced = trace_model(model)
-    arguments.check_rule(rule)
-    arguments.check_pairing(model, rule)
-    arguments.check_tolerances(rule, tolerances)
-    chains = arguments.read_chains(chains, traced, rule)
-    rule = rule.with_chains(chains)
-    check_statistic(statistic, tolerances)
-    subject = read_subject(statistic, rule, traced.code.draw)
-    grid = arguments.read_grid(
-        subject.value or traced.code.draw, tolerances, lists=n_seeds is not None
-    )
-    rule.check(components=traced.code.draw.size, relative=grid.rtol is not None)
-    budget = arguments.read_budget(rule, max_samples)
-    run = Run(
-        traced,
-        subject,
-        read_key(key),
-        grid=grid,
-        max_samples=budget,
-        best_effort=arguments.read_switch(best_effort, "best_effort"),
-        n_seeds=n_seeds,
-        chains=chains,
-    )
-
-    if run.is_traced:
-        if checkpoint is not None or resume is not None:
-            raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
-        if all_hosts and n_seeds is None:
-            raise ValueError(
-                "all_hosts needs an eager call: under jit or vmap, one device runs it."
-            )
-        _warn_of_coarse_noise(traced, None)
-        return run.traced(), None
-    if not isinstance(resume, Outcome | None):
-        raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
-    earlier = None
-    if resume is not None:
-        earlier = Earlier(resume._record, resume._resumable, "The result passed as resume")
-    file = None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts)
-    with own_settings():
-        outcome = run.eager(resume=earlier, checkpoint=file, progress=progress, all_hosts=all_hosts)
-    _warn_of_coarse_noise(traced, outcome[0])
-    return outcome
-
-
-def _warn_of_coarse_noise(model: TracedModel, record: Record | None) -> None:
-    """Unless the result shows that the bias is small beside its half-width."""
-    for message, bias in coarseness(model.code.step, model.parameters.step):
-        cells = None if record is None else record.cells
-        if cells is None or bias == np.inf or (bias * cells.std > cells.half_width / 4).any():
-            warnings.warn(message, DiagnosticWarning, stacklevel=4)
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
+        >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1)
+        >>> result.save("result.npz")
+        >>> print(mdjax.load("result.npz").mean == result.mean)
+        True
+    """
+    stored = storage.read(path)
+    return (Result if stored.record.settings.n_seeds is None else SweepResult)(*stored)

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer
-from mdjax._base.diagnostics import DiagnosticWarning
+from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing import TracedModel
+from mdjax._engine.cells import Cells
 from mdjax._engine.grid import SMALLEST_DELTA, TOLERANCES, Grid
 from mdjax._model import Model, QuasiModel
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
 _LARGEST_STATES = 2**30  # bytes; a run holds several copies
+_LARGEST_RESULT = 2**32
 _SCALAR = Layout(jax.tree.structure(0), ((),))
 
 
 class Tolerances(NamedTuple):
     """As the caller gave them."""
 
-    eps: Any
-    rtol: Any
-    std_tol: Any
-    delta: Any
+    eps: PyTree
+    rtol: PyTree
+    std_tol: PyTree
+    delta: PyTree
 
 
 def read_grid(layout: Layout, tolerances: Tolerances, *, lists: bool) -> Grid:
@@ -118,8 +120,26 @@ def count_chains(chains: Any, default: int) -> int:
     return default if chains is None else require_integer(chains, "chains", at_least=1, below=2**24)
 
 
-def read_chains(chains: Any, model: TracedModel, rule: Rule) -> int:
-    code, init, chains = model.code, model.init, count_chains(chains, rule.default_chains)
+def read_draw(models: list[TracedModel]) -> Layout:
+    first, *_ = layouts = [model.code.draw for model in models]
+    if other := next((layout for layout in layouts if layout != first), None):
+        raise ValueError(
+            f"Every point of params must give draws of one shape; got {first} and {other}. Make "
+            "a sweep for each."
+        )
+    return first
+
+
+def read_chains(chains: Any, models: list[TracedModel], rule: Rule) -> int:
+    chains = count_chains(chains, rule.default_chains)
+    for model in models:
+        _check_states(model, chains)
+    # Without a state, they would make the same draws.
+    return chains if any(model.init for model in models) else 1
+
+
+def _check_states(model: TracedModel, chains: int) -> None:
+    code, init = model.code, model.init
     if chains > 1 and chains * byte_size(init) > _LARGEST_STATES:
         raise ValueError(
             f"The states of {chains:,} chains would take {chains * byte_size(init) / 2**30:,.1f} "
@@ -128,14 +148,21 @@ def read_chains(chains: Any, model: TracedModel, rule: Rule) -> int:
         )
     states = zip(code.state.key_types, code.step.inputs[1:], code.step.outputs[2:], strict=True)
     if chains > 1 and code.start is None and any(is_key and a != b for is_key, a, b in states):
-        warnings.warn(
+        warn(
             "The state holds a key, and every chain starts with the same one, so numbers drawn "
             "from it repeat between chains. Draw from the key that step receives, or give the "
-            "model a start that replaces it.",
-            DiagnosticWarning,
-            stacklevel=4,
+            "model a start that replaces it."
         )
-    return chains if init else 1  # Without a state, they would make the same draws.
+
+
+def check_room(*, seeds: int, cells: int, components: int) -> None:
+    size = seeds * cells * byte_size(Cells.start(1, components))
+    if size > _LARGEST_RESULT:
+        raise ValueError(
+            f"The result of {seeds:,} seeds by {cells:,} cells would take {size / 2**30:,.1f} GiB, "
+            f"over the limit of {_LARGEST_RESULT // 2**30} GiB. Lower n_seeds, or split the grid "
+            "between several sweeps."
+        )
 
 
 def read_budget(rule: Rule, max_samples: Any) -> int:

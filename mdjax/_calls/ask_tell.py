@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +23,7 @@ from mdjax._calls.statistic import check_statistic, read_subject
 from mdjax._engine.blocks import Blocks, Passes, Place, block_shape, span_length, weigh
 from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
 from mdjax._engine.cells import Cells
-from mdjax._engine.grid import Goal
+from mdjax._engine.grid import Criteria
 from mdjax._engine.ledger import Details, Ledger, Stretch, plan, record
 from mdjax._results import Result
 from mdjax._store.record import Record, Settings, history_length
@@ -32,17 +33,19 @@ from mdjax.rules._protocol import Final, Rule
 class AskTell:
     """Drives a rule with draws that you make yourself.
 
-        run = mdjax.AskTell(mdjax.rules.planned(), eps=0.01)
-        while n := run.ask():
-            run.tell(simulate(n))
-        result = run.result()
-
     Every draw must be new, and told in the order it was made. The statistics are float64,
     whatever JAX's setting. The arguments are those of `estimate`, but for one.
 
     Args:
         chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
             counts the steps of each, and `tell` takes arrays of shape (steps, chains, ...).
+
+    Example:
+        >>> rng, run = np.random.default_rng(0), mdjax.AskTell(mdjax.rules.planned(), eps=0.01)
+        >>> while n := run.ask():
+        ...     run.tell(rng.exponential(size=n))
+        >>> print(f"{run.result().mean:.1f}")
+        1.0
     """
 
     def __init__(
@@ -146,23 +149,26 @@ class AskTell:
             state=None,
             variances=(),
         )
-        ledger = Ledger.start(rule, 1, components, history=history, chains=self._chains)
+        ledger = Ledger.start(rule, 1, components, history=history, chains=self._chains, trail=True)
         cells = repeat(Cells.start(1, components, mixing=rule.reports_mixing), 1)
-        goal = grid.goal(
+        criteria = grid.criteria(
             self._budget,
             chains=self._chains,
             best_effort=self._best_effort,
             raw=layout.size if subject.value else 0,
             numbers=subject.numbers,
         )
-        return _Run(rule, goal, ledger, Record(settings, None, grid, cells, ledger.history, []))
+        blank = Record(
+            settings, key=None, grid=grid, cells=cells, history=ledger.history, trail=None, state=[]
+        )
+        return _Run(rule, criteria, ledger, blank)
 
 
 class _Run:
     """What `AskTell` keeps once it knows the shape of a draw."""
 
-    def __init__(self, rule: Rule, goal: Goal, ledger: Ledger, record: Record) -> None:
-        self._rule, self._goal, self._ledger, self.record = rule, goal, ledger, record
+    def __init__(self, rule: Rule, criteria: Criteria, ledger: Ledger, record: Record) -> None:
+        self._rule, self._criteria, self._ledger, self.record = rule, criteria, ledger, record
         components = record.settings.draw.size
         self._passes = repeat(Passes.empty(block_shape(1, components)), 1)
         self._repeats, self._last_draw = Repeats(components), None
@@ -170,10 +176,19 @@ class _Run:
 
     def absorb(self, values: np.ndarray) -> int:
         """Returns how many more are wanted."""
+        ledger = self._ledger
+        drawn = self._rule.batches.ends[ledger.batch.t] + int(ledger.position.to_numpy())
+        if ledger.finishing and drawn < len(values):  # At most double the draws, to leave a trail.
+            return self._absorb(values[:drawn]) and self.absorb(values[drawn:])
+        return self._absorb(values)
+
+    def _absorb(self, values: np.ndarray) -> int:
         old, (seen, counts) = self.record, self._viewed(values)
         drawn = self._stretch(seen, counts), repeat(self._blocks(values), 1)
         ledger, self._passes, cells, left = jax.device_get(
-            _absorb(self._rule, self._goal, self._ledger, self._passes, take(old.cells, 0), *drawn)
+            _absorb(
+                self._rule, self._criteria, self._ledger, self._passes, take(old.cells, 0), *drawn
+            )
         )
         self._ledger, self._last_draw = ledger, seen[-1].copy()
         if self._rule.view:
@@ -185,7 +200,9 @@ class _Run:
             repeated = self._repeats.found() * (1 << Flag.REPEATED | 1 << Flag.AUTOCORRELATED)
             repeated = np.pad(repeated, (0, seen.shape[1] - len(repeated)))
             cells = cells._replace(flags=cells.flags | repeated.astype(np.int32))
-        self.record = Record(old.settings, None, old.grid, repeat(cells, 1), ledger.history, [])
+        self.record = dataclasses.replace(
+            old, cells=repeat(cells, 1), history=ledger.history, trail=ledger.trail
+        )
         return int(left.to_numpy())
 
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
@@ -236,14 +253,14 @@ class _Run:
 @lenient_promotion()
 def _absorb(
     rule: Rule,
-    goal: Goal,
+    criteria: Criteria,
     ledger: Ledger,
     passes: Passes,
     cells: Cells,
     stretch: Stretch,
     blocks: tuple[Blocks, Place],
 ) -> tuple[Ledger, Passes, Cells, Count]:
-    ledger, after, left = plan(rule, goal, *record(rule, goal, ledger, cells, stretch))
+    ledger, after, left = plan(rule, criteria, *record(rule, criteria, ledger, cells, stretch))
     if rule.by_chain:
         return ledger, passes, after, left
     passes, flags = weigh(passes, *blocks, True, cells.status[None], repeat(after, 1))

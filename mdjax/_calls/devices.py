@@ -17,6 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _SPLIT, _WHOLE = PartitionSpec("rows"), PartitionSpec()
 
+Devices = tuple[Any, ...]
+
 
 class Work(enum.Enum):
     """What a compiled step is for."""
@@ -41,7 +43,7 @@ def compiler_options(platform: str, work: Work) -> dict[str, Any]:
     return options
 
 
-def chosen_devices(*, all_hosts: bool) -> tuple[Any, ...]:
+def chosen_devices(*, all_hosts: bool) -> Devices:
     """Those of this host or of all, unless the user has chosen a default device."""
     chosen = jax.default_device.value
     if not isinstance(chosen, str | None):
@@ -49,7 +51,7 @@ def chosen_devices(*, all_hosts: bool) -> tuple[Any, ...]:
     return tuple(jax.devices(chosen) if all_hosts else jax.local_devices(backend=chosen))
 
 
-def thread_count(devices: tuple[Any, ...]) -> int:
+def thread_count(devices: Devices) -> int:
     """One CPU device runs fastest with a thread for each core; XLA threads a loop poorly."""
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
@@ -71,7 +73,7 @@ def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
 class Placement(NamedTuple):
     """Devices that each take an equal share of the rows of an array, or all of it."""
 
-    devices: tuple[Any, ...]
+    devices: Devices
 
     @property
     def spans_hosts(self) -> bool:

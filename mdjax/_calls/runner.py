@@ -10,12 +10,10 @@ import numpy as np
 
 from mdjax._base.count import Count
 from mdjax._base.status import Status
-from mdjax._base.trees import byte_size, put, repeat, take
+from mdjax._base.trees import put, repeat, take
 from mdjax._calls.kernel import Kernel
 from mdjax._engine.cells import Cells
 from mdjax._engine.driver import Path, Seeds
-
-_KEPT_BYTES = 2**26  # Finished seeds' paths are kept for `resume` while all of them fit in this.
 
 
 class Runner:
@@ -27,18 +25,17 @@ class Runner:
         origins: Count,
         cells: Cells,
         blank: Path,
+        *,
+        keep_paths: bool,
     ) -> None:
         self._kernel, self._origins, self._cells, self._blank = kernel, origins, cells, blank
         self._n_seeds, self._width = len(cells.status), kernel.width
-        self._keep_all = self._n_seeds == 1 or self._n_seeds * byte_size(blank) <= _KEPT_BYTES
+        self._keep_paths = keep_paths  # of finished seeds too
         self._blocks: dict[int, tuple[np.ndarray, Path]] = {}  # first seed -> seeds, their paths
-        self.batches_done = 0
-        self.cells_done = 0
         self.first_history: np.ndarray | None = None  # the first seed's, once it has advanced
 
     def go_on_from(self, seeds: np.ndarray, paths: Path) -> None:
         """Those of an earlier run, whose outcomes are already in `cells`."""
-        self.cells_done = int((~self._cells.open).sum())
         for block in np.unique(seeds // self._width):
             rows = slice(*np.searchsorted(seeds, np.array([block, block + 1]) * self._width))
             self._blocks[int(block) * self._width] = seeds[rows], take(paths, rows)
@@ -57,8 +54,8 @@ class Runner:
             block = self._kernel.threads.submit(self._kernel.advance, block, 1).result()
         return block.path.ledger.history[0]
 
-    def slices(self) -> Iterator[Seeds]:
-        """Do the work, yielding a block after each slice of it."""
+    def slices(self) -> Iterator[tuple[Seeds, Seeds]]:
+        """Do the work, yielding a block as it was before and after each slice of it."""
         kernel = self._kernel
         waiting = (
             first
@@ -79,8 +76,8 @@ class Runner:
             (first, before), block = running.pop(done), done.result()
             if block.cells.open.any():
                 submit(first, block)
-            self._store(first, before, block)
-            yield block
+            self._store(first, block)
+            yield before, block
 
     def _blank_block(self, first: int) -> Seeds:
         seeds = np.arange(first, first + self._width)
@@ -96,13 +93,11 @@ class Runner:
             put(block.path, held - first, their_paths)
         return block
 
-    def _store(self, first: int, before: Seeds, block: Seeds) -> None:
+    def _store(self, first: int, block: Seeds) -> None:
         seeds = np.arange(first, min(first + self._width, self._n_seeds))
         put(self._cells, seeds, take(block.cells, slice(len(seeds))))
-        self.cells_done += int(before.cells.open.sum() - block.cells.open.sum())
-        self.batches_done += int((block.path.ledger.batch.t - before.path.ledger.batch.t).sum())
         self._blocks[first] = seeds, take(block.path, slice(len(seeds)))
         if first == 0:
             self.first_history = block.path.ledger.history[0].copy()
-        if not (self._keep_all or block.cells.open.any()):
+        if not (self._keep_paths or block.cells.open.any()):
             del self._blocks[first]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.layout import Layout
 from mdjax._compiler.purity import fingerprint
 from mdjax.rules._protocol import Rule
@@ -17,7 +18,7 @@ class Subject(NamedTuple):
     rule: Rule
     value: Layout | None = None  # None if that is the mean
     name: str | None = None
-    numbers: Any = ()  # that a function closes over
+    numbers: PyTree = ()  # that a function closes over
     fingerprint: str = ""
 
     @property

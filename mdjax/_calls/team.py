@@ -13,19 +13,19 @@ import numpy as np
 
 from mdjax._base.count import Count
 from mdjax._base.trees import take
-from mdjax._calls.devices import Placement, compile_step, thread_count
+from mdjax._calls.devices import Devices, Placement, compile_step, thread_count
 from mdjax._calls.threads import Threads
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing import Parameters
 from mdjax._engine.blocks import Blocks
 from mdjax._engine.drawing import Drawn, draw_stretch
-from mdjax._engine.sampler import Cursor, Request, Sampler
+from mdjax._engine.sampler import ChainState, Request, Sampler
 from mdjax._engine.totals import Totals
 
-Share = tuple[Any, Request, Cursor]  # a worker's first chain, its request and its chains
+Share = tuple[Any, Request, ChainState]  # a worker's first chain, its request and its chains
 
 
-def team_size(sampler: Sampler, devices: tuple[Any, ...]) -> int:
+def team_size(sampler: Sampler, devices: Devices) -> int:
     """How many workers one estimate can keep busy."""
     if sampler.stages.costs["draw"].callbacks:
         return 1  # Python runs one callback at a time, and the user's may rely on that.
@@ -46,7 +46,7 @@ class Team:
         parameters: Parameters,
         placement: Placement,
         threads: Threads,
-        example: tuple[Request, Cursor],
+        example: tuple[Request, ChainState],
     ) -> None:
         self._sampler, self._chunk = sampler, tiling.chunk
         self._placement, self._threads = placement, threads
@@ -58,11 +58,11 @@ class Team:
             _draw_share, placement, static=(sampler, tiling), shared=(parameters,), rows=rows
         )
 
-    def __call__(self, request: Request, cursor: Cursor) -> Drawn:
+    def __call__(self, request: Request, current: ChainState) -> Drawn:
         placement, ranges = self._placement, self._sampler.chains == 1
         if ranges and len(placement.devices) == 1 and np.asarray(request.size)[0] <= self._chunk:
-            return self._draw(self._first_chain, request, cursor)  # Not worth sharing.
-        shares = self._shares(request, cursor)
+            return self._draw(self._first_chain, request, current)  # Not worth sharing.
+        shares = self._shares(request, current)
         if len(placement.devices) > 1:
             drawn = placement.fetch(self._draw(*placement.split(_concatenate(shares, axis=0))))
             parts = [take(drawn, np.s_[i : i + 1]) for i in range(self._size)]
@@ -85,14 +85,14 @@ class Team:
     def _draw_here(self, share: Share) -> Drawn:
         return self._placement.fetch(self._draw(*share))
 
-    def _shares(self, request: Request, cursor: Cursor) -> list[Share]:
+    def _shares(self, request: Request, current: ChainState) -> list[Share]:
         chains, workers = self._sampler.chains, range(self._size)
         if chains > 1:
-            cursor, each = jax.tree.map(np.asarray, cursor), -(-chains // self._size)
+            current, each = jax.tree.map(np.asarray, current), -(-chains // self._size)
             # The last worker's spare places hold copies of a chain, and draw nothing.
             numbers = np.arange(each * self._size, dtype=np.int32).reshape(self._size, each)
             return [
-                (own[:1], request, take(cursor, np.s_[:, np.minimum(own, chains - 1)]))
+                (own[:1], request, take(current, np.s_[:, np.minimum(own, chains - 1)]))
                 for own in numbers
             ]
         size, first = np.asarray(request.size), jax.tree.map(np.asarray, request.first_key)
@@ -104,7 +104,7 @@ class Team:
                     first_key=first + Count.of_word(i * each),
                     size=np.clip(size - i * each, 0, each),
                 ),
-                cursor,
+                current,
             )
             for i in workers
         ]

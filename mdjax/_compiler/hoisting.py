@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +12,15 @@ import jax.numpy as jnp
 from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.costs import OPAQUE_SAMPLERS, Cost, cost_of
 from mdjax._compiler.passes import optimise
-from mdjax._compiler.program import Operation, Program, Slot, calls_back, needed_for, walk
+from mdjax._compiler.program import (
+    Operation,
+    Program,
+    Slot,
+    calls_back,
+    downstream,
+    needed_for,
+    walk,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,8 +104,8 @@ def split(step: Program, *, conditional: bool) -> Stages:
     )
     if any(x is None for x in strides) or any(op.has_effects for op in operations):
         strides = ()
-    serial, rest, _ = _downstream(operations, [] if strides else moving)
-    noise, fixed, random = _downstream(rest, [*key, *(moving if strides else [])])
+    serial, rest, _ = downstream(operations, [] if strides else moving)
+    noise, fixed, random = downstream(rest, [*key, *(moving if strides else [])])
     wanted = (*observed, *(after[i] for i in summed))
     read = {*wanted, *(after[i] for i in carried), *(slot for op in serial for slot in op.inputs)}
     noise_outputs = tuple(sorted(read & random))
@@ -107,17 +114,3 @@ def split(step: Program, *, conditional: bool) -> Stages:
 
 def _adds_to(op: Operation, slot: Slot) -> bool:
     return op.name == "add" or (op.name == "sub" and op.inputs[0] == slot)
-
-
-def _downstream(
-    operations: Sequence[Operation], sources: Iterable[Slot]
-) -> tuple[tuple[Operation, ...], tuple[Operation, ...], set[Slot]]:
-    """The operations that the sources reach or that have effects, the rest, the slots reached."""
-    reached, inside, outside = set(sources), [], []
-    for op in operations:
-        if op.has_effects or reached.intersection(op.inputs):
-            reached.update(op.outputs)
-            inside.append(op)
-        else:
-            outside.append(op)
-    return tuple(inside), tuple(outside), reached

@@ -94,6 +94,20 @@ def needed_for(operations: Sequence[Operation], outputs: Iterable[Slot]) -> tupl
     return tuple(reversed(kept))
 
 
+def downstream(
+    operations: Sequence[Operation], sources: Iterable[Slot]
+) -> tuple[tuple[Operation, ...], tuple[Operation, ...], set[Slot]]:
+    """The operations that the sources reach or that have effects, the rest, the slots reached."""
+    reached, inside, outside = set(sources), [], []
+    for op in operations:
+        if op.has_effects or reached.intersection(op.inputs):
+            reached.update(op.outputs)
+            inside.append(op)
+        else:
+            outside.append(op)
+    return tuple(inside), tuple(outside), reached
+
+
 def walk(operations: Iterable[Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name and parameters of each operation, at any depth, inside JAX's own calls too."""
     for op in operations:

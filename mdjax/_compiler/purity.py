@@ -12,7 +12,7 @@ import xxhash
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from mdjax._base.trees import is_traced
-from mdjax._compiler.program import Program, execute, needed_for
+from mdjax._compiler.program import Program, downstream, execute, needed_for
 from mdjax._compiler.signatures import digest
 
 Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
@@ -62,14 +62,11 @@ def _frozen_callback(program: Program | None, numbers: list[Any]) -> bool:
     """A `pure_callback` that reads no input is called once for many draws, so it must be pure."""
     if program is None or is_traced(numbers):
         return False
-    reached = set(program.inputs)
-    for op in program.operations:
-        if op.has_effects or reached.intersection(op.inputs):
-            reached.update(op.outputs)
-        elif op.name == "pure_callback":
-            steps = needed_for([o for o in program.operations if not o.has_effects], op.outputs)
-            with jax.ensure_compile_time_eval():
-                first, second = (execute(steps, program.bind(numbers)) for _ in range(2))
-                if any(digest(first[slot]) != digest(second[slot]) for slot in op.outputs):
-                    return True
+    _, fixed, _ = downstream(program.operations, program.inputs)
+    for op in (op for op in fixed if op.name == "pure_callback"):
+        with jax.ensure_compile_time_eval():
+            steps, known = needed_for(fixed, op.outputs), program.bind(numbers)
+            first, second = execute(steps, known), execute(steps, known)
+            if any(digest(first[slot]) != digest(second[slot]) for slot in op.outputs):
+                return True
     return False

@@ -23,12 +23,14 @@ class _Limits(NamedTuple):
 _CPU = _Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, lanes=256)
 _ACCELERATOR = _Limits(2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, lanes=2**14)
 
-_TALLY = 16  # elements computed for each component of a draw
+_SUMMING = 16  # elements computed for each component of a draw
 _CALLBACK = 2**20  # its time, in the units of `costs`
 _FEWEST_DRAWS = 1024  # in a chunk, unless memory or time forbids: with fewer, loops are overhead
 _LONG_RECURRENCE = 24  # elements; past this, a longer chunk saves nothing
 _SHORT_CHUNK = 256
-_STRETCH_CHUNKS = 512  # Each slot of the tally sums this many chunks in the draws' own precision.
+_STRETCH_CHUNKS = (
+    512  # Each slot of the power sums sums this many chunks in the draws' own precision.
+)
 _LONGEST_STRETCH = 2**30  # draws, which are counted in int32
 
 
@@ -54,8 +56,8 @@ def choose_tiling(
     limits, step = _CPU if platform == "cpu" else _ACCELERATOR, stages.step
     components = step.avals[step.outputs[0]].size
     time, memory, widest, callbacks = stages.costs["draw"]
-    time += _TALLY * components + _CALLBACK * callbacks
-    memory += _TALLY * components
+    time += _SUMMING * components + _CALLBACK * callbacks
+    memory += _SUMMING * components
 
     # An uneven loop skips the draws that nobody asked for, and needs many to even it out.
     quick = limits.draws if stages.skips_unwanted_draws else limits.chunk_time // time

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.diagnostics import DiagnosticWarning
+from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, is_key, is_traced
@@ -75,7 +74,8 @@ def trace_model(model: Model) -> TracedModel:
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be an mdjax.Model; got {model!r}. Wrap a function in "
-            "mdjax.Model(step, init) or mdjax.iid(sample)."
+            "mdjax.Model(step, init) or mdjax.iid(sample). To sweep one that makes a model, "
+            "give params."
         )
     traced = _trace(model)
     fingerprint = purity.require_pure(
@@ -87,11 +87,9 @@ def trace_model(model: Model) -> TracedModel:
     step = traced.code.step
     is_keyless = not any(step.inputs[0] in op.inputs for op in step.operations)
     if is_keyless and any(name.startswith("random_") for name, _ in walk(step.operations)):
-        warnings.warn(
+        warn(
             "step ignores the key it receives, so every seed and every regenerated batch repeats "
-            "the same random numbers. Draw from that key.",
-            DiagnosticWarning,
-            stacklevel=4,
+            "the same random numbers. Draw from that key."
         )
     return traced._replace(fingerprint=f"{fingerprint}{'' if traced.code.partitionable else '-'}")
 

@@ -8,23 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.trees import take
 from mdjax._compiler.batch import store
 from mdjax._compiler.tiling import Tiling
 from mdjax._engine.filing import RUN
+from mdjax._engine.power_sums import PowerSums, Scaling
 from mdjax._engine.sampler import Request, Sampler
-from mdjax._engine.tally import Frame, Tally
 from mdjax._engine.viewing import Viewer
 
-_PARTS = 4  # Each slot of the tally takes this many draws of a chunk at once, to save passes.
+_PARTS = 4  # Each slot of the power sums takes this many draws of a chunk at once, to save passes.
 
 
 class Running(NamedTuple):
-    tally: Tally  # (components, slots)
-    terms: list[Any]  # of the state's summed leaves, with slots last
-    last_draw: Any  # (components, lanes)
-    draws: Any  # those of the latest chunk, where the blocks need them
-    counts: Any  # in the bins of the sampler's view
+    powers: PowerSums  # (components, slots)
+    terms: list[Array]  # of the state's summed leaves, with slots last
+    last_draw: Float[Array, "components lanes"]
+    draws: Float[Array, "components draws"] | None  # of the latest chunk, if the blocks need them
+    counts: Int[Array, " bins"] | None  # of the sampler's view
 
 
 class Adder:
@@ -43,12 +44,12 @@ class Adder:
                 return by_seed.T
             return jnp.tile(jnp.repeat(by_seed.T, sizes.shape[1], axis=1), self._rows)
 
-        frame = Frame(by_slot(request.frame.shift), by_slot(request.frame.unit), None)
+        scaling = Scaling(by_slot(request.scaling.shift), by_slot(request.scaling.unit), None)
         centre = None if request.centre is None else by_slot(request.centre)
         # A slot is live in a part that starts before this row.
         reach = (sizes.ravel() - jnp.arange(self._rows, dtype=np.int32)[:, None]).ravel()
-        self._frame, self._centre, self._reach = store(
-            (frame, centre, reach), tiling.fence if sizes.size > 1 else None
+        self._scaling, self._centre, self._reach = store(
+            (scaling, centre, reach), tiling.fence if sizes.size > 1 else None
         )
 
     def empty(self, last_draw: jax.Array) -> Running:
@@ -56,17 +57,17 @@ class Adder:
         avals = [sampler.stages.step.avals[slot] for slot in sampler.stages.wanted]
         blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
         blank[0] = jnp.zeros((components, self._slots), last_draw.dtype)
-        tally, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
+        powers, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
         shape = (sampler.code.draw.size, self._tiling.chunk * seeds * chains)
         kept = sampler.watched and self._tiling.chunk > RUN
         draws = jnp.zeros(shape, last_draw.dtype) if kept else None
         counts = self._viewer and self._viewer.no_counts()
         last = last_draw.reshape(-1, components).T
-        return Running(tally.cleared(), [*map(jnp.zeros_like, terms)], last, draws, counts)
+        return Running(powers.cleared(), [*map(jnp.zeros_like, terms)], last, draws, counts)
 
     def add(self, running: Running, outputs: list[Any], done: jax.Array) -> Running:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""
-        tally, terms, last, kept, counts = running
+        powers, terms, last, kept, counts = running
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
         raw = outputs[0]
@@ -82,20 +83,22 @@ class Adder:
         for i in range(tiling.chunk // self._rows):
             part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
             more, more_terms = self._part(*part, done + i * self._rows)
-            tally, terms = tally.plus(more), jax.tree.map(jnp.add, terms, more_terms)
-        return Running(tally, terms, last, None if kept is None else raw, counts)
+            powers, terms = powers.plus(more), jax.tree.map(jnp.add, terms, more_terms)
+        return Running(powers, terms, last, None if kept is None else raw, counts)
 
-    def tally(self, running: Running) -> Tally:
+    def powers(self, running: Running) -> PowerSums:
         """Of (seeds, components)."""
-        slots = jax.tree.map(lambda x: x.reshape(-1, self._rows, *self._sizes.shape), running.tally)
+        slots = jax.tree.map(
+            lambda x: x.reshape(-1, self._rows, *self._sizes.shape), running.powers
+        )
         return jax.tree.map(jnp.transpose, slots.total((1, 3)))
 
     def chain_sums(self, running: Running) -> jax.Array:
         """Of (seeds, chains, components), less a constant for each seed."""
-        request, first = self._request, running.tally.sums.first
+        request, first = self._request, running.powers.sums.first
         sums = jnp.moveaxis(first.reshape(-1, self._rows, *self._sizes.shape).sum(1), 0, -1)
         extra_draws = self._sizes - request.size[:, None] // self._sampler.chains
-        shift, unit = request.frame.shift[:, None], request.frame.unit[:, None]
+        shift, unit = request.scaling.shift[:, None], request.scaling.unit[:, None]
         return sums * unit + extra_draws[..., None] * shift
 
     def counts(self, running: Running) -> jax.Array | None:
@@ -110,15 +113,17 @@ class Adder:
         parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in running.terms]
         return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts]
 
-    def _part(self, outputs: list[Any], previous: Any, first_row: Any) -> tuple[Tally, list[Any]]:
+    def _part(
+        self, outputs: list[Any], previous: Any, first_row: Any
+    ) -> tuple[PowerSums, list[Any]]:
         live, observed = first_row < self._reach, 1 + self._sampler.conditional
         variances = outputs[1] if self._sampler.conditional else None
-        tally = Tally.of(
+        powers = PowerSums.of(
             outputs[0],
             live,
-            self._frame,
+            self._scaling,
             previous=previous,
             centre=self._centre,
             variances=variances,
         )
-        return tally, [jnp.where(live, term, jnp.zeros_like(term)) for term in outputs[observed:]]
+        return powers, [jnp.where(live, term, jnp.zeros_like(term)) for term in outputs[observed:]]

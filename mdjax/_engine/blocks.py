@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from mdjax._base import diagnostics
+from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import ratio
 from mdjax._base.status import Status
@@ -44,8 +45,8 @@ def span_length(draws: Any, spans: int) -> Any:
 
 
 class Blocks(NamedTuple):
-    table: Any  # shaped as `block_shape` says
-    scale: Any  # rows of a shift and a unit that the draws are taken in, and their sum of squares
+    table: Float[Array, "1+components groups spans"]  # a count, then the sums
+    scale: Float[Array, "3 components"]  # the draws' shift and unit, and their sum of squares
 
     @staticmethod
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
@@ -69,8 +70,8 @@ class Passes(NamedTuple):
 class Place(NamedTuple):
     """Where a stretch lies."""
 
-    final: Any  # in which pass
-    before: Any  # draws of that pass, as a float
+    final: Bool[Array, " seeds"]  # in which pass
+    before: Float[Array, " seeds"]  # draws of that pass
 
 
 @lenient_promotion()

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.count import Count
 from mdjax._base.moments import ratio
 from mdjax._base.trees import select
-from mdjax._engine.grid import Goal
+from mdjax._engine.grid import Criteria
 from mdjax.rules._protocol import Batch, Decision, Final, Rule
 
 _LEAST_PILOT = 1 / 16  # of the budget, before a best effort believes that it cannot succeed
@@ -21,16 +22,16 @@ _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
 class Outlook(NamedTuple):
     """After the latest batch, for each cell."""
 
-    stop: Any  # The rule is content.
-    starved: Any  # The budget ends the run here,
-    best_effort: Any  # and if so, an estimate is still wanted and can be had.
+    stop: Bool[Array, "#cells"]  # The rule is content.
+    starved: Bool[Array, "#cells"]  # The budget ends the run here,
+    best_effort: Bool[Array, "#cells"]  # and if so, an estimate is still wanted and can be had.
     n_final: Count
-    n_needed: Any  # in all, as far as can be told
-    costliest: Any  # (cells, components): those that need the most
+    n_needed: Float[Array, " cells"]  # in all, as far as can be told
+    costliest: Bool[Array, "cells components"]  # those that need the most
 
 
-def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook:
-    t, batches, shape = batch.t, rule.batches, goal.target.eps.shape
+def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) -> Outlook:
+    t, batches, shape = batch.t, rule.batches, criteria.target.eps.shape
     stop = (t > 0) & jnp.broadcast_to(decision.stop, shape).all(-1)
     drawn, following = batches.end(t), batches.end(t + 1)
     if rule.final is Final.NONE:
@@ -45,25 +46,25 @@ def outlook(rule: Rule, goal: Goal, batch: Batch, decision: Decision) -> Outlook
         total, next_total = drawn + n_final, following + _LEAST_FINAL
 
     seen = decision.pooled or batch.moments
-    tolerance = goal.target.tolerance(seen.mean, 0.0, seen.std)
+    tolerance = criteria.target.tolerance(seen.mean, 0.0, seen.std)
     needs = decision.n_needed
     if needs is None:
         needs = _extrapolate(rule, t, jnp.maximum((decision.half_width / tolerance) ** 2, 1))
     needs = jnp.broadcast_to(jnp.where(jnp.isnan(needs), jnp.inf, needs), shape)
     n_needed = jnp.where(stop, total.to_float(), jnp.maximum(needs.max(-1), next_total.to_float()))
 
-    limit = goal.max_samples
+    limit = criteria.max_samples
     starved = jnp.where(stop, limit < total, limit < following)
     # Only a budget above the default buys more patience, or a small one would have next to none.
     patience = decision.patience * jnp.maximum(limit.to_float() / float(DEFAULT_MAX_SAMPLES), 1)
     starved |= ~stop & (drawn.to_float() >= patience)
-    best_effort = goal.best_effort & (t > 0)
+    best_effort = criteria.best_effort & (t > 0)
     if rule.final is Final.RESTART:  # Its final batch can have no other size.
         best_effort &= ~(limit < total)
         starved |= best_effort & ~stop & (limit < next_total)
     elif rule.final is not Final.NONE:
         # The main path is no part of the mean, so it ends once even an oracle would fall short.
-        oracle = ((goal.target.z * ratio(seen.std, tolerance)) ** 2).max(-1)
+        oracle = ((criteria.target.z * ratio(seen.std, tolerance)) ** 2).max(-1)
         least = drawn.to_float() + jnp.maximum(oracle, decision.least_pilot - drawn.to_float())
         hopeless = (least > limit.to_float()) & (
             drawn.to_float() >= _LEAST_PILOT * limit.to_float()

@@ -10,13 +10,15 @@ import numpy as np
 from jax import lax
 
 from mdjax._base import diagnostics
+from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.status import Status
-from mdjax._base.trees import float_dtype, repeat, select
+from mdjax._base.trees import float_dtype, repeat, select, take
 from mdjax._engine import budget
-from mdjax._engine.grid import Goal
+from mdjax._engine.grid import Criteria
+from mdjax._engine.trail import Interval
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule
 
 _ZERO = Count.of(0)
@@ -26,17 +28,17 @@ OBSTACLES = (Status.NOT_MIXED, Status.SINGULAR)  # that a larger budget may over
 class Cells(NamedTuple):
     """One row a cell. Stored in files under these names."""
 
-    status: Any
-    tau: Any
+    status: Int[Array, " cells"]  # a `Status`
+    tau: Int[Array, " cells"]
     n_final: Count
     n_samples: Count
-    n_needed: Any  # a float, where the budget fell short; else NaN
-    mean: Any  # This and the rest have a column for each component.
-    half_width: Any
-    std: Any  # the plan's, until the final batch gives its own
-    batch_mean: Any
-    flags: Any
-    mixing: Any = None  # (cells, fields of `Mixing`, components), if the rule reports it
+    n_needed: Float[Array, " cells"]  # if the budget fell short, or as foreseen while it runs
+    mean: Float[Array, "cells components"]
+    half_width: Float[Array, "cells components"]
+    std: Float[Array, "cells components"]  # the plan's, until the final batch gives its own
+    batch_mean: Float[Array, "cells components"]
+    flags: Int[Array, "cells components"]  # bits of `Flag`
+    mixing: Float[Array, "cells 3 components"] | None = None  # if the rule reports `Mixing`
 
     @staticmethod
     def start(cells: int, components: int, *, mixing: bool = False) -> Cells:
@@ -70,15 +72,18 @@ class Cells(NamedTuple):
         return self.status == int(status)
 
 
-def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
-    """Every cell as it stands after the latest batch, supposing it had not stopped before."""
-    shape, decision = goal.target.eps.shape, rule.decide(memory, batch, goal.target)
+def judge(rule: Rule, criteria: Criteria, batch: Batch, memory: Any) -> tuple[Cells, Interval]:
+    """Every cell as it stands after the latest batch, supposing it had not stopped before.
+
+    Also the first cell's interval so far.
+    """
+    shape, decision = criteria.target.eps.shape, rule.decide(memory, batch, criteria.target)
     # Barriers, or XLA would compile the rule's formulas again for each field of a cell.
     decision = lax.optimization_barrier(decision)
-    outlook = lax.optimization_barrier(budget.outlook(rule, goal, batch, decision))
+    outlook = lax.optimization_barrier(budget.outlook(rule, criteria, batch, decision))
     stopped = Status.OK if rule.final is Final.NONE else Status.FINISHING
     status, at_fault = lax.optimization_barrier(
-        _status(rule, goal, batch, decision, outlook, stopped)
+        _status(rule, criteria, batch, decision, outlook, stopped)
     )
     starved = status == int(Status.MAX_SAMPLES)
     short = starved & outlook.best_effort
@@ -99,43 +104,47 @@ def judge(rule: Rule, goal: Goal, batch: Batch, memory: Any) -> Cells:
         return jnp.broadcast_to(value, shape)
 
     answer: Any = (outlook.n_final, *map(by_cell, (mean, decision.half_width, decision.std, flags)))
-    nothing = (_ZERO, jnp.nan, jnp.nan, jnp.nan, np.int32(0))
+    so_far = Interval.of(decision, batch, shape)
+    running = (status == int(Status.RUNNING)) & (batch.t > 0)
+    nothing = (_ZERO, jnp.nan, select(running, so_far.half_width, jnp.nan), jnp.nan, np.int32(0))
+    foreseen = starved | (running & ~by_cell(decision.obstacle).any(-1))
     answer = select(short | (status == int(stopped)), answer, nothing)
     n_final, mean, half_width, std, flags = answer
     drawn = rule.batches.end(batch.t)
     tau, drawn = jax.tree.map(lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, drawn))
-    return Cells(
+    cells = Cells(
         status=status,
         tau=tau,
         n_final=n_final,
         n_samples=drawn,
-        n_needed=jnp.where(starved, outlook.n_needed, jnp.nan),
+        n_needed=jnp.where(foreseen, outlook.n_needed, jnp.nan),
         mean=mean,
         half_width=half_width,
         std=std,
         batch_mean=by_cell(jnp.where(batch.t > 0, batch.moments.mean, jnp.nan)),
-        flags=_of_concern(flags, goal) | Flag.AT_FAULT.bits(at_fault),
+        flags=_of_concern(flags, criteria) | Flag.AT_FAULT.bits(at_fault),
         mixing=decision.mixing and jnp.stack([*map(by_cell, decision.mixing)], axis=1),
     )
+    return cells, take(so_far, 0)
 
 
 def _status(
     rule: Rule,
-    goal: Goal,
+    criteria: Criteria,
     batch: Batch,
     decision: Decision,
     outlook: budget.Outlook,
     stopped: Status,
 ) -> tuple[jax.Array, jax.Array]:
     """Each cell's status, where stopping means `stopped`, and the components that caused it."""
-    t, moments, shape = batch.t, batch.moments, goal.target.eps.shape
+    t, moments, shape = batch.t, batch.moments, criteria.target.eps.shape
     least_mean = jnp.abs(moments.mean) - 4 * moments.std / jnp.sqrt(jnp.maximum(moments.n, 1))
     spacing = np.finfo(float_dtype()).eps * least_mean
-    rounded = (moments.std > 0) | (goal.integers & (spacing > 2))
+    rounded = (moments.std > 0) | (criteria.integers & (spacing > 2))
     obstacle = jnp.where(t > 0, decision.obstacle, 0)
-    tolerance = goal.target.tolerance(moments.mean, 0.0, moments.std)
+    tolerance = criteria.target.tolerance(moments.mean, 0.0, moments.std)
     causes = {
-        Status.INVALID_TOLERANCE: ~goal.valid,
+        Status.INVALID_TOLERANCE: ~criteria.valid,
         Status.NON_FINITE: (t > 0) & ~moments.finite,
         rule.fault: (t > 0) & decision.fault,
         Status.UNRESOLVABLE: rounded & (tolerance < spacing) & ~obstacle.any(),
@@ -152,9 +161,11 @@ def _status(
     return status, at_fault
 
 
-def close(rule: Rule, goal: Goal, cells: Cells, final: Moments, estimate: jax.Array) -> Cells:
+def close(
+    rule: Rule, criteria: Criteria, cells: Cells, final: Moments, estimate: jax.Array
+) -> Cells:
     """Every cell as it would end if `final` were its final batch."""
-    z, short = goal.target.z, Flag.SHORT.of(cells.flags)
+    z, short = criteria.target.z, Flag.SHORT.of(cells.flags)
     mismatch = diagnostics.contradicts(final, cells.std) & ~short
     flags = cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
     student = 1 + jnp.where(short, ratio(z**2 + 1, 4 * (final.n - 1)), 0)
@@ -168,30 +179,26 @@ def close(rule: Rule, goal: Goal, cells: Cells, final: Moments, estimate: jax.Ar
         mean=jnp.broadcast_to(estimate, cells.mean.shape),
         half_width=jnp.where(mismatch | (short & (not rule.by_chain)), measured, cells.half_width),
         std=jnp.broadcast_to(final.std, cells.mean.shape),
-        flags=_of_concern(flags, goal) | Flag.AT_FAULT.bits(singular),
+        flags=_of_concern(flags, criteria) | Flag.AT_FAULT.bits(singular),
     )
     overflowed = fail(cells, closed.n_samples, Flag.AT_FAULT.bits(~final.finite))
     return select(final.finite.all(), closed, overflowed)
 
 
-def _of_concern(flags: jax.Array, goal: Goal) -> jax.Array:
-    return jnp.where(goal.target.judged, flags, flags & ~diagnostics.OF_THE_INTERVAL)
+def _of_concern(flags: jax.Array, criteria: Criteria) -> jax.Array:
+    return jnp.where(criteria.target.judged, flags, flags & ~diagnostics.OF_THE_INTERVAL)
 
 
 def fail(cells: Cells, n_samples: Count, flags: jax.Array) -> Cells:
     """Every cell as it would end on a draw that is not finite."""
-    nan = jnp.nan
-    failed = Cells(
-        np.int32(Status.NON_FINITE),
-        cells.tau,
-        _ZERO,
-        n_samples,
-        nan,
-        nan,
-        nan,
-        nan,
-        cells.batch_mean,
-        flags,
-        cells.mixing,
+    failed = cells._replace(
+        status=np.int32(Status.NON_FINITE),
+        n_final=_ZERO,
+        n_samples=n_samples,
+        n_needed=jnp.nan,
+        mean=jnp.nan,
+        half_width=jnp.nan,
+        std=jnp.nan,
+        flags=flags,
     )
     return jax.tree.map(lambda old, new: jnp.full_like(old, new), cells, failed)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool
 from mdjax._base.count import Count
 from mdjax._base.moments import two_sum
 from mdjax._base.threefry import STANDARD
@@ -16,31 +17,31 @@ from mdjax._compiler import vectorising
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import Parameters
 from mdjax._engine import keys
-from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
+from mdjax._engine.sampler import ChainState, Moved, Request, Sampler
 
 
 class Chains(NamedTuple):
     """Arrays lead with (seeds, chains)."""
 
-    cursor: Cursor
-    after: list[Any]  # the model's state after the latest batch and its adaptation
-    before: list[Any]  # its state before that batch, if the rule rewinds; or a second start
+    current: ChainState
+    after: list[Array]  # the model's state after the latest batch and its adaptation
+    before: list[Array]  # its state before that batch, if the rule rewinds; or a second start
 
     @staticmethod
     def initial(sampler: Sampler, init: list[Any], *, rewinds: bool) -> Chains:
         """Of one seed, before the model's `start`."""
         rounding = [np.zeros(init[i].shape, init[i].dtype) for i in sampler.stages.summed]
-        cursor = Cursor(init, rounding, np.zeros(sampler.components, float_dtype()))
-        return repeat(Chains(cursor, init, init if rewinds else []), sampler.chains)
+        current = ChainState(init, rounding, np.zeros(sampler.components, float_dtype()))
+        return repeat(Chains(current, init, init if rewinds else []), sampler.chains)
 
 
 class Verdict(NamedTuple):
     """What the ledger made of each seed's stretch, and what it wants next."""
 
-    kept: Any  # If not, the stretch is to be drawn again.
-    completed: Any  # It ended a batch of the main path.
-    opens: Any  # The next one begins a batch,
-    final: Any  # which is a final batch.
+    kept: Bool[Array, " seeds"]  # If not, the stretch is to be drawn again.
+    completed: Bool[Array, " seeds"]  # It ended a batch of the main path.
+    opens: Bool[Array, " seeds"]  # The next one begins a batch,
+    final: Bool[Array, " seeds"]  # which is a final batch.
 
 
 @lenient_promotion()
@@ -56,7 +57,7 @@ def start(sampler: Sampler, parameters: Parameters, origin: Count, chains: Chain
 
     state = started(origin)
     before = started(origin + keys.FINAL_STREAM) if sampler.restarts else chains.before and state
-    return Chains(chains.cursor._replace(state=state), state, before)
+    return Chains(chains.current._replace(state=state), state, before)
 
 
 @lenient_promotion()
@@ -69,16 +70,16 @@ def carry(
     verdict: Verdict,
 ) -> Chains:
     """From where a stretch began to where the next begins."""
-    cursor, after, before = chains
-    state, rounding = list(cursor.state), []
+    current, after, before = chains
+    state, rounding = list(current.state), []
     for i, leaf in zip(sampler.stages.carried, moved.carried, strict=True):
         state[i] = leaf
-    for i, term, lost in zip(sampler.stages.summed, moved.terms, cursor.rounding, strict=True):
+    for i, term, lost in zip(sampler.stages.summed, moved.terms, current.rounding, strict=True):
         state[i], lost = two_sum(state[i], term + lost)
         rounding.append(jnp.where(jnp.isfinite(lost), lost, 0))
-    cursor = select(verdict.kept, Cursor(state, rounding, moved.last_draw), cursor)
+    current = select(verdict.kept, ChainState(state, rounding, moved.last_draw), current)
 
-    adapted = cursor.state
+    adapted = current.state
     if sampler.code.adapt is not None and adapted:
         turns = request.turns(np.arange(sampler.chains, dtype=np.int32), sampler.chains)
         drew = (turns < request.size[:, None]) | (turns >= request.idle_chains[:, None])
@@ -88,8 +89,8 @@ def carry(
     after = select(verdict.completed, adapted, after)
 
     opening = select(verdict.final, before, after) if before else after
-    reset = Cursor(opening, [jnp.zeros_like(x) for x in rounding], cursor.last_draw)
-    return Chains(select(verdict.opens, reset, cursor), after, before)
+    reset = ChainState(opening, [jnp.zeros_like(x) for x in rounding], current.last_draw)
+    return Chains(select(verdict.opens, reset, current), after, before)
 
 
 def over_chains(program: Program, parameters: list[Any], *inputs: Any) -> list[Any]:

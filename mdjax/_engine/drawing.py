@@ -23,8 +23,8 @@ from mdjax._engine.adding import Adder, Running
 from mdjax._engine.blocks import Blocks
 from mdjax._engine.chunks import Chunks
 from mdjax._engine.filing import Filed, Filer
-from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
-from mdjax._engine.tally import Frame
+from mdjax._engine.power_sums import Scaling
+from mdjax._engine.sampler import ChainState, Moved, Request, Sampler
 from mdjax._engine.totals import Totals, Unpacked
 
 
@@ -41,16 +41,16 @@ def draw_stretch(
     parameters: Parameters,
     first_own: Any,
     request: Request,
-    cursor: Cursor,
+    current: ChainState,
 ) -> Drawn:
-    """The share of the chains in `cursor`, whose numbers start at `first_own`."""
-    stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, cursor.last_draw.shape
+    """The share of the chains in `current`, whose numbers start at `first_own`."""
+    stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, current.last_draw.shape
     chain = first_own + np.arange(own, dtype=np.int32)
     turns = request.turns(chain, chains)
     sizes = jnp.where(chain < chains, -((turns - request.size[:, None]) // chains), 0)
     opens = turns < request.idle_chains[:, None]
 
-    state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in cursor.state]
+    state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in current.state]
     chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
     adder = Adder(sampler, tiling, request, sizes, opens)
     first_keys = _first_chunk_of_keys(request.first_key, turns, chains, tiling)
@@ -63,16 +63,18 @@ def draw_stretch(
 
     raw = sampler.code.draw.size
     n_chunks = -(-sizes.max() // tiling.chunk)
-    carry = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(cursor.last_draw))
+    carry = ([chunks.enter(state[i]) for i in stages.carried], adder.empty(current.last_draw))
     if sampler.watched:
         # A statistic's components change their meaning between batches, so they have no blocks.
-        frame = Frame(request.frame.shift[:, :raw], request.frame.unit[:, :raw], retries=None)
-        filer = Filer(sampler, tiling, request._replace(frame=frame), sizes)
+        scaling = Scaling(
+            request.scaling.shift[:, :raw], request.scaling.unit[:, :raw], retries=None
+        )
+        filer = Filer(sampler, tiling, request._replace(scaling=scaling), sizes)
 
         def draw_period(index: jax.Array, both: tuple[Any, Filed]) -> tuple[Any, Filed]:
             stop = jnp.minimum((index + 1) * filer.period, n_chunks)
             carry = lax.fori_loop(index * filer.period, stop, draw_chunk, both[0])
-            slots, draws = carry[1].tally.sums.first[:raw], carry[1].draws
+            slots, draws = carry[1].powers.sums.first[:raw], carry[1].draws
             return carry, filer.file(both[1], slots, draws, stop * tiling.chunk)
 
         periods = -(-n_chunks // filer.period)
@@ -81,17 +83,17 @@ def draw_stretch(
         carry = lax.fori_loop(np.int32(0), n_chunks, draw_chunk, carry)
 
     (carried, running), blocks = carry, None
-    tally = adder.tally(running)
-    low, high = tally[:2] if request.centre is None else (request.centre, request.centre)
+    powers = adder.powers(running)
+    low, high = powers[:2] if request.centre is None else (request.centre, request.centre)
     if sampler.watched:
-        blocks = filer.blocks(filed, chain, tally.sums.second[:, :raw])
+        blocks = filer.blocks(filed, chain, powers.sums.second[:, :raw])
         paired = (~opens & (sizes > 0))[..., None]
-        low = jnp.minimum(low, cursor.last_draw.min(1, where=paired, initial=np.inf))
-        high = jnp.maximum(high, cursor.last_draw.max(1, where=paired, initial=-np.inf))
+        low = jnp.minimum(low, current.last_draw.min(1, where=paired, initial=np.inf))
+        high = jnp.maximum(high, current.last_draw.max(1, where=paired, initial=-np.inf))
     appended = (0, sampler.components - raw)
     theory = jnp.pad(_theoretical_variance(sampler.code, parameters, request), [(0, 0), appended])
     constant = jnp.pad(constant_components(sampler.code.step, parameters.step), appended)
-    parts = Unpacked(tally, [low, high], theory, constant)
+    parts = Unpacked(powers, [low, high], theory, constant)
     chain_sums = adder.chain_sums(running) if sampler.sums_chains else None
 
     moved = Moved([*map(chunks.leave, carried)], adder.terms(running), running.last_draw.T)

@@ -24,11 +24,11 @@ from mdjax._engine.blocks import Blocks, Passes, Place, weigh
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Chains, Verdict
 from mdjax._engine.drawing import Drawn, draw_stretch
-from mdjax._engine.grid import Goal
+from mdjax._engine.grid import Criteria
 from mdjax._engine.ledger import Ledger
-from mdjax._engine.sampler import Cursor, Moved, Request, Sampler
-from mdjax._engine.settling import Books, Pace, settle
-from mdjax._engine.tally import Frame
+from mdjax._engine.power_sums import Scaling
+from mdjax._engine.sampler import ChainState, Moved, Request, Sampler
+from mdjax._engine.settling import Pace, settle
 from mdjax._engine.totals import Totals
 from mdjax.rules._protocol import Rule
 
@@ -37,7 +37,7 @@ class Path(NamedTuple):
     """All that a seed needs to go on, apart from its cells."""
 
     ledger: Ledger
-    frame: Frame
+    scaling: Scaling
     chains: Chains
     blocks: Passes | None
 
@@ -53,8 +53,10 @@ class Seeds(NamedTuple):
 class Steps(NamedTuple):
     """The steps of a turn, given all that stays the same from one turn to the next."""
 
-    draw: Callable[[Request, Cursor], Drawn]
-    settle: Callable[[Count, Books, Request, Totals], tuple[Books, Request, Verdict]]
+    draw: Callable[[Request, ChainState], Drawn]
+    settle: Callable[
+        [Count, Ledger, Cells, Request, Totals], tuple[Ledger, Cells, Request, Verdict]
+    ]
     weigh: Callable[[Passes, Blocks, Place, Any, Any, Cells], tuple[Passes, Any]]
     carry: Callable[[Chains, Request, Moved, Verdict], Chains]
 
@@ -62,37 +64,53 @@ class Steps(NamedTuple):
 def turn(steps: Steps, seeds: Seeds, request: Request) -> tuple[Seeds, Request]:
     """Serve a request and make the next, whose sizes are all 0 once every cell has ended."""
     path = seeds.path
-    totals, drawn, moved = steps.draw(request, path.chains.cursor)
-    books = (path.ledger, seeds.cells)
-    (ledger, cells), following, verdict = steps.settle(seeds.origin, books, request, totals)
+    totals, drawn, moved = steps.draw(request, path.chains.current)
+    ledger, cells, following, verdict = steps.settle(
+        seeds.origin, path.ledger, seeds.cells, request, totals
+    )
     carried = steps.carry(path.chains, request, moved, verdict)
     blocks, was = path.blocks, seeds.cells.status
     if blocks is not None and drawn is not None:
         blocks, flags = steps.weigh(blocks, drawn, request.place, verdict.kept, was, cells)
         cells = cells._replace(flags=flags)
-    path = Path(ledger, following.frame, carried, blocks)
+    path = Path(ledger, following.scaling, carried, blocks)
     return Seeds(seeds.origin, path, cells), following
 
 
 def empty_request(rule: Rule, seeds: Seeds) -> Request:
     """A loop starts or resumes with this, and the ledger answers with what it needs."""
-    ledger, frame = seeds.path.ledger, seeds.path.frame
-    nothing = np.zeros(len(frame.shift), np.int32)
+    ledger, scaling = seeds.path.ledger, seeds.path.scaling
+    nothing = np.zeros(len(scaling.shift), np.int32)
     centre = ledger.batch.moments.mean if rule.needs_absolute_moment else None
-    batch = np.ones((len(nothing), 2), frame.shift.dtype)
+    batch = np.ones((len(nothing), 2), scaling.shift.dtype)
     place = Place(final=nothing > 0, before=batch[:, 0])  # Not 0, which would clear the blocks.
     types = jax.eval_shape(jax.vmap(rule.lens), ledger.memory) if rule.view else None
     lens = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), types)
-    return Request(seeds.origin, nothing, nothing, nothing, frame, centre, batch, place, lens)
+    return Request(
+        first_key=seeds.origin,
+        size=nothing,
+        first_chain=nothing,
+        idle_chains=nothing,
+        scaling=scaling,
+        centre=centre,
+        batch=batch,
+        place=place,
+        lens=lens,
+    )
 
 
 def run_to_the_end(
-    sampler: Sampler, rule: Rule, tiling: Tiling, parameters: Parameters, goal: Goal, seeds: Seeds
+    sampler: Sampler,
+    rule: Rule,
+    tiling: Tiling,
+    parameters: Parameters,
+    criteria: Criteria,
+    seeds: Seeds,
 ) -> Seeds:
     """As one loop, under the caller's trace."""
     steps = Steps(
         draw=functools.partial(draw_stretch, sampler, tiling, parameters, np.int32(0)),
-        settle=functools.partial(settle, rule, goal, Pace.of(sampler, tiling, workers=1)),
+        settle=functools.partial(settle, rule, criteria, Pace.of(sampler, tiling, workers=1)),
         weigh=weigh,
         carry=functools.partial(chains.carry, sampler, parameters),
     )

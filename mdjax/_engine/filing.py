@@ -1,6 +1,6 @@
 """File the sums of a stretch's draws in blocks.
 
-The tally already has their running sum, so it is read about once a span, outside the hot loop.
+The power sums already hold their total, so that is read about once a span, outside the hot loop.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.trees import float_dtype
 from mdjax._compiler.tiling import Tiling
 from mdjax._engine.blocks import Blocks, span_length
@@ -20,8 +21,8 @@ RUN = 64  # A longer chunk may outlast a span, so it is filed in runs of this ma
 
 
 class Filed(NamedTuple):
-    table: Any  # (seeds, spans, 1 + components, chains): a count, then the sums
-    total: Any  # the same, over all spans
+    table: Float[Array, "seeds spans 1+components chains"]  # a count, then the sums
+    total: Float[Array, "seeds 1+components chains"]  # the same, over all spans
 
 
 class Filer:
@@ -46,7 +47,7 @@ class Filer:
         return Filed(table, table[:, 0])
 
     def file(self, filed: Filed, slots: jax.Array, draws: Any, rows: jax.Array) -> Filed:
-        """After so many `rows`, from the tally's first sums and any draws that were kept."""
+        """After so many `rows`, from the running first sums and any draws that were kept."""
         request, sizes = self._request, self._sizes
         sums = slots.reshape(len(slots), -1, sizes.size).sum(1)
         total = _by_seed(jnp.minimum(sizes, rows), sums)
@@ -55,7 +56,7 @@ class Filer:
             runs = firsts + np.arange(0, self._chunk, RUN, dtype=np.int32)
             counts = jnp.clip(sizes - runs[:, None, None], 0, RUN)
             shift, unit = (
-                jnp.repeat(x.T, sizes.shape[1], 1)[:, None, None] for x in request.frame[:2]
+                jnp.repeat(x.T, sizes.shape[1], 1)[:, None, None] for x in request.scaling[:2]
             )
             y = (draws.reshape(len(draws), len(runs), RUN, -1) - shift) * (1 / unit)
             live = np.arange(RUN)[:, None] < counts.reshape(len(runs), 1, -1)
@@ -70,13 +71,13 @@ class Filer:
         return Filed(filed.table.at[np.arange(len(sizes)), spans].add(entries, mode="clip"), total)
 
     def blocks(self, filed: Filed, chain: jax.Array, squares: jax.Array) -> Blocks:
-        """Each seed's, given the numbers of the chains and the tally's sums of squares."""
+        """Each seed's, given the numbers of the chains and the running sums of squares."""
         table, shape = jnp.moveaxis(filed.table, 1, -1), self._sampler.blocks
         if self._sampler.chains > 1:
             table = (
                 jnp.zeros((len(table), *shape), table.dtype).at[:, :, chain % shape[1]].add(table)
             )
-        return Blocks(table, jnp.stack([*self._request.frame[:2], squares], axis=1))
+        return Blocks(table, jnp.stack([*self._request.scaling[:2], squares], axis=1))
 
 
 def _by_seed(counts: jax.Array, sums: jax.Array) -> jax.Array:

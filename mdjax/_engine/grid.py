@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.count import Count
 from mdjax._base.normal import host_two_sided_z, two_sided_z
 from mdjax._base.trees import array_module, float_dtype, is_traced
@@ -15,23 +16,23 @@ SMALLEST_DELTA = 1e-30  # Leaves room in float32 to divide it among the componen
 TOLERANCES = {"eps": np.inf, "rtol": 1, "std_tol": np.inf}  # with their upper limits
 
 
-class Goal(NamedTuple):
+class Criteria(NamedTuple):
     """What was asked for, one row a cell."""
 
     target: Target
-    valid: Any  # Traced arguments could not be checked at the call.
+    valid: Bool[Array, "cells components"]  # Traced arguments could not be checked at the call.
     max_samples: Count
-    best_effort: Any
-    integers: Any  # components that are rounded on their way to a float, if they are large
+    best_effort: Bool[Array, ""]
+    integers: Bool[Array, "#components"]  # rounded on their way to a float, if they are large
 
 
 class Grid(NamedTuple):
     """Tolerances and deltas as given, in float64 where they are concrete."""
 
-    eps: Any  # (tolerances, components), or None
-    rtol: Any
-    delta: Any  # (deltas,)
-    std_tol: Any = None
+    eps: Float[Array, "tolerances components"] | None
+    rtol: Float[Array, "tolerances components"] | None
+    delta: Float[Array, " deltas"]
+    std_tol: Float[Array, "tolerances components"] | None = None
 
     @property
     def tolerances(self) -> dict[str, Any]:
@@ -43,7 +44,7 @@ class Grid(NamedTuple):
         tolerance, *_ = self.tolerances.values()
         return tolerance.shape[-2], self.delta.shape[-1]
 
-    def goal(
+    def criteria(
         self,
         max_samples: int,
         *,
@@ -52,7 +53,7 @@ class Grid(NamedTuple):
         integers: Any = False,
         raw: int = 0,
         numbers: Any = (),
-    ) -> Goal:
+    ) -> Criteria:
         """One row a cell, tolerances varying slowest. `raw` components, with none, come first."""
         xp, (tolerances, deltas) = array_module(self), self.shape
         delta = xp.tile(self.delta, tolerances)[:, None]
@@ -73,6 +74,6 @@ class Grid(NamedTuple):
             )
         floats = [x.astype(float_dtype()) for x in (eps, rtol, std_tol, delta, z)]
         target = Target._make([*floats, np.int32(chains), np.False_, numbers])
-        return Goal(
+        return Criteria(
             target, valid, Count.of(max_samples), np.bool(best_effort), np.asarray(integers)
         )

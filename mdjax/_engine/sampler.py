@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mdjax._base.arrays import Array, Float, Int, PyTree
 from mdjax._base.count import Count
 from mdjax._compiler.hoisting import Stages, stages_of
 from mdjax._compiler.tracing import ModelCode
 from mdjax._engine.blocks import Place, block_shape
-from mdjax._engine.tally import Frame
+from mdjax._engine.power_sums import Scaling
 from mdjax.rules._protocol import View
 
 
@@ -20,34 +21,34 @@ class Request(NamedTuple):
     """The next stretch of each seed."""
 
     first_key: Count  # All keys of a stretch share its high word.
-    size: Any
-    first_chain: Any  # the one that makes the first draw
-    idle_chains: Any  # those, counted from it, that have yet to draw in this batch
-    frame: Frame
-    centre: Any  # for the absolute third moment; None unless the rule needs it
-    batch: Any  # m(t) and |M(t + 1)| as floats, for the theoretical variance
+    size: Int[Array, " seeds"]
+    first_chain: Int[Array, " seeds"]  # the one that makes the first draw
+    idle_chains: Int[Array, " seeds"]  # those, counted from it, that have yet to draw in this batch
+    scaling: Scaling
+    centre: Float[Array, "seeds components"] | None  # for the absolute third moment
+    batch: Float[Array, "seeds 2"]  # m(t) and |M(t + 1)|, for the theoretical variance
     place: Place
-    lens: Any  # for the sampler's view
+    lens: PyTree  # for the sampler's view
 
     def turns(self, chain: Any, chains: int) -> jax.Array:
         """How many draws of the stretch come before each chain's first: (seeds, chains)."""
         return (chain - self.first_chain[:, None]) % chains
 
 
-class Cursor(NamedTuple):
+class ChainState(NamedTuple):
     """Where each chain stands inside a batch. Arrays lead with (seeds, chains)."""
 
-    state: list[Any]
-    rounding: list[Any]  # what each summed leaf of the state has lost so far
-    last_draw: Any
+    state: list[Array]
+    rounding: list[Array]  # what each summed leaf of the state has lost so far
+    last_draw: Float[Array, "seeds chains components"]
 
 
 class Moved(NamedTuple):
     """What a stretch did to each chain."""
 
-    carried: list[Any]  # the new values of these leaves
-    terms: list[Any]  # what is to be added to the summed ones
-    last_draw: Any
+    carried: list[Array]  # the new values of these leaves
+    terms: list[Array]  # what is to be added to the summed ones
+    last_draw: Float[Array, "seeds chains components"]
 
 
 @dataclasses.dataclass(frozen=True)

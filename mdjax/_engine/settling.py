@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Int
 from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.trees import lenient_promotion, select
@@ -17,23 +18,23 @@ from mdjax._engine import keys
 from mdjax._engine.blocks import Place
 from mdjax._engine.cells import Cells
 from mdjax._engine.chains import Verdict
-from mdjax._engine.grid import Goal
+from mdjax._engine.grid import Criteria
 from mdjax._engine.ledger import Details, Ledger, Stretch, plan, record
+from mdjax._engine.power_sums import Scaling, summarise
 from mdjax._engine.sampler import Request, Sampler
-from mdjax._engine.tally import Frame, summarise
 from mdjax._engine.totals import Totals
-from mdjax.rules._protocol import Rule
-
-Books = tuple[Ledger, Cells]
+from mdjax.rules._protocol import Final, Rule
 
 
 class Pace(NamedTuple):
     """Lengths of a seed's stretch, in draws."""
 
-    chunk: Any
-    shortest: Any  # worth cutting short for another seed's sake: about the cost of a look
-    longest: Any
-    repeatable: Any  # whether a stretch that is drawn again is sure to be the same
+    chunk: Int[Array, ""]
+    shortest: Int[
+        Array, ""
+    ]  # worth cutting short for another seed's sake: about the cost of a look
+    longest: Int[Array, ""]
+    repeatable: Bool[Array, ""]  # whether a stretch that is drawn again is sure to be the same
 
     @staticmethod
     def of(sampler: Sampler, tiling: Tiling, *, workers: int) -> Pace:
@@ -45,53 +46,66 @@ class Pace(NamedTuple):
 @lenient_promotion()
 def settle(
     rule: Rule,
-    goal: Goal,
+    criteria: Criteria,
     pace: Pace,
     origin: Count,
-    books: Books,
+    ledger: Ledger,
+    cells: Cells,
     request: Request,
     totals: Totals,
-) -> tuple[Books, Request, Verdict]:
-    stretch, frame, kept = jax.vmap(functools.partial(_accept, goal, pace))(request, totals)
-    goal = goal._replace(target=goal.target._replace(constant=totals.unpack().constant[0]))
-    ledger, cells = jax.vmap(functools.partial(record, rule, goal))(*books, stretch)
-    ledger, cells, left = jax.vmap(functools.partial(plan, rule, goal))(ledger, cells)
+) -> tuple[Ledger, Cells, Request, Verdict]:
+    batches_before = ledger.batch.t
+    stretch, scaling, kept = jax.vmap(functools.partial(_accept, criteria, pace))(request, totals)
+    criteria = criteria._replace(
+        target=criteria.target._replace(constant=totals.unpack().constant[0])
+    )
+    ledger, cells = jax.vmap(functools.partial(record, rule, criteria))(ledger, cells, stretch)
+    ledger, cells, left = jax.vmap(functools.partial(plan, rule, criteria))(ledger, cells)
 
-    t, chains = ledger.batch.t, goal.target.chains
+    t, chains = ledger.batch.t, criteria.target.chains
     start, length = rule.batches.end(t), rule.batches.size(t + 1)
     first = start + ledger.position
     first_key = select(ledger.finishing, origin + keys.FINAL_STREAM, origin) + first
-    size = _stretch_sizes(left, first_key, frame.suspects, pace)
+    if ledger.trail and rule.final is Final.FRESH:  # At most double the draws, to leave a trail.
+        left = select(ledger.finishing & (first < left), first, left)
+    size = _stretch_sizes(left, first_key, scaling.suspects, pace)
     following = Request(
         first_key=first_key,
         size=size,
         first_chain=first.remainder(chains),
         idle_chains=chains - ledger.position.capped(chains),
-        frame=frame,
+        scaling=scaling,
         centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
         batch=jnp.stack([start.to_float(), length.to_float()], axis=-1),
         place=Place(ledger.finishing, select(ledger.finishing, ledger.position, first).to_float()),
         lens=jax.vmap(rule.lens)(ledger.memory) if rule.view else None,
     )
     opens = (size > 0) & (following.idle_chains == chains)
-    return (ledger, cells), following, Verdict(kept, t > books[0].batch.t, opens, ledger.finishing)
+    verdict = Verdict(kept=kept, completed=t > batches_before, opens=opens, final=ledger.finishing)
+    return ledger, cells, following, verdict
 
 
-def _accept(goal: Goal, pace: Pace, request: Request, totals: Totals) -> tuple[Stretch, Frame, Any]:
-    """What one seed's ledger is to hear, its next frame, and whether its chains move on.
+def _accept(
+    criteria: Criteria, pace: Pace, request: Request, totals: Totals
+) -> tuple[Stretch, Scaling, Any]:
+    """What one seed's ledger is to hear, its next scaling, and whether its chains move on.
 
     A stretch with a draw that is not finite is drawn again in halves until that draw stands alone,
     so the run ends with the key and the state that made it.
     """
-    tally, outer, theory, _ = totals.unpack()
-    size, suspects = request.size, request.frame.suspects
-    unpaired = jnp.minimum(request.idle_chains, size) - (request.idle_chains == goal.target.chains)
+    powers, outer, theory, _ = totals.unpack()
+    size, suspects = request.size, request.scaling.suspects
+    unpaired = jnp.minimum(request.idle_chains, size) - (
+        request.idle_chains == criteria.target.chains
+    )
     n, unpaired = (x.astype(theory.dtype) for x in (size, unpaired))
-    moments, frame = summarise(tally, n, request.frame, outer, unpaired)
+    moments, scaling = summarise(powers, n, request.scaling, outer, unpaired)
 
-    bad = (size > 0) & (jnp.isnan(tally.sums.second) | jnp.isinf(tally.low) | jnp.isinf(tally.high))
-    frame = select((size > 0) & ~bad.any(), frame, request.frame)
-    kept = (size > 0) & ~bad.any() & (frame.retries == 0)
+    bad = (size > 0) & (
+        jnp.isnan(powers.sums.second) | jnp.isinf(powers.low) | jnp.isinf(powers.high)
+    )
+    scaling = select((size > 0) & ~bad.any(), scaling, request.scaling)
+    kept = (size > 0) & ~bad.any() & (scaling.retries == 0)
     search = bad.any() & (size > 1) & pace.repeatable
     vanished = kept & (suspects == size)
     failed, located = (bad.any() & ~search) | vanished, bad.any() & pace.repeatable
@@ -102,11 +116,11 @@ def _accept(goal: Goal, pace: Pace, request: Request, totals: Totals) -> tuple[S
     chain_sums = jax.tree.map(lambda x: x - x.mean(0), totals.chain_sums)
     details = jax.tree.map(lambda x: jnp.where(kept, x, 0), Details(chain_sums, totals.counts))
     stretch = Stretch(Count.of_word(size * (kept | failed)), moments, theory, failure, details)
-    return stretch, frame._replace(suspects=jnp.where(failed, 0, suspects)), kept
+    return stretch, scaling._replace(suspects=jnp.where(failed, 0, suspects)), kept
 
 
 def _stretch_sizes(left: Count, first_key: Count, suspects: jax.Array, pace: Pace) -> jax.Array:
-    """Draws for each seed: up to the first seed's goal, so that few idle."""
+    """Draws for each seed: up to where the soonest ends its batch, so that few idle."""
     longest = jnp.where(suspects > 0, (suspects + 1) // 2, pace.longest).astype(np.uint32)
     wanted = left.capped(jnp.minimum(~first_key.low, longest - 1) + 1)  # No key carries.
     soonest = jnp.where(wanted > 0, wanted, pace.longest).min()

@@ -8,26 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.trees import float_dtype
+from mdjax._engine.power_sums import PowerSums, Sums
 from mdjax._engine.sampler import Sampler
-from mdjax._engine.tally import Sums, Tally
 
 
 class Unpacked(NamedTuple):
-    tally: Tally
-    outer: list[Any]  # the low and high of all points that the sums measured distances from
-    theoretical_variance: Any
-    constant: Any  # components that the model's code shows to be so
+    powers: PowerSums
+    outer: list[Array]  # the low and high of all points that the sums measured distances from
+    theoretical_variance: Float[Array, " components"]
+    constant: Bool[Array, " components"]  # components that the model's code shows to be so
 
 
 class Totals(NamedTuple):
-    table: Any  # (seeds, rows, components): two lows, two highs, the sums, two rows of the model's
-    chain_sums: Any  # (seeds, chains, components), if the rule wants them
-    counts: Any  # (seeds, values, bins), likewise
+    table: Float[
+        Array, "seeds rows components"
+    ]  # two lows, two highs, the sums, two of the model's
+    chain_sums: Float[Array, "seeds chains components"] | None  # if the rule wants them
+    counts: Float[Array, "seeds values bins"] | None  # likewise
 
     @staticmethod
     def of(parts: Unpacked, chain_sums: Any, counts: Any) -> Totals:
-        (low, high, sums), (outer_low, outer_high) = parts.tally, parts.outer
+        (low, high, sums), (outer_low, outer_high) = parts.powers, parts.outer
         rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
         rows += [jnp.zeros_like(low) if total is None else total for total in sums]
         rows += [parts.theoretical_variance, jnp.broadcast_to(parts.constant, low.shape)]
@@ -63,5 +66,5 @@ class Totals(NamedTuple):
     def unpack(self) -> Unpacked:
         low, outer_low, high, outer_high, *sums, theory, constant = jnp.unstack(self.table, axis=-2)
         return Unpacked(
-            Tally(low, high, Sums(*sums)), [outer_low, outer_high], theory, constant > 0
+            PowerSums(low, high, Sums(*sums)), [outer_low, outer_high], theory, constant > 0
         )

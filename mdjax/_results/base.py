@@ -4,25 +4,27 @@ from __future__ import annotations
 
 import abc
 import html
-import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 from mdjax._base import diagnostics
+from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
+from mdjax._base.axes import Axis
 from mdjax._base.status import Status
 from mdjax._base.trees import array_module, is_traced
-from mdjax._results import messages
+from mdjax._results import messages, tables
 from mdjax._results.counts import expose
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
-from mdjax._store.record import Record, Resumable
+from mdjax._store.record import Record, Resumable, Stored
 from mdjax.rules._protocol import Mixing
 
 
 class Outcome(abc.ABC):
-    def __init__(self, record: Record, resumable: Resumable | None = None) -> None:
-        self._record, self._resumable = record, resumable
+    def __init__(self, record: Record, resumables: tuple[Resumable, ...] = ()) -> None:
+        self._record, self._resumables = record, resumables
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -30,14 +32,22 @@ class Outcome(abc.ABC):
         )
 
     @abc.abstractmethod
-    def _arrange(self, by_cell: Any, *, components: bool = False) -> Any:
+    def _arrange(self, by_cell: Array, *, components: bool = False) -> Any:
         """From the record's (seeds, cells) axes to the axes that users see."""
+
+    @abc.abstractmethod
+    def _asked(self) -> dict[str, Array]:
+        """The tolerances and delta, shaped to go with the axes of `ok` and of the components."""
+
+    def _own_axes(self) -> tuple[Axis, ...]:
+        """Those of `ok` after the record's leading ones."""
+        return ()
 
     @abc.abstractmethod
     def _summary(self) -> list[tuple[str, str]]:
         """The rows of the printed result."""
 
-    def _columns_of(self, by_cell: Any, *, raw: bool = False, failed_too: bool = False) -> Any:
+    def _columns_of(self, by_cell: Array, *, raw: bool = False, failed_too: bool = False) -> Any:
         """Those of the statistic if there is one, unless the `raw` ones of the draw are wanted."""
         settings = self._record.settings
         if not failed_too:
@@ -46,32 +56,32 @@ class Outcome(abc.ABC):
         columns = slice(settings.draw.size) if raw else slice(-settings.subject.size, None)
         return self._arrange(by_cell[..., columns], components=True)
 
-    def _shaped(self, by_cell: Any, *, raw: bool = False, failed_too: bool = False) -> Any:
+    def _shaped(self, by_cell: Array, *, raw: bool = False, failed_too: bool = False) -> Any:
         layout = self._record.settings.draw if raw else self._record.settings.subject
         return layout.unflatten(self._columns_of(by_cell, raw=raw, failed_too=failed_too))
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> PyTree:
         """The estimate, shaped like a draw. NaN if the run failed, unless it was a best effort."""
         return self._shaped(self._record.cells.mean, raw=True)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> PyTree:
         """The estimate of the statistic, or else `mean`."""
         return self._shaped(self._record.cells.mean)
 
     @property
-    def half_width(self) -> Any:
+    def half_width(self) -> PyTree:
         """The bound on the error of `value`; if `ok`, within the tolerance but for a mismatch."""
         return self._shaped(self._record.cells.half_width)
 
     @property
-    def std(self) -> Any:
+    def std(self) -> PyTree:
         """The sample standard deviation of the draws behind `value`, as they bear on it."""
         return self._shaped(self._record.cells.std)
 
     @property
-    def batch_mean(self) -> Any:
+    def batch_mean(self) -> PyTree:
         """The mean of the main path's last batch. It is biased, and there for study."""
         return self._shaped(self._record.cells.batch_mean, raw=True, failed_too=True)
 
@@ -81,39 +91,41 @@ class Outcome(abc.ABC):
         return self._shaped(table[..., Mixing._fields.index(name), :], failed_too=True)
 
     @property
-    def burn_in(self) -> Any:
+    def burn_in(self) -> PyTree:
         """Under `steady_state`, the draws dropped from each chain, as a float. Otherwise None."""
         return self._mixing("burn_in")
 
     @property
-    def ess(self) -> Any:
+    def ess(self) -> PyTree:
         """Likewise, the effective sample size of the draws that were kept."""
         return self._mixing("ess")
 
     @property
-    def r_hat(self) -> Any:
+    def r_hat(self) -> PyTree:
         """Likewise, their split R-hat."""
         return self._mixing("r_hat")
 
     @property
-    def tau(self) -> Any:
+    def tau(self) -> Int[Array, "*runs"]:
         """The number of batches on the main path."""
         return self._arrange(self._record.cells.tau)
 
     @property
-    def n_final(self) -> Any:
+    def n_final(self) -> Int[Array, "*runs"]:
         """The draws behind `mean`; 0 if the run failed."""
         return expose(jax.tree.map(self._arrange, self._record.cells.n_final))
 
     @property
-    def n_samples(self) -> Any:
+    def n_samples(self) -> Int[Array, "*runs"]:
         """All draws that the run took: main path and final batch."""
         return expose(jax.tree.map(self._arrange, self._record.cells.n_samples))
 
     @property
-    def n_needed(self) -> Any:
+    def n_needed(self) -> Float[Array, "*runs"]:
         """For `MAX_SAMPLES`, about the budget that would do, as a float. Otherwise NaN."""
-        return self._arrange(self._record.cells.n_needed)
+        cells = self._record.cells
+        needed = array_module(cells).where(cells.has(Status.MAX_SAMPLES), cells.n_needed, np.nan)
+        return self._arrange(needed)
 
     @property
     def status(self) -> Any:
@@ -122,17 +134,20 @@ class Outcome(abc.ABC):
         return status if is_traced(status) or status.ndim else Status(int(status))
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Bool[Array, "*runs"]:
+        """Whether the tolerance was met."""
         return self._arrange(self._record.cells.status) == int(Status.OK)
 
     @property
     def diagnostics(self) -> diagnostics.Diagnostics:
+        """Five flags, each a reason to doubt a result that met its rule."""
         return diagnostics.unpack(self._arrange(self._record.cells.flags, components=True))
 
     @property
     def settings(self) -> dict[str, Any]:
         """The rule, chains, budget, key and library versions behind this result."""
         settings, key = self._record.settings, self._record.key
+        key = key if key is None else self._of_any_point(key)
         return {
             "rule": settings.rule,
             "statistic": settings.statistic,
@@ -146,21 +161,61 @@ class Outcome(abc.ABC):
         """Write one file, which `mdjax.load` opens."""
         if is_traced(self._record):
             raise TypeError("save needs concrete values: return the result from jit first.")
-        storage.write(path, self._record, self._resumable)
+        storage.write(path, Stored(self._record, self._resumables))
+
+    def to_table(self) -> dict[str, np.ndarray]:
+        """Columns with one row for each run and component, ready for `pandas.DataFrame`."""
+        return self._table().to_columns()
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` over the axes of `ok` and, for vector draws, `component`."""
+        return self._table().to_xarray({n: self.settings[n] for n in ("rule", "max_samples")})
+
+    def _of_any_point(self, shared: Array) -> Array:
+        """A vector that all points of a sweep's params share, without their axes."""
+        return shared
+
+    def _table(self) -> tables.Table:
+        if is_traced(self._record):
+            raise TypeError("A table needs concrete values: return the result from jit first.")
+        here = jax.device_get(self)
+        cells, of_means = here._record.cells, here._record.settings.value is None
+        by_component = {
+            "mean" if of_means else "value": here._columns_of(cells.mean),
+            "half_width": here._columns_of(cells.half_width),
+            "std": here._columns_of(cells.std),
+        }
+        if of_means:
+            by_component["batch_mean"] = here._columns_of(cells.batch_mean, failed_too=True)
+        for i, name in enumerate(Mixing._fields if cells.mixing is not None else ()):
+            by_component[name] = here._columns_of(cells.mixing[..., i, :], failed_too=True)
+        by_run = {name: getattr(here, name) for name in ("tau", "n_final", "n_samples", "ok")}
+        by_run["status"] = np.array([status.name for status in Status], object)[here.status]
+        return tables.Table.of(
+            here._record,
+            own_axes=here._own_axes(),
+            asked=here._asked(),
+            by_component=by_component,
+            by_run=by_run | here.diagnostics._asdict(),
+        )
 
     def _warn(self, names: list[str], where: str = "") -> None:
         if names:
             message = "\n  ".join(
                 [f"Check this result{where}.", *messages.doubts(self._record, names)]
             )
-            warnings.warn(message, diagnostics.DiagnosticWarning, stacklevel=4)
+            diagnostics.warn(message)
 
     def _rows(self) -> list[tuple[str, str]]:
         leaves = jax.tree.leaves(self._record.cells)
         concrete = not is_traced(leaves) and all(hasattr(x, "__array__") for x in leaves)
         settings = self._record.settings
         of = [("of", settings.statistic)] if settings.statistic else []
-        return [*(self._summary() if concrete else []), ("rule", settings.rule), *of]
+        return [
+            *(jax.device_get(self)._summary() if concrete else []),
+            ("rule", settings.rule),
+            *of,
+        ]
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -33,14 +33,14 @@ def raised(diagnostics: Diagnostics) -> list[str]:
 
 
 def in_components(record: Record, flag: Flag) -> str:
-    """Such as " in ['b']", the most often flagged first. Empty for a scalar draw."""
+    """Such as " in component b", the most often flagged first. Empty for a scalar draw."""
     labels, flags = record.settings.labels(), np.asarray(record.cells.flags)
     counts = flag.of(flags).reshape(-1, len(labels)).sum(0)
     found = [labels[i] for i in np.argsort(-counts, kind="stable") if counts[i] and labels[i]]
     if not found or Flag.ANY_COMPONENT.of(flags).any():
         return ""
     more = f" and {len(found) - _NAMED:,} more" if len(found) > _NAMED else ""
-    return f" in {', '.join(found[:_NAMED])}{more}"
+    return f" in component{'s' * (len(found) > 1)} {', '.join(found[:_NAMED])}{more}"
 
 
 def failure(record: Record) -> str:
@@ -76,6 +76,8 @@ def _replay(record: Record, cell: Any) -> str:
     if Flag.IN_FINAL_BATCH.of(cell.flags).any():
         key += keys.FINAL_STREAM
     state = f"row {index % chains} of result.state" if chains > 1 else "result.state"
+    if record.settings.state is None:
+        state += " of an estimate with the key in result.settings"
     words = f"np.array([{key.high[0]}, {key.low[0]}], 'uint32')"
     return (
         f"To replay that draw, call model.step with the key jax.random.wrap_key_data({words}, "

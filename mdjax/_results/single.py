@@ -2,31 +2,52 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdjax._base.arrays import Array, Int, PyTree
 from mdjax._base.diagnostics import Flag
 from mdjax._base.trees import is_traced
-from mdjax._results import messages
+from mdjax._results import indexing, messages, printing
 from mdjax._results.base import Outcome
-
-_PRINTED_COMPONENTS = 8
 
 
 class History(NamedTuple):
     """One row for each batch of the main path. A variance that the model lacks is None."""
 
-    size: Any
-    mean: Any
-    empirical_variance: Any
-    conditional_variance: Any
-    theoretical_variance: Any
+    size: Int[Array, " batches"]
+    mean: PyTree  # This and the rest are shaped like a draw, with an axis of batches.
+    empirical_variance: PyTree
+    conditional_variance: PyTree
+    theoretical_variance: PyTree
 
 
 class Result(Outcome):
-    """What `estimate` and `AskTell` return. Under `vmap`, every field gains leading axes."""
+    """What `estimate` and `AskTell` return. Under `vmap`, every field gains leading axes.
+
+    Index it as you would index `ok`.
+
+    Example:
+        >>> def run(scale):
+        ...     model = mdjax.iid(lambda key: scale * jax.random.exponential(key))
+        ...     return mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), rtol=0.01)
+        >>> results = jax.vmap(run)(jnp.array([1.0, 2.0]))
+        >>> print(f"{results[1].mean:.1f}", results.to_table()["status"])
+        2.0 ['OK' 'OK']
+    """
+
+    def __getitem__(self, index: Any) -> Result:
+        if not self._record.shape:
+            raise TypeError(
+                "This result is of one run, and has no axis to index. For a component, index a "
+                "field: result.mean[...]."
+            )
+        return Result(indexing.pick(self._record, index))
+
+    def _asked(self) -> dict[str, Array]:
+        grid = self._record.grid
+        return {name: x[..., 0, :] for name, x in grid.tolerances.items()} | {"delta": grid.delta}
 
     def _arrange(self, by_cell: Any, *, components: bool = False) -> Any:
         return by_cell[..., 0, 0, :] if components else by_cell[..., 0, 0][()]
@@ -35,6 +56,7 @@ class Result(Outcome):
     def history(self) -> History:
         """Of the main path's batches. Under `jit` or `vmap`, rows past `tau` are NaN."""
         settings, rows = self._record.settings, self._record.history
+        assert rows is not None
         sizes = np.diff(settings.batch_ends)
         if is_traced(rows):
             sizes = sizes.astype(float)  # Outside int32's range.
@@ -58,7 +80,7 @@ class Result(Outcome):
         )
 
     @property
-    def state(self) -> Any:
+    def state(self) -> PyTree:
         """The model's state after the last draw; with several chains, one row for each."""
         layout = self._record.settings.state
         return None if layout is None else layout.unflatten(self._record.state)
@@ -74,27 +96,16 @@ class Result(Outcome):
             ("check", name + messages.in_components(record, Flag[name.upper()]))
             for name in messages.raised(self.diagnostics)
         ]
-        if np.ndim(self.ok):
-            return [("runs", f"{np.shape(self.ok)}, of which {np.sum(self.ok):,} ok"), *doubts]
+        if record.shape:
+            table = self._table()
+            return [*printing.estimates(table), *printing.outcomes(self, table)]
         status = ("status", self.status.name)
         if not self.ok:
             status = ("FAILED", f"{self.status.name}: {messages.failure(record)}")
         if not record.cells.answered.all():
             return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches"), *self._chains()]
-        name, labels = (
-            "value" if record.settings.value else "mean",
-            record.settings.subject.labels(),
-        )
-        pairs = zip(
-            labels,
-            *map(self._columns_of, (record.cells.mean, record.cells.half_width)),
-            strict=True,
-        )
-        rows = [(f"{name}{label}", _interval(float(m), float(h))) for label, m, h in pairs]
-        if len(rows) > _PRINTED_COMPONENTS:
-            rows[_PRINTED_COMPONENTS:] = [("...", f"{len(rows) - _PRINTED_COMPONENTS:,} more")]
         return [
-            *rows,
+            *printing.estimates(self._table()),
             ("delta", f"{float(record.grid.delta[0]):g}"),
             status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
@@ -111,7 +122,16 @@ class Result(Outcome):
 
 
 class EstimationError(RuntimeError):
-    """An eager run failed. `result` holds its status, history and state."""
+    """An eager run failed. `result` holds its status, history and state.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
+        >>> try:
+        ...     mdjax.estimate(model, rule, jax.random.key(0), eps=1e-4, max_samples=10**6)
+        ... except mdjax.EstimationError as error:
+        ...     print(error.result.status.name)
+        MAX_SAMPLES
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(result)
@@ -121,11 +141,3 @@ class EstimationError(RuntimeError):
         result = self.result
         cause = messages.failure(result._record)
         return f"{result.status.name} after {result.n_samples:,} draws. {cause}"
-
-
-def _interval(mean: float, half_width: float) -> str:
-    """The mean, to the half-width's second digit."""
-    digits = 7
-    if half_width > 0 and mean != 0:
-        digits = math.floor(math.log10(abs(mean))) - math.floor(math.log10(half_width)) + 2
-    return f"{mean:#.{min(max(digits, 2), 16)}g} ± {half_width:.2g}"

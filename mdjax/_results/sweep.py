@@ -5,24 +5,44 @@ from __future__ import annotations
 import functools
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
+from mdjax._base.arrays import Array, Float, PyTree
+from mdjax._base.axes import Axis, points_of, shape_of
 from mdjax._base.checks import require_number
-from mdjax._base.diagnostics import Flag
 from mdjax._base.normal import host_two_sided_z
-from mdjax._base.status import Status
 from mdjax._base.trees import array_module
-from mdjax._results import messages
+from mdjax._results import indexing, printing
 from mdjax._results.base import Outcome
-from mdjax.rules._protocol import Mixing
+from mdjax._results.single import Result
 
 _WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
-_BY_COMPONENT = ("mean", "value", "half_width", "std", "batch_mean", *Mixing._fields)
+
+ByCell = Float[Array, "*params tolerances deltas"]
 
 
 class SweepResult(Outcome):
-    """What `sweep` returns. Fields have the axes (seeds, eps, delta), then those of a draw."""
+    """What `sweep` returns. Fields have the axes (*params, seeds, eps, delta), then a draw's.
+
+    Index it as you would index `ok`. That gives a `SweepResult` if the first seeds and a range of
+    tolerances and of deltas are left, and otherwise a `Result` with no history.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
+        >>> s = mdjax.sweep(model, rule, jax.random.key(0), eps=[0.1, 0.05], n_seeds=200)
+        >>> print(s.mean.shape, (s.coverage(0.0) > 0.9).all(), s[7, 1, 0].ok)
+        (200, 2, 1) True True
+    """
+
+    def __getitem__(self, index: Any) -> SweepResult | Result:
+        shape = np.shape(self.ok)
+        entries = indexing.by_axis(index, shape) or [None] * 3
+        if all(isinstance(entry, slice) for entry in entries[-3:]):
+            seeds, *cells = (range(n)[x] for n, x in zip(shape[-3:], entries[-3:], strict=True))
+            if seeds and seeds == range(len(seeds)) and all(cells):
+                record = indexing.pick(self._record, tuple(entries[:-3]))
+                return SweepResult(indexing.smaller_sweep(record, *entries[-3:]))
+        return Result(indexing.as_estimates(self._record, self._own_axes()))[index]
 
     def _arrange(self, by_cell: Any, *, components: bool = False) -> Any:
         axis = by_cell.ndim - (2 if components else 1)
@@ -30,52 +50,61 @@ class SweepResult(Outcome):
         return by_cell.reshape(shape[:axis] + self._record.grid.shape + shape[axis + 1 :])
 
     @property
-    def eps(self) -> Any:
+    def params(self) -> dict[str, np.ndarray]:
+        """The values along each axis of the model's parameters."""
+        return {axis.name: axis.to_numpy() for axis in self._record.axes}
+
+    @property
+    def eps(self) -> Array | None:
         """The absolute tolerances, or None. With an axis for components if theirs differ."""
-        return _compact(self._record.grid.eps)
+        return self._tolerances(self._record.grid.eps)
 
     @property
-    def rtol(self) -> Any:
+    def rtol(self) -> Array | None:
         """The relative tolerances, likewise."""
-        return _compact(self._record.grid.rtol)
+        return self._tolerances(self._record.grid.rtol)
 
     @property
-    def std_tol(self) -> Any:
+    def std_tol(self) -> Array | None:
         """The tolerances in standard deviations, likewise."""
-        return _compact(self._record.grid.std_tol)
+        return self._tolerances(self._record.grid.std_tol)
 
     @property
-    def delta(self) -> Any:
-        return self._record.grid.delta
+    def delta(self) -> Array:
+        """The failure probabilities."""
+        return self._of_any_point(self._record.grid.delta)
 
-    def coverage(self, truth: Any) -> Any:
-        """The share of seeds within the tolerance of `truth`. A failed seed counts as a miss."""
-        record = self._record
-        truth = record.settings.subject.spread(truth, "truth")
+    def coverage(self, truth: PyTree) -> ByCell:
+        """The share of seeds within the tolerance of `truth`. A failed seed counts as a miss.
+
+        Args:
+            truth: shaped like `value` of one run. With `params`, it may be a function of them, or
+                for scalar draws an array over their axes.
+        """
+        record, truth = self._record, self._truth(truth)[..., None, None, None, :]
         xp = array_module((record, truth))
-        std = self._columns_of(record.cells.std)
-        units = {"eps": 1.0, "rtol": xp.abs(truth), "std_tol": std}
-        given = record.grid.tolerances.items()
-        tolerance = functools.reduce(
-            xp.maximum, [x[..., None, :, None, :] * units[name] for name, x in given]
-        )
+        units = {"eps": 1.0, "rtol": xp.abs(truth), "std_tol": self._columns_of(record.cells.std)}
+        tolerances = [x * units[name] for name, x in self._asked().items() if name in units]
         error = xp.abs(self._columns_of(record.cells.mean) - truth)
-        return xp.where(self.ok & (error <= tolerance).all(-1), 1.0, 0.0).mean(-3)
+        within = (error <= functools.reduce(xp.maximum, tolerances)).all(-1)
+        return xp.where(self.ok & within, 1.0, 0.0).mean(-3)
 
-    def reliability(self, truth: Any) -> Any:
+    def reliability(self, truth: PyTree) -> ByCell:
         """Coverage divided by 1 - delta, so that 1 or more is what was promised."""
-        return self.coverage(truth) / (1 - self.delta[..., None, :])
+        return self.coverage(truth) / (1 - self._record.grid.delta[..., None, :])
 
-    def reliability_interval(self, truth: Any, confidence: float = 0.95) -> tuple[Any, Any]:
+    def reliability_interval(
+        self, truth: PyTree, confidence: float = 0.95
+    ) -> tuple[ByCell, ByCell]:
         """Wilson's binomial interval for each cell's reliability, as (low, high)."""
         z = host_two_sided_z(1 - require_number(confidence, "confidence", above=0, below=1))
         share, prior = self.coverage(truth), z**2 / self.ok.shape[-3]
         centre = share + prior / 2
         reach = (prior * share * (1 - share) + prior**2 / 4) ** 0.5
-        scale = (1 + prior) * (1 - self.delta[..., None, :])
+        scale = (1 + prior) * (1 - self._record.grid.delta[..., None, :])
         return (centre - reach) / scale, (centre + reach) / scale
 
-    def complexity(self, kind: Literal["final", "path", "total"] = "final") -> Any:
+    def complexity(self, kind: Literal["final", "path", "total"] = "final") -> ByCell:
         """The average over seeds of a count of draws.
 
         Args:
@@ -91,95 +120,49 @@ class SweepResult(Outcome):
         counts = final if kind == "final" else path
         return array_module(counts).where(self.ok, counts, np.nan).mean(-3)
 
-    def to_table(self) -> dict[str, np.ndarray]:
-        """Columns with one row for each seed, cell and component, ready for `pandas.DataFrame`."""
-        columns = self._columns()
-        shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
-        return {name: np.broadcast_to(column, shape).flatten() for name, column in columns.items()}
+    def _truth(self, truth: PyTree) -> Float[Array, "*params components"]:
+        axes, layout = self._record.axes, self._record.settings.subject
+        if callable(truth):
+            rows = [layout.spread(truth(**point), "truth") for point in points_of(axes)]
+            return array_module(rows).stack(rows).reshape(*shape_of(axes), -1)
+        if axes and layout.shapes == ((),) and np.shape(truth) == shape_of(axes):
+            return array_module(truth).asarray(truth, float)[..., None]
+        return layout.spread(truth, "truth")
 
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset` over seed, eps (or rtol), delta and, for vector draws, component."""
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError("to_xarray needs xarray: run `pip install xarray`.") from error
-        columns = self._columns()
-        name, *_ = given = self._record.grid.tolerances
-        axes = [
-            "seed",
-            name if getattr(self, name).ndim == 1 else "tolerance",
-            "delta",
-            "component",
-        ]
-        spans = {"seed": [0], "delta": [2], "component": [3]}
-        for name in given:
-            spans[name] = [1] if getattr(self, name).ndim == 1 else [1, 3]
+    def _of_any_point(self, shared: Array) -> Array:
+        return shared[..., *[0] * len(self._record.axes), :]
 
-        def variable(name: str) -> tuple[list[str], np.ndarray]:
-            full = [0, 1, 2, 3] if name in _BY_COMPONENT and "component" in columns else [0, 1, 2]
-            span = spans.get(name, full)
-            index = tuple(slice(None) if axis in span else 0 for axis in range(4))
-            return [axes[axis] for axis in span], columns[name][index]
+    def _tolerances(self, given: Array | None) -> Array | None:
+        if given is None:
+            return None
+        given = given[..., *[0] * len(self._record.axes), :, :]
+        is_known = array_module(given) is np
+        uniform = given.shape[-1] == 1 or (is_known and bool((given == given[..., :1]).all()))
+        return given[..., 0] if uniform else given
 
-        return xarray.Dataset(
-            {name: variable(name) for name in columns if name not in spans},
-            coords={name: variable(name) for name in columns if name in spans},
-            attrs={name: self.settings[name] for name in ("rule", "max_samples")},
-        )
+    def _asked(self) -> dict[str, Array]:
+        grid = self._record.grid
+        tolerances = {name: x[..., None, :, None, :] for name, x in grid.tolerances.items()}
+        return tolerances | {"delta": grid.delta[..., None, None, :, None]}
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        """Arrays that broadcast over (seeds, eps, delta, components)."""
-        if np.ndim(self.ok) != 3:
-            raise ValueError("This result has extra axes from vmap; index them with jax.tree.map.")
-        record, labels = jax.device_get(self._record), self._record.settings.subject.labels()
-        columns = {"seed": np.arange(len(self.ok))[:, None, None, None]}
-        for name in record.grid.tolerances:
-            values = getattr(self, name)
-            columns[name] = np.reshape(values, (1, len(values), 1, -1))
-        columns["delta"] = record.grid.delta[None, None, :, None]
-        if labels != [""]:
-            columns["component"] = np.array(labels)[None, None, None, :]
-        cells, of_means = record.cells, record.settings.value is None
-        columns["mean" if of_means else "value"] = self._columns_of(cells.mean)
-        columns |= {name: self._columns_of(getattr(cells, name)) for name in ("half_width", "std")}
-        if of_means:
-            columns["batch_mean"] = self._columns_of(cells.batch_mean, failed_too=True)
-        for i, name in enumerate(Mixing._fields if cells.mixing is not None else ()):
-            columns[name] = self._columns_of(cells.mixing[..., i, :], failed_too=True)
-        by_cell = {name: getattr(self, name) for name in ("tau", "n_final", "n_samples", "ok")}
-        by_cell["status"] = np.array([status.name for status in Status], object)[self.status]
-        by_cell |= self.diagnostics._asdict()
-        return columns | {name: np.asarray(values)[..., None] for name, values in by_cell.items()}
+    def _varying_tolerance(self) -> str:
+        """The name of the one with most values, or else of the first."""
+        given = self._record.grid.tolerances
+        if array_module(given) is not np:
+            return next(iter(given))
+        return max(given, key=lambda name: np.unique(given[name], axis=-2).shape[-2])
+
+    def _own_axes(self) -> tuple[Axis, ...]:
+        name, sizes = self._varying_tolerance(), np.shape(self.ok)[-3:]
+        names = "seed", name if getattr(self, name).ndim == 1 else "tolerance", "delta"
+        return tuple(Axis(n, tuple(range(size))) for n, size in zip(names, sizes, strict=True))
 
     def _report(self) -> None:
         flags = self.diagnostics._asdict()
-        common = [name for name, flag in flags.items() if flag.mean(0).max() > _WARNING_SHARE]
+        common = [name for name, flag in flags.items() if flag.mean(-3).max() > _WARNING_SHARE]
         self._warn(common, f": in some cell, over {_WARNING_SHARE:.0%} of the seeds raise a doubt")
 
-    def _summary(self) -> list[tuple[str, str]]:
-        status, draws = np.asarray(self.status), self.n_samples
-        rows = [("shape", f"{status.shape}: seeds, eps, delta")]
-        for code, count in zip(*np.unique(status, return_counts=True), strict=True):
-            ended = Status(code)
-            text = f"{count:,} of {status.size:,}"
-            rows.append(("OK", text) if ended is Status.OK else ("FAILED", f"{text}: {ended.name}"))
-        if where := messages.in_components(self._record, Flag.AT_FAULT):
-            rows.append(("fault", where.strip()))
-        if (needs := np.asarray(self.n_needed)[status == Status.MAX_SAMPLES]).size:
-            rows.append(
-                ("budget", f"{messages.shortfall(float(needs.max()))} That is the costliest cell.")
-            )
-        rows.append(("draws", f"{draws.min():,} to {draws.max():,} a cell"))
-        for name, flag in self.diagnostics._asdict().items():
-            if flag.any():
-                rows.append(("check", f"{name} in {flag.sum():,}"))
-        return rows
-
-
-def _compact(tolerances: Any) -> Any:
-    if tolerances is None:
-        return None
-    uniform = tolerances.shape[-1] == 1 or (
-        array_module(tolerances) is np and bool((tolerances == tolerances[..., :1]).all())
-    )
-    return tolerances[..., 0] if uniform else tolerances
+    def _summary(self) -> printing.Rows:
+        table, seeds = self._table(), np.shape(self.ok)[-3]
+        note = [("above", "the average of the seeds ± the half-width of one")] * (seeds > 1)
+        return [*printing.estimates(table, over="seed"), *note, *printing.outcomes(self, table)]

@@ -12,12 +12,12 @@ from jax.experimental import multihost_utils
 
 from mdjax._store import archive, storage
 from mdjax._store.continuation import Earlier
-from mdjax._store.record import Record, Resumable
+from mdjax._store.record import Stored
 
 _LONGEST_GAP = 20.0  # seconds
 _WORK_PER_WRITE = 10  # A large file is written less often, so that writing costs at most a tenth.
 
-Snapshot = Callable[[], tuple[Record, Resumable]]
+Snapshot = Callable[[], Stored]
 
 
 class Checkpoint:
@@ -32,7 +32,7 @@ class Checkpoint:
     def read(self) -> Earlier | None:
         if not Path(self._path).exists():
             return None
-        return Earlier(*storage.read(self._path), f"The checkpoint {self._path}")
+        return Earlier(*storage.read(self._path), source=f"The checkpoint {self._path}")
 
     def begin(self, snapshot: Snapshot) -> None:
         if self._writes:
@@ -54,6 +54,6 @@ class Checkpoint:
     def _write(self, snapshot: Snapshot) -> None:
         started = time.monotonic()
         if self._writes:
-            storage.write(self._path, *snapshot())
+            storage.write(self._path, snapshot())
         self._written_at = time.monotonic()
         self._write_seconds = self._written_at - started

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdjax._base.axes import Axis, points_of
 from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import put, take
@@ -15,18 +16,53 @@ from mdjax._compiler.tracing import TracedModel
 from mdjax._engine.cells import OBSTACLES
 from mdjax._engine.driver import Path
 from mdjax._engine.grid import Grid
+from mdjax._engine.ledger import Phase
 from mdjax._store.identity import Identity
 from mdjax._store.names import restore_paths
 from mdjax._store.record import Record, Resumable, Settings
 from mdjax.rules._protocol import Rule
+
+_REPEAT = "Repeat the call that made it, or start afresh"
+_BUILD_ON_IT = "To build on it, pass resume=mdjax.load(path) and a new checkpoint path"
 
 
 class Earlier(NamedTuple):
     """An earlier run, and what to call it in an error."""
 
     record: Record
-    resumable: Resumable | None
+    resumables: tuple[Resumable, ...]
     source: str
+
+    @property
+    def resumable(self) -> Resumable:
+        """Of a run at one point."""
+        (only,) = self.resumables
+        return only
+
+    def refusal(self, reason: str, remedy: str = _REPEAT) -> ValueError:
+        return ValueError(f"{self.source} {reason}. It was left as it is. {remedy}.")
+
+    def at_points(self, axes: tuple[Axis, ...], *, keep_all: bool) -> list[Earlier | None]:
+        """Its part at each point of a new call, or None where it has none."""
+        if not self.resumables:
+            raise self.refusal(
+                "cannot be continued: it passed through jit, vmap, indexing or AskTell",
+                "Start afresh",
+            )
+        known = self.record.settings.axes
+        if [axis.name for axis in known] != [axis.name for axis in axes]:
+            names = ", ".join(axis.name for axis in known)
+            raise self.refusal(f"comes from a call with params {names or 'left out'}")
+        rows = {tuple(point.values()): row for row, point in enumerate(points_of(known))}
+        wanted = [rows.get(tuple(point.values())) for point in points_of(axes)]
+        if keep_all and not set(rows.values()) <= set(wanted):
+            raise self.refusal("has points that params now lacks", _BUILD_ON_IT)
+
+        def part(row: int) -> Earlier:
+            record = take(self.record, np.unravel_index(row, self.record.shape))
+            return Earlier(record, self.resumables[row : row + 1], self.source)
+
+        return [row if row is None else part(row) if axes else self for row in wanted]
 
 
 def check_compatible(
@@ -38,17 +74,11 @@ def check_compatible(
     same_grid: bool,
     draw_opening: Callable[[], Identity],
 ) -> None:
-    old, resumable, source = earlier
+    old, resumable, refuse = earlier.record, earlier.resumable, earlier.refusal
     was, now = old.settings, new.settings
-
-    def refuse(reason: str, remedy: str = "Repeat the call that made it, or start afresh") -> Any:
-        return ValueError(f"{source} {reason}. It was left as it is. {remedy}.")
-
-    if resumable is None:
-        raise refuse("cannot be continued: it passed through jit, vmap or AskTell", "Start afresh")
     if (was.n_seeds is None) != (now.n_seeds is None):
         raise refuse(f"comes from {'estimate' if was.n_seeds is None else 'sweep'}")
-    if was.key_type != now.key_type or not np.array_equal(old.key, new.key):
+    if was.key_type != now.key_type or not _are_equal(old.key, new.key):
         raise refuse("comes from another key")
     if was.chains != now.chains:
         raise refuse(f"comes from a run with chains={was.chains}")
@@ -62,14 +92,16 @@ def check_compatible(
         raise refuse(
             "comes from another model: its code, parameters, initial state or statistic differ"
         )
-    if same_grid and not all(map(np.array_equal, old.grid, new.grid)):
-        raise refuse(
-            "comes from another grid of tolerances and deltas",
-            "To build on it, pass resume=mdjax.load(path) and a new checkpoint path",
-        )
+    if same_grid and not all(map(_are_equal, old.grid, new.grid)):
+        raise refuse("comes from another grid of tolerances and deltas", _BUILD_ON_IT)
     for name in ("n_seeds", "max_samples"):
         if (getattr(was, name) or 0) > (getattr(now, name) or 0):
             raise refuse(f"has a larger {name}, {getattr(was, name):,}", f"Raise {name}")
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """Arrays, or None."""
+    return np.array_equal(a, b)
 
 
 def _same_model(
@@ -99,8 +131,7 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     A path only moves forward, so a seed starts again if one of its open cells might have stopped
     at an earlier batch. Either way the outcome is that of a direct run.
     """
-    old, resumable, _ = earlier
-    assert resumable is not None
+    old, resumable = earlier.record, earlier.resumable
     known, wanted = _cell_settings(old.grid), _cell_settings(new.grid)
     position = {row.tobytes(): i for i, row in enumerate(known)}
     twin = np.array([position.get(row.tobytes(), -1) for row in wanted])
@@ -116,7 +147,7 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
         can_go_on &= paths.ledger.batch.t <= old.cells.tau[seeds].max(-1)
         # Their final batches may interrupt a main batch, whose blocks would then count twice.
         ledger = paths.ledger
-        midway = (ledger.job == 2 * ledger.batch.t) & (ledger.position.to_numpy() > 0)
+        midway = (ledger.phase == Phase.MAIN) & (ledger.position.to_numpy() > 0)
         if paths.blocks is not None:
             main = paths.blocks.main._replace(
                 table=paths.blocks.main.table * ~midway[:, None, None, None]
@@ -146,5 +177,5 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
 
 def _cell_settings(grid: Grid) -> np.ndarray:
     """One row a cell, in which a smaller entry asks for more."""
-    target = grid.goal(max_samples=0).target
+    target = grid.criteria(max_samples=0).target
     return np.column_stack([target.eps, target.rtol, target.std_tol, target.delta])

@@ -9,26 +9,28 @@ import numpy as np
 
 from mdjax._base.diagnostics import Flag
 from mdjax._engine.driver import Path
+from mdjax._engine.ledger import Phase
 
 # Stored name: the part of a `Path` that it holds. A part with several leaves adds their own names.
 _PARTS = {
-    "ledger.job": "ledger.job",
+    "ledger.phase": "ledger.phase",
     "ledger.position": "ledger.position",
     "ledger.moments": "ledger.moments",
     "ledger.batch": "ledger.batch",
     "ledger.memory": "ledger.memory",
     "ledger.history": "ledger.history",
     "ledger.details": "ledger.details",
-    "frame": "frame",
-    "cursor.state": "chains.cursor.state",
-    "cursor.rounding": "chains.cursor.rounding",
-    "cursor.last_draw": "chains.cursor.last_draw",
+    "ledger.trail": "ledger.trail",
+    "frame": "scaling",
+    "cursor.state": "chains.current.state",
+    "cursor.rounding": "chains.current.rounding",
+    "cursor.last_draw": "chains.current.last_draw",
     "after": "chains.after",
     "before": "chains.before",
     "blocks": "blocks",
 }
 # What a run can do without, and takes afresh if its file has none.
-_OPTIONAL = ("cursor.rounding", "blocks")
+_OPTIONAL = ("cursor.rounding", "blocks", "ledger.trail")
 
 
 def name_paths(paths: Path) -> dict[str, Any]:
@@ -42,7 +44,7 @@ def name_paths(paths: Path) -> dict[str, Any]:
 
 def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path:
     """Paths, one row a seed, shaped like this blank one."""
-    seeds, wanted = len(named["ledger.job"]), name_paths(blank)
+    seeds, wanted = len(named["ledger.phase"]), name_paths(blank)
     sums = [name for name in {*named, *wanted} if name.startswith("cursor.rounding")]
     if not all(name in named and name in wanted for name in sums):
         # Another release saw other sums in the state. What they had lost is under one rounding.
@@ -61,16 +63,26 @@ def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path
     paths = jax.tree.unflatten(
         jax.tree.structure(blank), [(named | fresh)[name] for name in wanted]
     )
-    history = paths.ledger.history
-    missing = len(blank.ledger.history) - history.shape[1]  # A larger budget has more batches.
-    history = np.pad(history, [(0, 0), (0, missing), (0, 0), (0, 0)], constant_values=np.nan)
-    return paths._replace(ledger=paths.ledger._replace(history=history))
+
+    def lengthened(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
+        missing = len(like) - rows.shape[1]  # A larger budget has more batches.
+        return np.pad(rows, [(0, 0), (0, missing), (0, 0), (0, 0)], constant_values=np.nan)
+
+    ledger = paths.ledger
+    history, trail = jax.tree.map(
+        lengthened, (ledger.history, ledger.trail), (blank.ledger.history, blank.ledger.trail)
+    )
+    return paths._replace(ledger=ledger._replace(history=history, trail=trail))
 
 
 def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Bring a file's contents up to the current version, in place."""
     if header["mdjax_format"] < 3:
-        header |= {"statistic": None, "value": None}
+        header |= {"statistic": None, "value": None, "axes": []}
+        header["identities"] = [header["identity"]] if header["identity"] else []
+        if (job := arrays.pop("paths/ledger.job", None)) is not None:
+            lag = 2 * arrays["paths/ledger.batch.t"] - job  # Phases were numbered as they came.
+            arrays["paths/ledger.phase"] = np.minimum(lag, Phase.BETWEEN).astype(np.int32)
     if header["mdjax_format"] < 2:
         header |= {"chains": 1, "best_effort": False, "draw": header["draw"] | {"names": None}}
         mean, flags = arrays["cells/mean"], arrays["cells/flags"][..., None]

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
-from mdjax._base.layout import Layout
+from mdjax._base.arrays import Array, Float, Int, UInt32
+from mdjax._base.axes import Axis, shape_of
+from mdjax._base.layout import Layout, titled
+from mdjax._base.trees import array_module
 from mdjax._compiler.tracing import StateLayout
 from mdjax._engine.cells import Cells
 from mdjax._engine.grid import Grid
+from mdjax._engine.trail import Trail
 from mdjax._store.identity import Identity
 from mdjax._version import __version__
 from mdjax.rules._protocol import Final, Rule
@@ -49,6 +54,7 @@ class Settings:
     variances: tuple[str, ...]  # those that the model offers
     batch_ends: tuple[int, ...]  # m(0), m(1), ..., as far as the history reaches
     versions: tuple[tuple[str, str], ...]
+    axes: tuple[Axis, ...] = ()  # the last of a record's leading axes; `vmap` adds others
 
     @property
     def components(self) -> int:
@@ -61,9 +67,8 @@ class Settings:
 
     def labels(self) -> list[str]:
         """Of all components."""
-        return self.draw.labels() + [
-            f"value{x}" for x in (self.value.labels() if self.value else [])
-        ]
+        values = self.value.labels() if self.value else []
+        return self.draw.labels() + [titled("value", label) for label in values]
 
     @staticmethod
     def of(rule: Rule, history: int, **fields: Any) -> Settings:
@@ -81,16 +86,53 @@ class Resumable:
     """The paths of the listed seeds, one row each, by the names of their leaves."""
 
     identity: Identity
-    seeds: Any
-    paths: dict[str, Any]
+    seeds: Int[Array, " held"]
+    paths: dict[str, Array]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
+    """Every array may have the same leading axes: those of `vmap`, then `settings.axes`."""
+
     settings: Settings = dataclasses.field(metadata={"static": True})
-    key: Any  # its data
+    key: UInt32[Array, " words"] | None
     grid: Grid
-    cells: Cells  # (seeds, cells, ...)
-    history: Any  # of a single estimate, as are the leaves of the final state
-    state: list[Any]
+    cells: Cells  # with an axis of seeds
+    history: Float[Array, "batches 4 components"] | None  # This and the rest are an estimate's.
+    trail: Trail | None
+    state: list[Array]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the leading axes."""
+        return self.cells.status.shape[:-2]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Those that have names, unless `jax.tree.map` has since changed them."""
+        axes = self.settings.axes
+        return axes if self.shape[len(self.shape) - len(axes) :] == shape_of(axes) else ()
+
+    def with_settings(self, **changes: Any) -> Record:
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
+
+    def over(self, axes: tuple[Axis, ...]) -> Record:
+        """From one leading axis, with a row for each point of these."""
+        shaped = jax.tree.map(lambda x: x.reshape(shape_of(axes) + x.shape[1:]), self)
+        return shaped.with_settings(axes=axes)
+
+    @staticmethod
+    def join(records: Sequence[Record], axes: tuple[Axis, ...]) -> Record:
+        """One for each point."""
+        if not axes:
+            return records[0]
+        alike = [dataclasses.replace(record, settings=records[0].settings) for record in records]
+        return jax.tree.map(lambda *rows: array_module(rows).stack(rows), *alike).over(axes)
+
+
+class Stored(NamedTuple):
+    """What a file holds."""
+
+    record: Record
+    resumables: tuple[Resumable, ...] = ()  # one for each point, if the run can be continued

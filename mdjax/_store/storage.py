@@ -12,26 +12,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.axes import Axis, points_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
 from mdjax._base.status import Status
 from mdjax._compiler.tracing import StateLayout
 from mdjax._engine.cells import Cells
 from mdjax._engine.grid import TOLERANCES, Grid
+from mdjax._engine.trail import Trail
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
 from mdjax._store.identity import Identity
 from mdjax._store.names import migrate
-from mdjax._store.record import Record, Resumable, Settings
+from mdjax._store.record import Record, Resumable, Settings, Stored
 
 FORMAT_VERSION = 3
 
 
-def write(path: PathLike, record: Record, resumable: Resumable | None) -> None:
-    archive.write(path, _to_arrays(record, resumable))
+def write(path: PathLike, stored: Stored) -> None:
+    archive.write(path, _to_arrays(*stored))
 
 
-def read(path: PathLike) -> tuple[Record, Resumable | None]:
+def read(path: PathLike) -> Stored:
     with Path(path).open("rb") as file:
         try:
             arrays = archive.read(file)
@@ -57,7 +59,7 @@ def read(path: PathLike) -> tuple[Record, Resumable | None]:
     )
 
 
-def _checked(record: Record, resumable: Resumable | None) -> tuple[Record, Resumable | None]:
+def _checked(record: Record, resumables: tuple[Resumable, ...]) -> Stored:
     """Raise now if the entries do not fit together, and not when one of them is first read."""
     settings, cells = record.settings, record.cells
     shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.components)
@@ -69,23 +71,26 @@ def _checked(record: Record, resumable: Resumable | None) -> tuple[Record, Resum
         (record.key is None) == (settings.key_type is None),
         (record.history is None) == (settings.n_seeds is not None),
         len(record.state) == (len(settings.state.key_types) if settings.state else 0),
-        resumable is None or {len(x) for x in resumable.paths.values()} == {len(resumable.seeds)},
+        len(resumables) in (0, len(points_of(settings.axes))),
+        all({len(x) for x in each.paths.values()} == {len(each.seeds)} for each in resumables),
     ]
     if not all(fitting):
         raise ValueError("its entries do not fit together")
-    return record, resumable
+    return Stored(record, resumables)
 
 
-def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
+def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, Any]:
     settings = record.settings
     named = {"key": record.key, "history": record.history}
     named |= {f"grid/{name}": value for name, value in record.grid._asdict().items()}
     for name, value in record.cells._asdict().items():
         named[f"cells/{name}"] = value.to_numpy() if isinstance(value, Count) else value
     named |= {f"state/{i}": leaf for i, leaf in enumerate(record.state)}
-    if resumable is not None:
-        named["seeds"] = resumable.seeds
-        named |= {f"paths/{name}": leaf for name, leaf in resumable.paths.items()}
+    if record.trail:
+        named |= {f"trail/{name}": rows for name, rows in record.trail._asdict().items()}
+    for point, resumable in enumerate(resumables):
+        named[f"{_folder_of(point)}seeds"] = resumable.seeds
+        named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.paths.items()}
     arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
 
     state = settings.state
@@ -105,7 +110,8 @@ def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
         "variances": settings.variances,
         "batch_ends": settings.batch_ends,
         "versions": dict(settings.versions),
-        "identity": resumable and dataclasses.asdict(resumable.identity),
+        "axes": settings.axes,
+        "identities": [dataclasses.asdict(resumable.identity) for resumable in resumables],
         # NumPy's format has no name for bfloat16 and its kin.
         "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
     }
@@ -114,14 +120,20 @@ def _to_arrays(record: Record, resumable: Resumable | None) -> dict[str, Any]:
     return {"header": np.array(json.dumps(header)), **arrays}
 
 
-def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record, Resumable | None]:
+def _folder_of(point: int) -> str:
+    return f"point{point}/" if point else ""
+
+
+def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> Stored:
     for name, dtype in header["dtypes"].items():
         arrays[name] = arrays[name].view(jnp.dtype(dtype))
 
     migrate(header, arrays)
 
-    def folder(prefix: str) -> dict[str, Any]:
-        return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+    folders: dict[str, dict[str, Any]] = collections.defaultdict(dict)
+    for path, array in arrays.items():
+        folder, _, name = path.rpartition("/")
+        folders[folder][name] = array
 
     state = header["state"]
     settings = Settings(
@@ -139,21 +151,24 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Record
         variances=tuple(header["variances"]),
         batch_ends=tuple(header["batch_ends"]),
         versions=tuple(header["versions"].items()),
+        axes=tuple(Axis(name, tuple(labels), kind) for name, labels, kind in header["axes"]),
     )
-    cells = folder("cells/")
+    cells = folders["cells"]
     cells |= {name: Count.of(cells[name]) for name in ("n_final", "n_samples")}
     record = Record(
         settings=settings,
         key=arrays.get("key"),
-        grid=Grid(**dict.fromkeys(TOLERANCES) | folder("grid/")),
+        grid=Grid(**dict.fromkeys(TOLERANCES) | folders["grid"]),
         cells=Cells(**cells),
         history=arrays.get("history"),
-        state=[arrays[f"state/{i}"] for i in range(len(folder("state/")))],
+        trail=Trail(**folders["trail"]) if "trail" in folders else None,
+        state=[arrays[f"state/{i}"] for i in range(len(folders["state"]))],
     )
-    if header["identity"] is None:
-        return record, None
-    identity = Identity(**header["identity"])
-    return record, Resumable(identity, arrays["seeds"], folder("paths/"))
+    resumables = (
+        Resumable(Identity(**x), arrays[f"{_folder_of(i)}seeds"], folders[f"{_folder_of(i)}paths"])
+        for i, x in enumerate(header["identities"])
+    )
+    return Stored(record, tuple(resumables))
 
 
 def _encode_layout(layout: Layout) -> dict[str, Any]:

@@ -14,6 +14,12 @@ def arch1(alpha: ArrayLike = 0.03, beta: ArrayLike = 0.3, nu: ArrayLike = 6) -> 
 
     The V_k are Student-t with `nu` degrees of freedom, scaled to unit variance. The model offers
     both its conditional and its theoretical variance.
+
+    Example:
+        >>> model = mdjax.models.arch1()
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01)
+        >>> print(abs(result.mean) < 0.02)
+        True
     """
     check_parameter(alpha, "alpha", at_least=0, below=1)
     check_parameter(beta, "beta", above=0)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import two_sum
 from mdjax._base.trees import float_dtype
@@ -15,9 +16,9 @@ from mdjax.models._common import open_uniform, scalar
 
 
 class ControlState(NamedTuple):
-    theta: Any
-    sums: Any  # of psi(U) * (U - 1/2), and last the number of draws
-    rounding: Any  # what the sums have lost, when every draw reads them
+    theta: Float[Array, " dim"]
+    sums: Float[Array, " dim+1"]  # of psi(U) * (U - 1/2), and last the number of draws
+    rounding: Float[Array, " dim+1"]  # what the sums have lost, when every draw reads them
 
 
 def control_variates(
@@ -32,6 +33,12 @@ def control_variates(
         dim: the dimension.
         update: "batch" refits theta after each batch, from that batch alone. "draw" refits it
             after every draw, from all draws so far, which is slower.
+
+    Example:
+        >>> model = mdjax.models.control_variates(lambda u: jnp.exp(u[0]), 1)
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=1e-3)
+        >>> print(f"{result.mean:.1f}")
+        1.7
     """
     require_function(psi, "psi")
     dim = require_integer(dim, "dim", at_least=1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float, Int, UInt32
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.threefry import STANDARD
@@ -30,26 +31,30 @@ _GREED = 2.0  # the longest step up the score, in standard deviations
 class Sums(NamedTuple):
     """Over the draws that teach: those with a non-zero payoff, or all while climbing a score."""
 
-    merit: Any  # less its reference
-    deviation: Any  # the same, in absolute value
-    weights: Any  # this and the rest have a row for each power
-    squared_weights: Any
-    points: Any
-    squared_radii: Any
+    merit: Float[Array, ""]  # less its reference
+    deviation: Float[Array, ""]  # the same, in absolute value
+    weights: Float[Array, " powers"]
+    squared_weights: Float[Array, " powers"]
+    points: Float[Array, "powers dim"]
+    squared_radii: Float[Array, " powers"]
 
 
 class ImportanceState(NamedTuple):
-    shift: Any
-    width: Any
-    shares: Any
-    found: Any  # whether the search for a non-zero payoff is over
-    reference: Any  # a typical merit, which keeps weights in range; NaN until one is seen
-    spread: Any  # of the score
-    look: Any  # draws and hits since the share of hits was last judged
+    shift: Float[Array, " dim"]
+    width: Float[Array, ""]
+    shares: Float[Array, "3"]
+    found: Bool[Array, ""]  # whether the search for a non-zero payoff is over
+    reference: Float[
+        Array, ""
+    ]  # a typical merit, which keeps weights in range; NaN until one is seen
+    spread: Float[Array, ""]  # of the score
+    look: Float[Array, "2"]  # draws and hits since the share of hits was last judged
     sums: Sums
-    regions: Any  # how many have a shift; 0 until they have been looked for
-    other_shifts: Any  # of those after the first, which take turns to be `shift` and learn
-    entropy: Any  # for the search, since `adapt` gets no key
+    regions: Int[Array, ""]  # how many have a shift; 0 until they have been looked for
+    other_shifts: Float[
+        Array, "7 dim"
+    ]  # of those after the first, which take turns to be `shift` and learn
+    entropy: UInt32[Array, ""]  # for the search, since `adapt` gets no key
 
 
 def importance_sampling(
@@ -63,8 +68,9 @@ def importance_sampling(
     The proposal mixes N(shift, I), a widened normal and N(0, I), so no weight exceeds 16. It first
     searches for a non-zero payoff, then moves the shift to the mean of Z under |payoff|; that is
     `result.state.shift`. After the first batch, about 1,000 more calls of `payoff` look for
-    separate regions. Up to eight get a shift each, the rest being `result.state.other_shifts`. A
-    region that the search does not reach can still be missed with no warning.
+    separate regions. Up to eight get a shift each, for up to 1,024 calls more; all but one are
+    `result.state.other_shifts`. A region that the search does not reach can still be missed with
+    no warning.
 
     Args:
         payoff: maps an array of shape `(dim,)` to a scalar, or to a bool for a probability.

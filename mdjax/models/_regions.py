@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from mdjax._base.moments import ratio
@@ -15,6 +16,7 @@ _MOST_STEPS = 48
 _STRIDE = 0.7  # up a score, in standard deviations
 _WIDER, _WIDEST = 1.25, 12.0
 _BISECTIONS = 5
+_DESCENT, _LONGEST_DESCENT = 32, 1024  # steps for each dimension, and in all
 
 Function = Callable[[jax.Array], Any]
 
@@ -27,7 +29,8 @@ def find_regions(
     Scouts set out on their own, so none draws the others to its region. Two are in one region if
     the point between them is too.
     """
-    points, found = lax.map(lambda k: _scout(hits, score, dim, k), jax.random.split(key, _SCOUTS))
+    for_scouts, for_descents = jnp.split(jax.random.split(key, _SCOUTS + MOST_REGIONS), [_SCOUTS])
+    points, found = lax.map(lambda key: _scout(hits, score, dim, key), for_scouts)
 
     def gather(search: tuple[Any, ...]) -> tuple[Any, ...]:
         centres, count, left = search
@@ -40,7 +43,26 @@ def find_regions(
         return centres.at[count].set(centre), count + 1, left & ~members
 
     search = jnp.zeros((MOST_REGIONS, dim), points.dtype), jnp.int32(0), found
-    return lax.while_loop(lambda s: s[2].any() & (s[1] < MOST_REGIONS), gather, search)[:2]
+    centres, count, _ = lax.while_loop(lambda s: s[2].any() & (s[1] < MOST_REGIONS), gather, search)
+    # Several regions take turns to learn, so a poor start costs more than these steps do.
+    wanted = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & (count > 1)
+    steps = wanted * np.int32(min(_DESCENT * dim, _LONGEST_DESCENT))
+    return lax.map(lambda row: _descend(hits, *row), (centres, steps, for_descents)), count
+
+
+def _descend(hits: Function, point: jax.Array, steps: jax.Array, key: jax.Array) -> jax.Array:
+    """Toward the region's likeliest point, by a random search whose stride follows its success."""
+
+    def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+        done, point, stride = walk
+        tried = point + stride * jax.random.normal(jax.random.fold_in(key, done), point.shape)
+        radius = jnp.maximum((point**2).sum() - point.size * stride**2 / 2, 0)
+        tried *= jnp.sqrt(ratio(radius, (tried**2).sum()))
+        inside = hits(tried)
+        return done + 1, jnp.where(inside, tried, point), stride * jnp.where(inside, 1.2, 0.94)
+
+    walk = jnp.int32(0), point, jnp.full((), point.size**-0.5, point.dtype)
+    return lax.while_loop(lambda walk: walk[0] < steps, step, walk)[1]
 
 
 def _scout(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, UInt32
 from mdjax._base.checks import require_integer
 from mdjax._model import Model, QuasiModel, require_function
 from mdjax.models._common import inside_unit_interval
@@ -18,8 +19,8 @@ _MOST_DIMENSIONS = 21_201  # that Joe and Kuo's direction numbers reach
 
 
 class SobolState(NamedTuple):
-    index: Any  # of the next point
-    scrambling: Any  # (words, dim)
+    index: UInt32[Array, ""]  # of the next point
+    scrambling: UInt32[Array, "words dim"]
 
 
 def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
@@ -57,10 +58,10 @@ def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
 def reversed_digits(index: jax.Array, dim: int) -> jax.Array:
     """Of each coordinate of a point in Gray code order, the leading digit in the lowest bit."""
     gray, directions = index ^ (index >> np.uint32(1)), jnp.asarray(_reversed_directions(dim))
-    digits = np.uint32(0)
+    digits = jnp.zeros(dim, np.uint32)
     for bit in range(_BITS):
         digits ^= jnp.where(gray & np.uint32(1 << bit) != 0, directions[bit], np.uint32(0))
-    return jnp.asarray(digits)
+    return digits
 
 
 def scramble(digits: jax.Array, words: jax.Array) -> jax.Array:

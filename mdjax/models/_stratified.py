@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
@@ -20,15 +21,15 @@ _GRID = 2.0**22  # a float32 uniform hits multiples of 1 / _GRID exactly
 
 
 class StratifiedState(NamedTuple):
-    allocation: Any
-    means: Any
-    counts: Any  # of the draws behind the means
-    unit: Any  # a typical residual, which keeps squares in range; 0 until one is seen
-    new_counts: Any  # this and the next two cover the current batch
-    residuals: Any
-    magnitude: Any
-    squares: Any  # of the residuals from a stratum's own mean, in units
-    square_counts: Any
+    allocation: Float[Array, " strata"]
+    means: Float[Array, " strata"]
+    counts: Float[Array, " strata"]  # of the draws behind the means
+    unit: Float[Array, ""]  # a typical residual, which keeps squares in range; 0 until one is seen
+    new_counts: Float[Array, " strata"]  # this and the next two cover the current batch
+    residuals: Float[Array, " strata"]
+    magnitude: Float[Array, ""]
+    squares: Float[Array, " strata"]  # of the residuals from a stratum's own mean, in units
+    square_counts: Float[Array, " strata"]
 
 
 def stratified(
@@ -46,6 +47,12 @@ def stratified(
         dim: the dimension.
         strata: the number of equal slices of the first coordinate, or one number for each of the
             leading coordinates. Put first the coordinates that matter most.
+
+    Example:
+        >>> model = mdjax.models.stratified(lambda u: jnp.exp(u[0]), 1)
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=1e-3)
+        >>> print(f"{result.mean:.1f}")
+        1.7
     """
     require_function(psi, "psi")
     dim = require_integer(dim, "dim", at_least=1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, select
@@ -23,14 +24,14 @@ _LEAST_SHARE = 1e-30  # A bin where f was 0 shrinks by degrees, and is never lef
 class Sums(NamedTuple):
     """Since the last refinement."""
 
-    size: Any  # of |f J|
-    squares: Any  # (dim, bins): of f J in the unit
-    counts: Any
+    size: Float[Array, ""]  # of |f J|
+    squares: Float[Array, "dim bins"]  # of f J in the unit
+    counts: Float[Array, "dim bins"]
 
 
 class VegasState(NamedTuple):
-    edges: Any  # (dim, bins + 1)
-    unit: Any  # a typical |f J|, which keeps its squares in range; 0 until one is seen
+    edges: Float[Array, "dim bins+1"]
+    unit: Float[Array, ""]  # a typical |f J|, which keeps its squares in range; 0 until one is seen
     sums: Sums
 
 

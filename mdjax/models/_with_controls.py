@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, is_traced, select
 from mdjax._model import Model, require_function
@@ -16,12 +17,14 @@ _DRAWS_PER_COEFFICIENT = 10  # before the first fit, whose noise then adds about
 
 
 class RegressionState(NamedTuple):
-    coefficients: Any
-    intercept: Any
-    units: Any  # a typical deviation of each control; 0 until one is seen
-    magnitudes: Any  # the sums of absolute deviations that set the units
-    gram: Any  # sums of x x', for x = (1, the deviations in their units)
-    gradient: Any  # sums of x times the residual of the current fit
+    coefficients: Float[Array, " controls"]
+    intercept: Float[Array, ""]
+    units: Float[Array, " controls"]  # a typical deviation of each control; 0 until one is seen
+    magnitudes: Float[Array, " controls"]  # the sums of absolute deviations that set the units
+    gram: Float[
+        Array, "1+controls 1+controls"
+    ]  # sums of x x', for x = (1, the deviations in their units)
+    gradient: Float[Array, " 1+controls"]  # sums of x times the residual of the current fit
 
 
 def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) -> Model:
@@ -34,6 +37,15 @@ def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) ->
     Args:
         sample: `key -> (value, controls)`, a scalar and an array or list shaped like `means`.
         means: the known means of the controls: a number, or a vector.
+
+    Example:
+        >>> def sample(key):
+        ...     u = jax.random.uniform(key)
+        ...     return jnp.exp(u), u
+        >>> model = mdjax.models.with_controls(sample, means=0.5)
+        >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=1e-3)
+        >>> print(f"{result.mean:.1f}")
+        1.7
     """
     require_function(sample, "sample")
     means, remainders = _read_means(means)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.checks import check_parameter, require_integer
 from mdjax._base.trees import is_traced
-from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, VERSIONS, State, Tree, reference
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, VERSIONS, State, reference
 
 # The gradient rule squares its tolerance, and float32 must hold the result.
 _SMALLEST, _LARGEST = 1e-17, 1e17
@@ -41,14 +42,14 @@ def check_settings(*, loss_tol: Any, eps: Any, rtol: Any, delta: Any, min_steps:
         require_integer(min_steps, "min_steps", at_least=FEWEST_STEPS, below=MAX_STEPS + 1)
 
 
-def check_not_empty(params: Tree) -> None:
+def check_not_empty(params: PyTree) -> None:
     """optax's own stand-ins have no leaves either, and those are welcome."""
     plain = (dict, list, tuple, type(None))
     if not jax.tree.leaves(params, is_leaf=lambda node: type(node) not in plain):
         raise ValueError("params has no arrays: pass the parameters to train.")
 
 
-def check_step(grads: Tree, state: Any, params: Tree, loss: Any, *, kind: type) -> None:
+def check_step(grads: PyTree, state: Any, params: PyTree, loss: Any, *, kind: type) -> None:
     if params is None:
         raise ValueError(
             "stop_when_converged needs the parameters: call update(grads, opt_state, params)."

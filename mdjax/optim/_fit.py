@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.checks import read_key, require_integer
 from mdjax._base.progress import Slices, progress_bar
 from mdjax._base.trees import is_traced
@@ -19,13 +20,13 @@ from mdjax._compiler.program import Program
 from mdjax._compiler.purity import require_pure
 from mdjax.optim import _holding
 from mdjax.optim._report import Report, report
-from mdjax.optim._state import MAX_STEPS, State, StopState, Tree, find_states
+from mdjax.optim._state import MAX_STEPS, State, StopState, find_states
 from mdjax.optim._status import Status, is_running
 from mdjax.optim._trainable import combine, trainable
 from mdjax.optim._wrapper import RULES, Optimizer, stop_when_converged
 
-Loss = Callable[[Tree, jax.Array], jax.Array]
-Carry = tuple[Tree, State]
+Loss = Callable[[PyTree, jax.Array], jax.Array]
+Carry = tuple[PyTree, State]
 
 _LAST_WORD = 16  # A run that is out of steps is measured for a sixteenth as many again.
 
@@ -45,9 +46,16 @@ class FitResult:
             `report.bound` then describes. After another failure, where the run ended.
         report: The last `Report`.
         history: A `Report` for each change of phase or bound. Empty under `jit` or `vmap`.
+
+    Example:
+        >>> def loss(w, key):
+        ...     return (w - 3 - jax.random.normal(key)) ** 2 / 2
+        >>> result = mdjax.optim.fit(loss, 0.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)
+        >>> print(result.ok, result.history[-1].steps == result.report.steps)
+        True True
     """
 
-    params: Tree
+    params: PyTree
     report: Report
     history: tuple[Report, ...] = dataclasses.field(default=(), repr=False)
 
@@ -67,7 +75,7 @@ class FitResult:
 
 def fit(
     loss: Loss,
-    params: Tree,
+    params: PyTree,
     optimizer: Optimizer,
     key: jax.Array,
     *,
@@ -117,7 +125,7 @@ def fit(
     if find_states(jax.eval_shape(optimizer.init, start)):
         raise ValueError("fit wraps the optimizer itself: pass it without stop_when_converged.")
 
-    def whole_loss(trained: Tree, key: jax.Array) -> jax.Array:
+    def whole_loss(trained: PyTree, key: jax.Array) -> jax.Array:
         return loss(combine(trained, params), key)
 
     carry, train, numbers = _trace_training(whole_loss, tx, key, (start, tx.init(start)))
@@ -156,7 +164,7 @@ def _run(
 
 def _last_word(
     advance: functools.partial[Carry], carry: Carry, steps: int, extra: int
-) -> tuple[Tree, Report]:
+) -> tuple[PyTree, Report]:
     """For a run that is out of steps: its best parameters, and a bound measured at them."""
     before = report(carry[1])
     unfinished = is_running(before.status)
@@ -173,8 +181,8 @@ def _last_word(
 
 
 @jax.jit
-def _hold_for_last_word(carry: Carry, unfinished: jax.Array, steps: int) -> tuple[Tree, Carry]:
-    def hold(_: Any) -> tuple[Tree, Carry]:
+def _hold_for_last_word(carry: Carry, unfinished: jax.Array, steps: int) -> tuple[PyTree, Carry]:
+    def hold(_: Any) -> tuple[PyTree, Carry]:
         params, state = carry
         best, *held = RULES[type(state)][1].last_hold(state, params, jnp.int32(steps))
         return best, tuple(held)
@@ -192,7 +200,7 @@ def _trace_training(
         params, state = jax.tree.unflatten(structure, leaves)
         step_key = jax.random.fold_in(key, _steps(state))
 
-        def value_fn(params: Tree) -> jax.Array:
+        def value_fn(params: PyTree) -> jax.Array:
             value = loss(params, step_key)
             if not _is_one_float(value):
                 shown = jax.eval_shape(lambda: value)

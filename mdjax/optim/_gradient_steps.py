@@ -4,27 +4,28 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from mdjax._base.arrays import PyTree
 from mdjax.optim import _gradient_rule, _holding, _window
 from mdjax.optim._holding import Proposal
-from mdjax.optim._state import VERSIONS, Control, Packed, StopState, Tree, Window
+from mdjax.optim._state import VERSIONS, Control, Packed, StopState, Window
 from mdjax.optim._status import Status, is_running, is_training
 
 
-def start(control: Control, params: Tree, inner_state: Tree) -> StopState:
+def start(control: Control, params: PyTree, inner_state: PyTree) -> StopState:
     window = _window.empty(params, control.eps.dtype)
     return StopState(jnp.int32(VERSIONS[StopState]), control.pack(), window, inner_state)
 
 
 @jax.jit  # so that an eager loop does not compile the loop below anew at every step
 def supervise(
-    state: StopState, proposal: Proposal, grads: Tree, params: Tree, loss: jax.Array | None
-) -> tuple[Tree, StopState]:
+    state: StopState, proposal: Proposal, grads: PyTree, params: PyTree, loss: jax.Array | None
+) -> tuple[PyTree, StopState]:
     control = state.control.unpack()
     updates, inner_state = proposal
     window = _window.add(state.window, control, grads, params, loss)
     due = (window.size >= control.next_look) | ~_window.is_finite(window)
 
-    def look(carry: tuple[Packed, Window, Tree]) -> tuple[Packed, Window, Tree]:
+    def look(carry: tuple[Packed, Window, PyTree]) -> tuple[Packed, Window, PyTree]:
         control, window, updates = _look(carry[0].unpack(), *carry[1:], params, state.version)
         return control.pack(), window, updates
 
@@ -34,7 +35,9 @@ def supervise(
     return updates, StopState(state.version, packed, window, inner_state)
 
 
-def last_hold(state: StopState, params: Tree, steps: jax.Array) -> tuple[Tree, Tree, StopState]:
+def last_hold(
+    state: StopState, params: PyTree, steps: jax.Array
+) -> tuple[PyTree, PyTree, StopState]:
     """The best parameters of an unfinished run, twice, and a state that measures them."""
     control = state.control.unpack()
     average = optax.tree.cast_like(_window.averaged_iterate(state.window), params)
@@ -53,8 +56,8 @@ def last_hold(state: StopState, params: Tree, steps: jax.Array) -> tuple[Tree, T
 
 
 def _look(
-    before: Control, window: Window, updates: Tree, params: Tree, version: jax.Array
-) -> tuple[Control, Window, Tree]:
+    before: Control, window: Window, updates: PyTree, params: PyTree, version: jax.Array
+) -> tuple[Control, Window, PyTree]:
     """Ask the rule, and jump to the averaged iterate or back to the snapshot if it says so."""
     moments = _window.moments(window, before.eps)
     finite = _window.is_finite(window) & jnp.isfinite(moments.norm) & _holding.all_finite(params)

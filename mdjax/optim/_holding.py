@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.trees import is_traced
-from mdjax.optim._state import Tree
 from mdjax.optim._status import is_training
 
 Carry = TypeVar("Carry")
-Proposal = tuple[Tree, Tree]  # the inner optimizer's updates and its next state
+Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
 
 
-def propose(status: jax.Array, inner_update: Callable[[Tree], Proposal], state: Tree) -> Proposal:
+def propose(
+    status: jax.Array, inner_update: Callable[[PyTree], Proposal], state: PyTree
+) -> Proposal:
     """The inner optimizer's step from `state`, or no move while the parameters are held."""
     if not is_traced(status):
         updates, stepped = inner_update(state)
@@ -23,7 +25,7 @@ def propose(status: jax.Array, inner_update: Callable[[Tree], Proposal], state: 
             (updates, stepped) if is_training(status) else (optax.tree.zeros_like(updates), state)
         )
 
-    def pause(state: Tree) -> Proposal:
+    def pause(state: PyTree) -> Proposal:
         # Some optimizers keep state in another dtype after their first step than at init.
         updates, stepped = jax.eval_shape(inner_update, state)
         return optax.tree.zeros_like(updates), jax.tree.map(
@@ -48,7 +50,7 @@ def once_if(condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry
     )[1]
 
 
-def jump_if(condition: jax.Array, target: Tree, params: Tree, updates: Tree) -> Tree:
+def jump_if(condition: jax.Array, target: PyTree, params: PyTree, updates: PyTree) -> PyTree:
     """The updates that reach `target`, or else those given."""
     return jax.tree.map(
         lambda u, to, p: jnp.where(condition, (to - p.astype(to.dtype)).astype(u.dtype), u),
@@ -58,7 +60,7 @@ def jump_if(condition: jax.Array, target: Tree, params: Tree, updates: Tree) -> 
     )
 
 
-def wide_copy(params: Tree) -> Tree:
+def wide_copy(params: PyTree) -> PyTree:
     """In float32 or wider, and sharing no buffer, so that it can be donated."""
 
     def copy(leaf: jax.Array) -> jax.Array:
@@ -68,11 +70,11 @@ def wide_copy(params: Tree) -> Tree:
     return jax.tree.map(copy, params)
 
 
-def all_finite(tree: Tree) -> jax.Array:
+def all_finite(tree: PyTree) -> jax.Array:
     return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
-def dot(left: Tree, right: Tree, dtype: jnp.dtype) -> jax.Array:
+def dot(left: PyTree, right: PyTree, dtype: jnp.dtype) -> jax.Array:
     def of_leaves(a: jax.Array, b: jax.Array) -> jax.Array:
         if any(jax.typeof(a).sharding.spec):  # a contraction refuses explicitly sharded axes
             return jnp.sum(a * b).astype(dtype)
@@ -82,7 +84,7 @@ def dot(left: Tree, right: Tree, dtype: jnp.dtype) -> jax.Array:
     return sum(jax.tree.leaves(jax.tree.map(of_leaves, left, right)), jnp.zeros((), dtype))
 
 
-def fingerprint(params: Tree) -> jax.Array:
+def fingerprint(params: PyTree) -> jax.Array:
     """A checksum of the parameters' bits: an integer sum is exact in any order of reduction."""
     total = jnp.uint32(0)
     for leaf in jax.tree.leaves(params):

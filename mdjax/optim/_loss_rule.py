@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.moments import Averages, Moments, merge, ratio
 from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import sequential_margin, share
@@ -34,11 +35,11 @@ class Stage(enum.IntEnum):
 
 
 class Draw(NamedTuple):
-    fall: Any  # unbiased for f(a) - f(b)
-    position: Any  # U
-    product: Any  # of the two, for the curvature
-    loss: Any  # unbiased for f(b)
-    has_loss: Any
+    fall: Float[Array, ""]  # unbiased for f(a) - f(b)
+    position: Float[Array, ""]  # U
+    product: Float[Array, ""]  # of the two, for the curvature
+    loss: Float[Array, ""]  # unbiased for f(b)
+    has_loss: Float[Array, ""]
 
 
 def start(loss_tol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> LossControl:

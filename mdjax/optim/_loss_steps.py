@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.moments import Moments
 from mdjax._base.threefry import threefry
 from mdjax._base.trees import lenient_promotion
@@ -21,7 +22,6 @@ from mdjax.optim._state import (
     LossState,
     Packed,
     StopState,
-    Tree,
 )
 from mdjax.optim._status import Status, is_running
 
@@ -29,10 +29,10 @@ from mdjax.optim._status import Status, is_running
 _STRIDE = 4
 _ROUNDINGS = 4  # that may lie between a held point and where it was sent
 
-Books = tuple[Packed, Moments, Averages, Tree]
+Books = tuple[Packed, Moments, Averages, PyTree]
 
 
-def start(control: LossControl, params: Tree, inner_state: Tree) -> LossState:
+def start(control: LossControl, params: PyTree, inner_state: PyTree) -> LossState:
     earliest, middle, latest, snapshot = (_holding.wide_copy(params) for _ in range(4))
     return LossState(
         version=jnp.int32(VERSIONS[LossState]),
@@ -46,8 +46,8 @@ def start(control: LossControl, params: Tree, inner_state: Tree) -> LossState:
 @jax.jit  # so that an eager loop does not compile the loops below anew at every step
 @lenient_promotion()
 def supervise(
-    state: LossState, proposal: Proposal, grads: Tree, params: Tree, loss: jax.Array | None
-) -> tuple[Tree, LossState]:
+    state: LossState, proposal: Proposal, grads: PyTree, params: PyTree, loss: jax.Array | None
+) -> tuple[PyTree, LossState]:
     control = state.control.unpack()
     updates, inner_state = proposal
 
@@ -64,7 +64,7 @@ def supervise(
         samples=control.samples + sampled.astype(jnp.int32),
     )
 
-    def add_iterate(carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+    def add_iterate(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
         total = jax.tree.map(
             lambda t, p, m: t + (p.astype(m.dtype) - m), carry[0], params, state.averages.middle
         )
@@ -85,7 +85,9 @@ def supervise(
     return updates, LossState(state.version, packed, draws, averages, inner_state)
 
 
-def last_hold(state: LossState, params: Tree, steps: jax.Array) -> tuple[Tree, Tree, LossState]:
+def last_hold(
+    state: LossState, params: PyTree, steps: jax.Array
+) -> tuple[PyTree, PyTree, LossState]:
     """The best parameters of an unfinished run, those to go on from, and a state to measure."""
     control, averages = state.control.unpack(), state.averages
     # An average that has only just begun is made up with the one before it.
@@ -113,16 +115,16 @@ def _look(
     before: LossControl,
     draws: Moments,
     averages: Averages,
-    updates: Tree,
-    grads: Tree,
-    params: Tree,
+    updates: PyTree,
+    grads: PyTree,
+    params: PyTree,
     loss: jax.Array | None,
     version: jax.Array,
-) -> tuple[LossControl, Moments, Averages, Tree]:
+) -> tuple[LossControl, Moments, Averages, PyTree]:
     """Complete an average or take a draw, then go where the rule wants the next gradient."""
     dtype, held = before.delta.dtype, before.status == Status.CONFIRMING.value
 
-    def complete(carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+    def complete(carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         snapshot = optax.tree.cast_like(optax.apply_updates(params, updates), averages.middle)
         return _average(averages._replace(latest=carry[0]), before, params), snapshot
 
@@ -162,13 +164,13 @@ def _look(
     return control, draws, _holding.once_if(~holds, shift, averages), updates
 
 
-def _status_inside(inner_state: Tree) -> jax.Array:
+def _status_inside(inner_state: PyTree) -> jax.Array:
     if isinstance(inner_state, StopState):
         return inner_state.control.status
     return jnp.int32(Status.SCREENING)
 
 
-def _average(averages: Averages, control: LossControl, params: Tree) -> Tree:
+def _average(averages: Averages, control: LossControl, params: PyTree) -> PyTree:
     """Rounded as the parameters are, so that the claim is about a point that they can take."""
 
     samples = jnp.maximum(control.samples, 1) * (1 + control.blend)
@@ -180,13 +182,13 @@ def _average(averages: Averages, control: LossControl, params: Tree) -> Tree:
     return jax.tree.map(of_leaf, averages.middle, averages.latest, params)
 
 
-def _on_segment(averages: Averages, position: jax.Array) -> Tree:
+def _on_segment(averages: Averages, position: jax.Array) -> PyTree:
     return jax.tree.map(
         lambda a, b: b + position.astype(b.dtype) * (a - b), averages.earliest, averages.latest
     )
 
 
-def _has_moved(averages: Averages, position: jax.Array, params: Tree) -> jax.Array:
+def _has_moved(averages: Averages, position: jax.Array, params: PyTree) -> jax.Array:
     def of_leaf(p: jax.Array, sent: jax.Array, *origins: jax.Array) -> jax.Array:
         limits = jnp.finfo(p.dtype)
         room = _ROUNDINGS * float(limits.eps) * sum(map(jnp.abs, origins)) + float(limits.tiny)

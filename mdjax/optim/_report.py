@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.trees import is_traced
 from mdjax.optim import _checks
 from mdjax.optim._state import (
@@ -15,7 +16,6 @@ from mdjax.optim._state import (
     LossState,
     State,
     StopState,
-    Tree,
     find_states,
     is_state,
     read_state,
@@ -43,19 +43,26 @@ class Report:
         attempts: Confirmations begun.
         loss: The expected loss at the point that `bound` refers to; NaN without `value=`.
         loss_half_width: Half the width of its normal interval at level `1 - delta`.
+
+    Example:
+        >>> def loss(w, key):
+        ...     return (w - 3 - jax.random.normal(key)) ** 2 / 2
+        >>> result = mdjax.optim.fit(loss, 0.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)
+        >>> print(result.report.bound <= result.report.tolerance)
+        True
     """
 
-    status: jax.Array
-    bound: jax.Array
-    eps: jax.Array
-    steps: jax.Array
-    held_steps: jax.Array
-    attempts: jax.Array
-    loss: jax.Array
-    loss_half_width: jax.Array
-    tolerance: Any = np.nan
-    of_loss: Any = False
-    loss_change: Any = np.nan
+    status: Int[Array, "*runs"]
+    bound: Float[Array, "*runs"]
+    eps: Float[Array, "*runs"]
+    steps: Int[Array, "*runs"]
+    held_steps: Int[Array, "*runs"]
+    attempts: Int[Array, "*runs"]
+    loss: Float[Array, "*runs"]
+    loss_half_width: Float[Array, "*runs"]
+    tolerance: Float[Array, "*runs"] = np.nan
+    of_loss: Bool[Array, "*runs"] = False
+    loss_change: Float[Array, "*runs"] = np.nan
 
     @property
     def ok(self) -> jax.Array:
@@ -89,18 +96,29 @@ class Report:
         return "\n".join(lines)
 
 
-def stopped(opt_state: Tree) -> jax.Array:
+def stopped(opt_state: PyTree) -> jax.Array:
     """Whether the parameters are certified. It is never true for a failed run, so cap your loop.
 
     `opt_state` may be any pytree around the wrapper's state, such as the state of `optax.chain` or
     `optax.MultiSteps`, or a flax `TrainState`. If it holds several, as `optax.partition` can, all
     must have stopped; each guarantee then refers to the parameters at the time it was earned.
+
+    Example:
+        >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
+        >>> print(mdjax.optim.stopped(state))
+        False
     """
     return _all_converged(_find(opt_state))
 
 
-def report(opt_state: Tree) -> Report:
-    """The phase, bound, steps and loss of the run whose state lies inside `opt_state`."""
+def report(opt_state: PyTree) -> Report:
+    """The phase, bound, steps and loss of the run whose state lies inside `opt_state`.
+
+    Example:
+        >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
+        >>> print(mdjax.optim.report(state).steps)
+        0
+    """
     state, *others = _find(opt_state)
     if others:
         raise ValueError(
@@ -182,7 +200,7 @@ def _status(state: State) -> jax.Array:
     return jnp.where(readable, state.control.status, Status.INVALID.value)
 
 
-def _find(opt_state: Tree) -> list[State]:
+def _find(opt_state: PyTree) -> list[State]:
     """Those with parameters to watch, cut down to the scalars that a report reads."""
     states = [state for state in find_states(opt_state) if jax.tree.leaves(reference(state))]
     if not states:

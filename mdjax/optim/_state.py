@@ -6,50 +6,47 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mdjax._base.arrays import Array, Float, Int, PyTree
 from mdjax._base.moments import Moments
 
 MAX_STEPS = 2**31 - 1
 FEWEST_STEPS = 8  # that `min_steps` may be
 
-Tree = Any
-
 
 class Window(NamedTuple):
     """Running sums over the current screening batch, confirmation or initial measurement."""
 
-    size: jax.Array
-    gradient_sum: Tree
+    size: Int[Array, ""]
+    gradient_sum: PyTree
     # Screening: the averaged iterate as of the last look. Confirming: the snapshot to resume from.
-    anchor: Tree
+    anchor: PyTree
     # Screening: the sum of (params - anchor) since the last look. Confirming: the last residual.
-    scratch: Tree
-    sums: jax.Array  # the scalar sums, in the order of `_window.Terms`
-    sums_error: jax.Array  # what rounding has dropped from them
-    first_loss: jax.Array
+    scratch: PyTree
+    sums: Float[Array, " terms"]  # the scalar sums, in the order of `_window.Terms`
+    sums_error: Float[Array, " terms"]  # what rounding has dropped from them
+    first_loss: Float[Array, ""]
 
 
 class Control(NamedTuple):
     """The gradient rule's settings, plans and findings: scalars that change only at a look."""
 
-    # Integers
-    status: jax.Array
-    min_steps: jax.Array
-    steps: jax.Array  # in closed windows
-    held_steps: jax.Array  # those of them that did not train
-    attempts: jax.Array
-    next_look: jax.Array  # this and the next three are window sizes
-    deadline: jax.Array
-    min_batch: jax.Array
-    min_confirmation: jax.Array
-    fingerprint: jax.Array  # of the held parameters
-    # Floats
-    eps: jax.Array  # the absolute tolerance in force
-    rtol: jax.Array
-    delta: jax.Array
-    screened_variance: jax.Array  # tr Σ in the batch that led to this confirmation
-    bound: jax.Array
-    loss: jax.Array
-    loss_half_width: jax.Array
+    status: Int[Array, ""]
+    min_steps: Int[Array, ""]
+    steps: Int[Array, ""]  # in closed windows
+    held_steps: Int[Array, ""]  # those of them that did not train
+    attempts: Int[Array, ""]
+    next_look: Int[Array, ""]  # this and the next three are window sizes
+    deadline: Int[Array, ""]
+    min_batch: Int[Array, ""]
+    min_confirmation: Int[Array, ""]
+    fingerprint: Int[Array, ""]  # of the held parameters
+    eps: Float[Array, ""]  # the absolute tolerance in force
+    rtol: Float[Array, ""]
+    delta: Float[Array, ""]
+    screened_variance: Float[Array, ""]  # tr Σ in the batch that led to this confirmation
+    bound: Float[Array, ""]
+    loss: Float[Array, ""]
+    loss_half_width: Float[Array, ""]
 
     def pack(self) -> "Packed":
         return Packed.of(self, first_float="eps")
@@ -58,37 +55,35 @@ class Control(NamedTuple):
 class Averages(NamedTuple):
     """Averaged iterates, each over the steps between two looks."""
 
-    earliest: Tree  # up to half of the next look's steps
-    middle: Tree
-    latest: Tree  # While training, the sum so far of (params - middle).
-    snapshot: Tree  # While holding, where training is to resume.
+    earliest: PyTree  # up to half of the next look's steps
+    middle: PyTree
+    latest: PyTree  # While training, the sum so far of (params - middle).
+    snapshot: PyTree  # While holding, where training is to resume.
 
 
 class LossControl(NamedTuple):
     """The loss rule's settings, plans and findings."""
 
-    # Integers
-    status: jax.Array
-    min_steps: jax.Array
-    steps: jax.Array
-    held_steps: jax.Array  # those that this rule held
-    attempts: jax.Array
-    trained: jax.Array  # the inner optimizer's steps, as are the next two
-    last_look: jax.Array
-    next_look: jax.Array
-    samples: jax.Array  # iterates in the latest average
-    blend: jax.Array  # 1 if it is to be averaged with the one before it, else 0
-    stage: jax.Array  # of a hold: a `_loss_rule.Stage`
-    deadline: jax.Array  # the step at which that hold must end
-    # Floats
-    loss_tol: jax.Array
-    delta: jax.Array
-    pilot_variance: jax.Array  # in units of loss_tol²
-    position: jax.Array  # of the held parameters: 0 at the latest average, 1 at the earliest
-    change: jax.Array
-    bound: jax.Array
-    loss: jax.Array
-    loss_half_width: jax.Array
+    status: Int[Array, ""]
+    min_steps: Int[Array, ""]
+    steps: Int[Array, ""]
+    held_steps: Int[Array, ""]  # those that this rule held
+    attempts: Int[Array, ""]
+    trained: Int[Array, ""]  # the inner optimizer's steps, as are the next two
+    last_look: Int[Array, ""]
+    next_look: Int[Array, ""]
+    samples: Int[Array, ""]  # iterates in the latest average
+    blend: Int[Array, ""]  # 1 if it is to be averaged with the one before it, else 0
+    stage: Int[Array, ""]  # of a hold: a `_loss_rule.Stage`
+    deadline: Int[Array, ""]  # the step at which that hold must end
+    loss_tol: Float[Array, ""]
+    delta: Float[Array, ""]
+    pilot_variance: Float[Array, ""]  # in units of loss_tol²
+    position: Float[Array, ""]  # of the held parameters: 0 at the latest average, 1 at the earliest
+    change: Float[Array, ""]
+    bound: Float[Array, ""]
+    loss: Float[Array, ""]
+    loss_half_width: Float[Array, ""]
 
     def pack(self) -> "Packed":
         return Packed.of(self, first_float="loss_tol")
@@ -97,8 +92,8 @@ class LossControl(NamedTuple):
 class Packed(NamedTuple):
     """A control in two arrays, because every leaf of the state costs time at every step."""
 
-    integers: jax.Array
-    floats: jax.Array
+    integers: Int[Array, " integers"]
+    floats: Float[Array, " floats"]
 
     @staticmethod
     def of(control: Control | LossControl, *, first_float: str) -> "Packed":
@@ -117,32 +112,32 @@ class Packed(NamedTuple):
 class StopState(NamedTuple):
     """The state of `stop_when_converged`, with a tolerance on the gradient."""
 
-    version: jax.Array
+    version: Int[Array, ""]
     control: Packed
     window: Window
-    inner_state: Tree
+    inner_state: PyTree
 
 
 class LossState(NamedTuple):
     """The same with `loss_tol`. Given both kinds, its inner state is a `StopState`."""
 
-    version: jax.Array
+    version: Int[Array, ""]
     control: Packed
     draws: Moments  # of the current hold, with the components of `_loss_rule.Draw`
     averages: Averages
-    inner_state: Tree
+    inner_state: PyTree
 
 
 State = StopState | LossState
 VERSIONS = {StopState: 1, LossState: 2}
 
 
-def reference(state: State) -> Tree:
+def reference(state: State) -> PyTree:
     """A tree with the structure and shapes of the parameters."""
     return state.window.anchor if isinstance(state, StopState) else state.averages.middle
 
 
-def find_states(tree: Tree) -> list[State]:
+def find_states(tree: PyTree) -> list[State]:
     """The wrapper's states inside any pytree, also as the dicts that `nnx.state` makes of them."""
     return [read_state(node) for node in jax.tree.leaves(tree, is_leaf=is_state) if is_state(node)]
 

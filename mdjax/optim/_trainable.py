@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import PyTree
 from mdjax._compiler.building import trace
 from mdjax._compiler.varying import varying_outputs
-from mdjax.optim._state import Tree
 
 _NUMBER = int | float | complex | np.generic | np.ndarray | jax.Array
 
 
-def trainable(params: Tree) -> Tree:
+def trainable(params: PyTree) -> PyTree:
     """With None for functions and text, and for all but the float arrays of an equinox module."""
     if all(map(_is_float, jax.tree.leaves(params))):
         return params
@@ -41,12 +41,12 @@ def trainable(params: Tree) -> Tree:
     return jax.tree.map_with_path(keep, params, is_leaf=lambda node: isinstance(node, module))
 
 
-def combine(trained: Tree, whole: Tree) -> Tree:
+def combine(trained: PyTree, whole: PyTree) -> PyTree:
     """`whole`, with the leaves of `trained` in place of its own."""
     return _with_nones(lambda new, old: old if new is None else new, trained, whole)
 
 
-def only_like(grads: Tree, params: Tree) -> Tree:
+def only_like(grads: PyTree, params: PyTree) -> PyTree:
     """Without the leaves that have no gradient, as in a whole equinox module."""
     if len(jax.tree.leaves(grads)) == len(jax.tree.leaves(params)):
         return params
@@ -56,7 +56,9 @@ def only_like(grads: Tree, params: Tree) -> Tree:
         return params
 
 
-def frozen_leaves(update: Callable[..., Any], grads: Tree, state: Tree, params: Tree) -> list[bool]:
+def frozen_leaves(
+    update: Callable[..., Any], grads: PyTree, state: PyTree, params: PyTree
+) -> list[bool]:
     """Those whose updates never depend on a gradient or a parameter, as under `set_to_zero`."""
     leaves, structure = jax.tree.flatten((state, grads, params))
     n_state, n_grads = len(jax.tree.leaves(state)), len(jax.tree.leaves(grads))
@@ -81,7 +83,7 @@ def frozen_leaves(update: Callable[..., Any], grads: Tree, state: Tree, params: 
     return [any(moving) and len(after) == n_state and not moves for moves in moving]
 
 
-def _with_nones(function: Callable[[Any, Any], Any], first: Tree, second: Tree) -> Tree:
+def _with_nones(function: Callable[[Any, Any], Any], first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(function, first, second, is_leaf=lambda node: node is None)
 
 

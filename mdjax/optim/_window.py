@@ -6,32 +6,33 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from mdjax._base.arrays import Array, Float, PyTree
 from mdjax.optim._holding import dot, wide_copy
-from mdjax.optim._state import Control, Tree, Window
+from mdjax.optim._state import Control, Window
 from mdjax.optim._status import Status
 
 
 class Terms(NamedTuple):
     """What one step adds to the scalar sums. `r` is the step's residual."""
 
-    square: jax.Array  # |r|², with mean tr Σ
+    square: Float[Array, ""]  # |r|², with mean tr Σ
     # The next two are in units of eps⁴, because a bare fourth power soon leaves float32's range.
-    fourth_power: jax.Array  # |r|⁴
-    overlap: jax.Array  # (r · previous r)², with mean tr Σ²
-    losses: jax.Array  # 1 if the step came with a loss
-    loss: jax.Array  # less the window's first, so that a large constant does not cancel
-    loss_square: jax.Array
+    fourth_power: Float[Array, ""]  # |r|⁴
+    overlap: Float[Array, ""]  # (r · previous r)², with mean tr Σ²
+    losses: Float[Array, ""]  # 1 if the step came with a loss
+    loss: Float[Array, ""]  # less the window's first, so that a large constant does not cancel
+    loss_square: Float[Array, ""]
 
 
 class Moments(NamedTuple):
     """A window's summary. Σ is the covariance of one gradient."""
 
-    size: jax.Array
-    norm: jax.Array  # of the mean gradient
-    total_variance: jax.Array  # tr Σ
-    top_variance: jax.Array  # at least the largest eigenvalue of Σ; only while confirming
-    loss: jax.Array
-    loss_error: jax.Array  # its standard error; infinite without losses
+    size: Float[Array, ""]
+    norm: Float[Array, ""]  # of the mean gradient
+    total_variance: Float[Array, ""]  # tr Σ
+    top_variance: Float[Array, ""]  # at least the largest eigenvalue of Σ; only while confirming
+    loss: Float[Array, ""]
+    loss_error: Float[Array, ""]  # its standard error; infinite without losses
 
     @property
     def noise(self) -> jax.Array:
@@ -39,7 +40,7 @@ class Moments(NamedTuple):
         return self.total_variance / self.size.astype(self.norm.dtype)
 
 
-def empty(params: Tree, dtype: jnp.dtype) -> Window:
+def empty(params: PyTree, dtype: jnp.dtype) -> Window:
     """A window with no steps. Its leaves share no buffer, so that they can be donated."""
     anchor = wide_copy(params)
     return Window(
@@ -54,7 +55,7 @@ def empty(params: Tree, dtype: jnp.dtype) -> Window:
 
 
 def add(
-    window: Window, control: Control, grads: Tree, params: Tree, loss: jax.Array | None
+    window: Window, control: Control, grads: PyTree, params: PyTree, loss: jax.Array | None
 ) -> Window:
     """The window after one more step."""
     dtype = window.sums.dtype
@@ -134,7 +135,7 @@ def moments(window: Window, eps: jax.Array) -> Moments:
     )
 
 
-def averaged_iterate(window: Window) -> Tree:
+def averaged_iterate(window: Window) -> PyTree:
     """The mean of the parameters over a screening batch."""
     return jax.tree.map(
         lambda anchor, offset: anchor + offset / jnp.maximum(window.size, 1).astype(offset.dtype),

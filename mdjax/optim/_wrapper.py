@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from mdjax._base.arrays import PyTree
 from mdjax.optim import _checks, _gradient_rule, _gradient_steps, _loss_rule, _loss_steps
 from mdjax.optim._holding import propose
-from mdjax.optim._state import LossState, State, StopState, Tree, reference
+from mdjax.optim._state import LossState, State, StopState, reference
 from mdjax.optim._status import Status, is_running
 from mdjax.optim._trainable import frozen_leaves, only_like, trainable
 
@@ -84,18 +85,20 @@ def _supervised(
     takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
     frozen: dict[Any, list[bool]] = {}
 
-    def first_control(params: Tree) -> Any:
+    def first_control(params: PyTree) -> Any:
         wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(params))
         dtype = jnp.float64 if wide else jnp.float32
         numbers = (jnp.array(0 if x is None else x, dtype) for x in settings)
         return rule.start(*numbers, jnp.asarray(min_steps).astype(jnp.int32))
 
-    def init(params: Tree) -> State:
+    def init(params: PyTree) -> State:
         params = trainable(params)
         _checks.check_not_empty(params)
         return steps.start(first_control(params), params, optimizer.init(params))
 
-    def update(grads: Tree, state: Any, params: Tree = None, **extra_args: Any) -> tuple[Tree, Any]:
+    def update(
+        grads: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, Any]:
         loss, params = extra_args.get("value"), only_like(grads, params)
         _checks.check_step(grads, state, params, loss, kind=kind)
         inner_update = functools.partial(optimizer.update, **(extra_args if takes_extras else {}))

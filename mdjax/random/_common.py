@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mdjax._base.arrays import Array, UInt32
 from mdjax._base.checks import read_key, require_number
 from mdjax._base.threefry import hash_positions
 from mdjax._base.trees import is_traced
@@ -16,7 +17,7 @@ from mdjax._base.trees import is_traced
 Shape = Sequence[int] | int | None
 
 
-def check_parameter(value: Any, name: str, **limits: float) -> None:
+def check_parameters(value: Any, name: str, **limits: float) -> None:
     """Unless it is traced, when a bad one shows in the variates."""
     if not is_traced(value) and np.size(value):
         for extreme in (np.min(np.asarray(value)), np.max(np.asarray(value))):
@@ -44,8 +45,8 @@ def read_float_type(dtype: DTypeLike | None) -> tuple[np.dtype, type]:
 class Noise(NamedTuple):
     """Numbered streams of random words, one pair for each position in a shape."""
 
-    high: jax.Array
-    low: jax.Array
+    high: UInt32[Array, ""]
+    low: UInt32[Array, ""]
     shape: tuple[int, ...]
 
     @staticmethod

@@ -13,7 +13,7 @@ from mdjax._base.trees import lenient_promotion
 from mdjax.random._common import (
     Noise,
     Shape,
-    check_parameter,
+    check_parameters,
     log1p_remainder,
     read_float_type,
     read_shape,
@@ -27,8 +27,12 @@ def gamma(
 
     In float32 the tails are right to a probability near 1e-7. A traced `a` that is negative or
     NaN gives NaN, and 0 gives 0.
+
+    Example:
+        >>> print(f"{mdjax.random.gamma(jax.random.key(0), 2.0, (10**5,)).mean():.1f}")
+        2.0
     """
-    check_parameter(a, "a", at_least=0)
+    check_parameters(a, "a", at_least=0)
     result, working = read_float_type(dtype)
     return _gamma(key, jnp.asarray(a, working), read_shape(shape, a=a)).astype(result)
 
@@ -39,9 +43,13 @@ def beta(
     """Beta variates, in place of `jax.random.beta`: X / (X + Y) for two gammas.
 
     The ratio is taken in logarithms, so tiny `a` and `b` give no NaN.
+
+    Example:
+        >>> print(f"{mdjax.random.beta(jax.random.key(0), 2.0, 3.0, (10**5,)).mean():.1f}")
+        0.4
     """
-    check_parameter(a, "a", above=0)
-    check_parameter(b, "b", above=0)
+    check_parameters(a, "a", above=0)
+    check_parameters(b, "b", above=0)
     (result, working), shape = read_float_type(dtype), read_shape(shape, a=a, b=b)
     return _beta(key, jnp.asarray(a, working), jnp.asarray(b, working), shape).astype(result)
 

@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mdjax._base.trees import float_dtype, lenient_promotion
-from mdjax.random._common import Noise, Shape, check_parameter, log1p_remainder, read_shape
+from mdjax.random._common import Noise, Shape, check_parameters, log1p_remainder, read_shape
 
 _LEAST_FOR_REJECTION = 10
 _BLOCK, _BLOCKS = 8, 6  # Below that mean, a count over 48 has a probability under 1e-17.
@@ -25,11 +25,15 @@ def poisson(
 
     Any key type will do, and large means keep their accuracy in float32. As in JAX, a traced
     `lam` that is negative or NaN gives -1; so does one too large for `dtype`.
+
+    Example:
+        >>> print(f"{mdjax.random.poisson(jax.random.key(0), 3.0, (10**5,)).mean():.1f}")
+        3.0
     """
     result = jax.dtypes.canonicalize_dtype(int if dtype is None else dtype)
     if not jnp.issubdtype(result, jnp.integer):
         raise TypeError(f"dtype must be an integer type; got {result}.")
-    check_parameter(lam, "lam", at_least=0, below=_largest_mean(result))
+    check_parameters(lam, "lam", at_least=0, below=_largest_mean(result))
     return _poisson(key, jnp.asarray(lam, float_dtype()), read_shape(shape, lam=lam), result)
 
 

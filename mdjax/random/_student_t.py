@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from mdjax.random._common import Noise, Shape, check_parameter, read_float_type, read_shape
+from mdjax.random._common import Noise, Shape, check_parameters, read_float_type, read_shape
 
 
 def student_t(
@@ -18,8 +18,12 @@ def student_t(
 
     Bailey's (1994) polar form, sqrt(df * (U**(-2/df) - 1)) * cos(2 pi V), is exact and needs no
     rejection loop. In float32, U has 32 bits, so the tails are right to a probability near 1e-9.
+
+    Example:
+        >>> print(f"{mdjax.random.student_t(jax.random.key(0), 12.0, (10**5,)).var():.1f}")
+        1.2
     """
-    check_parameter(df, "df", above=0)
+    check_parameters(df, "df", above=0)
     result, working = read_float_type(dtype)
     return _bailey(key, jnp.asarray(df, working), read_shape(shape, df=df)).astype(result)
 

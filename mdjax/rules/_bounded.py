@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_numbers
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.status import Status
@@ -29,6 +30,11 @@ def bounded(low: Any, high: Any) -> Rule:
 
     Args:
         low, high: numbers, or arrays or trees with one for each component of a draw.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.bounded(0, 1)
+        >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
+        0.5
     """
     lows, highs = require_numbers(low, "low"), require_numbers(high, "high")
     if len(lows) != len(highs) and 1 not in (len(lows), len(highs)):
@@ -41,9 +47,11 @@ def bounded(low: Any, high: Any) -> Rule:
 
 class _Memory(NamedTuple):
     past: Moments
-    bets: Any  # the sum of the bets on all draws; this and the rest have one row a cell
-    offset: Any  # the bet-weighted mean minus the plain one, so a large mean costs no digits
-    penalty: Any
+    bets: Float[Array, "cells components"]  # their sum over all draws
+    offset: Float[
+        Array, "cells components"
+    ]  # the bet-weighted mean minus the plain one, so a large mean costs no digits
+    penalty: Float[Array, "cells components"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -24,6 +24,11 @@ def higher_moments(*, min_samples: int = 1024) -> Rule:
 
     Args:
         min_samples: the smallest batch to stop at. One of half that size comes first.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.higher_moments()
+        >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
+        0.5
     """
     least = require_integer(min_samples, "min_samples", at_least=4, below=MAX_SAMPLES)
     return _HigherMoments(least, cached_batches(schedules.geometric(2, first=-(-least // 2))))

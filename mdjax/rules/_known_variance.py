@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base import diagnostics
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_numbers
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, difference, merge, ratio
@@ -18,9 +19,10 @@ from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
-# Shares of delta. None of these bears on the guarantee.
-_FIRST_ROUND = 0.98
-_FAR_REGION = 0.01  # of a round's
+# None of these bears on the guarantee.
+_FIRST_ROUND = 0.98  # its share of delta
+_FAR_REGION = 0.01  # of a round's share
+_BOLDEST = 1.5  # At 3, the bound on the error would keep pace with the far root.
 _HARMLESS_RATIO = 1.1
 
 
@@ -47,13 +49,15 @@ def known_variance(bound: Any = None) -> Rule:
 class _Round(NamedTuple):
     """Sums since the round began, one row a cell."""
 
-    number: Any
-    bets: Any
-    squared_bets: Any  # over the square of `bets`, so that no unit can overflow it
-    offset: Any  # the mean weighted by the bets, less the plain one
-    second_offset: Any  # the same, weighted by their squares
-    scatter: Any  # the sum of bet² (draw - that mean)²
-    variance: Any  # the sum of bet² times the declared variance
+    number: Float[Array, "cells components"]
+    bets: Float[Array, "cells components"]
+    squared_bets: Float[
+        Array, "cells components"
+    ]  # over the square of `bets`, so that no unit can overflow it
+    offset: Float[Array, "cells components"]  # the mean weighted by the bets, less the plain one
+    second_offset: Float[Array, "cells components"]  # the same, weighted by their squares
+    scatter: Float[Array, "cells components"]  # the sum of bet² (draw - that mean)²
+    variance: Float[Array, "cells components"]  # the sum of bet² times the declared variance
 
 
 class _Memory(NamedTuple):
@@ -102,12 +106,15 @@ class _KnownVariance(Rule):
 
         # The bet, and whether to begin a new round, depend on the past alone.
         aim, std = self._aim(past, target), self._declared_std(past)
-        known = (past.n > 0) | (self.bound is not None)
-        bet = jnp.where(known & (aim > 0), 1 / (aim + std * ratio(std, aim)), 0)
         # A sudden rise in the variance can lose more than starting again costs.
         fresh = 2 * jnp.log(2 / _delta_of(old.number + 1, target))
         lost = _penalty(old, target) - aim * old.bets > fresh
         old = _Round(old.number + lost, *(jnp.where(lost, 0, total) for total in old[1:]))
+        # Larger bets could never rule out the far root.
+        largest = jnp.sqrt(_BOLDEST * _far_margin(_delta_of(old.number, target))[1]) / std
+        known = (past.n > 0) | (self.bound is not None)
+        bet = jnp.minimum(1 / (aim + std * ratio(std, aim)), largest)
+        bet = jnp.where(known & (aim > 0), bet, 0)
 
         bets, gap = old.bets + bet * new.n, difference(new, pooled)
         earlier, latest = ratio(old.bets, bets), ratio(bet * new.n, bets)
@@ -136,8 +143,8 @@ class _KnownVariance(Rule):
         curve, apart = r.squared_bets / 6, r.bets * jnp.abs(r.offset - r.second_offset)
         root = jnp.sqrt(1 - 4 * curve * (penalty + apart))
         near, far = 2 * (penalty + apart) / (1 + root) - apart, (1 + root) / (2 * curve) - apart
-        scale = 2 * jnp.log(2 / delta)
-        not_far = 2 * (scale + r.variance) / jnp.sqrt(scale * _FAR_REGION * delta) < far
+        scale, margin = _far_margin(delta)
+        not_far = 2 * (scale + r.variance) / margin < far
         half_width = jnp.where((r.bets > 0) & not_far, near / r.bets, jnp.inf)
 
         mean, std = past.mean + r.offset, self._declared_std(past)
@@ -148,7 +155,7 @@ class _KnownVariance(Rule):
             stop=half_width <= target.tolerance(mean, half_width),
             half_width=half_width,
             std=past.std,
-            n_needed=(past.n + lacking) * (9 / 8),  # to the end of a batch
+            n_needed=jnp.maximum(past.n + lacking, scale / margin) * (9 / 8),  # to a batch's end
             pooled=past,
             mean=mean,
             flags=Flag.VARIANCE_MISMATCH.bits(contradicted) | Flag.DECLARED.bits(contradicted),
@@ -168,6 +175,12 @@ class _KnownVariance(Rule):
 def _delta_of(number: jax.Array, target: Target) -> jax.Array:
     later = (1 - _FIRST_ROUND) * ratio(1.0, number * (number + 1))
     return target.delta * jnp.where(number == 0, _FIRST_ROUND, later)
+
+
+def _far_margin(delta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """W and m, such that bets * |error| stays below 2 (W + variance) / m."""
+    scale = 2 * jnp.log(2 / delta)
+    return scale, jnp.sqrt(scale * _FAR_REGION * delta)
 
 
 def _penalty(r: _Round, target: Target) -> jax.Array:

@@ -39,6 +39,11 @@ def planned(*, min_samples: int | None = None) -> Rule:
             delta below 0.045: 2,818 at 0.01 and 7,504 at 0.001. A component that has not varied
             by then counts as constant. For a slow simulator it may be as low as 16, which
             assumes tails no heavier than an exponential's.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.planned()
+        >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
+        0.5
     """
     if min_samples is not None:
         min_samples = require_integer(min_samples, "min_samples", at_least=16, below=MAX_SAMPLES)
@@ -126,6 +131,7 @@ class _Planned(Rule):
             n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
             least_pilot=least_pilot.max(-1),
             mean=mean,
+            half_width_so_far=mean_error,
         )
 
 

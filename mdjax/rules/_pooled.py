@@ -20,6 +20,11 @@ def pooled(*, min_samples: int = 1024) -> Rule:
 
     Args:
         min_samples: the fewest draws to stop at.
+
+    Example:
+        >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.pooled()
+        >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
+        0.5
     """
     least = require_integer(min_samples, "min_samples", at_least=2, below=MAX_SAMPLES)
     return _Pooled(least, cached_batches(steady_growth))

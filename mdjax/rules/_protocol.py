@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.moments import Moments
 from mdjax._base.status import Status
 from mdjax.rules._batches import Batches
@@ -30,14 +31,14 @@ class Final(enum.Enum):
 
 
 class Target(NamedTuple):
-    eps: jax.Array  # 0 if not given
-    rtol: jax.Array  # likewise
-    std_tol: jax.Array  # likewise
-    delta: jax.Array  # already divided among the components
-    z: jax.Array
-    chains: Any  # that share the draws between them
-    constant: Any  # components that the model's code shows to be so
-    numbers: Any = ()  # that a statistic closes over
+    eps: Float[Array, "cells components"]  # 0 if not given
+    rtol: Float[Array, "cells components"]  # likewise
+    std_tol: Float[Array, "cells components"]  # likewise
+    delta: Float[Array, "cells 1"]  # already divided among the components
+    z: Float[Array, "cells 1"]
+    chains: Int[Array, ""]  # that share the draws between them
+    constant: Bool[Array, "#components"]  # components that the model's code shows to be so
+    numbers: PyTree = ()  # that a statistic closes over
 
     @property
     def judged(self) -> jax.Array:
@@ -54,18 +55,18 @@ class Target(NamedTuple):
 class Batch(NamedTuple):
     """The latest batch of the main path."""
 
-    t: Any
+    t: Int[Array, ""]
     moments: Moments
-    theoretical_variance: Any
+    theoretical_variance: Float[Array, " components"]
     # Only `observe` gets these, if the rule is `by_chain` with several, or its view has bins.
-    chain_sums: Any = None  # (chains, components), less a constant that all chains share
-    counts: Any = None  # (values, bins)
+    chain_sums: Float[Array, "chains components"] | None = None  # less a constant that all share
+    counts: Float[Array, "values bins"] | None = None
 
 
 class Mixing(NamedTuple):
-    burn_in: Any  # draws dropped from each chain
-    ess: Any
-    r_hat: Any
+    burn_in: Float[Array, ""]  # draws dropped from each chain
+    ess: Float[Array, " components"]
+    r_hat: Float[Array, " components"]
 
 
 class Decision(NamedTuple):
@@ -77,6 +78,7 @@ class Decision(NamedTuple):
     least_pilot: jax.Array | float = 0.0  # draws of the main path before which it cannot stop
     pooled: Moments | None = None  # for Final.NONE: the draws behind the estimate
     mean: jax.Array | None = None  # the estimate so far, if Final.NONE or it takes a statistic
+    half_width_so_far: jax.Array | None = None  # of `mean`, if `half_width` is only a plan
     flags: jax.Array | int = 0  # doubts of the rule's own
     inflated: jax.Array | bool = False
     fault: jax.Array | bool = False  # ends the run with the rule's `fault` status

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, merge
 from mdjax._base.trees import float_dtype
@@ -44,7 +45,7 @@ def replicated(*, min_samples: int | None = None) -> Rule:
 
 class _Memory(NamedTuple):
     pooled: Moments
-    chain_sums: Any
+    chain_sums: Float[Array, "chains components"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import host_two_sided_z
@@ -58,24 +59,24 @@ def steady_state(*, min_samples: int | None = None) -> Rule:
 class _Recent(NamedTuple):
     """One row for each batch that is remembered, the latest first."""
 
-    before: jax.Array  # draws
-    n: jax.Array
-    mean: jax.Array  # This and the rest have a last axis of components.
-    std: jax.Array
-    kurtosis: jax.Array
-    offsets: jax.Array  # of each chain's mean from the batch's
+    before: Float[Array, " batches"]  # draws
+    n: Float[Array, " batches"]
+    mean: Float[Array, "batches components"]
+    std: Float[Array, "batches components"]
+    kurtosis: Float[Array, "batches components"]
+    offsets: Float[Array, "batches chains components"]  # of each chain's mean from the batch's
 
 
 class _Pool(NamedTuple):
     """Some of those batches together. Variances and sums are in the unit."""
 
-    n: jax.Array
-    weights: jax.Array
-    unit: jax.Array
-    mean: jax.Array
-    variance: jax.Array
-    kurtosis: jax.Array
-    shares: jax.Array  # (batches, chains, components): what each adds to the mean's error
+    n: Float[Array, ""]
+    weights: Float[Array, " batches"]
+    unit: Float[Array, " components"]
+    mean: Float[Array, " components"]
+    variance: Float[Array, " components"]
+    kurtosis: Float[Array, " components"]
+    shares: Float[Array, "batches chains components"]  # what each adds to the mean's error
 
     @staticmethod
     def of(recent: _Recent, chosen: jax.Array) -> _Pool:

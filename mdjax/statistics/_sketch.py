@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.moments import ratio
 from mdjax._base.trees import array_module, float_dtype, select
 
@@ -25,9 +26,9 @@ _FINEST = 2.0**-100
 
 
 class Lens(NamedTuple):
-    first: Any  # the lower edge of the first inner bin, in widths
-    width: Any
-    guess: Any  # of the quantile, on an edge
+    first: Float[Array, "*values"]  # the lower edge of the first inner bin, in widths
+    width: Float[Array, "*values"]
+    guess: Float[Array, "*values"]  # of the quantile, on an edge
 
     def bin_of(self, x: Any) -> Any:
         xp = array_module((self, x))
@@ -38,12 +39,12 @@ class Lens(NamedTuple):
 class Sketch(NamedTuple):
     """Of one quantile. Ranks count from 1 at the nearer end, where float counts are exact."""
 
-    first: Any
-    width: Any  # 0 until the first batch has shown a range
-    counts: Any
-    low: Any  # of all draws
-    high: Any
-    drawn: Any
+    first: Float[Array, "*values"]
+    width: Float[Array, "*values"]  # 0 until the first batch has shown a range
+    counts: Float[Array, "*values bins"]
+    low: Float[Array, "*values"]  # of all draws
+    high: Float[Array, "*values"]
+    drawn: Float[Array, "*values"]
 
     @staticmethod
     def empty(quantiles: int) -> Sketch:
@@ -136,8 +137,8 @@ class Sketch(NamedTuple):
 
 
 class Level(NamedTuple):
-    tail: Any  # the lesser of p and 1 - p
-    upper: Any  # whether that is the latter
+    tail: Float[Array, "*values"]  # the lesser of p and 1 - p
+    upper: Bool[Array, "*values"]  # whether that is the latter
 
     @staticmethod
     def of(p: tuple[float, ...]) -> Level:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float, PyTree
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.status import Status
@@ -33,9 +34,9 @@ _PATIENCE = 2.0**22
 
 
 class Tangent(NamedTuple):
-    centre: Any  # (components,)
-    value: Any  # (values,); this and the gradient are 0 where either is not finite
-    gradient: Any  # (values, components)
+    centre: Float[Array, " components"]
+    value: Float[Array, " values"]  # This and the gradient are 0 where either is not finite.
+    gradient: Float[Array, "values components"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,11 +80,13 @@ def trace_function(function: Callable[..., Any], draw: Layout) -> tuple[Program,
 
 
 class _Memory(NamedTuple):
-    inner: Any
+    inner: PyTree
     tangent: Tangent
-    blind: Any  # values with no finite tangent
-    bent: Any  # values too far from their tangent over the means' own uncertainty
-    recent: Any  # (batches, 1 + components): a size, then the means
+    blind: Bool[Array, " values"]  # values with no finite tangent
+    bent: Bool[
+        Array, " values"
+    ]  # values too far from their tangent over the means' own uncertainty
+    recent: Float[Array, "batches 1+components"]  # a size, then the means
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.checks import require_number
 from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
@@ -129,7 +130,7 @@ class _Excess(_Counted):
 
 class _Memory(NamedTuple):
     sketches: Sketch
-    rest: Any
+    rest: PyTree
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -159,7 +160,9 @@ class _Sketched(Around):
 
 class _Pooled(NamedTuple):
     moments: Moments
-    clustering: Any  # each batch's autocorrelation of exceedances, times its size
+    clustering: Float[
+        Array, " values"
+    ]  # each batch's autocorrelation of exceedances, times its size
 
 
 class _Quantile(_Sketched):

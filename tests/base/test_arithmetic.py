@@ -11,7 +11,7 @@ from scipy import stats
 
 from mdjax._base.count import Count
 from mdjax._base.moments import Moments, merge
-from mdjax._engine.tally import Frame, Tally, summarise
+from mdjax._engine.power_sums import PowerSums, Scaling, summarise
 from mdjax._results.counts import TracedCount
 
 near_a_word = st.builds(lambda k, d: k * 2**32 + d, st.integers(1, 2**20), st.integers(-3, 3))
@@ -60,14 +60,14 @@ def test_a_count_leaves_jit_exact_and_acts_as_a_number_inside():
 
 @jax.jit
 def moments_of(draws, live):
-    """As the sampler does it: tally, and retry until the frame suits."""
+    """As the sampler does it: powers, and retry until the scaling suits."""
 
     def attempt(carry):
         options = {"previous": None, "centre": None, "variances": None}
-        tally = Tally.of(draws[:, None], live[:, None], carry[1], **options)
-        return summarise(tally.total((0,)), live.sum(dtype=float), carry[1], [])
+        powers = PowerSums.of(draws[:, None], live[:, None], carry[1], **options)
+        return summarise(powers.total((0,)), live.sum(dtype=float), carry[1], [])
 
-    first = attempt((None, Frame.initial(1)))
+    first = attempt((None, Scaling.initial(1)))
     return lax.while_loop(lambda carry: carry[1].retries > 0, attempt, first)[0]
 
 

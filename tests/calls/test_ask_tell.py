@@ -207,14 +207,14 @@ def test_tables_keep_their_names(tmp_path):
     result = mdjax.load(tmp_path / "result")
     assert result.mean[0] == result.mean["wait"] == pytest.approx(5, abs=0.1)
     assert (result.mean - [5, 100]).shape == (2,)
-    assert "mean['cost']" in repr(result)
+    assert "\n  cost " in repr(result)
     bounded = rules.bounded({"wait": -5, "cost": 0}, {"wait": 15, "cost": 200})
     assert ask(frame, bounded, eps=2.0).ok
 
 
 def test_a_slow_simulator_needs_few_runs():
     rng = np.random.default_rng(0)
-    with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in \['failures'\]"):
+    with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in component failures"):
         result = ask(
             lambda n: {"time": rng.normal(10, 0.5, n), "failures": np.zeros(n)},
             rules.planned(min_samples=16),
@@ -228,5 +228,5 @@ def test_a_best_effort_and_a_named_nan():
     result = ask(lambda n: rng.normal(size=n), eps=1e-3, max_samples=5000, best_effort=True)
     assert (result.ok, result.n_samples) == (False, 5000)
     assert result.half_width == pytest.approx(1.96 * result.std / np.sqrt(result.n_final), rel=1e-3)
-    with pytest.raises(mdjax.EstimationError, match=r"in \['b'\].*draw 7 of"):
+    with pytest.raises(mdjax.EstimationError, match=r"in component b.*draw 7 of"):
         ask(lambda n: {"a": np.ones(n), "b": np.where(np.arange(n) == 7, np.inf, 0)}, eps=0.1)

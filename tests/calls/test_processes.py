@@ -104,7 +104,7 @@ address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 assert jax.device_count() == 4
 {calls}
-mdjax._calls.kernel._SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer them.
+mdjax._calls.kernel.SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer them.
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
 if rank == 1:  # This would wait for ever if it needed the other host.
     call("ranges").save(folder + "/alone.npz")

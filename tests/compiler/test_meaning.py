@@ -285,7 +285,7 @@ def test_which_components_are_proved_constant(sample, constant):
 
 def test_a_constant_component_costs_nothing_and_is_named():
     def run(sample, rule=None):
-        with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in \['b'\]:"):
+        with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in component b:"):
             model = mdjax.iid(lambda key: {"a": jr.normal(key), "b": sample(key)})
             return mdjax.estimate(model, rule or mdjax.rules.planned(), KEY, eps=0.05).n_samples
 

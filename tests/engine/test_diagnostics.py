@@ -99,7 +99,7 @@ def test_dependence_that_begins_after_the_pilot_is_flagged_and_named(rule):
         a, b, c = jax.random.normal(key, (3,))
         return {"a": c, "b": a + 0.1 * y * (n > 8000)}, (n + 1, 0.999 * y + 0.0447 * b)
 
-    with pytest.warns(mdjax.DiagnosticWarning, match=r"autocorrelated in \['b'\]:.*burn-in"):
+    with pytest.warns(mdjax.DiagnosticWarning, match=r"autocorrelated in component b:.*burn-in"):
         mdjax.estimate(mdjax.Model(step, (0, 0.0)), rule, KEY, eps=0.008)
 
 
@@ -107,7 +107,7 @@ def test_the_blocks_hold_the_sums_of_the_draws():
     result = mdjax.estimate(gaussian_arch(), rules.pooled(min_samples=20_000), KEY, eps=1.0)
     draws, _ = plain_scan(gaussian_arch(), 0.0, keys_of(KEY, 0, result.n_samples))
     table, (shift, unit, squares) = (
-        result._resumable.paths[f"blocks.main.{name}"][0] for name in ("table", "scale")
+        result._resumables[0].paths[f"blocks.main.{name}"][0] for name in ("table", "scale")
     )
     counts, sums = table[:, 0, table[0, 0] > 0]
     edges = np.cumsum(counts).astype(int)

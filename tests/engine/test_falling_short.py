@@ -99,7 +99,7 @@ def test_a_budget_below_the_pilot_goes_to_the_mean():
 
 def test_the_costliest_component_is_named():
     model = mdjax.iid(lambda key: {"a": jr.normal(key), "b": 100 * jr.normal(key)})
-    with pytest.raises(mdjax.EstimationError, match=r"needed for the tolerance in \['b'\]\."):
+    with pytest.raises(mdjax.EstimationError, match=r"needed for the tolerance in component b\."):
         mdjax.estimate(model, rules.planned(), KEY, eps=0.05, max_samples=10**5)
 
 
@@ -121,7 +121,7 @@ def poisoned(key, x):
 
 @pytest.mark.parametrize(("chains", "seed"), [(1, 0), (1, 1), pytest.param(5, 2, marks=slow)])
 def test_a_non_finite_draw_is_named_and_can_be_replayed(chains, seed):
-    with pytest.raises(mdjax.EstimationError, match=r"fault is in \['bad'\]\.") as caught:
+    with pytest.raises(mdjax.EstimationError, match=r"fault is in component bad\.") as caught:
         mdjax.estimate(
             mdjax.Model(poisoned, 1.0), rules.planned(), jr.key(seed), eps=5e-3, chains=chains
         )
@@ -161,8 +161,8 @@ def test_other_failures_name_their_component():
             mdjax.iid(lambda key: {"a": jr.uniform(key), "b": sample(key)}), rule, KEY, eps=0.05
         )
 
-    with pytest.raises(mdjax.EstimationError, match=r"OUT_OF_BOUNDS.*in \['b'\]\."):
+    with pytest.raises(mdjax.EstimationError, match=r"OUT_OF_BOUNDS.*in component b\."):
         run(jr.normal, rules.bounded(0, 1))
     # As a float32, each of these integers is 1e9.
-    with pytest.raises(mdjax.EstimationError, match=r"UNRESOLVABLE.*in \['b'\]\."):
+    with pytest.raises(mdjax.EstimationError, match=r"UNRESOLVABLE.*in component b\."):
         run(lambda key: 10**9 + jr.randint(key, (), 10, 30), rules.planned())

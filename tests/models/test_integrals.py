@@ -41,7 +41,7 @@ def test_scrambled_points_are_a_net():
             )
             assert len(np.unique(boxes)) == 1024
     assert all(len(np.unique(np.floor(column * 2048))) == 2048 for column in x.T)
-    assert 0 < x.min() and x.max() < 1
+    assert x.min() > 0 and x.max() < 1
 
 
 def test_each_point_is_uniform_and_the_scrambling_is_more_than_a_shift():

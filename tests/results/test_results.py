@@ -1,17 +1,17 @@
-"""What results report, print, convert to and plot."""
+"""What results report, print and convert to, and how they are indexed."""
 
 import pickle
+import re
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import mdjax
-from mdjax import plot, rules
-from tests.support import KEY
+from mdjax import rules
+from tests.support import KEY, assert_same, normal
 
 ARCH = mdjax.models.arch1()
 
@@ -31,6 +31,10 @@ def sweep():
 def test_printing(result, sweep):
     assert f"± {result.half_width:.2g}" in repr(result)
     assert f"{result.n_samples:,} in all" in result._repr_html_()
+    assert re.search(r"eps=0.001, delta=0.3 +100 FAILED: MAX_SAMPLES", repr(sweep))
+    printed = re.search(r"eps=0.02, delta=0.05 +(\S+) ± (\S+)", repr(sweep)).groups()
+    expected = sweep.mean[:, 2, 1].mean(), sweep.half_width[:, 2, 1].mean()
+    assert tuple(map(float, printed)) == pytest.approx(expected, rel=0.05)
     assert "200 of 600: MAX_SAMPLES" in repr(sweep)
 
 
@@ -79,27 +83,63 @@ def test_table_and_xarray_of_tree_draws():
     model = mdjax.iid(lambda key: {"a": jax.random.normal(key, (2,)), "b": jax.random.uniform(key)})
     eps = [{"a": 0.1, "b": 0.05}, {"a": 0.2, "b": 0.1}]
     s = mdjax.sweep(model, rules.pooled(), KEY, eps=eps, n_seeds=3)
-    table = pd.DataFrame(s.to_table()).query("seed == 2 and component == \"['b']\"")
+    table = pd.DataFrame(s.to_table()).query("seed == 2 and component == 'b'")
     assert table["eps"].tolist() == [0.05, 0.1]
     np.testing.assert_array_equal(table["mean"], s.mean["b"][2, :, 0])
     np.testing.assert_array_equal(
-        s.to_xarray()["mean"].sel(component="['a'][1]"), s.mean["a"][..., 1]
+        s.to_xarray()["mean"].sel(component="a[1]"), s.mean["a"][..., 1]
     )
 
 
-def test_plots_show_the_data(result, sweep):
-    _, axes = plt.subplots(1, 3)
-    assert plot.reliability(sweep, 0.0, ax=axes[0]) is axes[0]
-    shown = axes[0].images[0].get_array()
-    np.testing.assert_allclose(shown, sweep.reliability(0.0)[[1, 2, 0]][:, ::-1].T)
-    assert axes[0].collections[0].get_offsets().tolist() == [[0, 0], [0, 1]]
-    shown = plot.complexity(sweep, "total", ax=axes[1]).images[0].get_array()
-    assert shown[0, 0] == pytest.approx(5)
-    lines = plot.variances(result, ax=axes[2]).lines
-    np.testing.assert_array_equal(lines[2].get_ydata(), result.history.empirical_variance)
-    assert len(axes[2].child_axes[0].lines) == 2
-    path = plot.convergence(result, 0.0).lines[0]
-    assert path.get_xdata()[-1] == result.tau**5
-    with pytest.raises(TypeError, match=r"mdjax\.sweep"):
-        plot.reliability(result, 0.0)
-    plt.close("all")
+def test_one_result_has_a_table_but_no_index(result):
+    assert pd.DataFrame(result.to_table())[["eps", "mean"]].values.tolist() == [[0.01, result.mean]]
+    assert result.to_xarray().n_samples == result.n_samples
+    with pytest.raises(TypeError, match="no axis to index"):
+        result[0]
+
+
+def test_the_axis_is_named_for_the_tolerance_that_varies():
+    s = mdjax.sweep(normal(5.0), rules.planned(), KEY, eps=1e-9, rtol=[0.02, 0.01], n_seeds=2)
+    assert s.to_xarray().ok.dims == ("seed", "rtol", "delta") and "seed, rtol, delta" in repr(s)
+
+
+def test_a_vmapped_result_prints_indexes_and_converts(tmp_path):
+    def run(eps):
+        return mdjax.estimate(normal(5.0), rules.planned(), KEY, eps=eps, max_samples=10**5)
+
+    r = jax.vmap(run)(np.array([0.05, 0.001, 0.02]))
+    assert re.search(r"run=2, eps=0.02 +(4.9|5.0)\d+ ± 0.02\n", repr(r))
+    assert re.search(r"run=1, eps=0.001 +FAILED", repr(r))
+    assert_same(r[-1], run(0.02), rtol=1e-4)
+    assert len(r[-1].history.size) == r.tau[-1]
+    np.testing.assert_array_equal(r[r.ok].mean, r.mean[::2])
+    assert r.to_table()["status"].tolist() == ["OK", "MAX_SAMPLES", "OK"]
+    assert r.to_xarray().eps.dims == ("run",) and "(0,): run" in repr(r[:0])
+    r[1:].save(tmp_path / "two")
+    assert repr(mdjax.load(tmp_path / "two")) == repr(r[1:])
+
+
+@pytest.mark.parametrize(
+    "index",
+    np.s_[7, (7, 2, 1), :5, 3:9, (..., 0), (slice(None), slice(1, None)), [4, 2], ([4, 2], 0), None],
+    ids=str,
+)
+def test_a_sweep_is_indexed_like_its_fields(sweep, index):
+    part = sweep[index]
+    for name in ("mean", "n_samples", "status"):
+        np.testing.assert_array_equal(getattr(part, name), getattr(sweep, name)[index])
+    for name, whole in {"eps": sweep.eps[:, None], "delta": sweep.delta}.items():
+        expected = np.broadcast_to(whole, sweep.ok.shape)[index]
+        np.testing.assert_array_equal(part.to_table()[name], np.ravel(expected))
+
+
+def test_what_is_picked_from_a_sweep_knows_where_it_came_from(sweep):
+    np.testing.assert_array_equal(sweep[:, 1:].coverage(0.0), sweep.coverage(0.0)[1:])
+    assert sweep[3:5, 0, 0].to_table()["seed"].tolist() == [3, 4]
+    cell = sweep[7, 2, 1]
+    again = mdjax.estimate(ARCH, rules.empirical(), cell.settings["key"], eps=0.02, delta=0.05)
+    assert_same(cell, again, rtol=1e-4)
+    with pytest.raises(TypeError, match="by position"):
+        sweep["mean"]
+    with pytest.raises(IndexError):
+        sweep[100]

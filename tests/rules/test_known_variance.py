@@ -28,6 +28,12 @@ def test_the_half_width_is_where_the_wealth_of_the_same_draws_reaches_its_thresh
     assert r.half_width == pytest.approx(draws.mean() - lower, rel=1e-3) and r.half_width <= 0.05
 
 
+@pytest.mark.parametrize(("eps", "delta"), [(2.0, 0.05), (20.0, 0.05), (0.2, 1e-6)])
+def test_a_loose_tolerance_or_a_small_delta_still_ends(eps, delta):
+    r = mdjax.estimate(normal(3.0, 1.5), RULE, KEY, eps=eps, delta=delta, max_samples=10**5)
+    assert abs(r.mean - 3) <= r.half_width <= eps
+
+
 def test_draws_that_contradict_the_bound_are_flagged():
     with pytest.warns(mdjax.DiagnosticWarning, match="declared variance"):
         r = mdjax.estimate(normal(3.0, 2.5), RULE, KEY, eps=0.05)
@@ -42,7 +48,7 @@ def test_draws_that_contradict_the_bound_are_flagged():
     ids=["lopsided", "ambush", "Pareto(2.5)"],
 )
 def test_it_covers_where_the_sample_misleads(law):
-    options = {"eps": 0.1 * law.std, "delta": [0.3, 0.01], "n_seeds": 1000}
+    options = {"eps": 0.1 * law.std, "delta": [0.3, 0.01], "n_seeds": 1000, "max_samples": 1e5}
     assert_covers(mdjax.sweep(law.model, rules.known_variance(), KEY, **options), law.mean)
 
 

@@ -6,6 +6,8 @@ import pytest
 
 import mdjax
 from mdjax import rules
+from mdjax._calls import api
+from mdjax._calls.eager import run_eagerly
 from mdjax._calls.runner import Runner
 from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly
 
@@ -21,9 +23,16 @@ RULES = [
 @pytest.fixture
 def batches_drawn(monkeypatch):
     """A function that gives the main-path batches drawn by the latest call, over all seeds."""
-    runners, slices = [], Runner.slices
-    monkeypatch.setattr(Runner, "slices", lambda *args: runners.append(args[0]) or slices(*args))
-    return lambda: runners[-1].batches_done
+    drawn, slices = [], Runner.slices
+
+    def counting(runner):
+        for before, after in slices(runner):
+            drawn[-1] += (after.path.ledger.batch.t - before.path.ledger.batch.t).sum()
+            yield before, after
+
+    monkeypatch.setattr(Runner, "slices", counting)
+    monkeypatch.setattr(api, "run_eagerly", lambda *a, **k: drawn.append(0) or run_eagerly(*a, **k))
+    return lambda: drawn[-1]
 
 
 @pytest.mark.parametrize("rule", RULES, ids=repr)

@@ -15,6 +15,8 @@ import pytest
 
 import mdjax
 from mdjax import rules
+from mdjax._calls.kernel import Kernel
+from tests.store import samples
 from tests.support import KEY, ROOT, assert_same, gaussian_arch, quietly
 
 SAMPLES = ROOT / "tests" / "data"
@@ -97,6 +99,31 @@ def test_version_2_checkpoint_continues(tmp_path):
     path = shutil.copy(SAMPLES / "checkpoint_v2.npz", tmp_path)
     assert (mdjax.load(path).status == mdjax.Status.FINISHING).any()
     assert_same(run(path), run(), rtol=1e-4)
+
+
+def test_version_3_checkpoint_over_params_continues(tmp_path):
+    path = shutil.copy(SAMPLES / "checkpoint_v3.npz", tmp_path)
+    stopped = mdjax.load(path)
+    assert stopped.params["alpha"].tolist() == [0.03, 0.3] and 0 < stopped.ok.mean() < 1
+    assert_same(samples.over_params(path), samples.over_params(None), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", samples.ESTIMATES)
+def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
+    stored, drawn, advance = mdjax.load(SAMPLES / f"{name}.npz"), [], Kernel.advance
+    assert stored.value == pytest.approx(samples.estimate(name).value, rel=1e-3)
+
+    def watched(kernel, seeds, *most_turns):
+        if not most_turns:  # Those are for recognising the model.
+            drawn.append(seeds.path.ledger.batch.t[0])
+        return advance(kernel, seeds, *most_turns)
+
+    monkeypatch.setattr(Kernel, "advance", watched)
+    resumed = samples.estimate(name, tighter=3, resume=stored)
+    assert min(drawn) == stored.tau
+    direct = samples.estimate(name, tighter=3)
+    assert resumed.value == pytest.approx(direct.value, abs=direct.half_width)
 
 
 @pytest.mark.parametrize(
@@ -192,17 +219,16 @@ def test_a_finished_checkpoint_is_a_result_and_can_gain_seeds(tmp_path):
 
 
 def contents(result):
-    record, resumable = result._record, result._resumable
-    arrays = jax.tree.leaves((record, resumable.seeds, resumable.paths))
+    record, resumables = result._record, result._resumables
+    arrays = jax.tree.leaves((record, [(x.seeds, x.paths) for x in resumables]))
     return (
         record.settings.rule,
-        resumable.identity,
-        [*resumable.paths],
+        [(x.identity, [*x.paths]) for x in resumables],
         [np.asarray(x).tobytes() for x in arrays],
     )
 
 
-@pytest.mark.parametrize("sample", sorted(SAMPLES.glob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("sample", sorted(SAMPLES.glob("[cr]*.npz")), ids=lambda path: path.stem)
 def test_a_damaged_sample_is_refused_or_reads_the_same(sample, tmp_path):
     whole, expected, path = sample.read_bytes(), contents(mdjax.load(sample)), tmp_path / "file"
     rng, directory, refusals = np.random.default_rng(0), whole.index(b"PK\x01\x02"), 0

@@ -1,0 +1,27 @@
+"""Run the notebooks and save their outputs in them.
+
+python -m experiments.notebooks [name ...]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+PATHS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+
+
+def execute(path):
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"resources": {"metadata": {"path": folder}}, "record_timing": False}
+        NotebookClient(notebook, timeout=300, coalesce_streams=True, **options).execute()
+    return notebook
+
+
+if __name__ == "__main__":
+    for path in PATHS:
+        if any(name in path.name for name in sys.argv[1:] or [""]):
+            nbformat.write(execute(path), path)

@@ -1,0 +1,92 @@
+"""The rows of a printed result."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from mdjax._base.diagnostics import Flag
+from mdjax._base.layout import titled
+from mdjax._base.status import Status
+from mdjax._results import messages
+from mdjax._results.tables import Table
+
+_MOST_ROWS = 12
+
+Rows = list[tuple[str, str]]
+
+
+def estimates(table: Table, *, over: str | None = None) -> Rows:
+    """A row for each run and component. The axis `over` is averaged, less its failures."""
+    name = "value" if "value" in table.fields else "mean"
+    pooled = table.dims.index(over) if over else None
+    shape = [1 if axis == pooled else size for axis, size in enumerate(table.shape)]
+    varying = {
+        label: column
+        for label, column in table.coordinates.items()
+        if label not in (over, "component") and _varies_between_runs(column, table)
+    }
+    rows = []
+    for index in itertools.islice(np.ndindex(*shape), _MOST_ROWS):
+        runs: Any = tuple(slice(None) if axis == pooled else i for axis, i in enumerate(index))
+        value, width, status = (
+            np.atleast_1d(table.fields[field].at(runs)) for field in (name, "half_width", "status")
+        )
+        answered, text = ~np.isnan(value), ""
+        if answered.any():
+            text = interval(float(value[answered].mean()), float(width[answered].mean()))
+        if len(table.shape) > 1:  # One run says more of its failure, in a row of its own.
+            text = "  ".join(filter(None, [text, _failures(status)]))
+        where = [f"{label}={_text(column.at(index))}" for label, column in varying.items()]
+        if "component" in table.coordinates:
+            label = str(table.coordinates["component"].at(index))
+            where.append(titled(name, label) if label.startswith("[") else label)
+        rows.append((", ".join(where) or name, text))
+    hidden = math.prod(shape) - len(rows)
+    return rows + [("...", f"{hidden:,} more: see to_table()")] * (hidden > 0)
+
+
+def outcomes(result: Any, table: Table) -> Rows:
+    """How many runs ended in each way, at what cost, and with what doubts."""
+    status, draws = np.asarray(result.status), result.n_samples
+    rows = [("shape", f"{status.shape}: {', '.join(table.dims[:-1])}")]
+    for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+        ended, text = Status(code), f"{count:,} of {status.size:,}"
+        rows.append(("OK", text) if ended is Status.OK else ("FAILED", f"{text}: {ended.name}"))
+    if where := messages.in_components(result._record, Flag.AT_FAULT):
+        rows.append(("fault", where.strip()))
+    if (needs := np.asarray(result.n_needed)[status == Status.MAX_SAMPLES]).size:
+        rows.append(("budget", f"{messages.shortfall(float(needs.max()))} That is the costliest."))
+    if status.size:
+        rows.append(("draws", f"{draws.min():,} to {draws.max():,} each"))
+    for name, flag in result.diagnostics._asdict().items():
+        if flag.any():
+            where = messages.in_components(result._record, Flag[name.upper()])
+            rows.append(("check", f"{name}{where}, in {flag.sum():,}"))
+    return rows
+
+
+def interval(mean: float, half_width: float) -> str:
+    """The mean, to the half-width's second digit."""
+    digits = 7
+    if 0 < half_width < math.inf and mean != 0:
+        digits = math.floor(math.log10(abs(mean))) - math.floor(math.log10(half_width)) + 2
+    return f"{mean:#.{min(max(digits, 2), 16)}g} ± {half_width:.2g}"
+
+
+def _varies_between_runs(column: Any, table: Table) -> bool:
+    rows = column.values if len(table.shape) - 1 not in column.axes else column.values[..., 0]
+    return len(set(np.ravel(rows).tolist())) > 1
+
+
+def _failures(statuses: np.ndarray) -> str:
+    failed = statuses[statuses != "OK"]
+    count = f"{len(failed):,} " * (len(statuses) > 1)
+    return f"{count}FAILED: {', '.join(sorted(set(failed)))}" if len(failed) else ""
+
+
+def _text(label: Any) -> str:
+    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)

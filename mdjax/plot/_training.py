@@ -1,0 +1,59 @@
+"""A training run under `optim.stop_when_converged`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from mdjax.optim import FitResult, Report, Status
+from mdjax.plot._common import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = None) -> Axes:
+    """A training run: its bound against the tolerance, its loss, and the steps that were held.
+
+    Args:
+        run: the result of `optim.fit`, or `optim.report` of each step, listed or stacked.
+        ax: where to draw.
+
+    Example:
+        >>> def loss(x, key):
+        ...     return (x - jax.random.normal(key)) ** 2
+        >>> fitted = mdjax.optim.fit(loss, 5.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)
+        >>> ax = mdjax.plot.training(fitted)
+    """
+    reports = run.history if isinstance(run, FitResult) else run
+    if isinstance(reports, list | tuple) and reports:
+        reports = jax.tree.map(lambda *rows: np.stack(rows), *reports)
+    if not isinstance(reports, Report) or np.ndim(reports.status) != 1:
+        raise TypeError(
+            "This plot needs the result of an eager optim.fit, or the optim.report of each step "
+            "of one run."
+        )
+    r, ax = jax.device_get(reports), axes_or_new(ax)
+    news = np.isfinite(r.bound) & (r.bound != np.append(np.nan, r.bound[:-1]))
+    for of_loss, name, colour in ((True, "loss change", "C0"), (False, "gradient norm", "C4")):
+        if (rows := news & (r.of_loss == of_loss)).any():
+            ax.loglog(r.steps[rows], r.bound[rows], ".-", color=colour, label=f"bound on {name}")
+            ax.axhline(r.tolerance[rows][-1], color=colour, linestyle="--", label="tolerance")
+    ends = np.append(r.steps[1:], r.steps[-1])
+    for status, colour in ((Status.MEASURING, "C8"), (Status.CONFIRMING, "C1")):
+        edges = np.flatnonzero(np.diff(np.pad(r.status == status, 1))).reshape(-1, 2)
+        for i, (first, stop) in enumerate(edges):
+            label = None if i else f"held: {status.name.lower()}"
+            ax.axvspan(r.steps[first], ends[stop - 1], color=colour, alpha=0.3, lw=0, label=label)
+    ended = f"{Status(int(r.status[-1])).name} at step {int(r.steps[-1]):,}"
+    ax.set(xlabel="step", ylabel="bound", title=ended)
+    if (rows := news & np.isfinite(r.loss)).any():
+        right = ax.twinx()
+        right.errorbar(r.steps[rows], r.loss[rows], r.loss_half_width[rows], fmt=".:", color="0.4")
+        right.set_ylabel("loss (grey)")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left")
+    return ax

@@ -1,0 +1,159 @@
+"""Sweeps over a model's parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import mdjax
+from mdjax import rules
+from mdjax._calls.kernel import Kernel
+from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal
+
+RULE = rules.planned()
+PARAMS = {"mean": [1.0, -2.0, 3.0], "std": [0.5, 2.0]}
+slow = pytest.mark.slow
+
+
+def sweep(make_model=normal, **options):
+    return mdjax.sweep(
+        make_model, RULE, KEY, **{"params": PARAMS, "eps": 0.05, "n_seeds": 4} | options
+    )
+
+
+@pytest.fixture
+def draws_made(monkeypatch):
+    """For each slice of work, the draws of its cells that ended."""
+    made, advance = [], Kernel.advance
+
+    def counting(kernel, seeds, *limit):
+        after = advance(kernel, seeds, *limit)
+        made.append(after.cells.n_samples.to_numpy()[seeds.cells.open & ~after.cells.open].sum())
+        return after
+
+    monkeypatch.setattr(Kernel, "advance", counting)
+    return made
+
+
+def test_each_point_is_its_own_sweep_with_common_random_numbers():
+    s = sweep()
+    assert s.mean.shape == (3, 2, 4, 1, 1) and s.eps.shape == s.delta.shape == (1,)
+    assert s.params["std"].tolist() == PARAMS["std"] and s.settings["key"] == KEY
+    assert_same(s[1, 0], sweep(normal(-2.0, 0.5), params=None))
+    np.testing.assert_allclose(s.mean[0] - 1, s.mean[2] - 3, atol=1e-6)
+
+
+def test_truth_may_depend_on_the_parameters():
+    s = sweep()
+    expected = (np.abs(s.mean - np.reshape(PARAMS["mean"], (3, 1, 1, 1, 1))) <= 0.05).mean(2)
+    np.testing.assert_array_equal(s.coverage(lambda mean, std: mean), expected)
+    np.testing.assert_array_equal(s.coverage(np.tile(PARAMS["mean"], (2, 1)).T), expected)
+    np.testing.assert_array_equal(s.reliability(1.0)[:, 0, 0, 0] > 0, [True, False, False])
+
+
+def test_labels_reach_the_print_the_table_and_xarray():
+    s = sweep(
+        lambda kind, mean: normal(mean), params={"kind": ["a", "b"], "mean": jnp.array([0.1, 7])}
+    )
+    assert "kind=b, param_mean=7 " in repr(s)
+    row = pd.DataFrame(s.to_table()).query("kind == 'b' and param_mean == 0.1 and seed == 3")
+    assert row["mean"].item() == s.mean[1, 0, 3, 0, 0]
+    assert s.to_xarray()["mean"].sel(kind="b", param_mean=0.1, seed=3) == s.mean[1, 0, 3, 0, 0]
+
+
+def walk(drift, steps):
+    def sample(key):
+        return jax.lax.scan(
+            lambda x, z: (x + drift + z, None), 0.0, jax.random.normal(key, (steps,))
+        )[0]
+
+    return mdjax.iid(sample)
+
+
+def test_numbers_inside_a_loop_compile_once(compilations):
+    sweep(walk, params={"drift": [0.5, 1.5], "steps": [4]})
+    compilations.clear()
+    s = sweep(walk, params={"drift": [1.0, 2.0, 3.0], "steps": [4]}, delta=1e-4)
+    assert not compilations
+    assert s.coverage(lambda drift, steps: drift * steps).all()
+
+
+@slow
+def test_a_parameter_may_set_a_shape():
+    def make_model(size):
+        return mdjax.Model(
+            lambda key, x: (jax.random.uniform(key, (size + 1,)).sum(), x), np.ones(size)
+        )
+
+    s = sweep(make_model, params={"size": [1, 3]}, delta=1e-4)
+    assert s.coverage(lambda size: (size + 1) / 2).all()
+
+
+def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(tmp_path, monkeypatch, draws_made):
+    path, counting = tmp_path / "run.npz", Kernel.advance
+
+    def interrupted(kernel, *arguments):
+        if len(draws_made) >= 6:
+            raise KeyboardInterrupt
+        return counting(kernel, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Kernel, "advance", interrupted)
+        patch.setattr("mdjax._store.checkpoint._WORK_PER_WRITE", 0)
+        sweep(checkpoint=path)
+    stopped, more = mdjax.load(path), PARAMS | {"mean": [9.0, *PARAMS["mean"]]}
+    assert 0 < stopped.ok.sum() < stopped.ok.size
+    draws_made.clear()
+    finished = sweep(checkpoint=path, params=more)
+    assert sum(draws_made) == finished.n_samples.sum() - stopped.n_samples[stopped.ok].sum()
+    assert_same(finished, sweep(params=more), rtol=1e-4)
+
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="has points that params now lacks"):
+        sweep(checkpoint=path)
+    with pytest.raises(ValueError, match="another model"):
+        sweep(
+            lambda mean, std: normal(mean, std if mean < 3 else 1.0), checkpoint=path, params=more
+        )
+    with pytest.raises(ValueError, match="with params mean, std"):
+        sweep(normal(), checkpoint=path, params=None)
+    assert path.read_bytes() == before
+    assert_same(sweep(resume=finished), finished[1:])
+
+
+@slow
+def test_under_jit_and_vmap():
+    def run(key):
+        return mdjax.sweep(normal, RULE, key, params=PARAMS, eps=0.05, n_seeds=4)
+
+    both = jax.jit(jax.vmap(run))(jax.random.split(KEY))
+    assert_same(both[1], run(jax.random.split(KEY)[1]), rtol=1e-4)
+    assert both.to_xarray().ok.dims == ("run", "param_mean", "param_std", "seed", "eps", "delta")
+    assert both.coverage(lambda mean, std: mean).shape == (2, 3, 2, 1, 1)
+    assert_lowers_for_cuda(lambda key: run(key).mean)
+
+
+@pytest.mark.parametrize(
+    ("make_model", "params", "message"),
+    [
+        (normal(), PARAMS, "a function that makes a model from mean, std"),
+        (normal, None, "give params"),
+        (normal, [1.0], "params must be a dict"),
+        (normal, {"mean": 1.0}, "must list at least one"),
+        (normal, {"mean": []}, "must list at least one"),
+        (normal, {"mean": [[1.0, 2.0]]}, "numbers or strings"),
+        (normal, {"mean": range(200), "std": range(200)}, "40,000 points"),
+        (normal, {"men": [1.0]}, "'men'"),
+        (mdjax.models.arch1, {"alpha": [0.1, -1.0]}, r"at the point \{'alpha': -1.0\}"),
+        (lambda n: normal(np.zeros(n)), {"n": [1, 2]}, "draws of one shape"),
+    ],
+)
+def test_bad_params_are_refused(make_model, params, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        sweep(make_model, params=params)
+
+
+def test_traced_params_are_refused():
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda means: sweep(params={"mean": means}))(jnp.ones(2))

@@ -1,0 +1,42 @@
+"""The calls that wrote some of the frozen files in tests/data."""
+
+import jax
+import jax.numpy as jnp
+
+import mdjax
+from mdjax import models, rules
+from tests.support import KEY, gaussian_arch
+
+
+def autoregression(key, x):
+    x = 0.5 * x + jax.random.normal(key)
+    return (x, x**2), x
+
+
+# Made when called, since an older release lacks some of these names.
+ESTIMATES = {
+    "result_v3": lambda: {
+        "model": mdjax.Model(autoregression, 5.0),
+        "rule": rules.steady_state(),
+        "chains": 8,
+        "statistic": lambda m: m[1] - m[0] ** 2,
+    },
+    "quantile_v3": lambda: {"statistic": mdjax.statistics.quantile(0.9)},
+    "shortfall_v3": lambda: {"statistic": mdjax.statistics.expected_shortfall(0.9)},
+    "known_variance_v3": lambda: {"rule": rules.known_variance(1.0)},
+    "sobol_v3": lambda: {
+        "model": models.sobol(lambda u: jnp.sum(u**2) < 1, 8),
+        "rule": rules.replicated(),
+    },
+    "importance_v1": lambda: {"model": models.importance_sampling(lambda z: z[0] > 4, 3)},
+}
+
+
+def estimate(name, tighter=1, **options):
+    call = {"model": mdjax.iid(jax.random.exponential), "rule": rules.planned()} | ESTIMATES[name]()
+    return mdjax.estimate(key=KEY, rtol=0.05 / tighter, max_samples=2**22, **call, **options)
+
+
+def over_params(path):
+    options = {"eps": [0.05, 0.0005], "delta": [0.1], "n_seeds": 3, "checkpoint": path}
+    return mdjax.sweep(gaussian_arch, rules.planned(), KEY, params={"alpha": [0.03, 0.3]}, **options)
