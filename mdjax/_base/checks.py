@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.trees import is_key, is_traced
 
 
@@ -33,7 +34,7 @@ def require_number(
     return number
 
 
-def require_numbers(tree: Any, name: str, **limits: float) -> tuple[float, ...]:
+def require_numbers(tree: PyTree, name: str, **limits: float) -> tuple[float, ...]:
     """All the numbers in a tree of arrays, in the order of a draw's components."""
     leaves = jax.tree.leaves(tree)
     if is_traced(tree) or not leaves:

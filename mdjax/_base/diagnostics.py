@@ -68,10 +68,10 @@ class Flag(enum.IntEnum):
     ANY_COMPONENT = 10  # A file of version 1 does not say which component raised a flag.
     DECLARED = 11  # a cause of VARIANCE_MISMATCH that has its own remedy
 
-    def of(self, bits: Any) -> Any:
+    def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0
 
-    def bits(self, raised: Any) -> jax.Array:
+    def bits(self, raised: Array) -> jax.Array:
         return jnp.where(raised, np.int32(1 << int(self)), np.int32(0))
 
 
@@ -111,7 +111,7 @@ CAUSES = {Flag.AUTOCORRELATED: Flag.REPEATED, Flag.VARIANCE_MISMATCH: Flag.DECLA
 OF_THE_INTERVAL = 1 << Flag.NO_VARIANCE | 1 << Flag.FEW_EXTREMES | 1 << Flag.VARIANCE_MISMATCH
 
 
-def unpack(bits: Any) -> Diagnostics:
+def unpack(bits: Array) -> Diagnostics:
     """From flags with components on their last axis."""
     return Diagnostics(*(Flag[name.upper()].of(bits).any(-1) for name in Diagnostics._fields))
 

@@ -19,7 +19,7 @@ def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     return total, (a - (total - b_part)) + (b - b_part)
 
 
-def ratio(numerator: Any, denominator: Any) -> jax.Array:
+def ratio(numerator: Array, denominator: Array) -> jax.Array:
     """The quotient, or 0 where the denominator is 0."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 
@@ -64,7 +64,7 @@ class Moments(NamedTuple):
     table: Float[Array, "... 18 components"]
 
     @staticmethod
-    def of(averages: Averages, rounding: Averages, low: Any, high: Any) -> Moments:
+    def of(averages: Averages, rounding: Averages, low: Array, high: Array) -> Moments:
         rows = (*averages, *rounding, low, high)
         xp = array_module(rows)
         return Moments(xp.stack(xp.broadcast_arrays(*rows), axis=-2).astype(float_dtype()))

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
@@ -52,10 +53,10 @@ class AskTell:
         self,
         rule: Rule,
         *,
-        eps: Any = None,
+        eps: PyTree = None,
         delta: Any = 0.05,
-        rtol: Any = None,
-        std_tol: Any = None,
+        rtol: PyTree = None,
+        std_tol: PyTree = None,
         statistic: Any = None,
         chains: int | None = None,
         max_samples: int = DEFAULT_MAX_SAMPLES,
@@ -269,7 +270,7 @@ def _absorb(
 
 @functools.partial(jax.jit, static_argnums=0)
 @lenient_promotion()
-def _lens_of(rule: Rule, memory: Any) -> Any:
+def _lens_of(rule: Rule, memory: PyTree) -> Any:
     return rule.lens(memory)
 
 

@@ -9,13 +9,14 @@ import numpy as np
 import xxhash
 from jax.experimental import multihost_utils
 
+from mdjax._base.arrays import PyTree
 from mdjax._compiler.signatures import digest
 
 
 def require_agreement(parts: dict[str, Any]) -> None:
     """Raise in every process if any of these trees of text and arrays differs between them."""
 
-    def mark(tree: Any) -> np.ndarray:
+    def mark(tree: PyTree) -> np.ndarray:
         leaves = [x if isinstance(x, str) else digest(x) for x in jax.tree.leaves(tree)]
         return np.frombuffer(xxhash.xxh3_128_digest(repr(leaves).encode()), np.uint32)
 

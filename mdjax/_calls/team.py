@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mdjax._base.arrays import Array
 from mdjax._base.count import Count
 from mdjax._base.trees import take
 from mdjax._calls.devices import Devices, Placement, compile_step, thread_count
@@ -111,7 +112,7 @@ class Team:
 
 
 def _draw_share(
-    sampler: Sampler, tiling: Tiling, parameters: Parameters, first_chain: Any, *rest: Any
+    sampler: Sampler, tiling: Tiling, parameters: Parameters, first_chain: Array, *rest: Any
 ) -> Drawn:
     return draw_stretch(sampler, tiling, parameters, first_chain[0], *rest)
 

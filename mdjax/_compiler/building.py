@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import NamedSharding
 
+from mdjax._base.arrays import Array
 from mdjax._base.threefry import HASH, hash_words
 from mdjax._base.trees import select
 from mdjax._compiler.program import (
@@ -229,7 +230,7 @@ def _has_refs(closed: Any) -> bool:
     return any(_is_ref(var) for eqn in getattr(closed, "jaxpr", closed).eqns for var in eqn.outvars)
 
 
-def _whole(closed: Any, inputs: Sequence[Any]) -> tuple[Program, list[Any]]:
+def _whole(closed: Any, inputs: Sequence[Array]) -> tuple[Program, list[Any]]:
     def call(consts: list[Any], *arrays: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, consts, *arrays)
 
@@ -276,6 +277,6 @@ def _is_elementwise(closed: Any) -> bool:
     return not moves and len({var.aval.shape for var in closed.jaxpr.invars}) == 1
 
 
-def _jaxpr_of(function: Callable[..., Any], inputs: Sequence[Any]) -> Any:
+def _jaxpr_of(function: Callable[..., Any], inputs: Sequence[Array]) -> Any:
     # A new lambda each time, or JAX would reuse a trace made with stale closed-over values.
     return jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)

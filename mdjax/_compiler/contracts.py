@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from mdjax._base.arrays import Array, PyTree
 from mdjax._base.layout import Layout
 from mdjax._base.trees import float_dtype, is_key
 from mdjax._compiler.program import Program
@@ -50,7 +51,7 @@ def as_array(leaf: Any, name: str) -> Any:
     return leaf
 
 
-def require_dtypes(program: Program, init: list[Any], name: str) -> None:
+def require_dtypes(program: Program, init: list[Array], name: str) -> None:
     slots = program.outputs[len(program.outputs) - len(init) :]
     for slot, leaf in zip(slots, init, strict=True):
         if program.avals[slot].dtype != leaf.dtype:
@@ -88,7 +89,7 @@ def flatten_draw(draw: Any) -> tuple[jax.Array, Layout]:
     return jnp.concatenate(parts), layout
 
 
-def _shapes(tree: Any) -> str:
+def _shapes(tree: PyTree) -> str:
     def describe(leaf: Any) -> str:
         return f"array{leaf.shape}" if hasattr(leaf, "shape") else type(leaf).__name__
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
+from mdjax._base.arrays import Array
 from mdjax._compiler.program import Operation, Program
 
 OPAQUE_SAMPLERS = ("random_binomial", "random_gamma", "random_poisson")
@@ -36,7 +37,7 @@ def cost_of(program: Program, operations: Iterable[Operation]) -> Cost:
     )
 
 
-def _cost(name: str, params: dict[str, Any], inputs: list[Any], outputs: list[Any]) -> Cost:
+def _cost(name: str, params: dict[str, Any], inputs: list[Array], outputs: list[Array]) -> Cost:
     nested = [cost_of(body, body.operations) for body in params.get("bodies", ())]
     nested += [
         _cost(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array
 from mdjax._compiler.batch import Batch, store
 from mdjax._compiler.program import Operation
 
@@ -27,7 +28,7 @@ KNOWN = frozenset(["fence", *ELEMENTWISE, *_RUNNING, *_MOVES])
 _WIDE_ROW = 64  # elements; a loop over narrower rows is all overhead
 
 
-def apply(op: Operation, operands: list[Any], avals: list[Any], batch: Batch) -> list[Any] | None:
+def apply(op: Operation, operands: list[Array], avals: list[Any], batch: Batch) -> list[Any] | None:
     """The results, from operands that all vary; None if `vmap` must do it."""
     shape = (*avals[0].shape, batch.size)
     if op.name == "fence":

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array
 from mdjax._base.threefry import STANDARD, hash_positions, hash_words, is_standard
 from mdjax._compiler.building import Builder, Slots, rewrite
 from mdjax._compiler.program import Operation, Program, Slot
@@ -71,7 +72,9 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
     return None
 
 
-def _bits(high: Any, low: Any, *, bit_width: int, shape: tuple[int, ...], **_: Any) -> list[Any]:
+def _bits(
+    high: Array, low: Array, *, bit_width: int, shape: tuple[int, ...], **_: Any
+) -> list[Any]:
     high, low = hash_positions(high, low, shape)
     if bit_width == 64:
         return [(high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)]

@@ -37,6 +37,9 @@ class Stages:
     wanted: tuple[Slot, ...]  # draw, conditional variance if asked for, each summed leaf's term
     # If every carried leaf only counts, what a draw adds to each. The noise then reads them.
     strides: tuple[Any, ...] = ()
+    # The last summed leaves may be added to at random places. For each of those, `wanted` ends
+    # with the places and the amounts, and a whole chunk's are added at once.
+    scatters: tuple[Operation, ...] = ()
 
     @property
     def independent(self) -> bool:
@@ -88,9 +91,18 @@ def split(step: Program, *, conditional: bool) -> Stages:
             slot = readers[slot][0].outputs[0]
         return not readers[final] and outputs.count(final) == 1
 
+    def scattered_to(slot: Slot, final: Slot) -> bool:
+        ops = [(op.name, op.inputs.count(slot), op.inputs[0], op.outputs) for op in readers[slot]]
+        is_unread = slot not in outputs and not readers[final] and outputs.count(final) == 1
+        is_wide = step.avals[slot].dtype.itemsize >= 4
+        return is_unread and is_wide and ops == [("scatter-add", 1, slot, (final,))]
+
     changed = [i for i, slot in enumerate(state) if after[i] != slot]
-    summed = tuple(i for i in changed if only_added_to(state[i], after[i]))
-    carried = tuple(i for i in changed if i not in summed)
+    dense = [i for i in changed if only_added_to(state[i], after[i])]
+    sparse = [i for i in changed if scattered_to(state[i], after[i])]
+    summed, carried = (*dense, *sparse), tuple(i for i in changed if i not in dense + sparse)
+    scatters = tuple(readers[state[i]][0] for i in sparse)
+    operations = tuple(op for op in operations if not any(op is other for other in scatters))
 
     def stride(slot: Slot, final: Slot) -> Any:
         aval = step.avals[slot]
@@ -106,10 +118,22 @@ def split(step: Program, *, conditional: bool) -> Stages:
         strides = ()
     serial, rest, _ = downstream(operations, [] if strides else moving)
     noise, fixed, random = downstream(rest, [*key, *(moving if strides else [])])
-    wanted = (*observed, *(after[i] for i in summed))
+    places = [slot for op in scatters for slot in op.inputs[1:]]
+    wanted = (*observed, *(after[i] for i in dense), *places)
     read = {*wanted, *(after[i] for i in carried), *(slot for op in serial for slot in op.inputs)}
     noise_outputs = tuple(sorted(read & random))
-    return Stages(step, carried, summed, fixed, noise, serial, noise_outputs, wanted, strides)
+    return Stages(
+        step,
+        carried=carried,
+        summed=summed,
+        fixed=fixed,
+        noise=noise,
+        serial=serial,
+        noise_outputs=noise_outputs,
+        wanted=wanted,
+        strides=strides,
+        scatters=scatters,
+    )
 
 
 def _adds_to(op: Operation, slot: Slot) -> bool:

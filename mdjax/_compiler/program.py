@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from jax import lax
 from jax.extend import core
 
+from mdjax._base.arrays import Array
 from mdjax._compiler.signatures import describe_aval, describe_params, digest
 
 Slot = int
@@ -31,7 +32,7 @@ class Operation(NamedTuple):
     def bodies(self) -> tuple[Program, ...]:
         return self.params.get("bodies", ())
 
-    def __call__(self, *operands: Any) -> list[Any]:
+    def __call__(self, *operands: Any) -> list[Array]:
         if not isinstance(self.primitive, core.Primitive):
             return list(self.primitive(*operands, **self.params))
         result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
@@ -49,11 +50,11 @@ class Program:
     inputs: tuple[Slot, ...]
     outputs: tuple[Slot, ...]
 
-    def bind(self, parameters: Sequence[Any]) -> dict[Slot, Any]:
+    def bind(self, parameters: Sequence[Array]) -> dict[Slot, Any]:
         """The slots known before any input is."""
         return self.literals | dict(zip(self.parameters, parameters, strict=True))
 
-    def __call__(self, parameters: Sequence[Any], *inputs: Any) -> list[Any]:
+    def __call__(self, parameters: Sequence[Array], *inputs: Any) -> list[Array]:
         known = self.bind(parameters) | dict(zip(self.inputs, inputs, strict=True))
         values = execute(self.operations, known)
         return [values[slot] for slot in self.outputs]
@@ -125,7 +126,7 @@ def calls_back(operations: Iterable[Operation]) -> bool:
 
 def run_scan(
     *operands: Any, bodies: tuple[Program], constants: int, carries: int, **options: Any
-) -> list[Any]:
+) -> list[Array]:
     """The operands, and the body's inputs, are the constants, the carries, then the sequences."""
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -137,11 +138,11 @@ def run_scan(
     return [*carry, *rows]
 
 
-def run_while(*operands: Any, bodies: tuple[Program, Program], constants: int) -> list[Any]:
+def run_while(*operands: Any, bodies: tuple[Program, Program], constants: int) -> list[Array]:
     """Both the test and the body take the constants, then the carries."""
     test, body = (functools.partial(program, (), *operands[:constants]) for program in bodies)
     return lax.while_loop(lambda c: test(*c)[0], lambda c: body(*c), list(operands[constants:]))
 
 
-def run_switch(index: Any, *operands: Any, bodies: tuple[Program, ...]) -> list[Any]:
+def run_switch(index: Any, *operands: Any, bodies: tuple[Program, ...]) -> list[Array]:
     return lax.switch(index, [functools.partial(body, ()) for body in bodies], *operands)

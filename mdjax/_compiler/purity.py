@@ -11,6 +11,7 @@ import jax
 import xxhash
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from mdjax._base.arrays import Array
 from mdjax._base.trees import is_traced
 from mdjax._compiler.program import Program, downstream, execute, needed_for
 from mdjax._compiler.signatures import digest
@@ -43,7 +44,7 @@ def require_pure(traced: Traced, retrace: Callable[[], Traced], *, name: str, re
     return mark
 
 
-def _digests(numbers: list[Any]) -> list[bytes | None]:
+def _digests(numbers: list[Array]) -> list[bytes | None]:
     return [None if is_traced(x) or isinstance(x, jax.Ref) else digest(x) for x in numbers]
 
 
@@ -58,7 +59,7 @@ def _numbers(traced: Traced) -> list[Any]:
     return [([*literals(p and p.signature)], _digests(numbers)) for p, numbers in traced]
 
 
-def _frozen_callback(program: Program | None, numbers: list[Any]) -> bool:
+def _frozen_callback(program: Program | None, numbers: list[Array]) -> bool:
     """A `pure_callback` that reads no input is called once for many draws, so it must be pure."""
     if program is None or is_traced(numbers):
         return False

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
+from mdjax._base.arrays import Array
 from mdjax._compiler.batch import Fence
 from mdjax._compiler.hoisting import Stages
 
@@ -15,13 +16,15 @@ class _Limits(NamedTuple):
     cache: int  # elements that the largest of them should stay within
     chunk_time: int  # Even a tiny batch costs a whole chunk.
     stretch_time: int  # A stretch cannot be interrupted.
-    draws: int  # in a chunk, over all lanes
-    lanes: int
+    draws: int  # in a chunk, over all chains of all seeds
+    chains: int  # of all seeds
 
 
 # A CPU wants chunks that stay in cache; an accelerator wants enough work to fill it.
-_CPU = _Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, lanes=256)
-_ACCELERATOR = _Limits(2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, lanes=2**14)
+_CPU = _Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, chains=256)
+_ACCELERATOR = _Limits(
+    2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, chains=2**14
+)
 
 _SUMMING = 16  # elements computed for each component of a draw
 _CALLBACK = 2**20  # its time, in the units of `costs`
@@ -48,7 +51,7 @@ def choose_tiling(
     seeds: int,
     chains: int,
     workers: int,
-    kept: Any,
+    kept: Array,
     platform: str,
     traced: bool,
 ) -> Tiling:
@@ -68,8 +71,8 @@ def choose_tiling(
     own_chains = -(-chains // workers)
     seed_size = sum(leaf.size for leaf in jax.tree.leaves(kept))
     seed_size += own_chains * stages.costs["fixed"].memory
-    lanes = min(limits.lanes, draws // 8 if stages.independent else draws)
-    affordable = min(lanes // own_chains, limits.memory // seed_size)
+    side_by_side = min(limits.chains, draws // 8 if stages.independent else draws)
+    affordable = min(side_by_side // own_chains, limits.memory // seed_size)
     seeds = min(_floor_to_power_of_two(affordable), 1 << (seeds - 1).bit_length())
 
     chunk = _floor_to_power_of_two(draws // (seeds * own_chains))

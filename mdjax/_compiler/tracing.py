@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array
 from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.threefry import STANDARD
@@ -27,7 +28,7 @@ class StateLayout:
     structure: Any
     key_types: tuple[str | None, ...]
 
-    def unflatten(self, leaves: Sequence[Any]) -> Any:
+    def unflatten(self, leaves: Sequence[Array]) -> Any:
         return self.structure.unflatten(
             leaf if impl is None else jax.random.wrap_key_data(leaf, impl=impl)
             for leaf, impl in zip(leaves, self.key_types, strict=True)
@@ -52,16 +53,16 @@ class ModelCode:
 class Parameters(NamedTuple):
     """The numbers that each program closes over."""
 
-    step: list[Any]
-    adapt: list[Any]
-    theory: list[Any]
-    start: list[Any]
+    step: list[Array]
+    adapt: list[Array]
+    theory: list[Array]
+    start: list[Array]
 
 
 class TracedModel(NamedTuple):
     code: ModelCode
     parameters: Parameters
-    init: list[Any]
+    init: list[Array]
     fingerprint: str = ""
 
     def programs(self) -> purity.Traced:
@@ -104,7 +105,7 @@ def _trace(model: Model) -> TracedModel:
     integers: list[bool] = []
     key_type = jax.eval_shape(lambda: jax.random.key(0, impl=STANDARD))
 
-    def step(key: jax.Array, *leaves: jax.Array) -> list[Any]:
+    def step(key: jax.Array, *leaves: jax.Array) -> list[Array]:
         state = state_layout.unflatten(leaves)
         pair = contracts.call(model.step, "step(key, state)", key, state)
         contracts.require_pair(pair)
@@ -135,7 +136,7 @@ def _trace(model: Model) -> TracedModel:
 
     def changed(
         name: str, signature: str, leaves: Sequence[jax.Array], *key: jax.Array
-    ) -> list[Any]:
+    ) -> list[Array]:
         state = state_layout.unflatten(leaves)
         new_state = contracts.call(getattr(model, name), signature, *key, state)
         after = contracts.state_leaves(new_state, state, f"{name} must return the state")
@@ -144,13 +145,13 @@ def _trace(model: Model) -> TracedModel:
             for new, old in zip(after, leaves, strict=True)
         ]
 
-    def adapt(*leaves: jax.Array) -> list[Any]:
+    def adapt(*leaves: jax.Array) -> list[Array]:
         return changed("adapt", "adapt(state)", leaves)
 
-    def start(key: jax.Array, *leaves: jax.Array) -> list[Any]:
+    def start(key: jax.Array, *leaves: jax.Array) -> list[Array]:
         return changed("start", "start(key, state)", leaves, key)
 
-    def theory(start: jax.Array, size: jax.Array) -> list[Any]:
+    def theory(start: jax.Array, size: jax.Array) -> list[Array]:
         name = "theoretical_variance(start, size)"
         return [
             layouts[-1].spread(contracts.call(model.theoretical_variance, name, start, size), name)

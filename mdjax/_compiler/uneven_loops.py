@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array
 from mdjax._compiler.batch import Batch, store
 
 _TILE = 512  # draws that turn together while the others wait
@@ -21,7 +22,7 @@ _TRUSTED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 class UnevenLoop(NamedTuple):
     passes: Callable[[list[Any], Batch], jax.Array]  # operands -> which draws go on
     advance: Callable[[list[Any], Batch], list[Any]]  # operands -> carries
-    operands: list[Any]  # the constants, then the carries, which all vary
+    operands: list[Array]  # the constants, then the carries, which all vary
     varying: list[bool]
     constants: int
     hazardous: bool  # The body must not see a draw that has finished.
@@ -105,7 +106,7 @@ class _Visit(NamedTuple):
     taken: Any  # draws that have been given a place
     draws: Any  # the one in each place of the tile
     inside: list[Any]  # their operands
-    results: list[Any]
+    results: list[Array]
 
 
 def _count_before(mask: jax.Array) -> jax.Array:

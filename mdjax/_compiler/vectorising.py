@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from mdjax._base.arrays import Array
 from mdjax._base.trees import is_key
 from mdjax._compiler import draws_last
 from mdjax._compiler.batch import Batch
@@ -30,7 +31,7 @@ def run(
     varying: dict[Slot, Any],
     outputs: Sequence[Slot],
     spread: Sequence[bool] | None = None,
-) -> list[Any]:
+) -> list[Array]:
     """Some of a program's operations. Every output varies, or else those that `spread` marks."""
     values, varies = shared | varying, varying_slots(program, operations, varying)
     read = {*outputs, *(slot for op in operations for slot in op.inputs)}
@@ -51,7 +52,9 @@ def run(
     return _widen([values[s] for s in outputs], [s in varies for s in outputs], wanted, batch)
 
 
-def over_rows(program: Program, parameters: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+def over_rows(
+    program: Program, parameters: Sequence[Array], inputs: Sequence[Array]
+) -> list[Array]:
     """As `vmap` of the program, but for what `vmap` changes."""
     batch = Batch(len(inputs[0]), fence=None)
     rows = [jnp.moveaxis(x, 0, batch.axis) for x in inputs]
@@ -69,8 +72,8 @@ def is_hazardous(operations: Iterable[Operation]) -> bool:
 
 
 def _call(
-    body: Program, operands: Sequence[Any], before: Flags, after: Flags, batch: Batch
-) -> list[Any]:
+    body: Program, operands: Sequence[Array], before: Flags, after: Flags, batch: Batch
+) -> list[Array]:
     shared = dict(body.literals)
     varying: dict[Slot, Any] = {}
     for slot, value, varies in zip(body.inputs, operands, before, strict=True):
@@ -79,14 +82,19 @@ def _call(
     return run(body, body.operations, batch, spread=after, **options)
 
 
-def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], batch: Batch) -> list[Any]:
+def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], batch: Batch) -> list[Array]:
     triples = zip(values, have, want, strict=True)
     return [batch.spread(x) if wanted and not varies else x for x, varies, wanted in triples]
 
 
 def _primitive(
-    op: Operation, operands: list[Any], before: Flags, after: Flags, avals: list[Any], batch: Batch
-) -> list[Any]:
+    op: Operation,
+    operands: list[Array],
+    before: Flags,
+    after: Flags,
+    avals: list[Any],
+    batch: Batch,
+) -> list[Array]:
     if _defies_vmap(op, operands):
         return _one_at_a_time(op, operands, before, batch)
     everything = [True] * len(before)
@@ -103,7 +111,7 @@ def _primitive(
     return jax.vmap(lambda *values: op(*values), in_axes, out_axes)(*operands)
 
 
-def _defies_vmap(op: Operation, operands: list[Any]) -> bool:
+def _defies_vmap(op: Operation, operands: list[Array]) -> bool:
     """Under vmap, these would run once for all draws, read only the first key, or be refused."""
     has_rbg_key = any("rbg" in str(x.dtype) for x in operands if is_key(x))
     return op.has_effects or any(
@@ -113,8 +121,10 @@ def _defies_vmap(op: Operation, operands: list[Any]) -> bool:
     )
 
 
-def _one_at_a_time(op: Operation, operands: list[Any], before: Flags, batch: Batch) -> list[Any]:
-    def one(i: Any) -> list[Any]:
+def _one_at_a_time(
+    op: Operation, operands: list[Array], before: Flags, batch: Batch
+) -> list[Array]:
+    def one(i: Any) -> list[Array]:
         pairs = zip(operands, before, strict=True)
         return op(
             *(
@@ -123,7 +133,7 @@ def _one_at_a_time(op: Operation, operands: list[Any], before: Flags, batch: Bat
             )
         )
 
-    def add(i: Any, results: list[Any]) -> list[Any]:
+    def add(i: Any, results: list[Array]) -> list[Array]:
         pairs = zip(results, one(i), strict=True)
         return [
             lax.dynamic_update_index_in_dim(all_, x, i, batch.axis % all_.ndim) for all_, x in pairs
@@ -135,13 +145,13 @@ def _one_at_a_time(op: Operation, operands: list[Any], before: Flags, batch: Bat
 
 
 def _scan(
-    op: Operation, operands: list[Any], before: Flags, after: Flags, batch: Batch
-) -> list[Any]:
+    op: Operation, operands: list[Array], before: Flags, after: Flags, batch: Batch
+) -> list[Array]:
     flags, carries = loop_inputs(op, before), op.params["carries"]
     start = op.params["constants"]
     operands = _widen(operands, before, flags, batch)
 
-    def swap(arrays: Sequence[Any], varying: Flags) -> list[Any]:
+    def swap(arrays: Sequence[Any], varying: Flags) -> list[Array]:
         """Between draws first, if they are, and turns first."""
         pairs = zip(arrays, varying, strict=True)
         return [jnp.swapaxes(x, 0, 1) if v and not batch.draws_last else x for x, v in pairs]
@@ -157,16 +167,16 @@ def _scan(
 
 
 def _while(
-    op: Operation, operands: list[Any], before: Flags, batch: Batch, read: Flags
-) -> list[Any]:
+    op: Operation, operands: list[Array], before: Flags, batch: Batch, read: Flags
+) -> list[Array]:
     (test, body), flags, start = op.bodies, loop_inputs(op, before), op.params["constants"]
     operands = _widen(operands, before, flags, batch)
     uneven = varying_outputs(test, flags)[0]
 
-    def passes(operands: list[Any], batch: Batch) -> jax.Array:
+    def passes(operands: list[Array], batch: Batch) -> jax.Array:
         return _call(test, operands, flags, [uneven], batch)[0]
 
-    def advance(operands: list[Any], batch: Batch) -> list[Any]:
+    def advance(operands: list[Array], batch: Batch) -> list[Array]:
         return _call(body, operands, flags, flags[start:], batch)
 
     if uneven:
@@ -180,15 +190,15 @@ def _while(
 
 
 def _switch(
-    op: Operation, operands: list[Any], before: Flags, after: Flags, batch: Batch
-) -> list[Any]:
+    op: Operation, operands: list[Array], before: Flags, after: Flags, batch: Batch
+) -> list[Array]:
     (index, *operands), flags = operands, before[1:]
     if not before[0]:
         branches = [functools.partial(_call, b, operands, flags, after, batch) for b in op.bodies]
         return lax.switch(index, branches)
 
-    def guarded(body: Program, taken: jax.Array) -> list[Any]:
-        def branch() -> list[Any]:
+    def guarded(body: Program, taken: jax.Array) -> list[Array]:
+        def branch() -> list[Array]:
             safe = iter(batch.only(taken, [x for x, v in zip(operands, flags, strict=True) if v]))
             inputs = [next(safe) if v else x for x, v in zip(operands, flags, strict=True)]
             return _call(body, inputs, flags, after, batch)

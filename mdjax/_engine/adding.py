@@ -15,14 +15,16 @@ from mdjax._compiler.tiling import Tiling
 from mdjax._engine.filing import RUN
 from mdjax._engine.power_sums import PowerSums, Scaling
 from mdjax._engine.sampler import Request, Sampler
+from mdjax._engine.scattering import Scatterer
 from mdjax._engine.viewing import Viewer
 
 _PARTS = 4  # Each slot of the power sums takes this many draws of a chunk at once, to save passes.
 
 
 class Running(NamedTuple):
-    powers: PowerSums  # (components, slots)
+    powers: PowerSums
     terms: list[Array]  # of the state's summed leaves, with slots last
+    tables: list[Array]  # those that are added to at random places, one row a lane
     last_draw: Float[Array, "components lanes"]
     draws: Float[Array, "components draws"] | None  # of the latest chunk, if the blocks need them
     counts: Int[Array, " bins"] | None  # of the sampler's view
@@ -36,6 +38,7 @@ class Adder:
         self._sampler, self._tiling, self._request = sampler, tiling, request
         self._sizes, self._opens = sizes, opens
         self._viewer = sampler.view and Viewer(sampler.view, tiling, request.lens, sizes)
+        self._scatterer = Scatterer(sampler.stages, tiling, sizes.ravel())
         self._rows = max(tiling.chunk // _PARTS, 1)
         self._slots = self._rows * sizes.size
 
@@ -54,7 +57,7 @@ class Adder:
 
     def empty(self, last_draw: jax.Array) -> Running:
         sampler, (seeds, chains, components) = self._sampler, last_draw.shape
-        avals = [sampler.stages.step.avals[slot] for slot in sampler.stages.wanted]
+        avals = [sampler.stages.step.avals[slot] for slot in self._dense(sampler.stages.wanted)]
         blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
         blank[0] = jnp.zeros((components, self._slots), last_draw.dtype)
         powers, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
@@ -63,13 +66,15 @@ class Adder:
         draws = jnp.zeros(shape, last_draw.dtype) if kept else None
         counts = self._viewer and self._viewer.no_counts()
         last = last_draw.reshape(-1, components).T
-        return Running(powers.cleared(), [*map(jnp.zeros_like, terms)], last, draws, counts)
+        terms, tables = [*map(jnp.zeros_like, terms)], self._scatterer.empty()
+        return Running(powers.cleared(), terms, tables, last, draws, counts)
 
-    def add(self, running: Running, outputs: list[Any], done: jax.Array) -> Running:
+    def add(self, running: Running, outputs: list[Array], done: jax.Array) -> Running:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""
-        powers, terms, last, kept, counts = running
+        powers, terms, tables, last, kept, counts = running
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
+        tables, outputs = self._scatterer.add(tables, outputs, done), self._dense(outputs)
         raw = outputs[0]
         if self._viewer:
             counts = None if counts is None else self._viewer.count(counts, raw, done)
@@ -84,7 +89,7 @@ class Adder:
             part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
             more, more_terms = self._part(*part, done + i * self._rows)
             powers, terms = powers.plus(more), jax.tree.map(jnp.add, terms, more_terms)
-        return Running(powers, terms, last, None if kept is None else raw, counts)
+        return Running(powers, terms, tables, last, None if kept is None else raw, counts)
 
     def powers(self, running: Running) -> PowerSums:
         """Of (seeds, components)."""
@@ -108,13 +113,16 @@ class Adder:
             else None
         )
 
-    def terms(self, running: Running) -> list[Any]:
+    def terms(self, running: Running) -> list[Array]:
         """With one row a lane."""
         parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in running.terms]
-        return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts]
+        return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts] + running.tables
+
+    def _dense(self, wanted: Any) -> Any:
+        return wanted[: len(wanted) - 2 * len(self._sampler.stages.scatters)]
 
     def _part(
-        self, outputs: list[Any], previous: Any, first_row: Any
+        self, outputs: list[Array], previous: Any, first_row: Any
     ) -> tuple[PowerSums, list[Any]]:
         live, observed = first_row < self._reach, 1 + self._sampler.conditional
         variances = outputs[1] if self._sampler.conditional else None

@@ -37,7 +37,7 @@ def block_shape(chains: int, components: int) -> tuple[int, int, int]:
     return 1 + components, groups, _BLOCKS // groups
 
 
-def span_length(draws: Any, spans: int) -> Any:
+def span_length(draws: Array, spans: int) -> Any:
     """The power of two at which this many spans just hold this many draws."""
     xp = array_module(draws)
     fraction, exponent = xp.frexp(xp.maximum(draws / spans, 1))
@@ -76,7 +76,7 @@ class Place(NamedTuple):
 
 @lenient_promotion()
 def weigh(
-    passes: Passes, drawn: Blocks, place: Place, kept: Any, was: Any, cells: Cells
+    passes: Passes, drawn: Blocks, place: Place, kept: Array, was: Any, cells: Cells
 ) -> tuple[Passes, jax.Array]:
     """Add each seed's stretch, and flag the cells for which it ended a dependent pass.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from mdjax._base import diagnostics
-from mdjax._base.arrays import Array, Float, Int
+from mdjax._base.arrays import Array, Float, Int, PyTree
 from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, ratio
@@ -72,7 +72,7 @@ class Cells(NamedTuple):
         return self.status == int(status)
 
 
-def judge(rule: Rule, criteria: Criteria, batch: Batch, memory: Any) -> tuple[Cells, Interval]:
+def judge(rule: Rule, criteria: Criteria, batch: Batch, memory: PyTree) -> tuple[Cells, Interval]:
     """Every cell as it stands after the latest batch, supposing it had not stopped before.
 
     Also the first cell's interval so far.

@@ -28,7 +28,7 @@ class Chains(NamedTuple):
     before: list[Array]  # its state before that batch, if the rule rewinds; or a second start
 
     @staticmethod
-    def initial(sampler: Sampler, init: list[Any], *, rewinds: bool) -> Chains:
+    def initial(sampler: Sampler, init: list[Array], *, rewinds: bool) -> Chains:
         """Of one seed, before the model's `start`."""
         rounding = [np.zeros(init[i].shape, init[i].dtype) for i in sampler.stages.summed]
         current = ChainState(init, rounding, np.zeros(sampler.components, float_dtype()))
@@ -50,7 +50,7 @@ def start(sampler: Sampler, parameters: Parameters, origin: Count, chains: Chain
     program = sampler.code.start
     assert program is not None
 
-    def started(origin: Count) -> list[Any]:
+    def started(origin: Count) -> list[Array]:
         words = origin[:, None] + keys.START_STREAM + Count.of(np.arange(sampler.chains))
         key = jax.random.wrap_key_data(jnp.stack([words.high, words.low], -1), impl=STANDARD)
         return over_chains(program, parameters.start, key, *chains.after)
@@ -93,7 +93,7 @@ def carry(
     return Chains(select(verdict.opens, reset, current), after, before)
 
 
-def over_chains(program: Program, parameters: list[Any], *inputs: Any) -> list[Any]:
+def over_chains(program: Program, parameters: list[Array], *inputs: Any) -> list[Array]:
     """Run a program on every chain of every seed."""
     seeds, chains = inputs[0].shape[:2]
     rows = [x.reshape(seeds * chains, *x.shape[2:]) for x in inputs]

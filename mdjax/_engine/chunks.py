@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array
 from mdjax._base.count import Count
 from mdjax._compiler import vectorising
 from mdjax._compiler.batch import Batch, store
@@ -25,7 +26,12 @@ from mdjax._compiler.varying import varying_slots
 
 class Chunks:
     def __init__(
-        self, stages: Stages, tiling: Tiling, lanes: int, parameters: list[Any], state: list[Any]
+        self,
+        stages: Stages,
+        tiling: Tiling,
+        lanes: int,
+        parameters: list[Array],
+        state: list[Array],
     ) -> None:
         """Each leaf of `state` has one row a lane."""
         self._stages, self._tiling, self._step = stages, tiling, stages.step
@@ -52,7 +58,9 @@ class Chunks:
     def leave(self, value: jax.Array) -> jax.Array:
         return value[None] if self._lanes.size == 1 else jnp.moveaxis(value, self._lanes.axis, 0)
 
-    def draw(self, carried: list[Any], keys: Count, left: jax.Array) -> tuple[list[Any], list[Any]]:
+    def draw(
+        self, carried: list[Array], keys: Count, left: jax.Array
+    ) -> tuple[list[Any], list[Any]]:
         """The carried leaves after each lane's `left` draws, and the chunk's wanted outputs."""
         stages, step, lanes, rows = self._stages, self._step, self._lanes, self._tiling.chunk
         length = jnp.minimum(left.max(), rows)
@@ -94,7 +102,9 @@ class Chunks:
         carried, columns = lax.fori_loop(np.int32(0), turns, one_row, (carried, blank))
         return carried, [self._flat(column) for column in columns]
 
-    def _over_lanes(self, operations: Any, own: dict[Slot, Any], outputs: list[Slot]) -> list[Any]:
+    def _over_lanes(
+        self, operations: Any, own: dict[Slot, Any], outputs: list[Slot]
+    ) -> list[Array]:
         if self._lanes.size == 1:
             values = execute(operations, self._shared | own)
             return [values[slot] for slot in outputs]
@@ -104,7 +114,7 @@ class Chunks:
 
     def _noise(
         self, inputs: dict[Slot, Any], outputs: tuple[Slot, ...], rows: jax.Array
-    ) -> list[Any]:
+    ) -> list[Array]:
         """From a chunk's keys and counts; the high word may be a scalar. Only `rows` are needed."""
         step, operations, lanes = self._step, self._stages.noise, self._lanes
         read = {*outputs, *(slot for op in operations for slot in op.inputs)}
@@ -113,7 +123,7 @@ class Chunks:
         }
         hazardous = vectorising.is_hazardous(operations)
 
-        def run(words: dict[Slot, Any], own: dict[Slot, Any], live: Any) -> list[Any]:
+        def run(words: dict[Slot, Any], own: dict[Slot, Any], live: Any) -> list[Array]:
             batch = Batch(len(words[step.inputs[1]]), lanes.fence, live if hazardous else None)
             varying = {slot: x for slot, x in words.items() if x.ndim}
             if hazardous:

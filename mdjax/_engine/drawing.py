@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array
 from mdjax._base.count import Count
 from mdjax._base.trees import float_dtype, lenient_promotion
 from mdjax._compiler import vectorising
@@ -39,7 +40,7 @@ def draw_stretch(
     sampler: Sampler,
     tiling: Tiling,
     parameters: Parameters,
-    first_own: Any,
+    first_own: Array,
     request: Request,
     current: ChainState,
 ) -> Drawn:

@@ -5,7 +5,7 @@ The power sums already hold their total, so that is read about once a span, outs
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class Filer:
         table = jnp.zeros((seeds, spans, columns, chains), float_dtype())
         return Filed(table, table[:, 0])
 
-    def file(self, filed: Filed, slots: jax.Array, draws: Any, rows: jax.Array) -> Filed:
+    def file(self, filed: Filed, slots: jax.Array, draws: Array, rows: jax.Array) -> Filed:
         """After so many `rows`, from the running first sums and any draws that were kept."""
         request, sizes = self._request, self._sizes
         sums = slots.reshape(len(slots), -1, sizes.size).sum(1)

@@ -7,7 +7,7 @@ better one. That is rare, and cheaper than reading every chunk twice.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,9 +105,9 @@ def summarise(
     n: jax.Array,
     scaling: Scaling,
     references: list[jax.Array],
-    unpaired: Any = 0,
+    unpaired: Array = 0,
 ) -> tuple[Moments, Scaling]:
-    """The moments of one lane's `n` draws, and its next scaling.
+    """The moments of one seed's `n` draws, and its next scaling.
 
     The moments are void if that scaling's `retries` is positive. `references` are the points
     outside the draws that the sums measured distances from; the range must span them too.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -30,7 +30,7 @@ class Request(NamedTuple):
     place: Place
     lens: PyTree  # for the sampler's view
 
-    def turns(self, chain: Any, chains: int) -> jax.Array:
+    def turns(self, chain: Array, chains: int) -> jax.Array:
         """How many draws of the stretch come before each chain's first: (seeds, chains)."""
         return (chain - self.first_chain[:, None]) % chains
 

@@ -29,7 +29,7 @@ class Totals(NamedTuple):
     counts: Float[Array, "seeds values bins"] | None  # likewise
 
     @staticmethod
-    def of(parts: Unpacked, chain_sums: Any, counts: Any) -> Totals:
+    def of(parts: Unpacked, chain_sums: Any, counts: Array) -> Totals:
         (low, high, sums), (outer_low, outer_high) = parts.powers, parts.outer
         rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
         rows += [jnp.zeros_like(low) if total is None else total for total in sums]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.trees import float_dtype
 from mdjax._compiler.batch import store
 from mdjax._compiler.tiling import Tiling
@@ -15,7 +14,7 @@ from mdjax.rules._protocol import View
 
 
 class Viewer:
-    def __init__(self, view: View, tiling: Tiling, lens: Any, sizes: jax.Array) -> None:
+    def __init__(self, view: View, tiling: Tiling, lens: PyTree, sizes: jax.Array) -> None:
         """Each of (seeds, chains) draws `sizes` times, and each seed has its own `lens`."""
         self._view, self._tiling, self._sizes = view, tiling, sizes
         # A lone seed's draws stay flat, which XLA vectorises best.

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.tracing import Parameters, TracedModel
@@ -89,8 +90,8 @@ def opening_batches(rule: Rule) -> int:
 
 def _probe(model: TracedModel) -> jax.Array:
     @lenient_promotion()
-    def draws(parameters: Parameters, init: list[Any]) -> jax.Array:
-        def step(state: list[Any], key: jax.Array) -> tuple[list[Any], jax.Array]:
+    def draws(parameters: Parameters, init: list[Array]) -> jax.Array:
+        def step(state: list[Array], key: jax.Array) -> tuple[list[Any], jax.Array]:
             draw, _, *state = model.code.step(parameters.step, key, *state)
             return state, draw[:_COMPONENTS]
 

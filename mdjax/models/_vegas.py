@@ -25,8 +25,7 @@ class Sums(NamedTuple):
     """Since the last refinement."""
 
     size: Float[Array, ""]  # of |f J|
-    squares: Float[Array, "dim bins"]  # of f J in the unit
-    counts: Float[Array, "dim bins"]
+    table: Float[Array, "dim bins 2"]  # the squares of f J in the unit, and the draws
 
 
 class VegasState(NamedTuple):
@@ -68,20 +67,22 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
         draw = jax.tree.map(lambda x: jnp.asarray(x).astype(width.dtype) * jacobian, f(point))
 
         size = sum(jnp.abs(x).sum() for x in jax.tree.leaves(draw))
-        chosen = (bins[:, None] == np.arange(_BINS, dtype=np.int32)[None]).astype(width.dtype)
-        terms = Sums(size, chosen * in_units(jnp.asarray(size), state.unit) ** 2, chosen)
-        return draw, state._replace(sums=jax.tree.map(jnp.add, state.sums, terms))
+        square = in_units(jnp.asarray(size), state.unit) ** 2
+        table = state.sums.table.at[axes, bins].add(
+            jnp.stack([square, jnp.ones_like(square)])[None]
+        )
+        return draw, state._replace(sums=Sums(state.sums.size + size, table))
 
     def adapt(state: VegasState) -> VegasState:
-        sums, draws = state.sums, state.sums.counts[0].sum()
-        informed = (sums.squares > 0).any()
-        edges = jnp.where(informed, jax.vmap(_refine)(state.edges, *sums[1:]), state.edges)
+        sums, (squares, counts) = state.sums, jnp.unstack(state.sums.table, axis=-1)
+        draws, refined = counts[0].sum(), jax.vmap(_refine)(state.edges, squares, counts)
+        edges = jnp.where((squares > 0).any(), refined, state.edges)
         following = VegasState(edges, ratio(sums.size, draws), jax.tree.map(jnp.zeros_like, sums))
         return select((draws >= _FEWEST_DRAWS) | (state.unit == 0), following, state)
 
-    zero, table = np.zeros((), float_dtype()), np.zeros((dim, _BINS), float_dtype())
+    zero, table = np.zeros((), float_dtype()), np.zeros((dim, _BINS, 2), float_dtype())
     edges = np.tile(np.linspace(0, 1, _BINS + 1, dtype=float_dtype()), (dim, 1))
-    return Model(step, VegasState(edges, zero, Sums(zero, table, table)), adapt=adapt)
+    return Model(step, VegasState(edges, zero, Sums(zero, table)), adapt=adapt)
 
 
 def _refine(edges: jax.Array, squares: jax.Array, counts: jax.Array) -> jax.Array:

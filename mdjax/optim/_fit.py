@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mdjax._base.arrays import PyTree
+from mdjax._base.arrays import Array, PyTree
 from mdjax._base.checks import read_key, require_integer
 from mdjax._base.progress import Slices, progress_bar
 from mdjax._base.trees import is_traced
@@ -144,9 +144,9 @@ def _run(
     """Advance in short slices, so that the host can show progress and take Ctrl-C."""
     if not is_traced((carry, advance.args)):
         # Inside jit, even a call on concrete values gives tracers.
-        carry = advance(carry, 1, True)
+        carry = advance(carry, until=1, pause=True)
     if is_traced((carry, advance.args)):
-        return advance(carry, until, False), []
+        return advance(carry, until=until, pause=False), []
 
     history: list[Report] = []
     slices = Slices()
@@ -159,7 +159,7 @@ def _run(
             bar.update(slices.reached(int(now.steps)))
             if not is_running(now.status) or now.steps >= until:
                 return carry, history
-            carry = advance(carry, min(slices.next_end(), until), True)
+            carry = advance(carry, until=min(slices.next_end(), until), pause=True)
 
 
 def _last_word(
@@ -242,9 +242,9 @@ def _steps(state: State) -> jax.Array:
     return steps + state.window.size if isinstance(state, StopState) else steps
 
 
-@functools.partial(jax.jit, static_argnums=(0, 5))
+@functools.partial(jax.jit, static_argnames=("train", "pause"))
 def _advance(
-    train: Program, numbers: list[Any], key: jax.Array, carry: Carry, until: int, pause: bool
+    train: Program, numbers: list[Array], key: jax.Array, carry: Carry, *, until: int, pause: bool
 ) -> Carry:
     """Train until the run ends or has used `until` steps. It may `pause` at any news."""
     structure, first = jax.tree.structure(carry), report(carry[1])

@@ -72,14 +72,14 @@ def stop_when_converged(
     if on_gradient and loss_tol is not None:
         delta = delta / 2
     if on_gradient:
-        optimizer = _supervised(optimizer, StopState, (eps, rtol, delta), min_steps)
+        optimizer = _supervised(optimizer, StopState, min_steps, eps=eps, rtol=rtol, delta=delta)
     if loss_tol is not None:
-        optimizer = _supervised(optimizer, LossState, (loss_tol, delta), min_steps)
+        optimizer = _supervised(optimizer, LossState, min_steps, loss_tol=loss_tol, delta=delta)
     return optimizer
 
 
 def _supervised(
-    optimizer: Any, kind: type, settings: tuple[Any, ...], min_steps: Any
+    optimizer: Any, kind: type, min_steps: ArrayLike, **settings: ArrayLike | None
 ) -> optax.GradientTransformationExtraArgs:
     rule, steps = RULES[kind]
     takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
@@ -88,8 +88,8 @@ def _supervised(
     def first_control(params: PyTree) -> Any:
         wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(params))
         dtype = jnp.float64 if wide else jnp.float32
-        numbers = (jnp.array(0 if x is None else x, dtype) for x in settings)
-        return rule.start(*numbers, jnp.asarray(min_steps).astype(jnp.int32))
+        numbers = {name: jnp.array(0 if x is None else x, dtype) for name, x in settings.items()}
+        return rule.start(**numbers, min_steps=jnp.asarray(min_steps).astype(jnp.int32))
 
     def init(params: PyTree) -> State:
         params = trainable(params)
@@ -105,7 +105,7 @@ def _supervised(
         if not jax.tree.leaves(reference(state)):  # an empty group of optax.partition
             updates, inner_state = inner_update(grads, state.inner_state, params)
             return updates, state._replace(inner_state=inner_state)
-        if any(isinstance(x, jax.Array) for x in settings):  # Only these can be scheduled.
+        if any(isinstance(x, jax.Array) for x in settings.values()):  # Only these can change.
             state = _unless_changed(state, rule.differs, first_control(params))
         status = state.control.status
         proposal = propose(status, lambda s: inner_update(grads, s, params), state.inner_state)

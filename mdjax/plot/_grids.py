@@ -95,5 +95,7 @@ def _heat_map(
         dark = (colours[..., :3] @ [0.3, 0.6, 0.1] < 0.5) & np.isfinite(values)
         above: Any = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
         for cell in np.ndindex(values.shape):
-            ax.annotate(str(texts[cell]), cell, color="w" if dark[cell] else "k", size="small", **above)
+            ax.annotate(
+                str(texts[cell]), cell, color="w" if dark[cell] else "k", size="small", **above
+            )
     return ax

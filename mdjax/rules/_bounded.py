@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Float
+from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.checks import require_numbers
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.status import Status
@@ -21,7 +21,7 @@ from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 _LARGEST_BET = 0.75  # The penalty grows without bound as a bet nears 1.
 
 
-def bounded(low: Any, high: Any) -> Rule:
+def bounded(low: PyTree, high: PyTree) -> Rule:
     """A finite-sample guarantee for draws that lie in [low, high].
 
     It holds at every sample size and assumes only the bounds and one conditional mean. The

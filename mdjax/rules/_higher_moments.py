@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
 from mdjax import schedules
+from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches
@@ -45,7 +45,7 @@ class _HigherMoments(Rule):
     def __repr__(self) -> str:
         return f"higher_moments(min_samples={self.min_samples})"
 
-    def decide(self, memory: Any, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         m = batch.moments
         root_n, std, beta = jnp.sqrt(m.n), m.std, m.absolute_skewness
         half_width = target.z * std / root_n

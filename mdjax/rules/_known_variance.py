@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base import diagnostics
-from mdjax._base.arrays import Array, Float
+from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.checks import require_numbers
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, difference, merge, ratio
@@ -26,7 +26,7 @@ _BOLDEST = 1.5  # At 3, the bound on the error would keep pace with the far root
 _HARMLESS_RATIO = 1.1
 
 
-def known_variance(bound: Any = None) -> Rule:
+def known_variance(bound: PyTree = None) -> Rule:
     """A finite-sample guarantee for unbounded draws, given a bound on their conditional variance.
 
     It holds at every sample size, and assumes only that bound and one conditional mean. It costs

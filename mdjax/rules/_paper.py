@@ -5,12 +5,12 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from mdjax import schedules
+from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_number
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches
@@ -83,7 +83,7 @@ class _PaperRule(Rule):
                 "tolerance by, and its inflation is in absolute units. Use eps, or rules.planned()."
             )
 
-    def decide(self, memory: Any, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         moments = batch.moments
         std = {
             "empirical": moments.std,

@@ -45,7 +45,7 @@ class Target(NamedTuple):
         """The components that have a tolerance: with a statistic, only those that it appends."""
         return self.eps < np.inf
 
-    def tolerance(self, mean: jax.Array, uncertainty: Any, std: Any = 0.0) -> jax.Array:
+    def tolerance(self, mean: jax.Array, uncertainty: Array, std: Any = 0.0) -> jax.Array:
         """The loosest of those given. rtol is taken of a lower bound on |mean|."""
         # Constant draws meet any std_tol.
         of_std = jnp.maximum(self.std_tol * std, (self.std_tol > 0) * np.finfo(mean.dtype).tiny)
@@ -100,10 +100,10 @@ class View(abc.ABC):
     bins: ClassVar[int] = 0
 
     @abc.abstractmethod
-    def derive(self, lens: Any, draws: Any) -> Any:
+    def derive(self, lens: PyTree, draws: Array) -> Any:
         """In NumPy or JAX, whichever it is given."""
 
-    def locate(self, lens: Any, draws: Any) -> Any:
+    def locate(self, lens: PyTree, draws: Array) -> Any:
         """Each draw's bin, for each of the values."""
         raise NotImplementedError
 
@@ -155,26 +155,26 @@ class Rule(abc.ABC):
         """What the rule remembers before the first batch, as NumPy arrays."""
         return ()
 
-    def observe(self, memory: Any, batch: Batch, target: Target) -> Any:
+    def observe(self, memory: PyTree, batch: Batch, target: Target) -> Any:
         """What it remembers after this batch."""
         return memory
 
     @abc.abstractmethod
-    def decide(self, memory: Any, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         """Whether to stop after this batch, which `observe` has already seen."""
 
-    def lens(self, memory: Any) -> Any:
+    def lens(self, memory: PyTree) -> Any:
         """For its view, during the next batch."""
         return None
 
-    def project(self, memory: Any, tangent: Any) -> Any:
+    def project(self, memory: PyTree, tangent: Any) -> Any:
         """The memory, given a statistic's new tangent, if old tangents would mislead the rule."""
         return memory
 
-    def finish(self, memory: Any, final: Moments, counts: Any, target: Target) -> jax.Array:
+    def finish(self, memory: PyTree, final: Moments, counts: Array, target: Target) -> jax.Array:
         """The estimate from a final batch."""
         return final.mean
 
-    def inherit(self, memory: Any, cells: Any) -> Any:
+    def inherit(self, memory: PyTree, cells: Any) -> Any:
         """Memories (one row a seed) for a new grid, whose cells continue the given old ones."""
         return memory

@@ -41,7 +41,7 @@ class Tangent(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Linearised(View):
-    def derive(self, lens: Tangent, draws: Any) -> Any:
+    def derive(self, lens: Tangent, draws: Array) -> Any:
         xp, offsets = array_module((lens, draws)), draws - lens.centre
         if len(draws) <= _UNROLLED:
             return lens.value + sum(lens.gradient[:, i] * x for i, x in enumerate(offsets))
@@ -136,7 +136,7 @@ class Smooth(Around):
             patience=jnp.where(first.any(), _PATIENCE, decision.patience),
         )
 
-    def finish(self, memory: _Memory, final: Moments, counts: Any, target: Target) -> jax.Array:
+    def finish(self, memory: _Memory, final: Moments, counts: Array, target: Target) -> jax.Array:
         means = final.mean[: len(memory.tangent.centre)]
         return jnp.concatenate([means, self.function(target.numbers, means)[0]])
 

@@ -104,10 +104,10 @@ class _Counted(View):
 
     bins = BINS
 
-    def locate(self, lens: Lens, draws: Any) -> Any:
+    def locate(self, lens: Lens, draws: Array) -> Any:
         return lens.bin_of(self._of(draws))
 
-    def _of(self, draws: Any) -> Any:
+    def _of(self, draws: Array) -> Any:
         return draws if len(draws) == 1 else draws[np.array(self.sources)]
 
     def _above(self, like: Any) -> np.ndarray:
@@ -116,14 +116,14 @@ class _Counted(View):
 
 
 class _Exceeds(_Counted):
-    def derive(self, lens: Lens, draws: Any) -> Any:
+    def derive(self, lens: Lens, draws: Array) -> Any:
         """Only its correlation is read. It is placed near the quantile for the history's sake."""
         beyond = (self._of(draws) > lens.guess).astype(draws.dtype)
         return lens.guess + INNER * lens.width * (beyond - self._above(draws))
 
 
 class _Excess(_Counted):
-    def derive(self, lens: Lens, draws: Any) -> Any:
+    def derive(self, lens: Lens, draws: Array) -> Any:
         excess = array_module((lens, draws)).maximum(self._of(draws) - lens.guess, 0)
         return lens.guess + excess * (1 / self._above(draws))
 
@@ -240,7 +240,7 @@ class _Shortfall(_Sketched):
     def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
         return self.inner.decide(memory.rest, batch, target)
 
-    def finish(self, memory: _Memory, final: Moments, counts: Any, target: Target) -> jax.Array:
+    def finish(self, memory: _Memory, final: Moments, counts: Array, target: Target) -> jax.Array:
         """Move c from the pilot's quantile to the final batch's own, bin by bin."""
         lens, above = self.lens(memory), 1 - np.array(self.view.levels)
         beyond = jnp.cumsum(counts[:, ::-1], -1)[:, ::-1][:, 2:]  # each inner bin

@@ -66,6 +66,23 @@ def ring_buffer(key, state):
     return x, (buffer.at[i].set(x), (i + 1) % 4)
 
 
+def histograms(key, state):
+    """One has places out of range, and the other repeats them."""
+    x, places = jr.normal(key), jr.randint(key, (3,), 0, 2)
+    counts, rows = (
+        state[0].at[jnp.int32(2 * x + 2)].add(1),
+        state[1].at[places].add(x * DATA[None, :2]),
+    )
+    return x, (counts, rows, state[2] + x)
+
+
+HISTOGRAMS = np.ones(4, "i4"), np.zeros((2, 2), "f4"), 0.0
+
+
+def counter(key, n):
+    return jr.normal(key) + jnp.cos(n * 1.0), n + 3
+
+
 def entry(name, step, init, *, slow=False):
     return pytest.param(mdjax.Model(step, init), id=name, marks=[pytest.mark.slow] * slow)
 
@@ -77,6 +94,8 @@ STEPS = [
     entry("key in state", key_in_state, jr.key(5)),
     entry("rejection", rejection, 0.0),
     entry("sums", sums_and_constants, {"scale": np.ones(2, "f4"), "total": np.zeros(3, "f4")}),
+    entry("histograms", histograms, HISTOGRAMS),
+    entry("counter", counter, 5),
     entry("poisson", lambda key, x: (jr.poisson(key, 3.0 + x), jr.uniform(key)), 0.0, slow=True),
     entry("legacy key in state", key_in_state, jr.PRNGKey(5), slow=True),
     entry("nested jit", jax.jit(gaussian_arch().step), 0.0, slow=True),
@@ -123,6 +142,23 @@ def test_only_the_recurrence_is_serial():
     assert sums.independent
     assert sums.summed == (1,)
     assert stages_of(read_sum, 0.0).carried == (0,)
+    assert stages_of(histograms, HISTOGRAMS).independent
+    assert not stages_of(counter, 5).serial
+
+
+@quietly
+@pytest.mark.slow
+def test_each_chain_keeps_its_own_histograms_and_counter():
+    def step(key, state):
+        (x, tables), (y, n) = histograms(key, state[0]), counter(key, state[1])
+        return x + y, (tables, n)
+
+    model = mdjax.Model(step, (HISTOGRAMS, 5))
+    result = mdjax.estimate(model, ONE_BATCH, KEY, eps=1e6, chains=7)
+    for chain in range(7):
+        _, state = plain_scan(model, model.init, keys_of(KEY, 301, 301, final=True)[chain::7])
+        for ours, theirs in zip(jax.tree.leaves(result.state), jax.tree.leaves(state), strict=True):
+            np.testing.assert_allclose(ours[chain], theirs, atol=1e-4)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])

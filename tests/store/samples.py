@@ -39,4 +39,6 @@ def estimate(name, tighter=1, **options):
 
 def over_params(path):
     options = {"eps": [0.05, 0.0005], "delta": [0.1], "n_seeds": 3, "checkpoint": path}
-    return mdjax.sweep(gaussian_arch, rules.planned(), KEY, params={"alpha": [0.03, 0.3]}, **options)
+    return mdjax.sweep(
+        gaussian_arch, rules.planned(), KEY, params={"alpha": [0.03, 0.3]}, **options
+    )
