@@ -86,7 +86,9 @@ def split(step: Program, *, conditional: bool) -> Stages:
         if dtype.itemsize < 4 or not jnp.issubdtype(dtype, jnp.number):
             return False
         while slot != final:
-            if slot in outputs or len(readers[slot]) != 1 or not _adds_to(readers[slot][0], slot):
+            if slot in outputs or len(readers[slot]) != 1:
+                return False
+            if not _adds_to(readers[slot][0], slot, dtype):
                 return False
             slot = readers[slot][0].outputs[0]
         return not readers[final] and outputs.count(final) == 1
@@ -136,5 +138,7 @@ def split(step: Program, *, conditional: bool) -> Stages:
     )
 
 
-def _adds_to(op: Operation, slot: Slot) -> bool:
+def _adds_to(op: Operation, slot: Slot, dtype: Any) -> bool:
+    if op.name == "convert_element_type":  # as of a Python scalar in `init`
+        return op.params["new_dtype"] == dtype
     return op.name == "add" or (op.name == "sub" and op.inputs[0] == slot)

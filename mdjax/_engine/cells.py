@@ -138,11 +138,15 @@ def _status(
 ) -> tuple[jax.Array, jax.Array]:
     """Each cell's status, where stopping means `stopped`, and the components that caused it."""
     t, moments, shape = batch.t, batch.moments, criteria.target.eps.shape
-    least_mean = jnp.abs(moments.mean) - 4 * moments.std / jnp.sqrt(jnp.maximum(moments.n, 1))
+    mean, error = moments.mean, 4 * moments.std / jnp.sqrt(jnp.maximum(moments.n, 1))
+    if rule.view:  # A batch's mean of the appended components need not be near their value.
+        mean, half_width = Interval.of(decision, batch, shape)
+        error = 2 * half_width
+    least_mean = jnp.abs(mean) - error
     spacing = np.finfo(float_dtype()).eps * least_mean
     rounded = (moments.std > 0) | (criteria.integers & (spacing > 2))
     obstacle = jnp.where(t > 0, decision.obstacle, 0)
-    tolerance = criteria.target.tolerance(moments.mean, 0.0, moments.std)
+    tolerance = criteria.target.tolerance(mean, 0.0, moments.std)
     causes = {
         Status.INVALID_TOLERANCE: ~criteria.valid,
         Status.NON_FINITE: (t > 0) & ~moments.finite,

@@ -46,7 +46,7 @@ def find_regions(
     centres, count, _ = lax.while_loop(lambda s: s[2].any() & (s[1] < MOST_REGIONS), gather, search)
     # Several regions take turns to learn, so a poor start costs more than these steps do.
     wanted = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & (count > 1)
-    steps = wanted * np.int32(min(_DESCENT * dim, _LONGEST_DESCENT))
+    steps = jnp.where(wanted, np.int32(min(_DESCENT * dim, _LONGEST_DESCENT)), 0)
     return lax.map(lambda row: _descend(hits, *row), (centres, steps, for_descents)), count
 
 

@@ -186,6 +186,7 @@ def test_large_values_keep_their_digits():
         ask(lambda n: 2**62 + rng.integers(9, size=n), eps=0.05)
 
 
+@pytest.mark.slow
 def test_tables_keep_their_names(tmp_path):
     rng = np.random.default_rng(0)
 

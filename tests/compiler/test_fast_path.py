@@ -107,7 +107,7 @@ STEPS = [
     entry("data", lambda k, s: (jnp.asarray(DATA)[jr.randint(k, (), 0, 1000)], s), (), slow=True),
     entry("wide", lambda key, s: (jr.normal(key, (252, 100)).mean(0).max(), s), (), slow=True),
     *(
-        entry(f"random {seed}", random_step(seed, recurrent=seed % 2), 0.0, slow=seed > 101)
+        entry(f"random {seed}", random_step(seed, recurrent=seed % 2), 0.0, slow=True)
         for seed in range(100, 110)
     ),
 ]

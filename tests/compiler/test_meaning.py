@@ -145,6 +145,7 @@ def test_the_callers_settings(name):
 
 
 @quietly
+@pytest.mark.slow
 def test_a_float64_callback_and_saving_after_its_context(tmp_path):
     def sample(key):
         def exp(x):  # A float32 would lose all of the noise.

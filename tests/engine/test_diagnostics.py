@@ -45,6 +45,7 @@ def test_an_eager_call_warns_once_at_the_callers_line(name, model, rule, eps):
     assert (result.half_width > eps) == (name == "variance_mismatch")
 
 
+@pytest.mark.slow
 def test_under_jit_they_are_data():
     run = jax.jit(lambda rho: mdjax.estimate(ar1(rho), rules.pooled(), KEY, eps=0.05).diagnostics)
     assert run(0.9).autocorrelated

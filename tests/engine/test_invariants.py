@@ -18,7 +18,7 @@ GRID = {"eps": [0.05, 0.02, 0.05], "delta": [0.05, 0.2], "n_seeds": 5}
 )
 def test_chunk_size_changes_nothing(rule, monkeypatch):
     usual = mdjax.sweep(gaussian_arch(0.4), rule, KEY, **GRID)
-    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(draws=16, lanes=2))
+    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(draws=16, chains=2))
     assert_same(mdjax.sweep(gaussian_arch(0.4), rule, KEY, **GRID), usual, rtol=1e-4)
     np.testing.assert_array_equal(usual.mean[:, 0], usual.mean[:, 2])
 
@@ -36,6 +36,7 @@ def test_a_sweep_works_under_jit_and_vmap():
     np.testing.assert_allclose(cost[1], eager[2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_jit_with_no_traced_argument():
     def run():
         return mdjax.estimate(gaussian_arch(), rules.empirical(), KEY, eps=0.02)
@@ -53,7 +54,7 @@ def test_progress_changes_nothing_and_shows_only_when_wanted(capsys):
     quiet = run(None)
     assert capsys.readouterr().err == ""
     assert_same(run(True), quiet)
-    assert f"{quiet.n_samples / 1000:.1f}k draws" in capsys.readouterr().err
+    assert f"| {quiet.n_samples / 1000:.1f}k/" in capsys.readouterr().err
 
 
 @quietly

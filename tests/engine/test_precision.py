@@ -52,6 +52,7 @@ def test_a_tiny_delta():
     assert r.half_width == pytest.approx(bound / np.sqrt(r.n_final), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_narrow_dtypes_are_accumulated_wider():
     def sample(key):
         u = jax.random.uniform(key)

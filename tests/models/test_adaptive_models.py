@@ -22,7 +22,7 @@ def batches(model, size, count):
         draws, after = jax.vmap(model.step, (0, None))(jax.random.split(key, size), state)
 
         def total(old, new):
-            return old + jnp.nansum(new - old[None], 0) if old.dtype != bool else old
+            return old + jnp.nansum(new - old[None], 0, old.dtype) if old.dtype != bool else old
 
         return model.adapt(jax.tree.map(total, state, after)), draws
 
@@ -36,6 +36,7 @@ def assert_mean(draws, truth):
     assert abs(ratios.mean() - 1) <= SIGMAS * stats.sem(ratios)
 
 
+@pytest.mark.slow
 def test_importance_sampling_finds_a_region_whatever_its_rarity_and_units():
     @jax.jit
     def run(distance, unit):

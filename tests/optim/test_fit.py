@@ -62,6 +62,7 @@ def test_out_of_steps_the_bound_and_the_loss_describe_what_is_returned(tolerance
     assert abs(outcome.loss - (norm**2 + 10) / 2) <= outcome.loss_half_width < 0.5
 
 
+@pytest.mark.slow
 def test_vmap_over_seeds_and_learning_rates():
     keys, rates = jax.random.split(KEY, 2), jnp.array([0.1, 0.01, 5.0])
     grid = jax.vmap(lambda k: jax.vmap(lambda rate: fit(k, optax.sgd(rate)))(rates))(keys)

@@ -44,6 +44,7 @@ def test_holds_leave_training_as_it_was_and_the_end_is_its_average():
     assert params @ params / 2 < min(TOL, np.mean(np.sum(np.square(bare[-500:]), 1)) / 2)
 
 
+@pytest.mark.slow
 def test_the_change_and_the_loss_are_unbiased_on_a_loss_that_is_not_quadratic():
     def loss(x):
         return jnp.exp(-x)

@@ -103,6 +103,7 @@ def test_the_axis_is_named_for_the_tolerance_that_varies():
     assert s.to_xarray().ok.dims == ("seed", "rtol", "delta") and "seed, rtol, delta" in repr(s)
 
 
+@pytest.mark.slow
 def test_a_vmapped_result_prints_indexes_and_converts(tmp_path):
     def run(eps):
         return mdjax.estimate(normal(5.0), rules.planned(), KEY, eps=eps, max_samples=10**5)

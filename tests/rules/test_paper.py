@@ -104,6 +104,7 @@ def test_tau_scales_as_the_paper_proves():
 
 
 @quietly
+@pytest.mark.slow
 def test_the_error_has_the_limiting_normal_law():
     # Fine batches, so that the overshoot (under 1% of the deviation) is far below detection.
     rule = rules.conditional(schedule=mdjax.schedules.geometric(1.02, first=4000), inflation=0)

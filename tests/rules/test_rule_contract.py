@@ -72,7 +72,7 @@ def over_rules(*quick):
     return pytest.mark.parametrize("name", cases)
 
 
-every_rule = over_rules("empirical", "planned", "bounded")
+every_rule = over_rules("empirical", "planned")
 
 
 def test_the_table_holds_every_rule():
@@ -90,7 +90,7 @@ def test_covers_within_its_half_width_and_is_unbiased_if_it_says_so(name):
         assert abs(z_score(s.mean[:, 0, 0], 2.0)) < SIGMAS
 
 
-@over_rules("empirical")
+@over_rules()
 def test_chains_keep_the_coverage_and_the_cost(name):
     one, many = sweep(name, model()), sweep(name, model(), chains=12)
     assert_covers(many, 2.0)
@@ -168,7 +168,7 @@ def test_relative_tolerance(name):
         assert (sweep(name, model(mean=0.0), **options).status == Status.MAX_SAMPLES).all()
 
 
-@over_rules("pooled")
+@over_rules()
 def test_tree_draws_hold_jointly(name):
     def sample(key):
         u = jax.random.uniform(key, (6,))

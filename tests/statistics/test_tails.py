@@ -36,7 +36,7 @@ def test_the_interval_holds_the_order_statistics_of_the_same_draws():
     draws = draws_of(keys_of(KEY, 0, r.n_samples))
     low, high = stats.quantile_test(draws, p=0.9).confidence_interval(0.95)
     assert r.half_width <= 0.02 and r.half_width == pytest.approx((high - low) / 2, rel=0.15)
-    assert r.value == pytest.approx((low + high) / 2, abs=0.15 * r.half_width)
+    assert r.value == pytest.approx((low + high) / 2, abs=0.15 * float(r.half_width))
     assert r.mean == pytest.approx(draws.mean(), abs=1e-6)
 
 
@@ -55,11 +55,13 @@ def test_an_atom_is_found(model, truth):
     assert r.value == pytest.approx(truth, abs=1e-4) and r.n_samples < 10**6
 
 
-def test_units_and_offsets_do_not_matter():
-    for mean, std in [(1e4, 1.0), (0.0, 1e-20), (0.0, 1e15)]:
-        options = {"eps": 0.05 * std, "delta": 1e-4, "statistic": quantile(0.9)}
+@pytest.mark.parametrize("which", [0, pytest.param(1, marks=slow)], ids=["quantile", "shortfall"])
+def test_units_and_offsets_do_not_matter(which):
+    case = cases.tail_cases(None, stats.norm(), 0.9)[which]
+    for mean, std in [(5e4, 1.0), (0.0, 1e-20), (0.0, 1e15)]:
+        options = {"eps": 0.05 * std, "delta": 1e-4, "statistic": case.statistic}
         r = mdjax.estimate(mixture(mean=mean, std=std), RULE, KEY, **options)
-        assert abs(r.value - stats.norm.ppf(0.9, mean, std)) <= 0.05 * std
+        assert abs(r.value - (mean + std * case.truth)) <= 0.05 * std
 
 
 @slow

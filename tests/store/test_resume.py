@@ -6,7 +6,7 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._calls import api
+from mdjax._calls import call
 from mdjax._calls.eager import run_eagerly
 from mdjax._calls.runner import Runner
 from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly
@@ -31,7 +31,9 @@ def batches_drawn(monkeypatch):
             yield before, after
 
     monkeypatch.setattr(Runner, "slices", counting)
-    monkeypatch.setattr(api, "run_eagerly", lambda *a, **k: drawn.append(0) or run_eagerly(*a, **k))
+    monkeypatch.setattr(
+        call, "run_eagerly", lambda *a, **k: drawn.append(0) or run_eagerly(*a, **k)
+    )
     return lambda: drawn[-1]
 
 

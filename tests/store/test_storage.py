@@ -123,7 +123,7 @@ def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
     resumed = samples.estimate(name, tighter=3, resume=stored)
     assert min(drawn) == stored.tau
     direct = samples.estimate(name, tighter=3)
-    assert resumed.value == pytest.approx(direct.value, abs=direct.half_width)
+    assert resumed.value == pytest.approx(direct.value, abs=float(direct.half_width))
 
 
 @pytest.mark.parametrize(
@@ -229,6 +229,7 @@ def contents(result):
 
 
 @pytest.mark.parametrize("sample", sorted(SAMPLES.glob("[cr]*.npz")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_damaged_sample_is_refused_or_reads_the_same(sample, tmp_path):
     whole, expected, path = sample.read_bytes(), contents(mdjax.load(sample)), tmp_path / "file"
     rng, directory, refusals = np.random.default_rng(0), whole.index(b"PK\x01\x02"), 0
