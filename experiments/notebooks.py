@@ -3,6 +3,7 @@
 python -m experiments.notebooks [name ...]
 """
 
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -18,6 +19,9 @@ def execute(path):
     with tempfile.TemporaryDirectory() as folder:
         options = {"resources": {"metadata": {"path": folder}}, "record_timing": False}
         NotebookClient(notebook, timeout=300, coalesce_streams=True, **options).execute()
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        if "text" in output:  # A warning names the kernel's temporary file.
+            output.text = re.sub(r"\S*ipykernel_\d+\S\d+\.py", "<cell>", output.text)
     return notebook
 
 

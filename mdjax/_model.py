@@ -28,7 +28,7 @@ class Model:
             drew in it.
         start: `(key, state) -> state`, applied to `init` once for each chain, with its own key.
 
-    Example:
+    Examples:
         >>> def step(key, x):
         ...     x = jnp.sqrt(0.3 + 0.03 * x**2) * jax.random.normal(key)
         ...     return x, x
@@ -67,7 +67,7 @@ class QuasiModel(Model):
 def iid(sample: Callable[[jax.Array], Any]) -> Model:
     """A model of independent draws, from `sample(key) -> draw`.
 
-    Example:
+    Examples:
         >>> model = mdjax.iid(jax.random.uniform)
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01)
         >>> print(f"{result.mean:.1f}")

@@ -16,7 +16,7 @@ __all__ = ["geometric", "power"]
 def power(exponent: float) -> Callable[[int], float]:
     """m(t) = t ** exponent. The paper uses 5.
 
-    Example:
+    Examples:
         >>> schedule = mdjax.schedules.power(3)
         >>> [round(schedule(t)) for t in (1, 2, 3)]
         [1, 8, 27]
@@ -28,7 +28,7 @@ def power(exponent: float) -> Callable[[int], float]:
 def geometric(ratio: float = 2.0, *, first: int = 32) -> Callable[[int], float]:
     """Batches that start with `first` draws and each grow by the factor `ratio`.
 
-    Example:
+    Examples:
         >>> schedule = mdjax.schedules.geometric(2, first=10)
         >>> [round(schedule(t)) for t in (1, 2, 3)]
         [10, 30, 70]

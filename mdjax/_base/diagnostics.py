@@ -24,7 +24,7 @@ _HARMLESS_VARIANCE_RATIO = 1.5  # turns 95% coverage into 89%
 class DiagnosticWarning(UserWarning):
     """An eager call gave a result whose assumptions look doubtful.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="ignore", category=mdjax.DiagnosticWarning):
         ...     model, rule = mdjax.iid(lambda key: 1.0), mdjax.rules.planned()

@@ -6,7 +6,7 @@ import enum
 class Status(enum.IntEnum):
     """Why a run stopped. Only `OK` carries a guarantee. The numbers are stored in files.
 
-    Example:
+    Examples:
         >>> print(mdjax.Status(0).name, mdjax.Status.OK.message)
         OK The tolerance was met.
     """

@@ -67,7 +67,7 @@ def estimate(
         all_hosts: whether to use the devices of every process of `jax.distributed`, each of
             which must then make the same call. By default, only this process's.
 
-    Example:
+    Examples:
         >>> model = mdjax.iid(lambda key: 4 * (jnp.sum(jax.random.uniform(key, (2,)) ** 2) < 1))
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01)
         >>> print(f"{result.mean:.1f}", result.ok)
@@ -131,7 +131,7 @@ def sweep(
         max_samples: the cap on the draws of each cell.
         resume: an earlier sweep to extend with more points, seeds, cells or a larger budget.
 
-    Example:
+    Examples:
         >>> def make_model(rate):
         ...     return mdjax.iid(lambda key: jax.random.exponential(key) / rate)
         >>> rule, key = mdjax.rules.planned(), jax.random.key(0)
@@ -164,7 +164,7 @@ def sweep(
 def load(path: PathLike) -> Result | SweepResult:
     """Open a saved result or a checkpoint.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1)
         >>> result.save("result.npz")

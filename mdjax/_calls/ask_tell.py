@@ -41,7 +41,7 @@ class AskTell:
         chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
             counts the steps of each, and `tell` takes arrays of shape (steps, chains, ...).
 
-    Example:
+    Examples:
         >>> rng, run = np.random.default_rng(0), mdjax.AskTell(mdjax.rules.planned(), eps=0.01)
         >>> while n := run.ask():
         ...     run.tell(rng.exponential(size=n))

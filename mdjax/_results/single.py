@@ -28,7 +28,7 @@ class Result(Outcome):
 
     Index it as you would index `ok`.
 
-    Example:
+    Examples:
         >>> def run(scale):
         ...     model = mdjax.iid(lambda key: scale * jax.random.exponential(key))
         ...     return mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), rtol=0.01)
@@ -124,7 +124,7 @@ class Result(Outcome):
 class EstimationError(RuntimeError):
     """An eager run failed. `result` holds its status, history and state.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> try:
         ...     mdjax.estimate(model, rule, jax.random.key(0), eps=1e-4, max_samples=10**6)

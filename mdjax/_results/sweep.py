@@ -27,7 +27,7 @@ class SweepResult(Outcome):
     Index it as you would index `ok`. That gives a `SweepResult` if the first seeds and a range of
     tolerances and of deltas are left, and otherwise a `Result` with no history.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> s = mdjax.sweep(model, rule, jax.random.key(0), eps=[0.1, 0.05], n_seeds=200)
         >>> print(s.mean.shape, (s.coverage(0.0) > 0.9).all(), s[7, 1, 0].ok)
@@ -154,7 +154,8 @@ class SweepResult(Outcome):
 
     def _own_axes(self) -> tuple[Axis, ...]:
         name, sizes = self._varying_tolerance(), np.shape(self.ok)[-3:]
-        names = "seed", name if getattr(self, name).ndim == 1 else "tolerance", "delta"
+        is_shared_by_components = getattr(self, name).ndim == self.delta.ndim
+        names = "seed", name if is_shared_by_components else "tolerance", "delta"
         return tuple(Axis(n, tuple(range(size))) for n, size in zip(names, sizes, strict=True))
 
     def _report(self) -> None:

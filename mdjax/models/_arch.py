@@ -15,7 +15,7 @@ def arch1(alpha: ArrayLike = 0.03, beta: ArrayLike = 0.3, nu: ArrayLike = 6) -> 
     The V_k are Student-t with `nu` degrees of freedom, scaled to unit variance. The model offers
     both its conditional and its theoretical variance.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.arch1()
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=0.01)
         >>> print(abs(result.mean) < 0.02)

@@ -34,7 +34,7 @@ def control_variates(
         update: "batch" refits theta after each batch, from that batch alone. "draw" refits it
             after every draw, from all draws so far, which is slower.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.control_variates(lambda u: jnp.exp(u[0]), 1)
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=1e-3)
         >>> print(f"{result.mean:.1f}")

@@ -79,7 +79,7 @@ def importance_sampling(
             search to climb. Without it the search widens the proposal, which finds a half-space
             however rare, but not a small or narrow region in many dimensions.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.importance_sampling(lambda z: z[:2].max() > 4.5, 10)
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), rtol=0.05)
         >>> print(f"{result.mean:.0e}", result.state.regions)

@@ -34,7 +34,7 @@ def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
         f: maps an array of shape `(dim,)` to a draw.
         dim: the dimension, at most 21,201.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.sobol(lambda u: jax.scipy.special.ndtri(u[0]) ** 2, 1)
         >>> result = mdjax.estimate(model, mdjax.rules.replicated(), jax.random.key(0), eps=1e-3)
         >>> round(float(result.mean), 2)

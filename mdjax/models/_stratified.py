@@ -48,7 +48,7 @@ def stratified(
         strata: the number of equal slices of the first coordinate, or one number for each of the
             leading coordinates. Put first the coordinates that matter most.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.stratified(lambda u: jnp.exp(u[0]), 1)
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), eps=1e-3)
         >>> print(f"{result.mean:.1f}")

@@ -46,7 +46,7 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
         f: maps an array of shape `(dim,)` to a draw. The map follows the sum of its magnitudes.
         dim: the dimension.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.vegas(lambda u: jnp.prod(10 * u**9), 2)
         >>> result = mdjax.estimate(model, mdjax.rules.planned(), jax.random.key(0), rtol=0.01)
         >>> round(float(result.mean), 1)

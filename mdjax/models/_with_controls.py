@@ -38,7 +38,7 @@ def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) ->
         sample: `key -> (value, controls)`, a scalar and an array or list shaped like `means`.
         means: the known means of the controls: a number, or a vector.
 
-    Example:
+    Examples:
         >>> def sample(key):
         ...     u = jax.random.uniform(key)
         ...     return jnp.exp(u), u

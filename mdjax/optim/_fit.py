@@ -47,7 +47,7 @@ class FitResult:
         report: The last `Report`.
         history: A `Report` for each change of phase or bound. Empty under `jit` or `vmap`.
 
-    Example:
+    Examples:
         >>> def loss(w, key):
         ...     return (w - 3 - jax.random.normal(key)) ** 2 / 2
         >>> result = mdjax.optim.fit(loss, 0.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)
@@ -104,7 +104,7 @@ def fit(
         progress: Whether to show a bar. By default, on a terminal or in a notebook after a second.
             There is none under `jit` or `vmap`.
 
-    Example:
+    Examples:
         >>> def loss(w, key):
         ...     return (w - 3 - jax.random.normal(key)) ** 2 / 2
         >>> result = mdjax.optim.fit(loss, 0.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)

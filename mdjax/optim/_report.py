@@ -44,7 +44,7 @@ class Report:
         loss: The expected loss at the point that `bound` refers to; NaN without `value=`.
         loss_half_width: Half the width of its normal interval at level `1 - delta`.
 
-    Example:
+    Examples:
         >>> def loss(w, key):
         ...     return (w - 3 - jax.random.normal(key)) ** 2 / 2
         >>> result = mdjax.optim.fit(loss, 0.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)
@@ -103,7 +103,7 @@ def stopped(opt_state: PyTree) -> jax.Array:
     `optax.MultiSteps`, or a flax `TrainState`. If it holds several, as `optax.partition` can, all
     must have stopped; each guarantee then refers to the parameters at the time it was earned.
 
-    Example:
+    Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
         >>> print(mdjax.optim.stopped(state))
         False
@@ -114,7 +114,7 @@ def stopped(opt_state: PyTree) -> jax.Array:
 def report(opt_state: PyTree) -> Report:
     """The phase, bound, steps and loss of the run whose state lies inside `opt_state`.
 
-    Example:
+    Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
         >>> print(mdjax.optim.report(state).steps)
         0

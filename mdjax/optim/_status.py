@@ -8,7 +8,7 @@ import jax
 class Status(enum.IntEnum):
     """Where a run stands. Only `CONVERGED` carries the guarantee.
 
-    Example:
+    Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
         >>> print(mdjax.optim.Status(int(mdjax.optim.report(state).status)).name)
         SCREENING

@@ -61,7 +61,7 @@ def stop_when_converged(
         A transformation whose `update` needs `params`. It passes extra arguments on to
         `optimizer`, and takes `value=` as the loss to show in `report`.
 
-    Example:
+    Examples:
         >>> tx = mdjax.optim.stop_when_converged(optax.adam(1e-2), loss_tol=0.01)
         >>> state = tx.init(params := jnp.ones(3))
         >>> updates, state = tx.update(2 * params, state, params)

@@ -21,7 +21,7 @@ _MOST_TICKS = 12
 def reliability(sweep: SweepResult, truth: PyTree, *, ax: Axes | None = None) -> Axes:
     """A heat map of reliability. A cross marks a cell whose 99% interval lies below 1.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> s = mdjax.sweep(model, rule, jax.random.key(0), eps=[0.1, 0.05], n_seeds=200)
         >>> ax = mdjax.plot.reliability(s, truth=0.0)
@@ -47,7 +47,7 @@ def complexity(
 ) -> Axes:
     """A heat map of `sweep.complexity(kind)`, on a log scale.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> s = mdjax.sweep(model, rule, jax.random.key(0), eps=[0.1, 0.05], n_seeds=200)
         >>> ax = mdjax.plot.complexity(s, "total")

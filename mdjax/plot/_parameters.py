@@ -36,7 +36,7 @@ def estimates(
         component: of a vector, by its label or position.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> def make_model(rate):
         ...     return mdjax.iid(lambda key: jax.random.exponential(key) / rate)
         >>> rule, key = mdjax.rules.planned(), jax.random.key(0)

@@ -37,7 +37,7 @@ def convergence(
         label: for the legend, if several runs share the axes.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.01)
         >>> ax = mdjax.plot.convergence(result, truth=0.0)
@@ -79,7 +79,7 @@ def variances(result: Result, *, component: Component = None, ax: Axes | None = 
         component: of a vector draw, by its label or position.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.models.arch1(), mdjax.rules.empirical()
         >>> ax = mdjax.plot.variances(mdjax.estimate(model, rule, jax.random.key(0), eps=0.01))
     """

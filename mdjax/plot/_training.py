@@ -22,7 +22,7 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
         run: the result of `optim.fit`, or `optim.report` of each step, listed or stacked.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> def loss(x, key):
         ...     return (x - jax.random.normal(key)) ** 2
         >>> fitted = mdjax.optim.fit(loss, 5.0, optax.sgd(0.1), jax.random.key(0), loss_tol=0.01)

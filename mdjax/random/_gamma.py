@@ -28,7 +28,7 @@ def gamma(
     In float32 the tails are right to a probability near 1e-7. A traced `a` that is negative or
     NaN gives NaN, and 0 gives 0.
 
-    Example:
+    Examples:
         >>> print(f"{mdjax.random.gamma(jax.random.key(0), 2.0, (10**5,)).mean():.1f}")
         2.0
     """
@@ -44,7 +44,7 @@ def beta(
 
     The ratio is taken in logarithms, so tiny `a` and `b` give no NaN.
 
-    Example:
+    Examples:
         >>> print(f"{mdjax.random.beta(jax.random.key(0), 2.0, 3.0, (10**5,)).mean():.1f}")
         0.4
     """

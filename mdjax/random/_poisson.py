@@ -26,7 +26,7 @@ def poisson(
     Any key type will do, and large means keep their accuracy in float32. As in JAX, a traced
     `lam` that is negative or NaN gives -1; so does one too large for `dtype`.
 
-    Example:
+    Examples:
         >>> print(f"{mdjax.random.poisson(jax.random.key(0), 3.0, (10**5,)).mean():.1f}")
         3.0
     """

@@ -19,7 +19,7 @@ def student_t(
     Bailey's (1994) polar form, sqrt(df * (U**(-2/df) - 1)) * cos(2 pi V), is exact and needs no
     rejection loop. In float32, U has 32 bits, so the tails are right to a probability near 1e-9.
 
-    Example:
+    Examples:
         >>> print(f"{mdjax.random.student_t(jax.random.key(0), 12.0, (10**5,)).var():.1f}")
         1.2
     """

@@ -29,9 +29,10 @@ def bounded(low: PyTree, high: PyTree) -> Rule:
     the bounds ends the run with `Status.OUT_OF_BOUNDS`.
 
     Args:
-        low, high: numbers, or arrays or trees with one for each component of a draw.
+        low: a number, or an array or tree with one for each component of a draw.
+        high: likewise.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.bounded(0, 1)
         >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
         0.5

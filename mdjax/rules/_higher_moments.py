@@ -25,7 +25,7 @@ def higher_moments(*, min_samples: int = 1024) -> Rule:
     Args:
         min_samples: the smallest batch to stop at. One of half that size comes first.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.higher_moments()
         >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
         0.5

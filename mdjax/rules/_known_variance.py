@@ -37,7 +37,7 @@ def known_variance(bound: PyTree = None) -> Rule:
         bound: on Var(draw | past): a number, or an array or tree with one for each component. By
             default the model's `conditional_variance`, which then need only be an upper bound.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.known_variance(1.0)
         >>> print(mdjax.estimate(model, rule, jax.random.key(0), eps=0.1).ok)
         True

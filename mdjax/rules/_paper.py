@@ -30,7 +30,7 @@ def empirical(*, schedule: Schedule | None = None, inflation: Inflation | None =
         schedule: t -> m(t), the total drawn by the end of batch t. By default t**5.
         inflation: t -> a(t), or a constant, in the units of the draws. By default 1/t.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.empirical()
         >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
         0.5
@@ -41,10 +41,10 @@ def empirical(*, schedule: Schedule | None = None, inflation: Inflation | None =
 def conditional(*, schedule: Schedule | None = None, inflation: Inflation | None = None) -> Rule:
     """As `empirical`, with v(t)**2 the batch's average of the model's `conditional_variance`.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.models.arch1(), mdjax.rules.conditional()
         >>> print(mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).tau)
-        10
+        9
     """
     return _make("conditional", schedule, inflation)
 
@@ -52,10 +52,10 @@ def conditional(*, schedule: Schedule | None = None, inflation: Inflation | None
 def theoretical(*, schedule: Schedule | None = None, inflation: Inflation | None = None) -> Rule:
     """As `empirical`, with v(t)**2 the model's `theoretical_variance` of the batch.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.models.arch1(), mdjax.rules.theoretical()
         >>> print(mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).tau)
-        10
+        9
     """
     return _make("theoretical", schedule, inflation)
 

@@ -40,7 +40,7 @@ def planned(*, min_samples: int | None = None) -> Rule:
             by then counts as constant. For a slow simulator it may be as low as 16, which
             assumes tails no heavier than an exponential's.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.planned()
         >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
         0.5

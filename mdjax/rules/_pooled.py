@@ -21,7 +21,7 @@ def pooled(*, min_samples: int = 1024) -> Rule:
     Args:
         min_samples: the fewest draws to stop at.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.pooled()
         >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
         0.5

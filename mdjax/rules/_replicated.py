@@ -32,7 +32,7 @@ def replicated(*, min_samples: int | None = None) -> Rule:
         min_samples: the fewest points, over all chains, to stop at. By default 128 for each. If
             given, a component that is still constant then counts as such.
 
-    Example:
+    Examples:
         >>> model = mdjax.models.sobol(lambda u: 8 * u.prod(), 3)
         >>> result = mdjax.estimate(model, mdjax.rules.replicated(), jax.random.key(0), eps=1e-4)
         >>> round(float(result.mean), 3)

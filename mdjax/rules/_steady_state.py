@@ -43,7 +43,7 @@ def steady_state(*, min_samples: int | None = None) -> Rule:
         min_samples: the fewest draws, over all chains, to stop at. By default 256 for each,
             and at least 8,192. If given, a component that is still constant then counts as such.
 
-    Example:
+    Examples:
         >>> def step(key, x):
         ...     x = 1 + 0.9 * x + jax.random.normal(key)
         ...     return x, x

@@ -35,7 +35,7 @@ def quantile(p: Any) -> Tail:
     Args:
         p: a probability, or a list of them, which gives the value a leading axis.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.exponential), mdjax.rules.planned()
         >>> tail = mdjax.statistics.quantile(0.95)
         >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1, statistic=tail)
@@ -54,7 +54,7 @@ def expected_shortfall(p: Any) -> Tail:
     Args:
         p: a probability, or a list of them, which gives the value a leading axis.
 
-    Example:
+    Examples:
         >>> model, rule = mdjax.iid(jax.random.exponential), mdjax.rules.planned()
         >>> tail = mdjax.statistics.expected_shortfall(0.95)
         >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1, statistic=tail)

@@ -9,7 +9,7 @@ import mdjax
 from experiments.accuracy import known_variance as cases
 from experiments.accuracy import laws
 from mdjax import rules
-from tests.support import KEY, assert_covers, keys_of, normal
+from tests.support import KEY, assert_covers, keys_of, normal, quietly
 
 RULE = rules.known_variance(4.0)
 
@@ -41,7 +41,7 @@ def test_draws_that_contradict_the_bound_are_flagged():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
+@quietly
 @pytest.mark.parametrize(
     "law",
     [cases.lopsided(0.101), cases.ambush(0.101), cases.declared(laws.pareto(2.5))],

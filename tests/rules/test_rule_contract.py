@@ -66,6 +66,12 @@ def sweep(name, model, **options):
     return mdjax.sweep(model, RULES[name], KEY, **options)
 
 
+def assert_out_of_budget(name, statuses):
+    """The last look of `steady_state` may find a drift by chance."""
+    assert set(statuses.ravel()) - {Status.NOT_MIXED} == {Status.MAX_SAMPLES}
+    assert np.mean(statuses == Status.NOT_MIXED) <= 0.1 * (name == "steady_state")
+
+
 def over_rules(*quick):
     """Each rule compiles anew, so all but the `quick` ones count as slow."""
     cases = [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in RULES]
@@ -94,7 +100,8 @@ def test_covers_within_its_half_width_and_is_unbiased_if_it_says_so(name):
 def test_chains_keep_the_coverage_and_the_cost(name):
     one, many = sweep(name, model()), sweep(name, model(), chains=12)
     assert_covers(many, 2.0)
-    assert many.complexity("total")[2, 1] < 1.1 * one.complexity("total")[2, 1]
+    slack = 2 if name == "replicated" else 1.1  # It doubles its draws.
+    assert many.complexity("total")[2, 1] < slack * one.complexity("total")[2, 1]
     r = mdjax.estimate(
         model(), RULES[name], jax.random.fold_in(KEY, 7), eps=EPS[2], delta=DELTA[1], chains=12
     )
@@ -137,7 +144,7 @@ def test_the_cap_counts_every_draw(name):
     s = sweep(name, model(), max_samples=12_000)
     assert (s.n_samples <= 12_000).all()
     assert np.array_equal(s.ok, sweep(name, model()).n_samples <= 12_000)
-    assert set(s.status[~s.ok]) == {Status.MAX_SAMPLES}
+    assert_out_of_budget(name, s.status[~s.ok])
     assert np.isnan(s.mean[~s.ok]).all()
     assert (s.coverage(2.0) <= s.ok.mean(0)).all()
 
@@ -165,7 +172,7 @@ def test_relative_tolerance(name):
     assert_same(looser, sweep(name, model()), rtol=1e-4)
     if name != "bounded":
         options = {"eps": None, "rtol": EPS, "max_samples": 20_000}
-        assert (sweep(name, model(mean=0.0), **options).status == Status.MAX_SAMPLES).all()
+        assert_out_of_budget(name, sweep(name, model(mean=0.0), **options).status)
 
 
 @over_rules()

@@ -10,7 +10,7 @@ import mdjax
 from experiments.accuracy import statistics as cases
 from mdjax import rules
 from mdjax.statistics import expected_shortfall, quantile
-from tests.support import KEY, assert_covers, assert_lowers_for_cuda, keys_of, normal
+from tests.support import KEY, assert_covers, assert_lowers_for_cuda, keys_of, normal, quietly
 
 RULE = rules.planned()
 slow = pytest.mark.slow
@@ -49,7 +49,7 @@ def test_the_interval_holds_the_order_statistics_of_the_same_draws():
         pytest.param(mixture(mean=3.25, std=0.0), 3.25, id="constant"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
+@quietly
 def test_an_atom_is_found(model, truth):
     r = mdjax.estimate(model, RULE, KEY, eps=1e-4, statistic=quantile(0.9))
     assert r.value == pytest.approx(truth, abs=1e-4) and r.n_samples < 10**6
@@ -88,6 +88,7 @@ def test_the_shortfall_splits_an_atom():
 
 
 @slow
+@quietly
 @pytest.mark.parametrize("which", [0, 1], ids=["quantile", "shortfall"])
 def test_coverage(which):
     model = mdjax.iid(lambda key: jnp.exp(jax.random.normal(key)))
