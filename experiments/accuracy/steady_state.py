@@ -19,7 +19,7 @@ from experiments.reporting import describe_coverage, print_table
 RULE, KEY = mdjax.rules.steady_state(), jax.random.key(0)
 PLAIN = ["AR(0.95)", "M/M/1, 0.8", "weak and slow"]
 # Draws that one entry may spend, which sets the seeds of the slower chains.
-EFFORT = {"random walk": 1e8, "MALA": 1e8, "NUTS": 5e6}
+EFFORT = {"random walk": 1e8, "NUTS": 5e6}
 USUAL_EFFORT = 8e8
 
 

@@ -17,6 +17,7 @@ _STRIDE = 0.7  # up a score, in standard deviations
 _WIDER, _WIDEST = 1.25, 12.0
 _BISECTIONS = 5
 _DESCENT, _LONGEST_DESCENT = 32, 1024  # steps for each dimension, and in all
+_APART = 2.0  # Two unit normals any closer make one bump.
 
 Function = Callable[[jax.Array], Any]
 
@@ -47,7 +48,15 @@ def find_regions(
     # Several regions take turns to learn, so a poor start costs more than these steps do.
     wanted = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & (count > 1)
     steps = jnp.where(wanted, np.int32(min(_DESCENT * dim, _LONGEST_DESCENT)), 0)
-    return lax.map(lambda row: _descend(hits, *row), (centres, steps, for_descents)), count
+    likeliest = lax.map(lambda row: _descend(hits, *row), (centres, steps, for_descents))
+    return _without_repeats(likeliest, count)
+
+
+def _without_repeats(points: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The parts of a concave region fail the test by midpoints, but descend to one place."""
+    close = ((points[:, None] - points[None]) ** 2).sum(2) < _APART**2
+    kept = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & ~jnp.tril(close, -1).any(1)
+    return points[jnp.argsort(~kept)], kept.sum(dtype=np.int32)
 
 
 def _descend(hits: Function, point: jax.Array, steps: jax.Array, key: jax.Array) -> jax.Array:

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import spatial, stats
 
 import mdjax
-from experiments.accuracy import integrals, integrands
+from experiments.accuracy import adaptive, integrals, integrands
 from mdjax import models, rules
 from mdjax.models._sobol import reverse_bits, reversed_digits
 from tests.support import ALPHA, KEY, SIGMAS, assert_covers, plain_scan, z_score
@@ -145,3 +145,13 @@ def test_a_series_system_is_covered(regions, scored):
     model, truth = integrals.series_system([4.5] * regions, scored=scored)
     s = mdjax.sweep(model, rules.planned(), KEY, rtol=0.1, n_seeds=64, max_samples=300_000)
     assert_covers(s, truth)
+
+
+@slow
+def test_the_parts_of_a_concave_region_get_shifts_that_are_apart():
+    model, options = adaptive.exponential_sum().model, {"max_samples": 256, "throw": False}
+    for key in jax.random.split(KEY, 8):
+        state = mdjax.estimate(model, rules.planned(), key, rtol=0.1, **options).state
+        shifts = np.vstack([state.shift, state.other_shifts])[: state.regions]
+        assert state.regions >= 1
+        assert (spatial.distance.pdist(shifts) >= 2).all()
