@@ -134,6 +134,7 @@ def test_edges_and_errors():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "slope"),
     [(lambda a: gamma(KEY, a, (2**16,)), 1), (lambda a: beta(KEY, a, 2.0, (2**16,)), 2 / 2.5**2)],

@@ -213,6 +213,7 @@ def test_tables_keep_their_names(tmp_path):
     assert ask(frame, bounded, eps=2.0).ok
 
 
+@pytest.mark.slow
 def test_a_slow_simulator_needs_few_runs():
     rng = np.random.default_rng(0)
     with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in component failures"):
@@ -224,6 +225,7 @@ def test_a_slow_simulator_needs_few_runs():
     assert result.n_samples < 50
 
 
+@pytest.mark.slow
 def test_a_best_effort_and_a_named_nan():
     rng = np.random.default_rng(0)
     result = ask(lambda n: rng.normal(size=n), eps=1e-3, max_samples=5000, best_effort=True)

@@ -111,6 +111,7 @@ def test_a_step_that_ignores_its_key_is_named():
         call(model=model)
 
 
+@pytest.mark.slow
 def test_python_scalars_as_init():
     def step(key, x):
         x = jnp.sqrt(1 + 0.1 * x**2) * noise(key)
@@ -148,6 +149,7 @@ def test_bad_rules_and_models(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [rules.conditional(), rules.theoretical()], ids=repr)
 def test_a_negative_variance_fails_even_if_the_average_is_positive(rule):
     model = mdjax.Model(

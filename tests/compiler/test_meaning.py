@@ -72,13 +72,14 @@ def ordered_callback(key):
     return io_callback(np.square, FLOAT, jr.normal(key), ordered=True)
 
 
+@slow
 @quietly
 @pytest.mark.parametrize(
     "sample",
     [
         endless_if_not_taken,
         raises_if_not_taken,
-        pytest.param(raises_after_the_last_turn, marks=slow),
+        raises_after_the_last_turn,
         with_rbg,
         with_its_own_ref,
         plain_callback,
@@ -102,6 +103,7 @@ def test_and_in_a_sweep_that_reads_or_carries_a_state(sample):
         assert swept.mean[4, 0, 0] == pytest.approx(draws.mean(), abs=1e-5)
 
 
+@slow
 def test_a_branch_shares_what_it_closes_over(monkeypatch):
     compiled, original = [], devices._executable
     monkeypatch.setattr(
@@ -131,10 +133,9 @@ SETTINGS = {
 }
 
 
+@slow
 @quietly
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[slow] * (i > 2)) for i, name in enumerate(SETTINGS)]
-)
+@pytest.mark.parametrize("name", SETTINGS)
 def test_the_callers_settings(name):
     def sample(key):
         return lax.fori_loop(0, 2, lambda i, x: x + jr.normal(jr.fold_in(key, i), (3,)).sum(), 0.0)
@@ -216,6 +217,7 @@ def test_randomness_from_outside_is_refused_wherever_it_hides():
                 trace_model(model)
 
 
+@slow
 def test_a_callback_with_no_arguments_is_called_for_every_seed():
     rng = np.random.default_rng(0)
     model = mdjax.iid(lambda _: io_callback(lambda: np.float32(rng.normal()), FLOAT))
@@ -284,6 +286,7 @@ def test_which_components_are_proved_constant(sample, constant):
     np.testing.assert_array_equal(mask(model.parameters.step), constant)
 
 
+@slow
 def test_a_constant_component_costs_nothing_and_is_named():
     def run(sample, rule=None):
         with pytest.warns(mdjax.DiagnosticWarning, match=r"no_variance in component b:"):
@@ -324,6 +327,7 @@ def test_where_the_trace_shows_too_few_bits(sample, is_coarse):
     assert bool(coarseness(model.code.step, model.parameters.step)) == is_coarse
 
 
+@slow
 def test_too_few_bits_warn_only_if_they_matter():
     model = mdjax.iid(lambda key: jr.uniform(key, dtype=jnp.bfloat16))
     for eps, expectation in [

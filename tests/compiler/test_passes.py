@@ -106,6 +106,7 @@ def test_the_generator_gives_the_default_bits():
         np.testing.assert_array_equal(all_at_once(everything, keys), expected(everything, keys))
 
 
+@pytest.mark.slow
 def test_the_older_generator_is_left_alone():
     with jax.threefry_partitionable(False):
         program, parameters = traced(busy)
@@ -125,7 +126,7 @@ def test_a_fence_stands_only_where_work_would_be_repeated():
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 3)) for seed in range(24)]
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(24)]
 )
 def test_a_random_step_draws_the_same_in_a_batch(seed):
     def sample(key):

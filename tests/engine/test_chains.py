@@ -155,6 +155,7 @@ def test_a_run_with_chains_continues(tmp_path):
         run(0.02, model=dataclasses.replace(MODEL, start=lambda _, state: state), resume=first)
 
 
+@pytest.mark.slow
 def test_autocorrelation_is_sought_along_each_chain():
     def flags(phi):
         def ar(key, x):

@@ -78,14 +78,10 @@ def test_false_alarms_stay_under_one_percent(law, rule):
     assert stats.binom.sf(alarms - 1, 2048, 0.01) > ALPHA
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(
-    ("name", "chains"),
-    [
-        ("weak and slow", 1),
-        ("lag 2", 1),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("lag 20", 1), ("lag 2", 40)]),
-    ],
+    ("name", "chains"), [("weak and slow", 1), ("lag 2", 1), ("lag 20", 1), ("lag 2", 40)]
 )
 def test_dependence_at_any_lag_is_flagged(name, chains):
     model, eps = laws.DEPENDENT[name]

@@ -90,6 +90,7 @@ def test_a_best_effort_spends_the_budget_and_is_not_ok(tmp_path):
     assert_same(run(best_effort=True), run())
 
 
+@slow
 def test_a_budget_below_the_pilot_goes_to_the_mean():
     result = mdjax.estimate(
         normal(), rules.planned(), KEY, eps=0.5, max_samples=600, best_effort=True
@@ -97,13 +98,15 @@ def test_a_budget_below_the_pilot_goes_to_the_mean():
     assert (result.n_samples, result.n_final) == (600, 600 - 128)
 
 
+@slow
 def test_the_costliest_component_is_named():
     model = mdjax.iid(lambda key: {"a": jr.normal(key), "b": 100 * jr.normal(key)})
     with pytest.raises(mdjax.EstimationError, match=r"needed for the tolerance in component b\."):
         mdjax.estimate(model, rules.planned(), KEY, eps=0.05, max_samples=10**5)
 
 
-@pytest.mark.parametrize("law", [laws.normal(), pytest.param(laws.exponential(), marks=slow)])
+@slow
+@pytest.mark.parametrize("law", [laws.normal(), laws.exponential()])
 @quietly
 def test_a_small_pilot_covers_within_twice_the_oracle(law):
     oracle = np.array([30, 100, 300])

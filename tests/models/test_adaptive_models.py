@@ -105,6 +105,7 @@ def test_stratified_is_unbiased_under_a_bad_state():
     assert_mean(draws, 1 / 12)
 
 
+@pytest.mark.slow
 def test_awkward_controls_cost_nothing():
     def sample(key):
         x, y, noise = jax.random.normal(key, (3,))
@@ -143,6 +144,7 @@ def three_models(mean):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(3))
 def test_batches_of_one_draw_under_x64_and_strict_promotion(index):
     with jax.enable_x64(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -48,6 +48,7 @@ def test_the_cap_is_exact_and_is_not_a_success():
     assert 1e-4 < result.report.bound < 1 and "not certified" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [{"eps": 0.01}, {"loss_tol": 1e-7}], ids=["eps", "loss_tol"])
 def test_out_of_steps_the_bound_and_the_loss_describe_what_is_returned(tolerance):
     def bowl(p, key):

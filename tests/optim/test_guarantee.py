@@ -55,6 +55,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "delta"), [("along the gradient", 0.6), *((name, 0.05) for name in NOISES)]
 )

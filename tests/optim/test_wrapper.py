@@ -69,6 +69,7 @@ def test_stops_at_certified_parameters_and_stays(tx):
     assert status[last_trained + 1] == Status.CONFIRMING
 
 
+@pytest.mark.slow
 def test_failed_confirmations_leave_training_as_it_would_have_been():
     # A lopsided gradient and a large step put the averaged iterate far from the optimum.
     def gradient(p):

@@ -120,6 +120,7 @@ def test_the_empirical_rule_never_stops_on_one_draw():
     assert mdjax.estimate(normal(), rules.empirical(), KEY, eps=1e3).tau == 2
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(
     ("schedule", "sizes"),

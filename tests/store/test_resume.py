@@ -67,6 +67,7 @@ def test_a_larger_budget(rule, batches_drawn):
     assert batches_drawn() == direct.tau - short.tau
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES[:2], ids=repr)
 def test_a_sweep_gains_seeds_cells_and_budget(rule, batches_drawn):
     def run(**options):
@@ -90,6 +91,7 @@ def test_a_sweep_gains_seeds_cells_and_budget(rule, batches_drawn):
     assert_same(run(eps=[0.02, 0.005], resume=starved), tighter, rtol=1e-4)
 
 
+@pytest.mark.slow
 @quietly
 def test_bounded_continues_with_its_old_bets(batches_drawn):
     def run(**options):
