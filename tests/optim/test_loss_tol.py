@@ -80,7 +80,9 @@ def test_false_certificates_are_rare_when_every_pilot_is_fooled(noise):
     outcome = runs(keys(1000), 1.001)
     assert np.median(outcome.attempts) >= 1
     assert outcome.ok.mean() <= allowance(0.05, 1000)
-    assert runs(keys(1000), 0.2).ok.mean() > allowance(0.05, 1000)  # The check above can fail.
+    # The check above can fail. Under rare spikes, fewer tests begin.
+    least = allowance(0.05, 1000) if noise == "one spike in 50" else 0.9
+    assert runs(keys(1000), 0.2).ok.mean() > least
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ EPS = 0.1
 START = np.full(3, 2.0, np.float32)
 NOISE = np.random.default_rng(0).standard_normal((9000, 3)).astype(np.float32) / 3
 FROZEN = ROOT / "tests" / "data" / "optim_state_v1.msgpack"
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+slow_case = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def wrap(optimizer, **settings):
@@ -54,10 +54,10 @@ def assert_same(left, right):
             optax.chain(optax.identity(), wrap(optax.sgd(0.02, momentum=0.9))), id="in chain"
         ),
         pytest.param(optax.MultiSteps(wrap(optax.sgd(0.1)), 3), id="in MultiSteps"),
-        slow(wrap(optax.MultiSteps(optax.sgd(0.1), 3)), id="around MultiSteps"),
-        slow(wrap(optax.polyak_sgd(0.1, f_min=-5.0)), id="extra arguments"),
-        slow(wrap(optax.chain(optax.clip_by_global_norm(1), optax.sgd(0.1))), id="clipped"),
-        slow(optax.apply_if_finite(wrap(optax.sgd(0.1)), 3), id="in apply_if_finite"),
+        slow_case(wrap(optax.MultiSteps(optax.sgd(0.1), 3)), id="around MultiSteps"),
+        slow_case(wrap(optax.polyak_sgd(0.1, f_min=-5.0)), id="extra arguments"),
+        slow_case(wrap(optax.chain(optax.clip_by_global_norm(1), optax.sgd(0.1))), id="clipped"),
+        slow_case(optax.apply_if_finite(wrap(optax.sgd(0.1)), 3), id="in apply_if_finite"),
     ],
 )
 def test_stops_at_certified_parameters_and_stays(tx):
