@@ -18,6 +18,7 @@ from mdjax._base import diagnostics
 from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import ratio
+from mdjax._base.reductions import reduce_each
 from mdjax._base.status import Status
 from mdjax._base.trees import array_module, float_dtype, lenient_promotion, select
 from mdjax._engine.cells import Cells
@@ -148,8 +149,5 @@ def _too_spread(blocks: Blocks) -> jax.Array:
     return ((filled >= _FEWEST) & (spread > limit * (1 - ratio(uneven, n**2)))).any((0, 2))
 
 
-def _sum_blocks(*arrays: jax.Array) -> tuple[jax.Array, ...]:
-    """In one reduction, which compiles far faster than one each."""
-    zeros = tuple(np.zeros((), x.dtype) for x in arrays)
-    totals = lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (2,))
-    return tuple(total[..., None] for total in totals)
+def _sum_blocks(*arrays: jax.Array) -> list[jax.Array]:
+    return [total[..., None] for total in reduce_each(arrays, ["sum"] * len(arrays), (2,))]

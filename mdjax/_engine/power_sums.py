@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.moments import Averages, Moments, ratio, two_sum
+from mdjax._base.reductions import reduce_each
 from mdjax._base.trees import float_dtype
 
 _UNIT_SLACK = 2.0**16  # Fourth powers of this, summed, are far from overflow and underflow.
@@ -94,10 +94,9 @@ class PowerSums(NamedTuple):
 
     def total(self, axes: tuple[int, ...]) -> PowerSums:
         """Combine the slots along these axes."""
-        identity = PowerSums(np.inf, -np.inf, jax.tree.map(lambda _: 0.0, self.sums))
-        identity = jax.tree.map(lambda value: np.asarray(value, self.low.dtype), identity)
-        # One reduction for all fields compiles far faster than one each.
-        return lax.reduce(self, identity, PowerSums.plus, axes)
+        arrays, structure = jax.tree.flatten(self)
+        kinds = ["min", "max", *["sum"] * (len(arrays) - 2)]
+        return jax.tree.unflatten(structure, reduce_each(arrays, kinds, axes))
 
 
 def summarise(

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 from scipy import stats
 
+from mdjax._base import reductions
 from mdjax._base.count import Count
 from mdjax._base.moments import Moments, merge
 from mdjax._engine.power_sums import PowerSums, Scaling, summarise
@@ -56,6 +57,14 @@ def test_a_count_leaves_jit_exact_and_acts_as_a_number_inside():
     assert returned.sum() == big + 4
     assert list(returned == big) == [True, False]
     assert halved[1] == 2
+
+
+@pytest.mark.parametrize("reduce", [reductions.together, reductions.apart])
+def test_both_ways_to_reduce_agree_with_numpy(reduce):
+    x = np.random.default_rng(0).standard_normal((3, 2, 5, 4, 7), "f4")
+    totals = reduce(list(x), ["min", "sum", "max"], (1, 3))
+    expected = [f(part, (1, 3)) for f, part in zip((np.min, np.sum, np.max), x, strict=True)]
+    np.testing.assert_allclose(totals, expected, atol=1e-5)
 
 
 @jax.jit

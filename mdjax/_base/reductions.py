@@ -1,0 +1,42 @@
+"""Reduce several arrays of one shape, in the way that suits the platform."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax import lax
+
+# How to combine two elements, the element that changes nothing, and the same along whole axes.
+_KINDS: dict[str, tuple[Callable[..., jax.Array], float, Callable[..., jax.Array]]] = {
+    "sum": (lax.add, 0.0, lax.reduce_sum),
+    "min": (lambda a, b: lax.select(b < a, b, a), np.inf, lax.reduce_min),
+    "max": (lambda a, b: lax.select(b > a, b, a), -np.inf, lax.reduce_max),
+}
+
+
+def reduce_each(
+    arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
+) -> list[jax.Array]:
+    """Each by its own "sum", "min" or "max". The last two may pass over a NaN."""
+    return lax.platform_dependent(
+        cpu=lambda: together(arrays, kinds, axes), default=lambda: apart(arrays, kinds, axes)
+    )
+
+
+def together(
+    arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
+) -> list[jax.Array]:
+    """In one reduction, which a CPU compiles far faster than one each."""
+
+    def combine(left: list[jax.Array], right: list[jax.Array]) -> list[jax.Array]:
+        return [_KINDS[kind][0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
+
+    starts = [np.asarray(_KINDS[kind][1], x.dtype) for kind, x in zip(kinds, arrays, strict=True)]
+    return lax.reduce(list(arrays), starts, combine, axes)
+
+
+def apart(
+    arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
+) -> list[jax.Array]:
+    """On a GPU, each operand of one reduction takes 4 kB or more of a block's 48."""
+    return [_KINDS[kind][2](x, axes) for kind, x in zip(kinds, arrays, strict=True)]
