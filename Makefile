@@ -1,9 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
+CUDA ?= cuda12
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: run study test test-slow lint docs notebooks benchmark compare
+# The tests start dozens of processes, and each would parse JAX's source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run study test test-slow test-cuda lint docs notebooks benchmark gpu compare
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m experiments.paper
@@ -16,6 +20,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ONLY)
+
+# Compiles for GPUs, and needs none.
+test-cuda: $(VENV)/.test $(VENV)/.cuda
+	PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) tests/gpu $(ONLY)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -33,6 +41,14 @@ notebooks: $(VENV)/.test
 benchmark: $(VENV)/.experiments
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m experiments.speed.benchmark
 
+# Needs a GPU. It has an environment of its own, with JAX's CUDA build.
+gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+gpu:
+	$(MAKE) .venv-$(CUDA)/.experiments VENV=.venv-$(CUDA)
+	.venv-$(CUDA)/bin/pip install -q "jax[$(CUDA)]"
+	.venv-$(CUDA)/bin/python -m experiments.gpu.check
+	.venv-$(CUDA)/bin/python -m experiments.speed.benchmark ordinary arch compile scaling params
+
 compare: $(VENV)/.experiments
 	$(BIN)/python -m experiments.accuracy.compare
 
@@ -43,4 +59,11 @@ $(VENV)/.runtime: pyproject.toml
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.experiments: $(VENV)/.%: $(VENV)/.runtime
 	$(BIN)/pip install -q --no-compile -e ".[$*]"
+	touch $@
+
+# Off the environment's own path, where JAX would look for a GPU whenever it starts.
+$(VENV)/.cuda: $(VENV)/.runtime
+	version=$$($(BIN)/pip show jaxlib | sed -n 's/^Version: //p') && \
+	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target $(VENV)/cuda \
+		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
 	touch $@

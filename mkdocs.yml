@@ -38,6 +38,7 @@ nav:
       - plots.md
       - sweeps.md
       - chains.md
+      - gpu.md
       - steady-state.md
       - statistics.md
       - integrals.md

@@ -20,6 +20,7 @@ import mdjax
 from experiments.reporting import peak_megabytes, print_table
 
 KEY = jax.random.key(0)
+FULL_SEEDS = 5000
 DELTAS = np.geomspace(1e-3, 1e-1, 10)
 # Mean, least and greatest over the grid, from the paper's Tables 1 and 2.
 PRINTED = {
@@ -33,17 +34,19 @@ def psi(u):
     return u[0] ** 2 / 2
 
 
+# Each experiment's model, rule and true mean.
+EXPERIMENTS = {
+    "ARCH, empirical": (mdjax.models.arch1(), mdjax.rules.empirical(), 0.0),
+    "ARCH, conditional": (mdjax.models.arch1(), mdjax.rules.conditional(), 0.0),
+    "control variates": (mdjax.models.control_variates(psi, 1), mdjax.rules.empirical(), 1 / 6),
+}
+
+
 def run_sweeps(full, out):
     """For each experiment: its sweep, its true mean and the seconds it took."""
-    arch, control = mdjax.models.arch1(), mdjax.models.control_variates(psi, 1)
-    arch_eps = DELTAS if full else np.geomspace(3e-3, 1e-1, 10)
-    experiments = {
-        "ARCH, empirical": (arch, mdjax.rules.empirical(), 0.0, arch_eps),
-        "ARCH, conditional": (arch, mdjax.rules.conditional(), 0.0, arch_eps),
-        "control variates": (control, mdjax.rules.empirical(), 1 / 6, DELTAS),
-    }
     outcomes = {}
-    for name, (model, rule, truth, eps) in experiments.items():
+    for name, (model, rule, truth) in EXPERIMENTS.items():
+        eps = np.geomspace(3e-3, 1e-1, 10) if "ARCH" in name and not full else DELTAS
         start = time.perf_counter()
         sweep = mdjax.sweep(
             model,
@@ -51,7 +54,7 @@ def run_sweeps(full, out):
             KEY,
             eps=eps,
             delta=DELTAS,
-            n_seeds=5000 if full else 512,
+            n_seeds=FULL_SEEDS if full else 512,
             checkpoint=out / f"{name.replace(', ', '-').replace(' ', '-')}.npz" if full else None,
         )
         outcomes[name] = (sweep, truth, time.perf_counter() - start)

@@ -1,0 +1,1 @@
+"""What compiles for a GPU, and a check for those who have one."""

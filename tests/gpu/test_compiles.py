@@ -1,0 +1,120 @@
+"""Everything compiles for a GPU, through ptxas, within the memory that the docs allow.
+
+`make test-cuda` runs these. They fail without the CUDA plugin, and are never skipped.
+"""
+
+import functools
+import inspect
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import mdjax
+from experiments.gpu import cases, compiling
+from experiments.gpu.targets import absent_gpus
+from mdjax._base import reductions
+from mdjax._base.trees import byte_size, float_dtype
+from tests.support import KEY
+
+pytestmark = pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
+on_every_jax = pytest.mark.on_every_jax
+
+CALLS = cases.STUDY | cases.CALLS
+MODES = {"eager": compiling.eager_call, "traced": compiling.traced_call}
+BUDGET = 2**27  # elements, for a chunk and again for the seeds in flight: docs/performance.md
+
+
+def assert_fits(programs, limit):
+    assert programs
+    for name, program in programs.items():
+        plan = program.memory_analysis()
+        size = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+        size -= plan.alias_size_in_bytes
+        print(f"{name}: {size / 2**20:,.0f} MiB, {size / limit:.0%} of its limit")
+        assert 0 < size <= limit, name
+
+
+def check(name, mode, gpu="A100", count=1):
+    programs = MODES[mode](CALLS[name], absent_gpus(gpu, count))
+    assert mode == "traced" or ("settle" in programs and any("draw" in step for step in programs))
+    assert_fits(programs, (2 if mode == "traced" else 1) * BUDGET * float_dtype().itemsize)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_an_eager_call(name):
+    check(name, "eager")
+
+
+@pytest.mark.parametrize("name", ["ARCH, empirical", "MCMC", "Sobol'", "quantile"])
+def test_a_traced_call(name):
+    check(name, "traced")
+
+
+@pytest.mark.parametrize("name", cases.STUDY)
+def test_the_full_study_for_an_h100(name):
+    check(name, "eager", "H100")
+
+
+@on_every_jax
+@pytest.mark.parametrize("name", ["higher moments", "ratio"])
+def test_float64(name):
+    with jax.enable_x64():
+        check(name, "eager")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param("ARCH, conditional", marks=on_every_jax), "known variance"]
+)
+def test_four_devices_share_a_call(name):
+    check(name, "eager", count=4)
+
+
+def test_the_cases_hold_every_rule_model_and_statistic():
+    source = inspect.getsource(cases) + inspect.getsource(cases.paper)
+    for module in (mdjax.rules, mdjax.models, mdjax.statistics):
+        assert [name for name in module.__all__ if f"{name}(" not in source] == []
+
+
+WEIGHTS = byte_size(cases.network())
+
+
+def test_fit():
+    # Weights, adam's moments and both rules' state are 10 copies: in, out, and once more between.
+    programs = compiling.eager_fit(cases.fit, absent_gpus("A100"))
+    assert_fits(programs, 3 * 10 * WEIGHTS + 2 * WEIGHTS)
+
+
+def test_fit_under_jit_and_vmap():
+    keys = jax.random.split(KEY, 8)
+    run = jax.vmap(lambda key, params: cases.fit(key, params).params, (0, None))
+    program = compiling.jitted(run, absent_gpus("A100"), keys, cases.network())
+    assert_fits({"loop": program}, len(keys) * 4 * 10 * WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "copies", "gpu"),
+    [pytest.param({"loss_tol": 0.01}, 4, "H100", marks=on_every_jax), ({"eps": 0.01}, 3, "A100")],
+)
+def test_the_wrapper_in_a_step_of_ones_own(tolerance, copies, gpu):
+    tx, params = mdjax.optim.stop_when_converged(optax.adam(1e-3), **tolerance), cases.network()
+    step, state = functools.partial(cases.training_step, tx), jax.eval_shape(tx.init, params)
+    program = compiling.jitted(step, absent_gpus(gpu), params, state, KEY, donate_argnums=(0, 1))
+    assert_fits({"step": program}, 2 * (3 + copies) * WEIGHTS)
+
+
+@on_every_jax
+def test_the_compiler_refuses_what_a_gpu_could_not_launch():
+    """Lowering accepts this. If compiling did too, the tests above would prove little."""
+
+    def sums(reduce):
+        def run(x):
+            return reduce([x**power for power in range(1, 17)], ["sum"] * 16, (0,))
+
+        rows = jax.ShapeDtypeStruct((256, 2**14), jnp.float32)
+        return compiling.jitted(run, absent_gpus("A100"), rows)
+
+    sums(reductions.reduce_each)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="shared"):
+        sums(reductions.together)
