@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 
 from mdjax._base.arrays import PyTree
+from mdjax._base.checks import read_switch
 
 _STATIC = {"static": True}
+
+Meaning = Literal["law", "mean", "points"]
+_MEANINGS = get_args(Meaning)
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +31,13 @@ class Model:
         adapt: `state -> state`, applied after each batch of the main path, to each chain that
             drew in it.
         start: `(key, state) -> state`, applied to `init` once for each chain, with its own key.
+        draws: what the draws say of the quantity, which decides the rules and statistics that are
+            accepted. "law": they are draws of it. "mean": they are reweighted, and share only its
+            mean. "points": they are dependent by design, as quasi-random points are, and each has
+            that mean over the keys of `start`. By default "law", or "mean" if `adapt` is seen to
+            change their law.
+        rewrite: whether mdjax may rewrite the step for speed. If not, it runs as written, one
+            draw after another, and makes the same draws.
 
     Examples:
         >>> def step(key, x):
@@ -50,9 +61,14 @@ class Model:
     start: Callable[[jax.Array, Any], Any] | None = dataclasses.field(
         default=None, metadata=_STATIC
     )
+    draws: Meaning | None = dataclasses.field(default=None, metadata=_STATIC)
+    rewrite: bool = dataclasses.field(default=True, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         require_function(self.step, "step")
+        if not (self.draws is None or (isinstance(self.draws, str) and self.draws in _MEANINGS)):
+            raise ValueError(f'draws must be "law", "mean" or "points"; got {self.draws!r}.')
+        read_switch(self.rewrite, "rewrite")
         for name in ("conditional_variance", "theoretical_variance", "adapt", "start"):
             if getattr(self, name) is not None:
                 require_function(getattr(self, name), name)
@@ -60,12 +76,12 @@ class Model:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class QuasiModel(Model):
-    """One whose draws are made to cancel each other's errors. Only whole chains are random."""
+class MappedModel(Model):
+    """One that crowds its points. Its state's last leaf is the share that rounding may lose."""
 
 
-def iid(sample: Callable[[jax.Array], Any]) -> Model:
-    """A model of independent draws, from `sample(key) -> draw`.
+def iid(sample: Callable[[jax.Array], Any], *, rewrite: bool = True) -> Model:
+    """A model of independent draws, from `sample(key) -> draw`. `rewrite` is as for `Model`.
 
     Examples:
         >>> model = mdjax.iid(jax.random.uniform)
@@ -74,7 +90,7 @@ def iid(sample: Callable[[jax.Array], Any]) -> Model:
         0.5
     """
     require_function(sample, "sample")
-    return Model(lambda key, state: (sample(key), state), init=None)
+    return Model(lambda key, state: (sample(key), state), init=None, rewrite=rewrite)
 
 
 def require_function(value: Any, name: str) -> None:

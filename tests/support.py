@@ -84,6 +84,10 @@ def assert_same(a, b, rtol=0.0):
 
 def assert_lowers_for_cuda(function):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(KEY).mlir_module()
+    assert_stays_on_the_device(text)
+
+
+def assert_stays_on_the_device(text):
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
 

@@ -60,6 +60,7 @@ def test_the_api_page_takes_in_every_public_module():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.brief
 def test_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"jax": jax, "jnp": jnp, "np": np, "optax": optax, "mdjax": mdjax}

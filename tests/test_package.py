@@ -9,7 +9,13 @@ import pytest
 
 import mdjax
 from mdjax._calls.devices import Work, compiler_options, cpu_quota
-from tests.support import ROOT, assert_lowers_for_cuda, finish, start_python
+from tests.support import (
+    ROOT,
+    assert_lowers_for_cuda,
+    assert_stays_on_the_device,
+    finish,
+    start_python,
+)
 
 MODELS = {
     "arch1": lambda: mdjax.models.arch1(),
@@ -59,12 +65,13 @@ def test_every_model_lowers_for_cuda_with_no_host_callback(name):
 
 
 def test_the_lowering_check_sees_a_callback():
-    with pytest.raises((AssertionError, ValueError, NotImplementedError)):
-        assert_lowers_for_cuda(
-            lambda key: jax.lax.while_loop(
-                lambda x: x < 1, lambda x: jax.pure_callback(abs, x, x), jnp.float32(0)
-            )
-        )
+    def lowered(body):
+        return jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 1, body, x)).lower(0.0).as_text()
+
+    assert_stays_on_the_device(lowered(jnp.exp))
+    text = lowered(lambda x: jax.pure_callback(abs, jax.ShapeDtypeStruct((), "f4"), x))
+    with pytest.raises(AssertionError):
+        assert_stays_on_the_device(text)
 
 
 @pytest.mark.parametrize(

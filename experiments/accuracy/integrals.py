@@ -1,6 +1,6 @@
 """Sobol' points, VEGAS and several failure regions, beside QMCPy and the vegas package.
 
-python -m experiments.accuracy.integrals {sobol,speed,vegas,regions}
+python -m experiments.accuracy.integrals {sobol,speed,vegas,regions,unseen}
 """
 
 import argparse
@@ -11,6 +11,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from scipy import stats
 
 import mdjax
@@ -158,8 +159,27 @@ def regions(seeds=200):
     print_table(["levels", "with score", "without"], rows)
 
 
+def unseen(seeds=200):
+    """Integrands with a part that the first points seldom reach, and a remedy for each."""
+    sliver = mdjax.models.sobol(lambda u: u[0] + (u[0] > 0.7502), 1)
+    tail = mdjax.models.sobol(lambda u: jnp.exp(3 * ndtri(u[0]) - 4.5), 1)
+    shifted = mdjax.models.importance_sampling(lambda z: jnp.exp(3 * z[0] - 4.5), 1)
+    rows, replicated = [], mdjax.rules.replicated
+    for name, model, rule, truth, eps in [
+        ("sliver", sliver, replicated(), 0.7498, 2e-4),
+        ("sliver", sliver, replicated(min_samples=50_000), 0.7498, 2e-4),
+        ("tail", tail, replicated(), 1.0, 0.05),
+        ("tail, by importance sampling", shifted, mdjax.rules.planned(), 1.0, 0.05),
+    ]:
+        tolerance = {"eps" if model is sliver else "rtol": eps}
+        s = mdjax.sweep(model, rule, KEY, n_seeds=seeds, **tolerance)
+        missed = ~(np.abs(s.mean - truth) <= eps)
+        rows.append([name, rule, missed.sum(), (missed & np.any(s.diagnostics, 0)).sum()])
+    print_table(["integrand", "rule", f"misses in {seeds}", "of which flagged"], rows)
+
+
 def main():
-    studies = {study.__name__: study for study in (sobol, speed, vegas, regions)}
+    studies = {study.__name__: study for study in (sobol, speed, vegas, regions, unseen)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     warnings.simplefilter("ignore")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import mdjax
 
@@ -108,4 +109,71 @@ CHAINS = {
     "random walk": lambda: posterior("random walk"),
     "MALA": lambda: posterior("MALA"),
     "NUTS": lambda: posterior("NUTS"),
+}
+
+
+def two_states(enter, leave):
+    """It starts in the common state, and the draw is whether it is in the other."""
+
+    def step(key, x):
+        x ^= jax.random.uniform(key) < jnp.where(x, leave, enter)
+        return x, x
+
+    p, phi = enter / (enter + leave), 1 - enter - leave
+    return Chain(mdjax.Model(step, False), p, p * (1 - p), p * (1 - p) * (1 + phi) / (1 - phi))
+
+
+def _hmc(log_density, dim, step_size):
+    """Of the first coordinate, from starts in (-2, 2)."""
+    import blackjax
+
+    kernel = blackjax.hmc(log_density, step_size, jnp.ones(dim), 8)
+
+    def step(key, state):
+        state, _ = kernel.step(key, state)
+        return state.position[0], state
+
+    def start(key, _):
+        return kernel.init(jax.random.uniform(key, (dim,), minval=-2, maxval=2))
+
+    return mdjax.Model(step, kernel.init(jnp.zeros(dim)), start=start)
+
+
+def funnel(step_size=0.5):
+    """Neal's. HMC seldom enters its neck, and then sticks there."""
+
+    def log_density(z):
+        return -(z[0] ** 2) / 18 - z[0] / 2 - z[1] ** 2 * jnp.exp(-z[0]) / 2
+
+    return Chain(_hmc(log_density, 2, step_size), 0.0, 9.0, None)
+
+
+def centred_schools(step_size=0.2):
+    """The log of the scale of the eight schools (Rubin 1981), under a half-Cauchy(5) prior."""
+    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def log_density(z):
+        scale, centre, schools = jnp.exp(z[0]), z[1], z[2:]
+        squares = ((schools - centre) / scale) ** 2 + ((effects - schools) / errors) ** 2
+        return -7 * z[0] - jnp.log1p(scale**2 / 25) - centre**2 / 50 - squares.sum() / 2
+
+    def marginal(t):  # The centre and the schools integrate out.
+        law = stats.multivariate_normal(cov=np.diag(errors**2 + np.exp(2 * t)) + 25)
+        return law.pdf(effects) * np.exp(t) / (1 + np.exp(2 * t) / 25)
+
+    grid = np.linspace(-14, 6, 1001)
+    weights = np.array([*map(marginal, grid)])
+    mean = np.average(grid, weights=weights)
+    variance = np.average((grid - mean) ** 2, weights=weights)
+    return Chain(_hmc(log_density, 10, step_size), mean, variance, None)
+
+
+# Each with a tolerance at which a few chains decide the answer.
+TREACHEROUS = {
+    "rare visits of 1,000 steps": (lambda: two_states(1e-4, 1e-3), 0.02),
+    "rarer visits of 300": (lambda: two_states(5e-5, 3e-3), 0.005),
+    "funnel": (funnel, 0.1),
+    "funnel, step 0.3": (lambda: funnel(0.3), 0.1),
+    "centred eight schools": (centred_schools, 0.05),
 }

@@ -1,20 +1,23 @@
 """rules.steady_state() on Markov chains, and what people do without it.
 
-python -m experiments.accuracy.steady_state {coverage,one-chain,peers} [--seeds 1000]
+python -m experiments.accuracy.steady_state STUDY [--seeds 1000]
 """
 
 import argparse
 import itertools
 import sys
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy import stats
 
 import mdjax
-from experiments.accuracy.markov_chains import CHAINS
+from experiments.accuracy.markov_chains import CHAINS, TREACHEROUS
 from experiments.reporting import describe_coverage, print_table
+from mdjax._calls import devices
+from mdjax.rules import _steady_state
 
 RULE, KEY = mdjax.rules.steady_state(), jax.random.key(0)
 PLAIN = ["AR(0.95)", "M/M/1, 0.8", "weak and slow"]
@@ -46,9 +49,13 @@ def tolerance(chain, effective_size, delta):
     return stats.norm.isf(delta / 2) * np.sqrt(chain.variance / effective_size)
 
 
+def affordable(name, oracle, seeds):
+    return int(np.clip(EFFORT.get(name, USUAL_EFFORT) / oracle // 100 * 100, 100, seeds))
+
+
 def entry(name, chain, slowness, effective_size, delta, seeds, chains=None):
     oracle = effective_size * slowness
-    seeds = int(np.clip(EFFORT.get(name, USUAL_EFFORT) / oracle // 100 * 100, 100, seeds))
+    seeds = affordable(name, oracle, seeds)
     eps = tolerance(chain, effective_size, delta)
     s = mdjax.sweep(chain.model, RULE, KEY, eps=eps, delta=delta, n_seeds=seeds, chains=chains)
     cost = s.complexity("total").item() / oracle
@@ -64,6 +71,45 @@ def coverage(seeds, names=CHAINS, chains=None, deltas=(0.05, 0.01)):
         print(*rows[-1], sep=" | ", file=sys.stderr)  # These take minutes.
     print("Each entry is coverage (* if significantly short), cost and (seeds).\n")
     print_table(["chain", *(f"δ = {delta}, size {n:,}" for delta, n in cases)], rows)
+
+
+def false_alarms(seeds, effective_size=2000):
+    """How often the tests for stragglers hold back a healthy run, and at what cost."""
+
+    def sweeps():
+        devices._executable.cache_clear()
+        for name, make in CHAINS.items():
+            chain = make()
+            oracle = effective_size * long_run_variance(chain) / chain.variance
+            eps, n_seeds = tolerance(chain, effective_size, 0.05), affordable(name, oracle, seeds)
+            s = mdjax.sweep(chain.model, RULE, KEY, eps=eps, n_seeds=n_seeds)
+            print(name, s.n_samples.sum(), sep=" | ", file=sys.stderr)  # These take minutes.
+            yield s.n_samples.ravel(), s.coverage(chain.mean).item(), oracle
+
+    def never(*_):
+        return False
+
+    rows, tested = [], list(sweeps())
+    with mock.patch.multiple(_steady_state, has_stuck=never, few_carry_the_variance=never):
+        for name, (n, covered, oracle), (bare, before, _) in zip(
+            CHAINS, tested, sweeps(), strict=True
+        ):
+            cost = f"{n.sum() / bare.sum():.3f}"
+            entry = describe_coverage(covered, n.mean() / oracle, len(n), 0.05)
+            rows.append([name, f"{(n > bare).sum()} of {len(n)}", cost, entry, f"{before:.3f}"])
+    print_table(["chain", "held back", "cost over none", "coverage", "with no tests"], rows)
+
+
+def treacherous(seeds):
+    rows = []
+    for name, (make, eps) in TREACHEROUS.items():
+        chain = make()
+        s = mdjax.sweep(chain.model, RULE, KEY, eps=eps, n_seeds=seeds, max_samples=2**22)
+        right, flagged = np.abs(s.mean - chain.mean) <= eps, np.any(s.diagnostics, 0)
+        wrong = s.ok & ~right
+        counts = right, ~s.ok, wrong & flagged, wrong & ~flagged
+        rows.append([name, eps, *map(np.sum, counts)])
+    print_table(["chain", "ε", "right", "failed", "wrong, flagged", "wrong in silence"], rows)
 
 
 def lugsail(draws, eps):
@@ -118,12 +164,17 @@ def peers(seeds, effective_size=2000):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["coverage", "one-chain", "peers"])
+    studies = ["coverage", "false-alarms", "treacherous", "one-chain", "peers"]
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.study == "coverage":
         coverage(options.seeds or 1000)
+    elif options.study == "false-alarms":
+        false_alarms(options.seeds or 200)
+    elif options.study == "treacherous":
+        treacherous(options.seeds or 40)
     elif options.study == "one-chain":
         coverage(options.seeds or 500, PLAIN, chains=1, deltas=(0.05,))
     else:

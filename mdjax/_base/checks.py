@@ -75,3 +75,9 @@ def read_key(key: Any) -> jax.Array:
             "keys."
         )
     return key
+
+
+def read_switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)

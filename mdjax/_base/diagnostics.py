@@ -67,6 +67,8 @@ class Flag(enum.IntEnum):
     IN_FINAL_BATCH = 9  # and this says which stream its key is from.
     ANY_COMPONENT = 10  # A file of version 1 does not say which component raised a flag.
     DECLARED = 11  # a cause of VARIANCE_MISMATCH that has its own remedy
+    REPLICATES = 12  # another
+    FLAT = 13  # The statistic is constant near the means, so it has no variance and needs none.
 
     def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0
@@ -77,8 +79,9 @@ class Flag(enum.IntEnum):
 
 ADVICE = {
     Flag.NO_VARIANCE: (
-        "the draws had no variance. Unless they are truly constant, a rare event was missed: use "
-        "rules.planned() with a larger min_samples, or importance sampling."
+        "the draws had no variance. If they are truly constant, give the rule a min_samples, so "
+        "that it does not wait for a rare event. If not, one was missed: raise min_samples, or "
+        "use importance sampling."
     ),
     Flag.FEW_EXTREMES: (
         "the variance rests on a few extreme draws, so the mean may be far from normal. Use "
@@ -101,12 +104,20 @@ ADVICE = {
         "the draws varied more than the declared variance allows, so the guarantee does not hold. "
         "Raise the bound, or correct the model's conditional_variance."
     ),
+    Flag.REPLICATES: (
+        "the fresh replicates differ far more than those that the rule stopped on, so half_width "
+        "was widened. The integrand has a spike, a tail or a jump that few points reach: raise "
+        "min_samples, or chains."
+    ),
     Flag.REPEATED: (
         "whole runs of draws occur more than once, so the interval is too narrow. Give each "
         "worker and each call its own seed, as from numpy.random.SeedSequence.spawn."
     ),
 }
-CAUSES = {Flag.AUTOCORRELATED: Flag.REPEATED, Flag.VARIANCE_MISMATCH: Flag.DECLARED}
+CAUSES = {
+    Flag.AUTOCORRELATED: [Flag.REPEATED],
+    Flag.VARIANCE_MISMATCH: [Flag.DECLARED, Flag.REPLICATES],
+}
 # These are of no concern in a component that has no tolerance of its own.
 OF_THE_INTERVAL = 1 << Flag.NO_VARIANCE | 1 << Flag.FEW_EXTREMES | 1 << Flag.VARIANCE_MISMATCH
 

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     FINISHING = 9
     NOT_MIXED = 10
     SINGULAR = 11
+    CORRELATED = 12
 
     @property
     def message(self) -> str:
@@ -50,22 +51,30 @@ _MESSAGES = {
         "Fix it, or use rules.empirical()."
     ),
     Status.UNRESOLVABLE: (
-        "The tolerance is finer than the dtype can resolve at this mean. Loosen eps or rtol, "
-        "subtract a constant from the draws, or enable jax_enable_x64."
+        "The tolerance is finer than the dtype can resolve: in the mean, in a statistic whose "
+        "terms cancel, or in the points that an adaptive map crowds together. Enable "
+        "jax_enable_x64, loosen eps or rtol, subtract a constant from what is drawn before taking "
+        "its powers, or move a singularity to 0, where floats are finest."
     ),
     Status.SCHEDULE_ENDED: (
         "The schedule used up its 65,536 batches before the tolerance was met. Use a schedule "
         "that grows faster."
     ),
     Status.NOT_MIXED: (
-        "The chains disagree, drift or do not move, so they show no steady state: see result.r_hat "
-        "and result.ess. Look for separate modes, an unstable system or a step size that is always "
-        "rejected. If they are only slow, raise max_samples and pass resume=result."
+        "The chains disagree, drift or stick, or a few carry the variance, so they show no steady "
+        "state: see result.r_hat and result.ess. Look for separate modes, an unstable system, or "
+        "steps that are rejected or diverge: shorten them, or reparametrise. If the chains are "
+        "only slow, raise max_samples and pass resume=result."
     ),
     Status.SINGULAR: (
         "The statistic is not finite at the means, or far from linear within their uncertainty, as "
         "where its gradient vanishes or a denominator may be zero. Estimate the means themselves. "
         "If it is only near such a point, raise max_samples and pass resume=result."
+    ),
+    Status.CORRELATED: (
+        "Each chain's draws follow one another, as a Markov chain's do, so replicates would share "
+        "the bias of their start. Use rules.steady_state(). If the draws are dependent by design, "
+        'and each has the answer as its mean, say so with Model(..., draws="points").'
     ),
     Status.RUNNING: f"The run is still on its main path. {_UNFINISHED}",
     Status.FINISHING: f"The run is drawing its final batch. {_UNFINISHED}",

@@ -1,7 +1,7 @@
 """Small helpers over pytrees."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +22,16 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
         return jnp.where(conditions[trailing], a, b)
 
     return jax.tree.map(pick, if_true, if_false)
+
+
+def once_if(condition: jax.Array, change: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """A loop of at most one turn.
+
+    A `cond` would copy the buffers that it passes on, and under vmap it would always run `change`.
+    """
+    return jax.lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.bool_(False), change(loop[1])), (condition, carry)
+    )[1]
 
 
 def take(tree: Tree, index: Any) -> Tree:

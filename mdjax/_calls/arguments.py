@@ -15,7 +15,6 @@ from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing import TracedModel
 from mdjax._engine.cells import Cells
 from mdjax._engine.grid import SMALLEST_DELTA, TOLERANCES, Grid
-from mdjax._model import Model, QuasiModel
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
@@ -66,9 +65,8 @@ def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
             "the draws' standard deviation)."
         )
     if std_tol is not None and not rule.takes_std_tol:
-        raise ValueError(
-            f"rules.{rule} takes no std_tol. Use eps, or rules.steady_state() or planned()."
-        )
+        others = ", or rules.steady_state() or planned()" * (rule.final is not Final.RESTART)
+        raise ValueError(f"rules.{rule} takes no std_tol. Use eps{others}.")
     limits = np.finfo(float_dtype())
     ranges = {
         "eps": (eps, limits.tiny, limits.max, "a positive, finite absolute tolerance"),
@@ -95,25 +93,6 @@ def check_rule(rule: Any) -> None:
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
         )
-
-
-def check_pairing(model: Model, rule: Rule) -> None:
-    if isinstance(model, QuasiModel) and rule.final is not Final.RESTART:
-        raise ValueError(
-            f"rules.{rule} would misjudge quasi-random points, which are far from independent. "
-            "Use rules.replicated()."
-        )
-    if rule.needs and getattr(model, rule.needs) is None:
-        raise ValueError(
-            f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
-            "or use a rule that needs none, such as planned() or known_variance(bound)."
-        )
-
-
-def read_switch(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool):
-        raise TypeError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
 
 
 def count_chains(chains: Any, default: int) -> int:
@@ -146,8 +125,7 @@ def _check_states(model: TracedModel, chains: int) -> None:
             f"GiB, over the limit of {_LARGEST_STATES // 2**30} GiB. Use fewer chains, or close "
             "over the data that the step only reads, which all chains then share."
         )
-    states = zip(code.state.key_types, code.step.inputs[1:], code.step.outputs[2:], strict=True)
-    if chains > 1 and code.start is None and any(is_key and a != b for is_key, a, b in states):
+    if chains > 1 and code.start is None and model.reading.advances_a_key:
         warn(
             "The state holds a key, and every chain starts with the same one, so numbers drawn "
             "from it repeat between chains. Draw from the key that step receives, or give the "

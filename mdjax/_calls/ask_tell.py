@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from mdjax._base.arrays import PyTree
+from mdjax._base.checks import read_switch
 from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Averages, Moments
 from mdjax._base.trees import lenient_promotion, repeat, take
 from mdjax._calls import arguments, told
+from mdjax._calls.pairing import check_meaning
 from mdjax._calls.repeats import Repeats
 from mdjax._calls.settings import own_settings
 from mdjax._calls.statistic import check_statistic, read_subject
@@ -80,12 +82,13 @@ class AskTell:
             )
         self._chains, self._has_chain_axis = arguments.count_chains(chains, 1), chains is not None
         rule = rule.with_chains(self._chains)
-        self._rule, self._best_effort = rule, arguments.read_switch(best_effort, "best_effort")
+        self._rule, self._best_effort = rule, read_switch(best_effort, "best_effort")
         self._budget = arguments.read_budget(rule, max_samples)
         tolerances = arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta)
         with jax.enable_x64(True):
             arguments.check_tolerances(rule, tolerances)
         check_statistic(statistic, tolerances)
+        check_meaning(rule, statistic, "law")
         self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
         self._wanted = rule.batches.ends[1] // self._chains
         self._run: _Run | None = None
@@ -131,11 +134,11 @@ class AskTell:
         return result
 
     def _begin(self, layout: Layout) -> _Run:
-        subject = read_subject(self._statistic, self._rule, layout)
+        rule = self._rule.for_draw(layout, relative=self._tolerances.rtol is not None)
+        subject = read_subject(self._statistic, rule, layout)
         rule, components = subject.rule, layout.size + subject.size
         history = history_length(rule, self._budget, components)
         grid = arguments.read_grid(subject.value or layout, self._tolerances, lists=False)
-        rule.check(components=layout.size, relative=grid.rtol is not None)
         settings = Settings.of(
             rule,
             history,

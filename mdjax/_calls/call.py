@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mdjax._base.checks import read_key
+from mdjax._base.axes import Axis
+from mdjax._base.checks import read_key, read_switch
 from mdjax._base.diagnostics import warn
 from mdjax._base.trees import take
 from mdjax._calls import arguments
 from mdjax._calls.eager import run_eagerly
+from mdjax._calls.pairing import check_pairing
 from mdjax._calls.points import read_params, trace_points
 from mdjax._calls.run import Run
 from mdjax._calls.settings import own_settings
 from mdjax._calls.statistic import check_statistic, read_subject
 from mdjax._calls.traced import is_under_a_trace, run_traced
-from mdjax._compiler.resolution import coarseness
-from mdjax._compiler.tracing import TracedModel, trace_model
+from mdjax._calls.transients import warn_of_transient
+from mdjax._compiler import copies
+from mdjax._compiler.faults import CompilerFault
+from mdjax._compiler.tracing import TracedModel, as_written, trace_model
 from mdjax._engine.cells import Cells
 from mdjax._model import Model
 from mdjax._results.base import Outcome
@@ -52,47 +57,72 @@ def call(
     def trace(model: Model) -> TracedModel:
         traced = trace_model(model)
         arguments.check_rule(rule)
-        arguments.check_pairing(model, rule)
+        check_pairing(model, traced, rule, statistic)
         return traced
 
+    check_statistic(statistic, tolerances)
     axes = read_params(params, model)
-    models = trace_points(model, axes, trace) if axes else [trace(model)]
+    pairs = trace_points(model, axes, trace) if axes else [(model, trace(model))]
+    models = [traced for _, traced in pairs]
+    for traced in models:
+        copies.begin(traced.code)
+    _warn_of_code(models)
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
-    check_statistic(statistic, tolerances)
-    rule = rule.with_chains(chains)
+    rule = rule.with_chains(chains).for_draw(draw, relative=tolerances.rtol is not None)
     subject = read_subject(statistic, rule, draw)
     grid = arguments.read_grid(subject.value or draw, tolerances, lists=n_seeds is not None)
-    rule.check(components=draw.size, relative=grid.rtol is not None)
     arguments.check_room(
         seeds=len(models) * (n_seeds or 1),
         cells=math.prod(grid.shape),
         components=draw.size + subject.size,
     )
-    runs = [
-        Run(
-            traced,
-            subject,
-            read_key(key),
-            grid=grid,
-            max_samples=arguments.read_budget(rule, max_samples),
-            best_effort=arguments.read_switch(best_effort, "best_effort"),
-            n_seeds=n_seeds,
-            chains=chains,
-        )
-        for traced in models
-    ]
+    make_run = functools.partial(
+        Run,
+        subject=subject,
+        key=read_key(key),
+        grid=grid,
+        max_samples=arguments.read_budget(rule, max_samples),
+        best_effort=read_switch(best_effort, "best_effort"),
+        n_seeds=n_seeds,
+        chains=chains,
+    )
+    options = _Options(progress, checkpoint, resume, all_hosts)
+    try:
+        return _run([*map(make_run, models)], axes, options)
+    except CompilerFault as fault:
+        if not any(traced.code.rewrite for traced in models):
+            raise fault.__cause__ or fault from None
+        _warn_of_fault(str(fault))
+    try:
+        return _run([make_run(as_written(*pair)) for pair in pairs], axes, options)
+    except CompilerFault as fault:  # So the fault was the model's, or JAX's.
+        raise fault.__cause__ or fault from None
 
+
+class _Options(NamedTuple):
+    """Those that only an eager call can honour."""
+
+    progress: bool | None
+    checkpoint: PathLike | None
+    resume: Outcome | None
+    all_hosts: bool
+
+
+def _run(runs: list[Run], axes: tuple[Axis, ...], options: _Options) -> Stored:
+    progress, checkpoint, resume, all_hosts = options
     if is_under_a_trace(runs):
         if checkpoint is not None or resume is not None:
             raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
-        if all_hosts and n_seeds is None:
+        if all_hosts and runs[0].is_single:
             raise ValueError(
                 "all_hosts needs an eager call: under jit or vmap, one device runs it."
             )
-        for traced in models:
-            _warn_of_coarse_noise(traced, None)
-        return Stored(run_traced(runs, axes))
+        record = run_traced(runs, axes)
+        for run in runs:
+            copies.require(run.model.code)
+            _warn_of_coarse_noise(run.model, None)
+        return Stored(record)
 
     if not isinstance(resume, Outcome | None):
         raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
@@ -106,13 +136,32 @@ def call(
             progress=progress,
             all_hosts=all_hosts,
         )
-    for traced, point in zip(models, np.ndindex(stored.record.shape), strict=True):
-        _warn_of_coarse_noise(traced, take(stored.record.cells, point))
+        if runs[0].is_single and runs[0].rule.reports_mixing:
+            warn_of_transient(runs[0].model, stored.record)
+    for run, point in zip(runs, np.ndindex(stored.record.shape), strict=True):
+        _warn_of_coarse_noise(run.model, take(stored.record.cells, point))
     return stored
+
+
+def _warn_of_code(models: list[TracedModel]) -> None:
+    if any(model.reading.ignores_key for model in models):
+        warn(
+            "step ignores the key it receives, so every seed and every regenerated batch repeats "
+            "the same random numbers. Draw from that key."
+        )
+    if fault := next((model.fault for model in models if model.fault), None):
+        _warn_of_fault(fault)
+
+
+def _warn_of_fault(fault: str) -> None:
+    warn(
+        f"mdjax could not rewrite this model ({fault}), so it runs as written. The draws are the "
+        "same, but slower. To ask for that, and so silence this, give the model rewrite=False."
+    )
 
 
 def _warn_of_coarse_noise(model: TracedModel, cells: Cells | None) -> None:
     """Unless the cells show that the bias is small beside their half-widths."""
-    for message, bias in coarseness(model.code.step, model.parameters.step):
+    for message, bias in model.reading.coarse:
         if cells is None or bias == np.inf or (bias * cells.std > cells.half_width / 4).any():
             warn(message)

@@ -15,6 +15,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mdjax._compiler.faults import blamed
+from mdjax._compiler.limits import loops_over_a_joint_barrier
+from mdjax._compiler.options import BRISK, QUICK, compile_with
+
 _SPLIT, _WHOLE = PartitionSpec("rows"), PartitionSpec()
 
 Devices = tuple[Any, ...]
@@ -29,18 +33,14 @@ class Work(enum.Enum):
     LIGHT_BOOKKEEPING = enum.auto()  # the same on so few numbers that optimising never pays
 
 
-def compiler_options(platform: str, work: Work) -> dict[str, Any]:
+def compiler_options(platform: str, work: Work, keep_fences: bool = True) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     # JAX 0.10 would otherwise drop the compiler's fences before it fuses.
-    skipped = ["cse_barrier_expander"]
+    skipped = ["cse_barrier_expander"] * keep_fences
     skipped += ["cpu-parallel-task-assigner"] * (work is not Work.DRAWING_ALONE)
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
-    if work is Work.LIGHT_BOOKKEEPING:
-        options["xla_backend_optimization_level"] = 0
-    if work in (Work.BOOKKEEPING, Work.LIGHT_BOOKKEEPING) and jax.__version_info__[:2] == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    return options | {Work.BOOKKEEPING: BRISK, Work.LIGHT_BOOKKEEPING: QUICK}.get(work, {})
 
 
 def chosen_devices(*, all_hosts: bool) -> Devices:
@@ -143,12 +143,21 @@ def _executable(
     if len(placement.devices) > 1:
         specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": _SPLIT}
         step = jax.shard_map(step, mesh=whole.mesh, check_vma=False, **specs)
-    options = compiler_options(placement.devices[0].platform, work)
-    jitted = jax.jit(
-        step, in_shardings=(whole, split), out_shardings=split, compiler_options=options
-    )
-    lowered = jitted.lower(*types[0].unflatten(jax.ShapeDtypeStruct(*kind) for kind in types[1]))
+    jitted = jax.jit(step, in_shardings=(whole, split), out_shardings=split)
+    arguments = types[0].unflatten(jax.ShapeDtypeStruct(*kind) for kind in types[1])
+    # Only the steps that draw, or carry a state on, hold a model's code.
+    guard = blamed if work in (Work.DRAWING, Work.DRAWING_ALONE) else contextlib.nullcontext
+    with guard():
+        traced = jitted.trace(*arguments)
+        lowered = traced.lower()
+    keep_fences = not loops_over_a_joint_barrier(traced.jaxpr.jaxpr)
+    options = compiler_options(placement.devices[0].platform, work, keep_fences)
+
+    def finish() -> Any:
+        with guard():
+            return compile_with(lowered, options)
+
     compiler = futures.ThreadPoolExecutor(1)
-    pending = compiler.submit(lowered.compile)
+    pending = compiler.submit(finish)
     compiler.shutdown(wait=False)
     return pending

@@ -17,6 +17,7 @@ from mdjax._calls.devices import Devices, Placement, Work, compile_step, thread_
 from mdjax._calls.run import Run
 from mdjax._calls.team import Team, team_size
 from mdjax._calls.threads import Threads
+from mdjax._compiler import copies
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._engine import chains
 from mdjax._engine.blocks import weigh
@@ -69,6 +70,7 @@ class Kernel:
         self._start = None
         if run.sampler.code.start is not None:
             self._start = self._compile_on_states(chains.start, seeds.origin, seeds.path.chains)
+        copies.require(run.sampler.code)
 
     def started(self, origin: Count, paths: Path) -> Path:
         """A block's blank paths, after the model's `start`."""

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.axes import Axis, Label, Point, points_of
 from mdjax._base.trees import is_traced
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.faults import CompilerFault
+from mdjax._compiler.numbers import differing
+from mdjax._compiler.tracing import TracedModel, with_lifted
 from mdjax._model import Model
 
 _MOST_POINTS = 10_000  # Each is traced and run on its own, which takes some hundredths of a second.
@@ -66,26 +68,28 @@ def _read_labels(name: str, values: Any) -> tuple[Label, ...]:
 
 def trace_points(
     make_model: Callable[..., Model], axes: tuple[Axis, ...], trace: Callable[[Model], TracedModel]
-) -> list[TracedModel]:
-    """What `trace` makes of each point's model, all with the same `code` if that can be had."""
-
-    def at(point: Point, *, as_arrays: bool = False) -> TracedModel:
+) -> list[tuple[Model, TracedModel]]:
+    """Each point's model and what `trace` makes of it, with the same `code` if that can be had."""
+    pairs = []
+    for point in points_of(axes):
         with _noting(point):
-            return trace(make_model(**{n: _array(x) if as_arrays else x for n, x in point.items()}))
+            model = make_model(**point)
+            pairs.append((model, trace(model)))
+    codes = {traced.code for _, traced in pairs}
+    if len(codes) == 1 or not all(code.rewrite for code in codes):
+        return pairs
 
-    points = points_of(axes)
-    plain = [at(point) for point in points]
-    if len(codes := {model.code for model in plain}) > 1:
-        # A Python number is written into the code of an inner loop or jit, and an array is not.
-        with contextlib.suppress(Exception):  # Then it needs plain numbers, as for a shape.
-            general = [at(point, as_arrays=True) for point in points]
-            if len({model.code for model in general}) < len(codes):
-                return general
-    return plain
-
-
-def _array(value: Label) -> Any:
-    return jnp.asarray(value) if isinstance(value, int | float) else value
+    # An integer, or a float in an inner loop or jit, is written into the code. Those that differ
+    # between the points become parameters, after Python has done its arithmetic on them.
+    alike = collections.defaultdict(list)
+    for _, traced in pairs:
+        alike[len(traced.numbers.literals)].append(traced.numbers)
+    lifted = {count: differing(traces) for count, traces in alike.items()}
+    with contextlib.suppress(CompilerFault):
+        general = [(m, with_lifted(m, t, lifted[len(t.numbers.literals)])) for m, t in pairs]
+        if len({traced.code for _, traced in general}) < len(codes):
+            return general
+    return pairs
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 from mdjax._base.count import Count
 from mdjax._base.trees import array_module, is_traced, take
 from mdjax._calls.statistic import Subject
+from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.tracing import TracedModel
 from mdjax._engine import keys
 from mdjax._engine.blocks import Passes
@@ -41,7 +42,10 @@ class Run:
         chains: int,
     ) -> None:
         code, rule = model.code, subject.rule
-        self.model = model._replace(fingerprint=model.fingerprint + subject.fingerprint)
+        self.model = model._replace(
+            fingerprint=model.fingerprint + subject.fingerprint,
+            numbers=Numbers(own=[*model.numbers.own, *model.init, *subject.own_numbers]),
+        )
         self.rule, self.key, self.grid = rule, key, grid
         self.is_single, self.n_seeds = n_seeds is None, n_seeds or 1
 
@@ -67,15 +71,6 @@ class Run:
             state=code.state if self.is_single else None,
             variances=tuple(name for name, present in offered.items() if present),
         )
-        integers = np.repeat(code.integers, [math.prod(shape) for shape in code.draw.shapes])
-        self.criteria = grid.criteria(
-            max_samples,
-            chains=chains,
-            best_effort=best_effort,
-            integers=np.pad(integers, (0, subject.size)),
-            raw=code.draw.size if subject.value else 0,
-            numbers=subject.numbers,
-        )
         reads_conditional = self.is_single or rule.needs == "conditional_variance"
         self.sampler = Sampler(
             code,
@@ -84,6 +79,18 @@ class Run:
             by_chain=rule.by_chain,
             view=rule.view,
             restarts=rule.final is Final.RESTART,
+            may_be_a_chain=model.reading.remembers and model.reading.meaning != "points",
+            fixed=model.reading.fixed,
+        )
+        integers = np.repeat(code.integers, [math.prod(shape) for shape in code.draw.shapes])
+        self.criteria = grid.criteria(
+            max_samples,
+            chains=chains,
+            best_effort=best_effort,
+            integers=np.pad(integers, (0, subject.size)),
+            raw=code.draw.size if subject.value else 0,
+            numbers=subject.numbers,
+            watched=self.sampler.watched,
         )
         self.cells = Cells.start(n_cells, components, mixing=rule.reports_mixing)
         self.path = Path(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mdjax._base.arrays import PyTree
@@ -20,6 +21,7 @@ class Subject(NamedTuple):
     name: str | None = None
     numbers: PyTree = ()  # that a function closes over
     fingerprint: str = ""
+    own_numbers: Sequence[Any] = ()  # those of them, and of its literals, that the user wrote
 
     @property
     def size(self) -> int:
@@ -43,6 +45,13 @@ def read_subject(statistic: Any, rule: Rule, draw: Layout) -> Subject:
         return Subject(rule)
     if isinstance(statistic, Tail):
         return Subject(*statistic.around(rule, draw), name=repr(statistic))
-    program, numbers, value = _smooth.trace_function(statistic, draw)
+    program, numbers, value, own = _smooth.trace_function(statistic, draw)
     name, mark = getattr(statistic, "__name__", "function"), fingerprint([(program, numbers)])
-    return Subject(_smooth.around(rule, program, value), value, name, numbers, mark)
+    return Subject(
+        _smooth.Smooth(rule, program, _smooth.Linearised(value.size)),
+        value,
+        name,
+        numbers,
+        mark,
+        own,
+    )

@@ -14,7 +14,10 @@ from jax.sharding import NamedSharding
 
 from mdjax._base.arrays import Array
 from mdjax._base.threefry import HASH, hash_words
-from mdjax._base.trees import select
+from mdjax._base.trees import is_key, select
+from mdjax._compiler import limits
+from mdjax._compiler.faults import blamed
+from mdjax._compiler.numbers import Numbers, is_a_librarys
 from mdjax._compiler.program import (
     Operation,
     Program,
@@ -24,34 +27,49 @@ from mdjax._compiler.program import (
     run_switch,
     run_while,
 )
-from mdjax._compiler.signatures import CALLS
+from mdjax._compiler.signatures import CALLS, without_debug_checks
 
 # XLA has fast forms of these powers, if it can see the exponent.
 _SIMPLE_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
 _PLACEMENTS = ("mesh_cast", "reshard", "sharding_constraint")
+_CONTROL_FLOW = ("cond", "scan", "while")
 
 Slots = tuple[Slot, ...]
 
 
-def trace(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
+def trace(
+    function: Callable[..., Sequence[Any]], *inputs: Any, numbers: Numbers | None = None
+) -> tuple[Program, list[Any]]:
     """The program of a function from arrays to a list of arrays, and its parameters."""
-    builder = Builder()
-    closed = _jaxpr_of(function, inputs)
+    closed, builder = _jaxpr_of(function, inputs), Builder(numbers=numbers)
+    equations = _checked_equations(closed)
+    with blamed():
+        if limits.has_own_settings(equations):
+            return _whole(closed, inputs, "as_written")
+        if _has_refs(closed):  # Their order matters.
+            return _whole(closed, inputs, "call")
+        return builder.read(closed, outermost=True), list(builder.parameters.values())
+
+
+def trace_whole(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
+    """As `trace`, but as one operation that is just what JAX traced. Only arrays are parameters."""
+    return _whole(_jaxpr_of(function, inputs), inputs, "as_written")
+
+
+def _checked_equations(closed: Any) -> list[Any]:
     if any(_is_ref(var) for var in closed.jaxpr.constvars):
         raise TypeError(
             "This function uses a jax.Ref made outside it. Its draws are made many at once, and "
             "some again, so they cannot share one. Close over its value, ref[...], or keep the "
             "value in the state."
         )
-    if _has_refs(closed):  # Their order matters.
-        return _whole(closed, inputs)
-    program = builder.read(closed, outermost=True)
-    return program, list(builder.parameters.values())
-
-
-def trace_whole(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
-    """As `trace`, but as one operation that is just what JAX traced. Only arrays are parameters."""
-    return _whole(_jaxpr_of(function, inputs), inputs)
+    equations = list(limits.equations(closed.jaxpr))
+    if any(eqn.primitive.name == "rng_uniform" for eqn in equations):
+        raise TypeError(
+            "This function calls lax.rng_uniform, which takes no key, so XLA decides which draws "
+            "share a number and none can be made again. Use jax.random.uniform with the key."
+        )
+    return equations
 
 
 def rewrite(program: Program, rule: Callable[[Builder, Operation], Slots | None]) -> Program:
@@ -79,8 +97,9 @@ def within_bodies(program: Program, change: Callable[[Program], Program]) -> Pro
 
 
 class Builder:
-    def __init__(self, original: Program | None = None) -> None:
+    def __init__(self, original: Program | None = None, numbers: Numbers | None = None) -> None:
         """It starts with the slots of `original`, but none of its operations."""
+        self._numbers = numbers or Numbers()
         self.operations: list[Operation] = []
         self.producers: dict[Slot, Operation] = {}
         self.avals: list[Any] = list(original.avals) if original else []
@@ -121,6 +140,10 @@ class Builder:
         return self.finish(inputs, self._inline(closed, inputs, outermost=outermost))
 
     def _constant(self, aval: Any, value: Any, *, variable: bool) -> Slot:
+        if is_key(value):  # The engine takes plain arrays only.
+            words, impl = jax.random.key_data(value), jax.random.key_impl(value)
+            slot = self._constant(jax.typeof(words), words, variable=True)
+            return self.emit(lambda words: [jax.random.wrap_key_data(words, impl=impl)], slot)[0]
         slot = self.slot(aval)
         if not isinstance(value, jax.Array | jax.core.Tracer):
             value = np.asarray(value, aval.dtype)
@@ -132,17 +155,21 @@ class Builder:
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             slots[var] = self._constant(var.aval, value, variable=True)
+            self._numbers.own.append(value)
 
         def read(atom: Any, *, is_exponent: bool = False) -> Slot:
             if not isinstance(atom, core.Literal):
                 return slots[atom]
             aval: Any = atom.aval
+            self._numbers.own.append(atom.val)
+            if self._numbers.lifts(atom.val) or aval.ndim:
+                return self._constant(aval, atom.val, variable=True)
             # Numbers inside a nested jit are already fixed by that jit.
-            variable = outermost and not (is_exponent and atom.val in _SIMPLE_EXPONENTS)
-            variable &= jnp.issubdtype(aval.dtype, jnp.floating)
+            variable = outermost and jnp.issubdtype(aval.dtype, jnp.floating)
+            variable = variable and not (is_exponent and atom.val in _SIMPLE_EXPONENTS)
             return self._constant(aval, atom.val, variable=variable)
 
-        for eqn in jaxpr.eqns:
+        for eqn in without_debug_checks(jaxpr):
             operands = tuple(
                 read(atom, is_exponent=eqn.primitive.name == "pow" and position == 1)
                 for position, atom in enumerate(eqn.invars)
@@ -157,17 +184,24 @@ class Builder:
             return operands
         params = {k: None if isinstance(v, NamedSharding) else v for k, v in params.items()}
         op = Operation(name, eqn.primitive, params, operands, (), bool(eqn.effects))
-        if name == "jit" and params["name"] == HASH and _is_elementwise(params["jaxpr"]):
+        if not limits.is_understood(name, params):
+            # Under a name that no pass knows. Loops and branches are known by their `bodies`.
+            op = op if name in _CONTROL_FLOW else op._replace(name=f"{name}*")
+        elif name == "jit" and params["name"] == HASH and _is_elementwise(params["jaxpr"]):
             op = Operation("hash", hash_words, {}, operands, ())
         elif CALLS.get(name) in params and _can_inline(name, params):
-            return self._inline(params[CALLS[name]], operands)
-        elif name in ("scan", "while", "cond") and not eqn.effects:
+            own = len(self._numbers.own)
+            results = self._inline(params[CALLS[name]], operands)
+            if name == "jit" and is_a_librarys(params["jaxpr"]):
+                del self._numbers.own[own:]
+            return results
+        elif name in _CONTROL_FLOW and not eqn.effects:
             op = {"scan": self._scan, "while": self._while, "cond": self._switch}[name](op, eqn)
         return self.add(op, op.inputs, [var.aval for var in eqn.outvars])
 
     def _bodies(self, jaxprs: Sequence[Any]) -> tuple[tuple[Program, ...], Slots]:
         """Nested programs, and our slots for the arrays they close over, which they take first."""
-        builders = [Builder() for _ in jaxprs]
+        builders = [Builder(numbers=self._numbers) for _ in jaxprs]
         bodies = [builder.read(jaxpr) for builder, jaxpr in zip(builders, jaxprs, strict=True)]
         lifted = {
             (i, slot): self._constant(builder.avals[slot], value, variable=True)
@@ -230,16 +264,23 @@ def _has_refs(closed: Any) -> bool:
     return any(_is_ref(var) for eqn in getattr(closed, "jaxpr", closed).eqns for var in eqn.outvars)
 
 
-def _whole(closed: Any, inputs: Sequence[Array]) -> tuple[Program, list[Any]]:
-    def call(consts: list[Any], *arrays: Any) -> Any:
+def _whole(closed: Any, inputs: Sequence[Array], name: str) -> tuple[Program, list[Any]]:
+    impls = [jax.random.key_impl(x) if is_key(x) else None for x in closed.consts]
+    numbers = [jax.random.key_data(x) if is_key(x) else x for x in closed.consts]
+
+    def call(numbers: list[Any], *arrays: Any) -> Any:
+        consts = [
+            x if impl is None else jax.random.wrap_key_data(x, impl=impl)
+            for x, impl in zip(numbers, impls, strict=True)
+        ]
         return jax.core.eval_jaxpr(closed.jaxpr, consts, *arrays)
 
-    builder, jaxpr = Builder(), _jaxpr_of(call, [closed.consts, *inputs])
+    builder, jaxpr = Builder(), _jaxpr_of(call, [numbers, *inputs])
     slots = tuple(map(builder.slot, jaxpr.in_avals))
-    builder.parameters = dict.fromkeys(slots[: len(closed.consts)])
-    op = Operation("call", _run_jaxpr, {"jaxpr": jaxpr}, (), (), bool(jaxpr.effects))
+    builder.parameters = dict.fromkeys(slots[: len(numbers)])
+    op = Operation(name, _run_jaxpr, {"jaxpr": jaxpr}, (), (), bool(jaxpr.effects))
     outputs = builder.add(op, slots, jaxpr.out_avals)
-    return builder.finish(slots[len(closed.consts) :], outputs), list(closed.consts)
+    return builder.finish(slots[len(numbers) :], outputs), numbers
 
 
 def _run_jaxpr(*operands: Any, jaxpr: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Find the components of a draw that neither the key nor the state can change.
+"""Find the components of a draw that neither the key nor a moving state can change.
 
 Such a component has no variance because it has none, and not because an event was missed.
 """
@@ -6,7 +6,7 @@ Such a component has no variance because it has none, and not because an event w
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,12 +31,18 @@ class _Partly(NamedTuple):
     zero: Any
 
 
-def constant_components(step: Program, parameters: Sequence[Any]) -> jax.Array:
-    """A mask over the draw. It is traced, since a factor that is zero makes a product constant."""
-    (draw, *_), aval = (
-        _follow(step, parameters, [None] * len(step.inputs)),
-        step.avals[step.outputs[0]],
-    )
+def constant_components(
+    step: Program, parameters: Sequence[Any], fixed: Collection[int] = ()
+) -> jax.Array:
+    """A mask over the draw, given the leaves of the state that nothing changes.
+
+    It is traced, since a factor that is zero makes a product constant.
+    """
+    inputs: list[Any] = [None] * len(step.inputs)
+    for i in fixed:
+        if (aval := step.avals[step.inputs[1 + i]]).size <= _LARGEST:
+            inputs[1 + i] = _Partly(np.ones(aval.shape, bool), np.zeros(aval.shape, bool))
+    draw, aval = _follow(step, parameters, inputs)[0], step.avals[step.outputs[0]]
     return jnp.asarray(_masks(draw, aval).constant)
 
 
@@ -75,7 +81,7 @@ def _partly(program: Program, op: Operation, operands: list[Any]) -> list[Any] |
         )
         constant, zero = (move(*each, *places) for each in zip(*moved, strict=True))
         return list(map(_Partly, constant, zero))
-    if op.name == "scatter" and _is_known(operands[1]):
+    if op.name == "scatter" and op.params["update_jaxpr"] is None and _is_known(operands[1]):
         pairs = zip(masks[0], masks[2], strict=True)
         return [_Partly(*(op(old, operands[1], new)[0] for old, new in pairs))]
     if op.name == "reduce_sum":

@@ -50,7 +50,8 @@ def _variate(key: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
 
     def attempt(state: _Triple) -> _Triple:
         key, for_normal, for_uniform = jr.split(state[0], 3)
-        _, z, root = lax.while_loop(lambda s: s[2] <= 0, propose, (for_normal, 0 * d, -d))
+        nothing = jnp.zeros_like(d)
+        _, z, root = lax.while_loop(lambda s: s[2] <= 0, propose, (for_normal, nothing, nothing))
         u, square, cube = jr.uniform(for_uniform, dtype=dtype), z * z, root * root * root
         past_squeeze = u >= 1 - 0.0331 * (square * square)
         rejected = past_squeeze & (jnp.log(u) >= square / 2 + d * (1 - cube + jnp.log(cube)))

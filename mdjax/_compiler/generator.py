@@ -65,7 +65,7 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
         avals = _word_types(builder, op.outputs)[::2]
         high, low = (builder.add(op, [pair[i] for pair in pairs], avals) for i in (0, -1))
         return _joined(builder, op, [word for pair in zip(high, low, strict=True) for word in pair])
-    if op.name in _GENERATOR and op.params.get("num_streams", 1) == 1:
+    if op.name in _GENERATOR:
         formula = _GENERATOR[op.name]
         words = builder.emit(lambda *a: formula(*a, **op.params), *_words(builder, op.inputs))
         return _joined(builder, op, words)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 
 from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.costs import OPAQUE_SAMPLERS, Cost, cost_of
+from mdjax._compiler.faults import blamed
+from mdjax._compiler.generator import over_words
 from mdjax._compiler.passes import optimise
 from mdjax._compiler.program import (
     Operation,
@@ -21,6 +23,8 @@ from mdjax._compiler.program import (
     needed_for,
     walk,
 )
+
+_COPIES = 3  # of a term: as it is drawn, masked, and summed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +53,14 @@ class Stages:
     @functools.cached_property
     def costs(self) -> dict[str, Cost]:
         parts = {"draw": self.noise + self.serial, "serial": self.serial, "fixed": self.fixed}
-        return {name: cost_of(self.step, operations) for name, operations in parts.items()}
+        costs = {name: cost_of(self.step, operations) for name, operations in parts.items()}
+        # Each draw gets its own copy of what is added up, even if no operation makes it one.
+        sizes = [self.step.avals[slot].size for slot in self.wanted]
+        time, memory, widest, callbacks = costs["draw"]
+        copies = _COPIES * sum(sizes[1:])
+        return costs | {
+            "draw": Cost(time + copies, memory + copies, max(widest, *sizes), callbacks)
+        }
 
     @functools.cached_property
     def calls_back(self) -> bool:
@@ -63,9 +74,13 @@ class Stages:
 
 
 @functools.lru_cache(maxsize=128)
+@blamed()
 @lenient_promotion()
-def stages_of(step: Program, *, conditional: bool, partitionable: bool) -> Stages:
-    return split(optimise(step, partitionable=partitionable), conditional=conditional)
+def stages_of(
+    step: Program, *, conditional: bool, partitionable: bool, rewrite: bool = True
+) -> Stages:
+    step = optimise(step, partitionable=partitionable) if rewrite else over_words(step)
+    return split(step, conditional=conditional)
 
 
 def split(step: Program, *, conditional: bool) -> Stages:

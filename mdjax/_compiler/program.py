@@ -54,6 +54,15 @@ class Program:
         """The slots known before any input is."""
         return self.literals | dict(zip(self.parameters, parameters, strict=True))
 
+    def only(self, *positions: int) -> Program:
+        """Some of its outputs."""
+        outputs = tuple(self.outputs[i] for i in positions)
+        operations = needed_for(self.operations, outputs)
+        return dataclasses.replace(self, operations=operations, outputs=outputs)
+
+    def types_read_by(self, op: Operation) -> list[Any]:
+        return [self.avals[slot] for slot in op.inputs]
+
     def __call__(self, parameters: Sequence[Array], *inputs: Any) -> list[Array]:
         known = self.bind(parameters) | dict(zip(self.inputs, inputs, strict=True))
         values = execute(self.operations, known)

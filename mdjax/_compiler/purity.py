@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import re
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,12 +14,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from mdjax._base.arrays import Array
 from mdjax._base.trees import is_traced
+from mdjax._compiler.outside import Outside
 from mdjax._compiler.program import Program, downstream, execute, needed_for
 from mdjax._compiler.signatures import digest
 
 Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
 
-# Fresh random numbers seldom give one fingerprint twice, so a repeat gets no second look.
+_FEWEST_TRACES, _MOST_TRACES, _PATIENCE = 24, 400, 1.0  # of a suspect, the last in seconds
+# A repeat gets no second look, unless a generator moved while it was traced.
 _PASSED: collections.deque[str] = collections.deque(maxlen=1024)
 
 
@@ -28,20 +31,40 @@ def fingerprint(traced: Traced) -> str:
     return xxhash.xxh3_128_hexdigest(re.sub(r" at 0x[0-9a-f]+", "", repr(parts)).encode())
 
 
-def require_pure(traced: Traced, retrace: Callable[[], Traced], *, name: str, remedy: str) -> str:
-    """Raise unless a second trace gives the same numbers. Returns the fingerprint."""
+def require_pure(
+    traced: Traced, retrace: Callable[[], Traced], outside: Outside, *, name: str, remedy: str
+) -> str:
+    """Raise unless each trace gives the same numbers. Returns the fingerprint.
+
+    `outside` has been watching since before the first.
+    """
     mark = fingerprint(traced)
-    if mark not in _PASSED:
-        # A harmless setting, which keeps JAX from answering with a nested function's old trace.
-        with set_xla_metadata(mdjax_second_trace=True):
-            again = retrace()
-        if _numbers(again) != _numbers(traced) or any(_frozen_callback(*pair) for pair in traced):
+    if any(outside.advanced()) or mark not in _PASSED:
+        if _varies(traced, retrace, outside) or any(_frozen_callback(*pair) for pair in traced):
             raise TypeError(
                 f"{name} gives other numbers each time that it is traced. Random numbers from "
                 f"NumPy or Python are frozen when it is compiled. {remedy}"
             )
         _PASSED.append(mark)
     return mark
+
+
+def _varies(traced: Traced, retrace: Callable[[], Traced], outside: Outside) -> bool:
+    """Two traces can agree by chance, so there are more if a generator may have had a part."""
+    numbers, deadline = _numbers(traced), time.monotonic() + _PATIENCE
+    for attempt in range(_MOST_TRACES):
+        # A harmless setting, which keeps JAX from answering with a nested function's old trace.
+        with set_xla_metadata(mdjax_trace=attempt):
+            again = retrace()
+        # A library or another thread may have moved a global generator.
+        own, shared = outside.advanced()
+        if own or _numbers(again) != numbers:
+            return True
+        if not (shared or (outside.makes_generators and attempt < _FEWEST_TRACES)):
+            break
+        if attempt >= _FEWEST_TRACES and time.monotonic() > deadline:
+            break
+    return False
 
 
 def _digests(numbers: list[Array]) -> list[bytes | None]:

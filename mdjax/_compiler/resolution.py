@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.trees import is_key, is_traced
+from mdjax._base.trees import is_traced
 from mdjax._compiler.program import Operation, Program, Slot
 from mdjax._compiler.signatures import on_host
 
@@ -34,7 +34,7 @@ def coarseness(step: Program, parameters: list[Any]) -> tuple[Coarseness, ...]:
     known = {
         slot: on_host(value)
         for slot, value in step.bind(parameters).items()
-        if not (is_traced(value) or is_key(value)) and np.size(value) <= _LARGEST_THRESHOLD
+        if not is_traced(value) and np.size(value) <= _LARGEST_THRESHOLD
     }
     with np.errstate(all="ignore"):
         return tuple(dict.fromkeys(_search(step, known)))
@@ -68,13 +68,27 @@ def _evaluate(program: Program, op: Operation, operands: list[Any]) -> Any:
     curves = sum(isinstance(x, _Curve) for x in operands)
     if op.name not in _FUNCTIONS or curves > 1 or any(x is None for x in operands):
         return None
-    if curves and not jnp.issubdtype(program.avals[op.outputs[0]].dtype, jnp.floating):
+    dtype = program.avals[op.outputs[0]].dtype
+    if any(jnp.issubdtype(a.dtype, jnp.complexfloating) for a in program.types_read_by(op)):
+        return None
+    if not jnp.issubdtype(dtype, jnp.floating) and (curves or op.name == "convert_element_type"):
         return None
     if any(np.size(x) != 1 for x in operands if not isinstance(x, _Curve)):
-        return operands[0] if _FUNCTIONS[op.name] is _same else None
+        return _elements(op, operands[0], program.avals[op.inputs[0]])
     arrays = [x.values if isinstance(x, _Curve) else np.asarray(x, float).ravel() for x in operands]
     result = _FUNCTIONS[op.name](*arrays)
     return _Curve(result) if curves else result
+
+
+def _elements(op: Operation, known: Any, aval: Any) -> Any:
+    """Those of a known array that an operation passes on, in any shape."""
+    if op.name != "slice":
+        return known if _FUNCTIONS[op.name] is _same else None
+    if np.size(known) != aval.size:
+        return None
+    strides = op.params["strides"] or [1] * len(aval.shape)
+    parts = map(slice, op.params["start_indices"], op.params["limit_indices"], strides)
+    return np.reshape(known, aval.shape)[tuple(parts)]
 
 
 def _misjudged(op: Operation, operands: list[Any]) -> Iterator[Coarseness]:

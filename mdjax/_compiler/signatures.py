@@ -22,6 +22,19 @@ CALLS = {
 }
 
 
+def without_debug_checks(jaxpr: Any) -> list[Any]:
+    """Its equations. A `debug_check` compiles to nothing, and each trace gives it a new number."""
+    rest = [e for e in jaxpr.eqns if not (e.primitive.name == "check" and e.params.get("debug"))]
+    if len(rest) == len(jaxpr.eqns):
+        return rest
+    needed, kept = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(rest):
+        if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]
+
+
 def on_host(value: Any) -> np.ndarray:
     if not isinstance(value, jax.Array):
         return np.asarray(value)
@@ -62,7 +75,9 @@ def _describe_jaxpr(value: Any) -> tuple[Any, ...]:
 
     def names(atoms: Iterable[Any]) -> tuple[Any, ...]:
         return tuple(
-            digest(np.asarray(atom.val, describe_aval(atom.aval)[1]))
+            digest(
+                atom.val if is_key(atom.val) else np.asarray(atom.val, describe_aval(atom.aval)[1])
+            )
             if isinstance(atom, core.Literal)
             else (numbers.setdefault(atom, len(numbers)), describe_aval(atom.aval))
             for atom in atoms
@@ -77,8 +92,9 @@ def _describe_jaxpr(value: Any) -> tuple[Any, ...]:
                 describe_params(eqn.primitive, eqn.params),
                 names(eqn.invars),
                 names(eqn.outvars),
+                eqn.ctx.threefry_partitionable,
             )
-            for eqn in jaxpr.eqns
+            for eqn in without_debug_checks(jaxpr)
         ),
         names(jaxpr.outvars),
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array
-from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.threefry import STANDARD
-from mdjax._base.trees import float_dtype, is_key, is_traced
+from mdjax._base.trees import float_dtype, is_key, is_traced, lenient_promotion
 from mdjax._compiler import contracts, purity
-from mdjax._compiler.building import trace
-from mdjax._compiler.program import Program, walk
-from mdjax._model import Model
+from mdjax._compiler.building import trace, trace_whole
+from mdjax._compiler.constants import constant_components
+from mdjax._compiler.faults import CompilerFault
+from mdjax._compiler.numbers import Numbers
+from mdjax._compiler.outside import Outside
+from mdjax._compiler.program import Program
+from mdjax._compiler.reading import Reading
+from mdjax._model import MappedModel, Model
+
+Tracer = Callable[..., tuple[Program, list[Any]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +56,8 @@ class ModelCode:
     state: StateLayout
     integers: tuple[bool, ...]  # which leaves of a draw are integers
     partitionable: bool  # JAX's setting, which decides the bits that a key gives
+    is_mapped: bool  # as a `MappedModel`
+    rewrite: bool = True  # If not, each program is one operation.
 
 
 class Parameters(NamedTuple):
@@ -57,18 +67,22 @@ class Parameters(NamedTuple):
     adapt: list[Array]
     theory: list[Array]
     start: list[Array]
+    constant: list[Array]  # A step as written hides its constant components, so here is their mask.
 
 
 class TracedModel(NamedTuple):
     code: ModelCode
     parameters: Parameters
     init: list[Array]
+    reading: Reading
+    numbers: Numbers
     fingerprint: str = ""
+    fault: str = ""  # of the compiler, if that is why it runs as written
 
     def programs(self) -> purity.Traced:
         code = self.code
         programs = (code.step, code.adapt, code.theory, code.start)
-        return [*zip(programs, self.parameters, strict=True), (None, self.init)]
+        return [*zip(programs, self.parameters, strict=False), (None, self.init)]
 
 
 def trace_model(model: Model) -> TracedModel:
@@ -78,24 +92,52 @@ def trace_model(model: Model) -> TracedModel:
             "mdjax.Model(step, init) or mdjax.iid(sample). To sweep one that makes a model, "
             "give params."
         )
-    traced = _trace(model)
+    try:
+        traced = _trace_purely(model, trace)
+    except CompilerFault as fault:
+        traced = _trace_purely(model, lambda *arguments, numbers: trace_whole(*arguments))
+        return as_written(model, traced)._replace(fault=str(fault) if model.rewrite else "")
+    return traced if model.rewrite else as_written(model, traced)
+
+
+def as_written(model: Model, traced: TracedModel) -> TracedModel:
+    """With the fingerprint of `traced`, so that either can continue the other's run."""
+    whole = _trace(model, trace_whole, traced.numbers)
+    constant: Any = np.zeros(whole.code.draw.size, bool)
+    with contextlib.suppress(Exception), lenient_promotion():  # It only saves draws.
+        constant = constant_components(
+            traced.code.step, traced.parameters.step, traced.reading.fixed
+        )
+    return traced._replace(
+        code=dataclasses.replace(whole.code, rewrite=False),
+        parameters=whole.parameters._replace(constant=[constant]),
+    )
+
+
+def with_lifted(model: Model, traced: TracedModel, positions: frozenset[int]) -> TracedModel:
+    """The same, with the literals at these positions as parameters."""
+    again = _trace(model, functools.partial(trace, numbers=Numbers(positions)), traced.numbers)
+    return traced._replace(code=again.code, parameters=again.parameters)
+
+
+def _trace_purely(model: Model, tracer: Tracer) -> TracedModel:
+    def once() -> TracedModel:
+        numbers = Numbers()
+        return _trace(model, functools.partial(tracer, numbers=numbers), numbers)
+
+    outside = Outside(getattr(model, field.name) for field in dataclasses.fields(model))
+    traced = once()
     fingerprint = purity.require_pure(
         traced.programs(),
-        lambda: _trace(model).programs(),
+        lambda: once().programs(),
+        outside,
         name="The model",
         remedy="Use jax.random with the key that it receives, or use mdjax.AskTell.",
     )
-    step = traced.code.step
-    is_keyless = not any(step.inputs[0] in op.inputs for op in step.operations)
-    if is_keyless and any(name.startswith("random_") for name, _ in walk(step.operations)):
-        warn(
-            "step ignores the key it receives, so every seed and every regenerated batch repeats "
-            "the same random numbers. Draw from that key."
-        )
     return traced._replace(fingerprint=f"{fingerprint}{'' if traced.code.partitionable else '-'}")
 
 
-def _trace(model: Model) -> TracedModel:
+def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
     given, structure = jax.tree.flatten(model.init)
     state_layout = StateLayout(
         structure, tuple(str(jax.random.key_impl(x)) if is_key(x) else None for x in given)
@@ -176,9 +218,13 @@ def _trace(model: Model) -> TracedModel:
         state=state_layout,
         integers=tuple(integers),
         partitionable=jax.threefry_partitionable.value,
+        is_mapped=isinstance(model, MappedModel),
     )
-    parameters = Parameters(step_parameters, adapt_parameters, theory_parameters, start_parameters)
-    return TracedModel(code, parameters, init)
+    parameters = Parameters(
+        step_parameters, adapt_parameters, theory_parameters, start_parameters, []
+    )
+    reading = Reading.of(program, step_parameters, adapter, state_layout.key_types, model.draws)
+    return TracedModel(code, parameters, init, reading, numbers)
 
 
 def _widen(leaf: Any, dtype: Any) -> Any:

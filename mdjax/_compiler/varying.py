@@ -9,6 +9,7 @@ import jax
 from jax import lax
 from jax.extend import core
 
+from mdjax._compiler.limits import defies_vmap
 from mdjax._compiler.program import Operation, Program, Slot
 
 _LAX = frozenset(value for value in vars(lax).values() if isinstance(value, core.Primitive))
@@ -57,7 +58,9 @@ def _of_results(program: Program, op: Operation, operands: Flags) -> Flags:
         return flags[start : start + carries] + varying_outputs(op.bodies[-1], flags)[carries:]
     is_library = isinstance(op.primitive, core.Primitive) and op.primitive not in _LAX
     if is_library and not op.name.startswith("random_") and "callback" not in op.name:
-        return _ask_vmap(op, [program.avals[slot] for slot in op.inputs], operands)
+        avals = program.types_read_by(op)
+        if not defies_vmap(op, avals):
+            return _ask_vmap(op, avals, operands)
     return [True] * len(op.outputs)
 
 
@@ -78,6 +81,6 @@ def _ask_vmap(op: Operation, avals: list[Any], operands: Flags) -> Flags:
     axes = tuple(0 if varies else None for varies in operands)
     try:
         jax.eval_shape(jax.vmap(lambda *values: observe(*op(*values)), axes), *types)
-    except Exception:  # Running it will raise the same error, or will not need vmap.
+    except Exception:  # Then it runs one draw at a time.
         return [True] * len(op.outputs)
     return flags

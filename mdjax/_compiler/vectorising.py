@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
-from mdjax._base.trees import is_key
 from mdjax._compiler import draws_last
 from mdjax._compiler.batch import Batch
-from mdjax._compiler.program import Operation, Program, Slot, calls_back, walk
+from mdjax._compiler.limits import defies_vmap, is_hazardous
+from mdjax._compiler.program import Operation, Program, Slot
 from mdjax._compiler.uneven_loops import UnevenLoop
 from mdjax._compiler.varying import Flags, loop_inputs, varying_outputs, varying_slots
 
@@ -45,30 +46,25 @@ def run(
         elif op.bodies:
             results = (_scan if op.name == "scan" else _switch)(op, operands, before, after, batch)
         else:
-            avals = [program.avals[slot] for slot in op.outputs]
-            results = _primitive(op, operands, before, after, avals, batch)
+            results = _primitive(program, op, operands, before, after, batch)
         values.update(zip(op.outputs, results, strict=True))
     wanted = [True] * len(outputs) if spread is None else spread
     return _widen([values[s] for s in outputs], [s in varies for s in outputs], wanted, batch)
 
 
 def over_rows(
-    program: Program, parameters: Sequence[Array], inputs: Sequence[Array]
+    program: Program, parameters: Sequence[Array], inputs: Sequence[Array], only: Any = None
 ) -> list[Array]:
-    """As `vmap` of the program, but for what `vmap` changes."""
+    """As `vmap` of the program, but for what `vmap` changes. It may be meant for `only` some."""
     batch = Batch(len(inputs[0]), fence=None)
     rows = [jnp.moveaxis(x, 0, batch.axis) for x in inputs]
+    if only is not None and is_hazardous(program.operations):
+        rows = batch.only(only, rows)
     shared, varying = program.bind(parameters), dict(zip(program.inputs, rows, strict=True))
     results = run(
         program, program.operations, batch, shared=shared, varying=varying, outputs=program.outputs
     )
     return [jnp.moveaxis(x, batch.axis, 0) for x in results]
-
-
-def is_hazardous(operations: Iterable[Operation]) -> bool:
-    """Whether, on values that were never meant for them, they might not end or might raise."""
-    operations = list(operations)
-    return calls_back(operations) or any(name == "while" for name, _ in walk(operations))
 
 
 def _call(
@@ -88,60 +84,52 @@ def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], batch: Batc
 
 
 def _primitive(
+    program: Program,
     op: Operation,
     operands: list[Array],
     before: Flags,
     after: Flags,
-    avals: list[Any],
     batch: Batch,
 ) -> list[Array]:
-    if _defies_vmap(op, operands):
-        return _one_at_a_time(op, operands, before, batch)
+    avals = [program.avals[slot] for slot in op.outputs]
+    if defies_vmap(op, program.types_read_by(op)):
+        return _one_at_a_time(op, operands, before, avals, batch)
     everything = [True] * len(before)
     if batch.draws_last and op.name in draws_last.KNOWN:
         results = draws_last.apply(op, _widen(operands, before, everything, batch), avals, batch)
         if results is not None:
             return results
     axis = batch.axis if op.name.startswith(_ANY_AXIS) else 0
-    operands = [
+    moved = [
         jnp.moveaxis(x, batch.axis, axis) if v else x for x, v in zip(operands, before, strict=True)
     ]
     in_axes = tuple(axis if varies else None for varies in before)
     out_axes = [batch.axis if varies else None for varies in after]
-    return jax.vmap(lambda *values: op(*values), in_axes, out_axes)(*operands)
-
-
-def _defies_vmap(op: Operation, operands: list[Array]) -> bool:
-    """Under vmap, these would run once for all draws, read only the first key, or be refused."""
-    has_rbg_key = any("rbg" in str(x.dtype) for x in operands if is_key(x))
-    return op.has_effects or any(
-        (has_rbg_key and name.startswith("random_") and name != "random_unwrap")
-        or (name == "pure_callback" and params["vmap_method"] is None)
-        for name, params in walk([op])
-    )
+    try:
+        return jax.vmap(lambda *values: op(*values), in_axes, out_axes)(*moved)
+    except Exception:  # It has no batching rule, or none for these operands.
+        return _one_at_a_time(op, operands, before, avals, batch)
 
 
 def _one_at_a_time(
-    op: Operation, operands: list[Array], before: Flags, batch: Batch
+    op: Operation, operands: list[Array], before: Flags, avals: list[Any], batch: Batch
 ) -> list[Array]:
-    def one(i: Any) -> list[Array]:
-        pairs = zip(operands, before, strict=True)
-        return op(
-            *(
-                lax.dynamic_index_in_dim(x, i, batch.axis % x.ndim, False) if v else x
-                for x, v in pairs
-            )
-        )
-
     def add(i: Any, results: list[Array]) -> list[Array]:
-        pairs = zip(results, one(i), strict=True)
+        own = [
+            lax.dynamic_index_in_dim(x, i, batch.axis % x.ndim, False) if varies else x
+            for x, varies in zip(operands, before, strict=True)
+        ]
         return [
-            lax.dynamic_update_index_in_dim(all_, x, i, batch.axis % all_.ndim) for all_, x in pairs
+            lax.dynamic_update_index_in_dim(all_, x, i, batch.axis % all_.ndim)
+            for all_, x in zip(results, op(*own), strict=True)
         ]
 
+    blank = [batch.spread(jnp.zeros(aval.shape, aval.dtype)) for aval in avals]
+    if batch.live is None:
+        return lax.fori_loop(0, batch.size, add, blank)
     # A callback may take minutes, so it is not called for the draws that only repeat the first.
-    live = batch.size if batch.live is None else batch.live
-    return lax.fori_loop(1, live, add, [batch.spread(x) for x in one(0)])
+    results = lax.fori_loop(np.int32(0), batch.live, add, blank)
+    return batch.only(jnp.arange(batch.size) < batch.live, results)
 
 
 def _scan(

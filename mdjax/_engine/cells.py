@@ -20,6 +20,7 @@ from mdjax._engine import budget
 from mdjax._engine.grid import Criteria
 from mdjax._engine.trail import Interval
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule
+from mdjax.rules._spread import second_opinion
 
 _ZERO = Count.of(0)
 OBSTACLES = (Status.NOT_MIXED, Status.SINGULAR)  # that a larger budget may overcome
@@ -72,7 +73,9 @@ class Cells(NamedTuple):
         return self.status == int(status)
 
 
-def judge(rule: Rule, criteria: Criteria, batch: Batch, memory: PyTree) -> tuple[Cells, Interval]:
+def judge(
+    rule: Rule, criteria: Criteria, batch: Batch, memory: PyTree, rounding: Array
+) -> tuple[Cells, Interval]:
     """Every cell as it stands after the latest batch, supposing it had not stopped before.
 
     Also the first cell's interval so far.
@@ -83,7 +86,7 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, memory: PyTree) -> tuple
     outlook = lax.optimization_barrier(budget.outlook(rule, criteria, batch, decision))
     stopped = Status.OK if rule.final is Final.NONE else Status.FINISHING
     status, at_fault = lax.optimization_barrier(
-        _status(rule, criteria, batch, decision, outlook, stopped)
+        _status(rule, criteria, batch, decision, outlook, stopped, rounding)
     )
     starved = status == int(Status.MAX_SAMPLES)
     short = starved & outlook.best_effort
@@ -135,6 +138,7 @@ def _status(
     decision: Decision,
     outlook: budget.Outlook,
     stopped: Status,
+    rounding: Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Each cell's status, where stopping means `stopped`, and the components that caused it."""
     t, moments, shape = batch.t, batch.moments, criteria.target.eps.shape
@@ -147,11 +151,13 @@ def _status(
     rounded = (moments.std > 0) | (criteria.integers & (spacing > 2))
     obstacle = jnp.where(t > 0, decision.obstacle, 0)
     tolerance = criteria.target.tolerance(mean, 0.0, moments.std)
+    hidden = decision.rounding + rounding * (jnp.abs(mean) + moments.std)
+    coarse = criteria.target.tolerance(mean, -error, moments.std) < hidden
     causes = {
         Status.INVALID_TOLERANCE: ~criteria.valid,
         Status.NON_FINITE: (t > 0) & ~moments.finite,
         rule.fault: (t > 0) & decision.fault,
-        Status.UNRESOLVABLE: rounded & (tolerance < spacing) & ~obstacle.any(),
+        Status.UNRESOLVABLE: (coarse | (rounded & (tolerance < spacing))) & ~obstacle.any(),
         **{name: outlook.starved[:, None] & (obstacle == int(name)) for name in OBSTACLES},
         Status.MAX_SAMPLES: outlook.starved[:, None] & outlook.costliest,
     }
@@ -166,12 +172,20 @@ def _status(
 
 
 def close(
-    rule: Rule, criteria: Criteria, cells: Cells, final: Moments, estimate: jax.Array
+    rule: Rule,
+    criteria: Criteria,
+    cells: Cells,
+    final: Moments,
+    chain_sums: Array | None,
+    estimate: jax.Array,
 ) -> Cells:
     """Every cell as it would end if `final` were its final batch."""
     z, short = criteria.target.z, Flag.SHORT.of(cells.flags)
     mismatch = diagnostics.contradicts(final, cells.std) & ~short
-    flags = cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
+    flags, half_width = cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch), cells.half_width
+    if chain_sums is not None:
+        half_width, refuted = second_opinion(half_width, chain_sums, final, criteria.target)
+        flags |= Flag.VARIANCE_MISMATCH.bits(refuted) | Flag.REPLICATES.bits(refuted)
     student = 1 + jnp.where(short, ratio(z**2 + 1, 4 * (final.n - 1)), 0)
     measured = student * z * final.std / jnp.sqrt(final.n)
     flags |= diagnostics.inspect(final, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
@@ -181,7 +195,7 @@ def close(
         status=jnp.where(singular.any(), np.int32(Status.SINGULAR), status),
         n_samples=cells.n_samples + cells.n_final,
         mean=jnp.broadcast_to(estimate, cells.mean.shape),
-        half_width=jnp.where(mismatch | (short & (not rule.by_chain)), measured, cells.half_width),
+        half_width=jnp.where(mismatch | (short & (not rule.by_chain)), measured, half_width),
         std=jnp.broadcast_to(final.std, cells.mean.shape),
         flags=_of_concern(flags, criteria) | Flag.AT_FAULT.bits(singular),
     )
@@ -190,7 +204,8 @@ def close(
 
 
 def _of_concern(flags: jax.Array, criteria: Criteria) -> jax.Array:
-    return jnp.where(criteria.target.judged, flags, flags & ~diagnostics.OF_THE_INTERVAL)
+    has_interval = criteria.target.judged & ~Flag.FLAT.of(flags)
+    return jnp.where(has_interval, flags, flags & ~diagnostics.OF_THE_INTERVAL)
 
 
 def fail(cells: Cells, n_samples: Count, flags: jax.Array) -> Cells:

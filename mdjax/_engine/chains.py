@@ -12,8 +12,9 @@ from mdjax._base.arrays import Array, Bool
 from mdjax._base.count import Count
 from mdjax._base.moments import two_sum
 from mdjax._base.threefry import STANDARD
-from mdjax._base.trees import float_dtype, lenient_promotion, repeat, select
+from mdjax._base.trees import float_dtype, lenient_promotion, once_if, repeat, select
 from mdjax._compiler import vectorising
+from mdjax._compiler.faults import blamed
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import Parameters
 from mdjax._engine import keys
@@ -44,6 +45,7 @@ class Verdict(NamedTuple):
     final: Bool[Array, " seeds"]  # which is a final batch.
 
 
+@blamed()
 @lenient_promotion()
 def start(sampler: Sampler, parameters: Parameters, origin: Count, chains: Chains) -> Chains:
     """After the model's `start`."""
@@ -60,6 +62,7 @@ def start(sampler: Sampler, parameters: Parameters, origin: Count, chains: Chain
     return Chains(chains.current._replace(state=state), state, before)
 
 
+@blamed()
 @lenient_promotion()
 def carry(
     sampler: Sampler,
@@ -80,10 +83,15 @@ def carry(
     current = select(verdict.kept, ChainState(state, rounding, moved.last_draw), current)
 
     adapted = current.state
-    if sampler.code.adapt is not None and adapted:
+    if (adapt := sampler.code.adapt) is not None and adapted:
         turns = request.turns(np.arange(sampler.chains, dtype=np.int32), sampler.chains)
         drew = (turns < request.size[:, None]) | (turns >= request.idle_chains[:, None])
-        adapted = select(drew, over_chains(sampler.code.adapt, parameters.adapt, *adapted), adapted)
+        due = verdict.completed[:, None] & drew
+
+        def adapt_those_due(state: list[Array]) -> list[Array]:
+            return select(due, over_chains(adapt, parameters.adapt, *state, only=due), state)
+
+        adapted = once_if(due.any(), adapt_those_due, adapted)
     if before and not sampler.restarts:
         before = select(verdict.completed, after, before)
     after = select(verdict.completed, adapted, after)
@@ -93,9 +101,13 @@ def carry(
     return Chains(select(verdict.opens, reset, current), after, before)
 
 
-def over_chains(program: Program, parameters: list[Array], *inputs: Any) -> list[Array]:
-    """Run a program on every chain of every seed."""
+def over_chains(
+    program: Program, parameters: list[Array], *inputs: Any, only: Any = None
+) -> list[Array]:
+    """Run a program on every chain of every seed. It may be meant for `only` some."""
     seeds, chains = inputs[0].shape[:2]
     rows = [x.reshape(seeds * chains, *x.shape[2:]) for x in inputs]
-    results = vectorising.over_rows(program, parameters, rows)
+    results = vectorising.over_rows(
+        program, parameters, rows, only if only is None else only.ravel()
+    )
     return [x.reshape(seeds, chains, *x.shape[1:]) for x in results]

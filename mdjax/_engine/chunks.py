@@ -6,6 +6,7 @@ its arrays keep them flat on the last axis.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from typing import Any
 
@@ -19,6 +20,7 @@ from mdjax._base.count import Count
 from mdjax._compiler import vectorising
 from mdjax._compiler.batch import Batch, store
 from mdjax._compiler.hoisting import Stages
+from mdjax._compiler.limits import defies_vmap, is_hazardous
 from mdjax._compiler.program import Slot, execute
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.varying import varying_slots
@@ -121,7 +123,7 @@ class Chunks:
         own = {
             slot: jnp.moveaxis(x, lanes.axis, 0) for slot, x in self._own.items() if slot in read
         }
-        hazardous = vectorising.is_hazardous(operations)
+        hazardous = is_hazardous(operations)
 
         def run(words: dict[Slot, Any], own: dict[Slot, Any], live: Any) -> list[Array]:
             batch = Batch(len(words[step.inputs[1]]), lanes.fence, live if hazardous else None)
@@ -144,10 +146,13 @@ class Chunks:
             store(jax.tree.map(lambda x: x.reshape(-1, lanes.size).T, inputs), lanes.fence),
             own,
         )
-        if hazardous:  # vmap would turn the guards round a branch into selects.
+        values = None
+        # vmap would turn the guards round a branch into selects.
+        if not (hazardous or any(defies_vmap(op, step.types_read_by(op)) for op in operations)):
+            with contextlib.suppress(Exception):  # Some operation has no batching rule.
+                values = jax.vmap(lambda lane: run(lane[0], lane[1], rows))(by_lane)
+        if values is None:
             values = lax.map(lambda lane: run(lane[0], lane[1], rows), by_lane)
-        else:
-            values = jax.vmap(lambda lane: run(lane[0], lane[1], rows))(by_lane)
         return [jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], size) for x in values]
 
     def _by_row(self, flat: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ from mdjax._base.trees import float_dtype, lenient_promotion
 from mdjax._compiler import vectorising
 from mdjax._compiler.batch import store
 from mdjax._compiler.constants import constant_components
+from mdjax._compiler.faults import blamed
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing import ModelCode, Parameters
 from mdjax._engine.adding import Adder, Running
@@ -35,6 +36,7 @@ class Drawn(NamedTuple):
     moved: Moved
 
 
+@blamed()
 @lenient_promotion()
 def draw_stretch(
     sampler: Sampler,
@@ -93,8 +95,11 @@ def draw_stretch(
         high = jnp.maximum(high, current.last_draw.max(1, where=paired, initial=-np.inf))
     appended = (0, sampler.components - raw)
     theory = jnp.pad(_theoretical_variance(sampler.code, parameters, request), [(0, 0), appended])
-    constant = jnp.pad(constant_components(sampler.code.step, parameters.step), appended)
-    parts = Unpacked(powers, [low, high], theory, constant)
+    (constant,) = parameters.constant or [
+        constant_components(sampler.code.step, parameters.step, sampler.fixed)
+    ]
+    rounding = current.state[-1].max(1, keepdims=True) if sampler.code.is_mapped else 0.0
+    parts = Unpacked(powers, [low, high], theory, jnp.pad(constant, appended), rounding)
     chain_sums = adder.chain_sums(running) if sampler.sums_chains else None
 
     moved = Moved([*map(chunks.leave, carried)], adder.terms(running), running.last_draw.T)

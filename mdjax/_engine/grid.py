@@ -53,6 +53,7 @@ class Grid(NamedTuple):
         integers: Any = False,
         raw: int = 0,
         numbers: Any = (),
+        watched: bool = False,
     ) -> Criteria:
         """One row a cell, tolerances varying slowest. `raw` components, with none, come first."""
         xp, (tolerances, deltas) = array_module(self), self.shape
@@ -73,7 +74,7 @@ class Grid(NamedTuple):
                 for x, fill in ((eps, np.inf), (rtol, 0), (std_tol, 0), (valid, True))
             )
         floats = [x.astype(float_dtype()) for x in (eps, rtol, std_tol, delta, z)]
-        target = Target._make([*floats, np.int32(chains), np.False_, numbers])
+        target = Target._make([*floats, np.int32(chains), np.False_, numbers, np.bool(watched)])
         return Criteria(
             target, valid, Count.of(max_samples), np.bool(best_effort), np.asarray(integers)
         )

@@ -92,13 +92,17 @@ class Stretch(NamedTuple):
 
 
 def plan(
-    rule: Rule, criteria: Criteria, ledger: Ledger, cells: Cells
+    rule: Rule, criteria: Criteria, ledger: Ledger, cells: Cells, rounding: Array = 0.0
 ) -> tuple[Ledger, Cells, Count]:
     """Ask the rule about the latest batch, pick the next phase, and say how much of it is left.
 
-    Asking twice about one batch changes nothing, so this may run between any two stretches.
+    Asking twice about one batch changes nothing, so this may run between any two stretches. The
+    model may lose the share `rounding` of its draws' size.
     """
-    t, (judged, so_far) = ledger.batch.t, judge(rule, criteria, ledger.batch, ledger.memory)
+    t, (judged, so_far) = (
+        ledger.batch.t,
+        judge(rule, criteria, ledger.batch, ledger.memory, rounding),
+    )
     cells = select(cells.has(Status.RUNNING), judged, cells)
 
     waiting = cells.has(Status.FINISHING)
@@ -137,7 +141,9 @@ def record(
     if rule.final is not Final.NONE:
         due = cells.has(Status.FINISHING) & cells.n_final.equals(position)
         estimate = rule.finish(ledger.memory, moments, details.counts, criteria.target)
-        cells = select(due, close(rule, criteria, cells, moments, estimate), cells)
+        cells = select(
+            due, close(rule, criteria, cells, moments, details.chain_sums, estimate), cells
+        )
 
     complete = (
         cells.open.any()

@@ -61,11 +61,18 @@ class Sampler:
     by_chain: bool = False  # whether the rule compares whole chains
     view: View | None = None
     restarts: bool = False  # whether a final batch has chains of its own
+    may_be_a_chain: bool = False  # a Markov chain, as far as its code can tell
+    fixed: frozenset[int] = frozenset()  # leaves of the state that nothing changes
 
     @functools.cached_property
     def stages(self) -> Stages:
         code = self.code
-        return stages_of(code.step, conditional=self.conditional, partitionable=code.partitionable)
+        return stages_of(
+            code.step,
+            conditional=self.conditional,
+            partitionable=code.partitionable,
+            rewrite=code.rewrite,
+        )
 
     @property
     def in_sequence(self) -> bool:
@@ -75,7 +82,7 @@ class Sampler:
     @property
     def watched(self) -> bool:
         """Whether to look for dependence: the draws can have some, and the rule allows none."""
-        return self.in_sequence and not self.by_chain
+        return self.in_sequence and (not self.by_chain or (self.restarts and self.may_be_a_chain))
 
     @property
     def sums_chains(self) -> bool:

@@ -39,7 +39,8 @@ class Scatterer:
         return added
 
     def _by_lane(self, flat: jax.Array) -> jax.Array:
-        return jnp.moveaxis(flat.reshape(*flat.shape[:-1], self._rows, -1), (-1, -2), (0, 1))
+        rows = flat.reshape(*flat.shape[:-1], self._rows, len(self._sizes))
+        return jnp.moveaxis(rows, (-1, -2), (0, 1))
 
 
 def _add_rows(op: Operation, table: jax.Array, places: jax.Array, amounts: jax.Array) -> jax.Array:

@@ -30,9 +30,7 @@ class Pace(NamedTuple):
     """Lengths of a seed's stretch, in draws."""
 
     chunk: Int[Array, ""]
-    shortest: Int[
-        Array, ""
-    ]  # worth cutting short for another seed's sake: about the cost of a look
+    shortest: Int[Array, ""]  # worth cutting short for another seed: about the cost of a look
     longest: Int[Array, ""]
     repeatable: Bool[Array, ""]  # whether a stretch that is drawn again is sure to be the same
 
@@ -56,11 +54,10 @@ def settle(
 ) -> tuple[Ledger, Cells, Request, Verdict]:
     batches_before = ledger.batch.t
     stretch, scaling, kept = jax.vmap(functools.partial(_accept, criteria, pace))(request, totals)
-    criteria = criteria._replace(
-        target=criteria.target._replace(constant=totals.unpack().constant[0])
-    )
+    *_, constant, rounding = totals.unpack()
+    criteria = criteria._replace(target=criteria.target._replace(constant=constant[0]))
     ledger, cells = jax.vmap(functools.partial(record, rule, criteria))(ledger, cells, stretch)
-    ledger, cells, left = jax.vmap(functools.partial(plan, rule, criteria))(ledger, cells)
+    ledger, cells, left = jax.vmap(functools.partial(plan, rule, criteria))(ledger, cells, rounding)
 
     t, chains = ledger.batch.t, criteria.target.chains
     start, length = rule.batches.end(t), rule.batches.size(t + 1)
@@ -93,7 +90,7 @@ def _accept(
     A stretch with a draw that is not finite is drawn again in halves until that draw stands alone,
     so the run ends with the key and the state that made it.
     """
-    powers, outer, theory, _ = totals.unpack()
+    powers, outer, theory, *_ = totals.unpack()
     size, suspects = request.size, request.scaling.suspects
     unpaired = jnp.minimum(request.idle_chains, size) - (
         request.idle_chains == criteria.target.chains

@@ -19,12 +19,11 @@ class Unpacked(NamedTuple):
     outer: list[Array]  # the low and high of all points that the sums measured distances from
     theoretical_variance: Float[Array, " components"]
     constant: Bool[Array, " components"]  # components that the model's code shows to be so
+    rounding: Float[Array, " components"]  # the share that a `MappedModel` may lose
 
 
 class Totals(NamedTuple):
-    table: Float[
-        Array, "seeds rows components"
-    ]  # two lows, two highs, the sums, two of the model's
+    table: Float[Array, "seeds rows components"]  # 2 lows, 2 highs, the sums, 3 of the model's
     chain_sums: Float[Array, "seeds chains components"] | None  # if the rule wants them
     counts: Float[Array, "seeds values bins"] | None  # likewise
 
@@ -33,7 +32,7 @@ class Totals(NamedTuple):
         (low, high, sums), (outer_low, outer_high) = parts.powers, parts.outer
         rows = [low, jnp.minimum(low, outer_low), high, jnp.maximum(high, outer_high)]
         rows += [jnp.zeros_like(low) if total is None else total for total in sums]
-        rows += [parts.theoretical_variance, jnp.broadcast_to(parts.constant, low.shape)]
+        rows += [jnp.broadcast_to(of_model, low.shape) for of_model in parts[2:]]
         return Totals(jnp.stack(rows, axis=1), chain_sums, counts)
 
     @staticmethod
@@ -46,7 +45,7 @@ class Totals(NamedTuple):
         counts = (
             np.zeros((seeds, view.size, view.bins), float_dtype()) if view and view.bins else None
         )
-        return Totals(zeros(len(Sums._fields) + 6), chain_sums, counts)
+        return Totals(zeros(len(Sums._fields) + 7), chain_sums, counts)
 
     @staticmethod
     @np.errstate(all="ignore")  # A non-finite draw becomes a status.
@@ -55,7 +54,7 @@ class Totals(NamedTuple):
         tables = np.array([part.table for part in parts])
         table = tables.sum(0)
         table[:, :2], table[:, 2:4] = tables[:, :, :2].min(0), tables[:, :, 2:4].max(0)
-        table[:, -2:] = tables[0, :, -2:]
+        table[:, -3:] = tables[:, :, -3:].max(0)
         _, chain_sums, counts = zip(*parts, strict=True)
         return Totals(
             table,
@@ -64,7 +63,7 @@ class Totals(NamedTuple):
         )
 
     def unpack(self) -> Unpacked:
-        low, outer_low, high, outer_high, *sums, theory, constant = jnp.unstack(self.table, axis=-2)
-        return Unpacked(
-            PowerSums(low, high, Sums(*sums)), [outer_low, outer_high], theory, constant > 0
-        )
+        low, outer_low, high, outer_high, *rest = jnp.unstack(self.table, axis=-2)
+        *sums, theory, constant, rounding = rest
+        powers = PowerSums(low, high, Sums(*sums))
+        return Unpacked(powers, [outer_low, outer_high], theory, constant > 0, rounding)

@@ -22,8 +22,7 @@ def doubts(record: Record, names: list[str]) -> list[str]:
     lines = []
     for name in names:
         flag = Flag[name.upper()]
-        if flag in CAUSES and np.any(CAUSES[flag].of(record.cells.flags)):
-            flag = CAUSES[flag]
+        flag = next((x for x in CAUSES.get(flag, []) if np.any(x.of(record.cells.flags))), flag)
         lines.append(f"{name}{in_components(record, flag)}: {ADVICE[flag]}")
     return lines
 

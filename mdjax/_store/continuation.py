@@ -88,7 +88,7 @@ def check_compatible(
         )
     if old.cells.mean.dtype != new.cells.mean.dtype:
         raise refuse(f"was computed in {old.cells.mean.dtype}", "Set jax_enable_x64 as it was")
-    if not _same_model(was, now, resumable.identity, model, draw_opening):
+    if not _same_model(was, now, resumable.identity, identity, model, draw_opening):
         raise refuse(
             "comes from another model: its code, parameters, initial state or statistic differ"
         )
@@ -108,6 +108,7 @@ def _same_model(
     was: Settings,
     now: Settings,
     stored: Identity,
+    identity: Identity,
     model: TracedModel,
     draw_opening: Callable[[], Identity],
 ) -> bool:
@@ -119,6 +120,8 @@ def _same_model(
             return False
         if not any(calls_back(program.operations) for program in programs):
             return True
+    elif identity.replaces_a_number_of(stored):
+        return False
     if stored.probe is not None:
         return model.code.start is None and stored.probed_like(model)
     names = {name for program in programs for name, _ in walk(program.operations)}
@@ -141,6 +144,8 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     upgraded = old.settings.versions[0] != new.settings.versions[0]
     seeds, paths = resumable.seeds, restore_paths(resumable.paths, template, upgraded=upgraded)
     can_go_on = np.ones(len(seeds), bool)
+    if rule.by_chain and template.blocks is not None and "blocks.main.table" not in resumable.paths:
+        can_go_on[:] = False  # Before version 4, successive draws of replicates were not compared.
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.
         can_go_on &= (wanted[twin < 0] <= known.min(0)).all()

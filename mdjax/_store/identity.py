@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import hashlib
 import itertools
@@ -15,6 +16,7 @@ from jax import lax
 from mdjax._base.arrays import Array
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion
+from mdjax._compiler.numbers import marks
 from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax.rules._protocol import Rule
 
@@ -22,6 +24,8 @@ _OPENING_DRAWS = 16
 _COMPONENTS = 64
 _ROUNDING = 1e-4
 _CHANCE = 6  # standard errors
+_MARKS: dict[str, list[str]] = {}  # by fingerprint, so that a warm call hashes its data only once
+_MOST_MARKS = 256
 
 Table = list[list[str]]  # Numbers as text, because JSON has no NaN.
 
@@ -31,23 +35,33 @@ class Identity:
     """Plain values, fixed when a run starts, so that it holds nothing of the caller's.
 
     `model` covers the code and its numbers. It cannot see into a callback, and another release
-    may trace the same model to other code, so a run is also known by what it drew first.
+    may trace the same model to other code, so a run is also known by its numbers alone, and by
+    what it drew first.
     """
 
     rule: str
     model: str
     opening: Table | None = None  # each early batch's size, then its means, then its deviations
     probe: Table | None = None  # in files of version 1, the draws for 16 fixed keys instead
+    numbers: list[str] | None = None  # marks of those that the model holds, from version 4
 
     @staticmethod
     def of(model: TracedModel, rule: Rule) -> Identity:
-        return Identity(
-            hashlib.sha256(repr(rule.identity()).encode()).hexdigest(), model.fingerprint
-        )
+        if model.fingerprint not in _MARKS:
+            if len(_MARKS) >= _MOST_MARKS:
+                _MARKS.clear()
+            _MARKS[model.fingerprint] = marks(model.numbers.own)
+        of_rule = hashlib.sha256(repr(rule.identity()).encode()).hexdigest()
+        return Identity(of_rule, model.fingerprint, numbers=_MARKS[model.fingerprint])
+
+    def replaces_a_number_of(self, earlier: Identity) -> bool:
+        """Another release of JAX may add numbers of its own, or drop some. A user changes one."""
+        old, new = (collections.Counter(each.numbers or ()) for each in (earlier, self))
+        return bool(old - new and new - old)
 
     def continuing(self, earlier: Identity) -> Identity:
         """A run that is continued does not draw its opening again."""
-        return dataclasses.replace(earlier, model=self.model)
+        return dataclasses.replace(earlier, model=self.model, numbers=self.numbers)
 
     def opened_with(self, rule: Rule, history: np.ndarray | None) -> Identity:
         """From the first seed's history, if that tells more than is known."""

@@ -26,7 +26,7 @@ from mdjax._store.identity import Identity
 from mdjax._store.names import migrate
 from mdjax._store.record import Record, Resumable, Settings, Stored
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write(path: PathLike, stored: Stored) -> None:

@@ -63,4 +63,4 @@ def control_variates(
 
     zeros = np.zeros(dim + 1, float_dtype())
     init = ControlState(zeros[:-1], zeros, zeros)
-    return Model(step, init, adapt=adapt if update == "batch" else None)
+    return Model(step, init, adapt=adapt if update == "batch" else None, draws="mean")

@@ -171,7 +171,7 @@ def importance_sampling(
         other_shifts=zeros(MOST_REGIONS - 1, dim),
         entropy=np.uint32(0),
     )
-    return Model(step, init, adapt=adapt)
+    return Model(step, init, adapt=adapt, draws="mean")
 
 
 def _propose(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array, UInt32
 from mdjax._base.checks import require_integer
-from mdjax._model import Model, QuasiModel, require_function
+from mdjax._model import Model, require_function
 from mdjax.models._common import inside_unit_interval
 
 _BITS = 32
@@ -52,7 +52,7 @@ def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
         return state._replace(scrambling=jax.random.bits(key, state.scrambling.shape, np.uint32))
 
     init = SobolState(np.uint32(0), np.zeros((2 * _ROUNDS + 1, dim), np.uint32))
-    return QuasiModel(step, init, start=start)
+    return Model(step, init, start=start, draws="points")
 
 
 def reversed_digits(index: jax.Array, dim: int) -> jax.Array:

@@ -85,7 +85,7 @@ def stratified(
     zeros = np.zeros(size, float_dtype())
     even = np.diff(np.round(np.linspace(0, _GRID, size + 1))).astype(zeros.dtype) / _GRID
     init = StratifiedState(even, zeros, zeros, zeros[0], zeros, zeros, zeros[0], zeros, zeros)
-    return Model(step, init, adapt=_adapt)
+    return Model(step, init, adapt=_adapt, draws="mean")
 
 
 def _adapt(state: StratifiedState) -> StratifiedState:

@@ -11,7 +11,7 @@ from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, select
-from mdjax._model import Model, require_function
+from mdjax._model import MappedModel, Model, require_function
 from mdjax.models._common import in_units, inside_unit_interval
 
 _BIN_BITS = 7
@@ -19,6 +19,7 @@ _BINS = 2**_BIN_BITS
 _FEWEST_DRAWS = 4 * _BINS  # behind a refinement
 _DAMPING = 0.5
 _LEAST_SHARE = 1e-30  # A bin where f was 0 shrinks by degrees, and is never left out.
+_BEYOND = 12.0  # Past the last float, (1 - u)**-a has a / (1 - a) times its share: 9 at a = 0.9.
 
 
 class Sums(NamedTuple):
@@ -32,6 +33,7 @@ class VegasState(NamedTuple):
     edges: Float[Array, "dim bins+1"]
     unit: Float[Array, ""]  # a typical |f J|, which keeps its squares in range; 0 until one is seen
     sums: Sums
+    rounding: Float[Array, ""]  # the share of the integral that the spacing of floats may hide
 
 
 def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
@@ -40,7 +42,8 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
     Each axis has 128 bins of equal probability, whose edges are `result.state.edges`. Earlier
     batches fix them, so every draw has the integral as its conditional mean, and `rules.planned()`
     gives an unbiased estimate. It suits one peak, or ridges along the axes. It can lose a second
-    peak, or one that its first draws never touch.
+    peak, or one that its first draws never touch. If too much of the integral lies between floats,
+    as at a singularity where a coordinate is 1, the run ends in `Status.UNRESOLVABLE`.
 
     Args:
         f: maps an array of shape `(dim,)` to a draw. The map follows the sum of its magnitudes.
@@ -77,12 +80,26 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
         sums, (squares, counts) = state.sums, jnp.unstack(state.sums.table, axis=-1)
         draws, refined = counts[0].sum(), jax.vmap(_refine)(state.edges, squares, counts)
         edges = jnp.where((squares > 0).any(), refined, state.edges)
-        following = VegasState(edges, ratio(sums.size, draws), jax.tree.map(jnp.zeros_like, sums))
+        unit, blank = ratio(sums.size, draws), jax.tree.map(jnp.zeros_like, sums)
+        masses = jnp.sqrt(ratio(squares, counts)) * ratio(state.unit, unit) / _BINS
+        following = VegasState(edges, unit, blank, _hidden_share(state.edges, masses))
         return select((draws >= _FEWEST_DRAWS) | (state.unit == 0), following, state)
 
     zero, table = np.zeros((), float_dtype()), np.zeros((dim, _BINS, 2), float_dtype())
     edges = np.tile(np.linspace(0, 1, _BINS + 1, dtype=float_dtype()), (dim, 1))
-    return Model(step, VegasState(edges, zero, Sums(zero, table)), adapt=adapt)
+    init = VegasState(edges, zero, Sums(zero, table), zero)
+    return MappedModel(step, init, adapt=adapt, draws="mean")
+
+
+def _hidden_share(edges: jax.Array, masses: jax.Array) -> jax.Array:
+    """From each bin's share of the integral, by the most that rests on one float of each axis.
+
+    Inside the cube, errors on the two sides of a float cancel until a bin is as narrow as one.
+    """
+    right = edges[:, 1:]
+    spacing = right * np.finfo(edges.dtype).epsneg
+    one_float = ratio(spacing, jnp.maximum(jnp.diff(edges), spacing))
+    return _BEYOND * (masses * jnp.where(right < 1, one_float**2, one_float)).max(1).sum()
 
 
 def _refine(edges: jax.Array, squares: jax.Array, counts: jax.Array) -> jax.Array:

@@ -76,7 +76,12 @@ def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) ->
 
     zeros = np.zeros((means.size + 1,) * 2, float_dtype())
     each = zeros[0, 1:]
-    return Model(step, RegressionState(each, zeros[0, 0], each, each, zeros, zeros[0]), adapt=adapt)
+    return Model(
+        step,
+        RegressionState(each, zeros[0, 0], each, each, zeros, zeros[0]),
+        adapt=adapt,
+        draws="mean",
+    )
 
 
 def _refit(state: RegressionState, means: Any) -> RegressionState:

@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.checks import read_key, require_integer
 from mdjax._base.progress import Slices, progress_bar
-from mdjax._base.trees import is_traced
+from mdjax._base.trees import is_traced, once_if
 from mdjax._compiler.building import trace_whole
+from mdjax._compiler.outside import Outside
 from mdjax._compiler.program import Program
 from mdjax._compiler.purity import require_pure
-from mdjax.optim import _holding
 from mdjax.optim._report import Report, report
 from mdjax.optim._state import MAX_STEPS, State, StopState, find_states
 from mdjax.optim._status import Status, is_running
@@ -187,7 +187,7 @@ def _hold_for_last_word(carry: Carry, unfinished: jax.Array, steps: int) -> tupl
         best, *held = RULES[type(state)][1].last_hold(state, params, jnp.int32(steps))
         return best, tuple(held)
 
-    return _holding.once_if(unfinished, hold, (carry[0], carry))
+    return once_if(unfinished, hold, (carry[0], carry))
 
 
 def _trace_training(
@@ -213,6 +213,7 @@ def _trace_training(
         updates, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=value_fn)
         return jax.tree.leaves((optax.apply_updates(params, updates), state))
 
+    outside = Outside([loss])
     traced = trace_whole(train, key, *leaves)
     # Some optimizers keep state in another dtype after their first step than at init.
     dtypes = [traced[0].avals[slot].dtype for slot in traced[0].outputs]
@@ -222,6 +223,7 @@ def _trace_training(
     require_pure(
         [traced],
         lambda: [trace_whole(train, key, *settled)],
+        outside,
         name="loss",
         remedy="Draw the minibatch with jax.random, from the key that loss receives.",
     )

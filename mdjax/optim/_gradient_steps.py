@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 
 from mdjax._base.arrays import PyTree
+from mdjax._base.trees import once_if
 from mdjax.optim import _gradient_rule, _holding, _window
 from mdjax.optim._holding import Proposal
 from mdjax.optim._state import VERSIONS, Control, Packed, StopState, Window
@@ -29,7 +30,7 @@ def supervise(
         control, window, updates = _look(carry[0].unpack(), *carry[1:], params, state.version)
         return control.pack(), window, updates
 
-    packed, window, updates = _holding.once_if(
+    packed, window, updates = once_if(
         due & is_running(control.status), look, (state.control, window, updates)
     )
     return updates, StopState(state.version, packed, window, inner_state)

@@ -1,7 +1,6 @@
 """What both rules do to whole trees of parameters: pause, move, compare and multiply them."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ from mdjax._base.arrays import PyTree
 from mdjax._base.trees import is_traced
 from mdjax.optim._status import is_training
 
-Carry = TypeVar("Carry")
 Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
 
 
@@ -38,16 +36,6 @@ def propose(
 
     # A select would read the old state after the new is made, and so have to copy it.
     return jax.lax.cond(is_training(status), inner_update, pause, state)
-
-
-def once_if(condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """A loop of at most one turn.
-
-    A `cond` would copy the buffers that it passes on, and under vmap it would always run `change`.
-    """
-    return jax.lax.while_loop(
-        lambda loop: loop[0], lambda loop: (jnp.bool_(False), change(loop[1])), (condition, carry)
-    )[1]
 
 
 def jump_if(condition: jax.Array, target: PyTree, params: PyTree, updates: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ import optax
 from mdjax._base.arrays import PyTree
 from mdjax._base.moments import Moments
 from mdjax._base.threefry import threefry
-from mdjax._base.trees import lenient_promotion
+from mdjax._base.trees import lenient_promotion, once_if
 from mdjax.optim import _holding, _loss_rule
 from mdjax.optim._holding import Proposal
 from mdjax.optim._state import (
@@ -70,7 +70,7 @@ def supervise(
         )
         return total, _holding.all_finite(params)
 
-    total, finite = _holding.once_if(sampled, add_iterate, (state.averages.latest, jnp.bool_(True)))
+    total, finite = once_if(sampled, add_iterate, (state.averages.latest, jnp.bool_(True)))
     due = trains & (inner_is == Status.SCREENING.value) & (control.trained >= control.next_look)
     due |= holding | ~finite | (running & (control.steps == MAX_STEPS))
 
@@ -81,7 +81,7 @@ def supervise(
         return control.pack(), draws, averages, updates
 
     books = control.pack(), state.draws, state.averages._replace(latest=total), updates
-    packed, draws, averages, updates = _holding.once_if(due, look, books)
+    packed, draws, averages, updates = once_if(due, look, books)
     return updates, LossState(state.version, packed, draws, averages, inner_state)
 
 
@@ -128,7 +128,7 @@ def _look(
         snapshot = optax.tree.cast_like(optax.apply_updates(params, updates), averages.middle)
         return _average(averages._replace(latest=carry[0]), before, params), snapshot
 
-    latest, snapshot = _holding.once_if(~held, complete, (averages.latest, averages.snapshot))
+    latest, snapshot = once_if(~held, complete, (averages.latest, averages.snapshot))
     averages = averages._replace(latest=latest, snapshot=snapshot)
 
     # The first jump's rounding is that of the iterate it left, which is not kept.
@@ -161,7 +161,7 @@ def _look(
 
     same_stage = held & holds & (control.stage == before.stage)
     draws = optax.tree.where(same_stage, draws, _loss_rule.no_draws(dtype))
-    return control, draws, _holding.once_if(~holds, shift, averages), updates
+    return control, draws, once_if(~holds, shift, averages), updates
 
 
 def _status_inside(inner_state: PyTree) -> jax.Array:

@@ -18,6 +18,7 @@ def student_t(
 
     Bailey's (1994) polar form, sqrt(df * (U**(-2/df) - 1)) * cos(2 pi V), is exact and needs no
     rejection loop. In float32, U has 32 bits, so the tails are right to a probability near 1e-9.
+    A traced `df` that is not positive gives NaN.
 
     Examples:
         >>> print(f"{mdjax.random.student_t(jax.random.key(0), 12.0, (10**5,)).var():.1f}")
@@ -30,7 +31,7 @@ def student_t(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _bailey(key: jax.Array, df: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    df = jnp.broadcast_to(df, shape)
+    df = jnp.broadcast_to(jnp.where(df > 0, df, jnp.nan), shape)
     if df.dtype == np.float64:
         u, v = jax.random.uniform(key, (2, *shape), df.dtype)
         return jnp.sqrt(df * jnp.expm1(jnp.log1p(-u) * (-2 / df))) * jnp.cos(2 * np.pi * v)

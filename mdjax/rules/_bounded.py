@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Float, PyTree
-from mdjax._base.checks import require_numbers
+from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
+from mdjax.rules._bounds import Bounds
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 _LARGEST_BET = 0.75  # The penalty grows without bound as a bet nears 1.
@@ -29,7 +30,8 @@ def bounded(low: PyTree, high: PyTree) -> Rule:
     the bounds ends the run with `Status.OUT_OF_BOUNDS`.
 
     Args:
-        low: a number, or an array or tree with one for each component of a draw.
+        low: a number, or an array or tree with one for each component of a draw. Names, as
+            in a dict, must be the draw's.
         high: likewise.
 
     Examples:
@@ -37,13 +39,18 @@ def bounded(low: PyTree, high: PyTree) -> Rule:
         >>> print(f"{mdjax.estimate(model, rule, jax.random.key(0), eps=0.01).mean:.1f}")
         0.5
     """
-    lows, highs = require_numbers(low, "low"), require_numbers(high, "high")
-    if len(lows) != len(highs) and 1 not in (len(lows), len(highs)):
-        raise ValueError(f"low has {len(lows)} entries and high has {len(highs)}; make them match.")
-    if not np.all(np.less(lows, highs)):
-        raise ValueError(f"low must be below high; got low={low!r} and high={high!r}.")
+    lows, highs = given = Bounds.read(low, "low"), Bounds.read(high, "high")
+    if lows.places == highs.places or not (lows.is_named or highs.is_named):
+        _require_order(lows.numbers, highs.numbers)
     in_dicts = isinstance(low, Mapping) or isinstance(high, Mapping)
-    return _Bounded(lows, highs, cached_batches(steady_growth), in_dicts)
+    return _Bounded(lows.numbers, highs.numbers, cached_batches(steady_growth), in_dicts, given)
+
+
+def _require_order(low: tuple[float, ...], high: tuple[float, ...]) -> None:
+    if len(low) != len(high) and 1 not in (len(low), len(high)):
+        raise ValueError(f"low has {len(low)} entries and high has {len(high)}; make them match.")
+    if not np.all(np.less(low, high)):
+        raise ValueError(f"low must be below high; got low={list(low)} and high={list(high)}.")
 
 
 class _Memory(NamedTuple):
@@ -61,6 +68,7 @@ class _Bounded(Rule):
     high: tuple[float, ...]
     batches: Batches
     in_dicts: bool = dataclasses.field(compare=False)
+    given: tuple[Bounds, Bounds] | None = dataclasses.field(metadata={"stored": False})
 
     final = Final.NONE
     fault = Status.OUT_OF_BOUNDS
@@ -74,12 +82,10 @@ class _Bounded(Rule):
     def by_name(self) -> bool:
         return self.in_dicts
 
-    def check(self, *, components: int, relative: bool) -> None:
-        if {len(self.low), len(self.high)} - {1, components}:
-            raise ValueError(
-                f"A draw has {components} components, so low and high must each have 1 or "
-                f"{components} entries; got {len(self.low)} and {len(self.high)}."
-            )
+    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
+        low, high = (bounds.for_draw(draw) for bounds in self.given or ())
+        _require_order(low, high)
+        return dataclasses.replace(self, low=low, high=high, given=None)
 
     def start(self, cells: int, components: int) -> _Memory:
         zeros = np.zeros((cells, components), float_dtype())

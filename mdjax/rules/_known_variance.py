@@ -12,11 +12,12 @@ import numpy as np
 
 from mdjax._base import diagnostics
 from mdjax._base.arrays import Array, Float, PyTree
-from mdjax._base.checks import require_numbers
 from mdjax._base.diagnostics import Flag
+from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
+from mdjax.rules._bounds import Bounds
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 # None of these bears on the guarantee.
@@ -42,8 +43,9 @@ def known_variance(bound: PyTree = None) -> Rule:
         >>> print(mdjax.estimate(model, rule, jax.random.key(0), eps=0.1).ok)
         True
     """
-    bounds = None if bound is None else require_numbers(bound, "bound", at_least=0)
-    return _KnownVariance(bounds, cached_batches(steady_growth), isinstance(bound, Mapping))
+    given = None if bound is None else Bounds.read(bound, "bound", at_least=0)
+    numbers = None if given is None else given.numbers
+    return _KnownVariance(numbers, cached_batches(steady_growth), isinstance(bound, Mapping), given)
 
 
 class _Round(NamedTuple):
@@ -70,6 +72,7 @@ class _KnownVariance(Rule):
     bound: tuple[float, ...] | None
     batches: Batches
     in_dicts: bool = dataclasses.field(compare=False)
+    given: Bounds | None = dataclasses.field(metadata={"stored": False})
 
     final = Final.NONE
     asymptotic = False
@@ -86,12 +89,10 @@ class _KnownVariance(Rule):
     def by_name(self) -> bool:
         return self.in_dicts
 
-    def check(self, *, components: int, relative: bool) -> None:
-        if self.bound and len(self.bound) not in (1, components):
-            raise ValueError(
-                f"A draw has {components} components, so bound must have 1 or {components} "
-                f"entries; got {len(self.bound)}."
-            )
+    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
+        if self.given is None:
+            return self
+        return dataclasses.replace(self, bound=self.given.for_draw(draw), given=None)
 
     def start(self, cells: int, components: int) -> _Memory:
         zeros = np.zeros((cells, components), float_dtype())

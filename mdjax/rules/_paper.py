@@ -12,6 +12,7 @@ import numpy as np
 from mdjax import schedules
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_number
+from mdjax._base.layout import Layout
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
@@ -76,12 +77,13 @@ class _PaperRule(Rule):
     def needs(self) -> str | None:
         return None if self.variance == "empirical" else f"{self.variance}_variance"
 
-    def check(self, *, components: int, relative: bool) -> None:
+    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
         if relative:
             raise ValueError(
                 f"rules.{self.variance}() takes no rtol: it keeps no bound on the mean to scale a "
                 "tolerance by, and its inflation is in absolute units. Use eps, or rules.planned()."
             )
+        return self
 
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         moments = batch.moments

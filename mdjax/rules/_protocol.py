@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
+from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments
 from mdjax._base.status import Status
 from mdjax.rules._batches import Batches
@@ -39,6 +40,7 @@ class Target(NamedTuple):
     chains: Int[Array, ""]  # that share the draws between them
     constant: Bool[Array, "#components"]  # components that the model's code shows to be so
     numbers: PyTree = ()  # that a statistic closes over
+    watched: Bool[Array, ""] = np.False_  # whether successive draws are compared
 
     @property
     def judged(self) -> jax.Array:
@@ -87,6 +89,7 @@ class Decision(NamedTuple):
     # The `Status` of a run that ends now, where an assumption is not yet met; else 0.
     obstacle: jax.Array | int = 0
     patience: jax.Array | float = np.inf  # draws at which to give that up, on the default budget
+    rounding: jax.Array | float = 0.0  # the error that the dtype leaves in a statistic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +101,11 @@ class View(abc.ABC):
 
     size: int
     bins: ClassVar[int] = 0
+    stored_name: ClassVar[str]  # Files know a run by it, so it outlives the name of the class.
+
+    def identity(self) -> str:
+        fields = (f"{x.name}={getattr(self, x.name)!r}" for x in dataclasses.fields(self))
+        return f"{self.stored_name}({', '.join(fields)})"
 
     @abc.abstractmethod
     def derive(self, lens: PyTree, draws: Array) -> Any:
@@ -140,16 +148,20 @@ class Rule(abc.ABC):
     def identity(self) -> list[Any]:
         """What a stored run must share with this rule, as plain values."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        values = [getattr(self, field.name) for field in fields if field.compare]
+        values = [
+            getattr(self, field.name)
+            for field in fields
+            if field.metadata.get("stored", field.compare)
+        ]
         return [repr(self).partition("(")[0], *(getattr(x, "ends", x) for x in values)]
 
     def with_chains(self, chains: int) -> Rule:
         """The rule for so many chains. One that is `by_chain` gives each as many draws."""
         return self
 
-    def check(self, *, components: int, relative: bool) -> None:
-        """Raise if the rule cannot serve such a run."""
-        return None
+    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
+        """The rule for draws of this shape. It raises if it cannot serve them."""
+        return self
 
     def start(self, cells: int, components: int) -> Any:
         """What the rule remembers before the first batch, as NumPy arrays."""

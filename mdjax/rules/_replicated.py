@@ -5,20 +5,24 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
-from mdjax._base.moments import Moments, merge
+from mdjax._base.diagnostics import Flag
+from mdjax._base.moments import Moments, merge, ratio
+from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
-from mdjax.rules._spread import least_draws, spread_half_width
+from mdjax.rules._spread import least_draws, replicates_half_width
 
 _FIRST = 128  # points in each replicate
 _FEWEST_CHAINS = 8
 _ROUNDINGS = 4
+_SURELY = 5.0  # standard errors, which independent draws pass in under one look in a million
 
 
 def replicated(*, min_samples: int | None = None) -> Rule:
@@ -26,7 +30,8 @@ def replicated(*, min_samples: int | None = None) -> Rule:
 
     Each of 16 chains is one randomisation, made by the model's `start`. The estimate comes from
     fresh ones of the same size, and so is unbiased. The interval is Student's: it takes a
-    chain's mean to be nearly normal, so coverage is asymptotic in the number of chains.
+    chain's mean to be nearly normal, so coverage is asymptotic in the number of chains. A Markov
+    chain would keep the bias of its start, and ends in `Status.CORRELATED`.
 
     Args:
         min_samples: the fewest points, over all chains, to stop at. By default 128 for each. If
@@ -54,6 +59,7 @@ class _Replicated(Rule):
     batches: Batches
 
     final = Final.RESTART
+    fault = Status.CORRELATED
     by_chain = True
     default_chains = 16
     takes_statistic = True
@@ -90,20 +96,36 @@ class _Replicated(Rule):
         (pooled, sums), chains = memory, len(memory.chain_sums)
         drawn, std = self.batches.end(batch.t).to_float(), pooled.std
         errors = (sums - sums.mean(0)) * (chains / drawn)
-        unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(sums.dtype).tiny)
-        error = unit * jnp.sqrt(((errors / unit) ** 2).sum(0) / (chains * (chains - 1)))
-        half_width = error * spread_half_width(errors, jnp.asarray(chains, sums.dtype), target.z)
+        half_width = replicates_half_width(errors, target.z)
         # On a step function all chains can tie by chance, each short of the same odd point.
-        tied = unit <= _ROUNDINGS * np.finfo(sums.dtype).eps * std
+        limits = np.finfo(sums.dtype)
+        tied = jnp.maximum(jnp.abs(errors).max(0), limits.tiny) <= _ROUNDINGS * limits.eps * std
         unseen = (pooled.high - pooled.low) * jnp.log(2 / target.delta) / drawn
         half_width = jnp.where(tied, jnp.maximum(half_width, unseen), half_width)
 
         tolerance = target.tolerance(pooled.mean, half_width)
         least = least_draws(self.min_samples, 0, std, target)
+        follow, alternate = _dependence(batch.moments, ratio(errors, std) ** 2 * (drawn / chains))
+        # A statistic's components change their meaning between batches.
+        tested = target.watched & (~target.judged | target.judged.all())
         return Decision(
             stop=(half_width <= tolerance) & (tolerance > 0) & (drawn >= least),
             half_width=half_width,
             std=std,
             n_needed=4 * jnp.maximum(drawn * jnp.maximum(half_width / tolerance, 1) ** 2, least),
             mean=pooled.mean,
+            fault=follow & tested,
+            flags=Flag.AUTOCORRELATED.bits(alternate & tested),
         )
+
+
+def _dependence(latest: Moments, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether a chain's draws follow one another, and whether they alternate.
+
+    `squares` are of the chains' errors, over what independent draws give on average.
+    """
+    lag_one = latest.autocorrelation * jnp.sqrt(ratio(latest.n, latest.kurtosis))
+    freedom = len(squares) - 1
+    variance = 2 / (9 * freedom)  # of the cube root (Wilson and Hilferty 1931)
+    apart = squares.sum(0) > freedom * (1 - variance + _SURELY * variance**0.5) ** 3
+    return apart | (lag_one > _SURELY), lag_one < -_SURELY

@@ -6,19 +6,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from mdjax._base.moments import ratio
+from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import student_quantile
 from mdjax.rules._protocol import Target
 
 _RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
+# Two spreads of 16 normal replicates differ by these ratios in 6% and in 0.1% of runs.
+_NOTABLE_RATIO, _REFUTING_RATIO = 1.5, 2.3
 
 
 def least_draws(min_samples: int | None, default: Any, std: jax.Array, target: Target) -> jax.Array:
     """For each component. One that has not varied waits, unless the user has said how long."""
     unvaried = (std == 0) & target.judged & ~target.constant & (min_samples is None)
-    wait = jnp.where(unvaried, -jnp.log(target.delta) / _RAREST, 0)
+    wait = jnp.where(unvaried, wait_for_rare_events(target), 0)
     return jnp.maximum(float(min_samples or 0) or default, wait)
+
+
+def wait_for_rare_events(target: Target) -> jax.Array:
+    return -jnp.log(target.delta) / _RAREST
+
+
+def kurtosis_of(scores: jax.Array, blocks: jax.Array) -> jax.Array:
+    squares = ratio(scores, jnp.abs(scores).max(0)) ** 2
+    return blocks * ratio((squares**2).sum(0), squares.sum(0) ** 2)
 
 
 def spread_half_width(scores: jax.Array, blocks: jax.Array, z: jax.Array) -> jax.Array:
@@ -27,7 +39,31 @@ def spread_half_width(scores: jax.Array, blocks: jax.Array, z: jax.Array) -> jax
     A run tends to stop when that estimate is low, so the variance is raised by half of its own
     standard error, which the scores' kurtosis gives.
     """
-    squares = ratio(scores, jnp.abs(scores).max(0)) ** 2
-    kurtosis = jnp.maximum(blocks * ratio((squares**2).sum(0), squares.sum(0) ** 2), 3)
-    error = jnp.sqrt((kurtosis - 1) / blocks)
+    error = jnp.sqrt((jnp.maximum(kurtosis_of(scores, blocks), 3) - 1) / blocks)
     return student_quantile(z, jnp.maximum(blocks - 1, 2)) * jnp.exp(error / 4)
+
+
+def replicates_half_width(errors: jax.Array, z: jax.Array) -> jax.Array:
+    """Of the mean of some replicates, from how far each lies from it."""
+    count = jnp.asarray(len(errors), errors.dtype)
+    unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(errors.dtype).tiny)
+    error = unit * jnp.sqrt(((errors / unit) ** 2).sum(0) / (count * (count - 1)))
+    return error * spread_half_width(errors, count, z)
+
+
+def second_opinion(
+    half_width: jax.Array, chain_sums: jax.Array, final: Moments, target: Target
+) -> tuple[jax.Array, jax.Array]:
+    """The half-width once fresh replicates have shown their spread, and whether it broke the plan.
+
+    Where few points reach a jump, all of the first replicates can miss it and agree too well.
+    So can the fresh ones, so it allows for what one more point could add.
+    """
+    errors = (chain_sums - chain_sums.mean(0)) * ratio(len(chain_sums), final.n)
+    fresh = replicates_half_width(errors, target.z)
+    allowed = jnp.maximum(target.tolerance(final.mean, half_width), half_width)
+    refuted = fresh > _REFUTING_RATIO * allowed
+    wider = jnp.where(refuted, fresh, jnp.minimum(fresh, allowed))
+    widened = jnp.where(fresh > _NOTABLE_RATIO * half_width, wider, half_width)
+    one_point = ratio(final.high - final.low, final.n)
+    return jnp.maximum(widened, jnp.minimum(one_point, allowed)), refuted

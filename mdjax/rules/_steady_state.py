@@ -12,13 +12,15 @@ from jax import lax
 
 from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
+from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import host_two_sided_z
 from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule, Target
-from mdjax.rules._spread import least_draws, spread_half_width
+from mdjax.rules._spread import least_draws, spread_half_width, wait_for_rare_events
+from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
 
 # docs/steady-state.md explains these.
 _BLOCKS = 32  # Fewer chains than this are cut into spans of time.
@@ -27,7 +29,7 @@ _LARGEST_R_HAT = 1.05  # what halves of such a block give
 _LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # of the run
 _FALSE_DRIFT = 0.01
 _LEAST_LENGTH = 256  # draws in each block, so that a slow part can show
-_PATIENCE = 2.0**26  # draws, after which chains that have not mixed are given up
+_PATIENCE = 2.0**20  # draws of each chain, or of 64, after which unmixed ones are given up
 _SUMMARIES = 4  # rows of the memory before those of the chains
 
 
@@ -36,8 +38,9 @@ def steady_state(*, min_samples: int | None = None) -> Rule:
 
     It runs 64 chains unless told otherwise. Coverage is asymptotic as eps -> 0, for independent
     copies of a geometrically ergodic chain whose draws have a finite fourth moment. The estimate
-    is not unbiased. Chains that disagree, drift or stand still end in `Status.NOT_MIXED`, but a
-    mode that no chain visits cannot be seen: give the model a dispersed `start`.
+    is not unbiased. It goes on while chains disagree, drift or stick, or a few carry the variance,
+    and may end in `Status.NOT_MIXED`. A mode that no chain visits cannot be seen: give the model
+    a dispersed `start`.
 
     Args:
         min_samples: the fewest draws, over all chains, to stop at. By default 256 for each,
@@ -167,13 +170,19 @@ class _SteadyState(Rule):
         scores, blocks = pool.scores(spans)
         squared_error, r_hat = pool.squared_error(spans), pool.r_hat()
         std, error = (pool.unit * jnp.sqrt(x) for x in (pool.variance, squared_error))
-        half_width = error * spread_half_width(scores.reshape(-1, len(std)), blocks, target.z)
+        scores = scores.reshape(-1, len(std))
+        half_width = error * spread_half_width(scores, blocks, target.z)
         ess = jnp.where(std > 0, pool.variance / squared_error, pool.n)
 
         unvaried = (std == 0) & ~target.constant
         frozen = unvaried & (std == 0).all() & (self.min_samples is None)
+        carried = few_carry_the_variance(scores, blocks) & target.judged
+        # Among many components, as in a histogram, some have always had only a few visits.
+        is_alone = (carried | (std == 0) | ~target.judged).all()
         stuck = (
             frozen
+            | (carried & (is_alone | (drawn < wait_for_rare_events(target))))
+            | has_stuck(recent.mean, recent.std, recent.offsets)
             | (jnp.minimum(ess, pool.n) < _BLOCK_LENGTH * jnp.maximum(blocks, _BLOCKS))
             | (r_hat > _LARGEST_R_HAT)
         )
@@ -190,10 +199,13 @@ class _SteadyState(Rule):
             n_needed=jnp.maximum(drawn * growth * (9 / 8), least_pilot),
             pooled=Moments.like(pool.n, pool.mean, std, pool.kurtosis),
             mean=pool.mean,
+            flags=Flag.FEW_EXTREMES.bits(carried),
             dropped=dropped,
             mixing=Mixing(burnt, ess, r_hat),
             obstacle=jnp.where(unmixed, np.int32(Status.NOT_MIXED), 0),
-            patience=jnp.where(stuck.any(), _PATIENCE, jnp.inf),
+            patience=jnp.where(
+                stuck.any(), _PATIENCE * max(self.chains, self.default_chains), jnp.inf
+            ),
         )
 
 

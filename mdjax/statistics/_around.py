@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from mdjax._base.moments import Moments
 from mdjax.rules._protocol import Batch, Rule
 
-_INHERITED = ("batches", "by_chain", "final", "reports_mixing")
+_INHERITED = ("batches", "by_chain", "fault", "final", "reports_mixing")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,7 +30,7 @@ class Around(Rule):
         return repr(self.inner)
 
     def identity(self) -> list[Any]:
-        return [*self.inner.identity(), repr(self.view)]
+        return [*self.inner.identity(), self.view.identity()]
 
 
 def without_blind(batch: Batch, blind: jax.Array) -> Batch:

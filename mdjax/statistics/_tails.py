@@ -82,11 +82,6 @@ class Tail:
 
     def around(self, rule: Rule, draw: Layout) -> tuple[Rule, Layout]:
         """The rule that serves it, and the shape of its value."""
-        if not rule.takes_statistic or rule.by_chain:
-            raise ValueError(
-                f"rules.{rule} cannot serve statistics.{self}, which needs draws with one "
-                "conditional distribution. Use rules.planned() on independent draws."
-            )
         shapes = tuple((len(self.levels),) * self.listed + shape for shape in draw.shapes)
         columns = jax.tree.leaves(
             Layout(draw.structure, draw.shapes).unflatten(np.arange(draw.size))
@@ -116,6 +111,8 @@ class _Counted(View):
 
 
 class _Exceeds(_Counted):
+    stored_name = "_Exceeds"
+
     def derive(self, lens: Lens, draws: Array) -> Any:
         """Only its correlation is read. It is placed near the quantile for the history's sake."""
         beyond = (self._of(draws) > lens.guess).astype(draws.dtype)
@@ -123,6 +120,8 @@ class _Exceeds(_Counted):
 
 
 class _Excess(_Counted):
+    stored_name = "_Excess"
+
     def derive(self, lens: Lens, draws: Array) -> Any:
         excess = array_module((lens, draws)).maximum(self._of(draws) - lens.guess, 0)
         return lens.guess + excess * (1 / self._above(draws))

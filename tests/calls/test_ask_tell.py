@@ -12,6 +12,8 @@ from mdjax import rules
 from mdjax._calls.repeats import Repeats
 from tests.support import KEY, assert_same, keys_of
 
+pytestmark = pytest.mark.brief
+
 
 def drive(run, simulate, most=10**9):
     while n := run.ask():

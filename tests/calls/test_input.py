@@ -56,7 +56,7 @@ def test_bad_arguments(verb, options, message):
         ({"delta": np.array([])}, "delta is empty"),
         ({"eps": [0.1, -0.1]}, "eps must be a positive"),
         ({"eps": np.full((2, 2), 0.1)}, "eps must be a number"),
-        ({"eps": [1, 2], "rtol": [0.1] * 3}, "share one axis"),
+        ({"eps": [1, 2], "rtol": [0.1] * 3, "rule": rules.planned()}, "share one axis"),
         ({"n_seeds": 0}, "n_seeds must be"),
         ({"n_seeds": 10**9}, "over the limit of 4 GiB"),
     ],

@@ -79,6 +79,30 @@ def test_numbers_inside_a_loop_compile_once(compilations):
     assert s.coverage(lambda drift, steps: drift * steps).all()
 
 
+@pytest.mark.parametrize(
+    ("values", "shift"),
+    [([50_000, 100_000], lambda n: n**2 / 1e10), ([1 - 1e-8, 1 - 3e-8], lambda p: (1 - p) * 1e8)],
+)
+def test_a_parameter_keeps_pythons_precision(values, shift):
+    def make_model(x):
+        return mdjax.iid(
+            lambda key: jax.lax.fori_loop(0, 1, lambda _, z: z + shift(x), jax.random.normal(key))
+        )
+
+    s = sweep(make_model, params={"x": values}, delta=1e-4)
+    assert s.coverage(lambda x: shift(x)).all()
+
+
+def test_integers_that_differ_compile_once(compilations):
+    def make_model(n):
+        return mdjax.iid(lambda key: jax.random.randint(key, (), 0, 4) + n)
+
+    sweep(make_model, params={"n": [1, 2]})
+    compilations.clear()
+    assert sweep(make_model, params={"n": [5, 6, 7]}, delta=1e-4).coverage(lambda n: n + 1.5).all()
+    assert not compilations
+
+
 @slow
 def test_a_parameter_may_set_a_shape():
     def make_model(size):
@@ -123,6 +147,7 @@ def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(tmp_path, monke
 
 
 @slow
+@pytest.mark.brief
 def test_under_jit_and_vmap():
     def run(key):
         return mdjax.sweep(normal, RULE, key, params=PARAMS, eps=0.05, n_seeds=4)

@@ -11,10 +11,12 @@ from jax import lax
 from jax import random as jr
 
 import mdjax
+from experiments.compiler.steps import random_step
 from mdjax._compiler import hoisting, tiling
 from mdjax._compiler.tracing import trace_model
-from tests.compiler.steps import random_step
 from tests.support import KEY, gaussian_arch, keys_of, plain_scan, quietly
+
+pytestmark = pytest.mark.brief
 
 DATA = np.linspace(-1, 1, 1000, dtype=np.float32)
 ONE_BATCH = mdjax.rules.empirical(schedule=mdjax.schedules.geometric(2, first=301), inflation=0)
@@ -245,6 +247,7 @@ def cuda_loops(function):
         for name in "ball beta binomial dirichlet gamma multinomial permutation poisson t".split()
     ],
 )
+@pytest.mark.on_every_jax
 def test_no_sampler_adds_more_loops_for_cuda_than_it_has_in_plain_jax(name):
     def in_mdjax(sample):
         return cuda_loops(lambda key: mdjax.estimate(mdjax.iid(sample), ONE_BATCH, key, eps=1).mean)
@@ -259,6 +262,7 @@ def test_no_sampler_adds_more_loops_for_cuda_than_it_has_in_plain_jax(name):
 @quietly
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.on_every_jax
 def test_every_jax_sampler_works_in_a_step(name):
     model = mdjax.iid(lambda key: jnp.arcsinh(1.0 * getattr(jr, name)(key, *SAMPLERS[name])))
     final, _ = plain_scan(model, None, keys_of(KEY, 301, 301, final=True))

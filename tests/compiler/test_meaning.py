@@ -20,6 +20,8 @@ from mdjax._compiler.resolution import coarseness
 from mdjax._compiler.tracing import trace_model
 from tests.support import KEY, SIGMAS, finish, keys_of, plain_scan, quietly, start_python
 
+pytestmark = pytest.mark.brief
+
 ONE_BATCH = mdjax.rules.empirical(schedule=mdjax.schedules.geometric(2, first=100), inflation=0)
 FLOAT = jax.ShapeDtypeStruct((), np.float32)
 slow = pytest.mark.slow
@@ -86,6 +88,7 @@ def ordered_callback(key):
         ordered_callback,
     ],
 )
+@pytest.mark.on_every_jax
 def test_steps_that_vmap_would_change(sample):
     assert_means_what_scan_means(sample)
 
@@ -136,6 +139,7 @@ SETTINGS = {
 @slow
 @quietly
 @pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.on_every_jax
 def test_the_callers_settings(name):
     def sample(key):
         return lax.fori_loop(0, 2, lambda i, x: x + jr.normal(jr.fold_in(key, i), (3,)).sum(), 0.0)
@@ -183,6 +187,7 @@ for kind, constrain in kinds.items():
 
 
 @slow
+@pytest.mark.on_every_jax
 def test_sharded_data_under_a_mesh():
     finish(start_python(SHARDED, devices=2))
 
@@ -316,6 +321,9 @@ def test_a_constant_component_costs_nothing_and_is_named():
         (lambda k: jr.bernoulli(k, 2.0**-20), False),
         (lambda k: jr.bernoulli(k, np.array([0.0, 1.0])), False),
         (lambda k: jr.uniform(k) > 0, False),
+        (lambda k: jr.uniform(k) < jnp.array([1e-9, 0.5])[1], False),
+        (lambda k: jr.uniform(k) < jnp.array([0.5, 1e-9])[1], True),
+        (lambda k: jnp.abs(jr.normal(k) * 2j + jnp.exp(1j)) > 3, False),
         (lambda k: abs(jr.normal(k)) > 3, False),
         (lambda k: jr.normal(k) < 100, False),
         (lambda k: jr.poisson(k, 3.0) + jr.laplace(k) + jr.binomial(k, 9, 0.1), False),

@@ -10,13 +10,15 @@ from jax import lax
 from jax import random as jr
 
 import mdjax
+from experiments.compiler.steps import random_step
 from mdjax._compiler import passes, vectorising
 from mdjax._compiler.batch import Batch
 from mdjax._compiler.building import trace
 from mdjax._compiler.generator import over_words
 from mdjax._compiler.program import walk
-from tests.compiler.steps import random_step
 from tests.support import KEY, keys_of
+
+pytestmark = pytest.mark.brief
 
 
 def traced(sample):

@@ -80,6 +80,7 @@ def cores(monkeypatch):
 @pytest.mark.parametrize(
     ("chains", "count"), [(1, 2), (7, 3), pytest.param(33, 1, marks=pytest.mark.slow)]
 )
+@pytest.mark.brief
 def test_chains_take_turns_adapt_alone_and_rewind(chains, count, cores):
     cores(count)
     result = mdjax.estimate(MODEL, FOURTH, KEY, eps=100, chains=chains)
@@ -125,6 +126,7 @@ def test_keys_carry_into_their_high_word(monkeypatch):
 
 @quietly
 @pytest.mark.slow
+@pytest.mark.brief
 def test_a_sweep_jit_and_vmap_agree_with_the_estimate():
     def run(key):
         return mdjax.estimate(MODEL, rules.planned(), key, eps=0.05, chains=5)

@@ -10,6 +10,8 @@ from mdjax import rules
 from mdjax._compiler import tiling
 from tests.support import KEY, assert_same, gaussian_arch, normal, quietly
 
+pytestmark = pytest.mark.brief
+
 GRID = {"eps": [0.05, 0.02, 0.05], "delta": [0.05, 0.2], "n_seeds": 5}
 
 

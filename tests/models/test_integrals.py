@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtri
 from scipy import spatial, stats
 
 import mdjax
 from experiments.accuracy import adaptive, integrals, integrands
 from mdjax import models, rules
 from mdjax.models._sobol import reverse_bits, reversed_digits
-from tests.support import ALPHA, KEY, SIGMAS, assert_covers, plain_scan, z_score
+from tests.support import ALPHA, KEY, SIGMAS, assert_covers, plain_scan, quietly, z_score
 
 RULE = rules.replicated()
 slow = pytest.mark.slow
@@ -155,3 +156,75 @@ def test_the_parts_of_a_concave_region_get_shifts_that_are_apart():
         shifts = np.vstack([state.shift, state.other_shifts])[: state.regions]
         assert state.regions >= 1
         assert (spatial.distance.pdist(shifts) >= 2).all()
+
+
+@slow
+@pytest.mark.parametrize(
+    ("f", "dim"),
+    [
+        (lambda u: jnp.exp(4 * ndtri(u[0]) - 8), 1),
+        (lambda u: (1 - u[0]) ** -0.8, 1),
+        (lambda u: 2 * u[0] * (1 - u[1]) ** -0.85, 2),
+    ],
+)
+def test_a_map_finer_than_the_floats_is_unresolvable(f, dim):
+    with pytest.raises(mdjax.EstimationError, match=r"UNRESOLVABLE.*x64"):
+        mdjax.estimate(models.vegas(f, dim), rules.planned(), KEY, rtol=0.02)
+
+
+@slow
+@quietly
+def test_both_remedies_for_such_a_map_work():
+    def integral(f):
+        return mdjax.estimate(models.vegas(f, 1), rules.planned(), KEY, rtol=0.02, delta=1e-4).mean
+
+    assert integral(lambda u: u[0] ** -0.8) == pytest.approx(5, rel=0.02)
+    with jax.enable_x64():
+        assert integral(lambda u: (1 - u[0]) ** -0.8) == pytest.approx(5, rel=0.02)
+
+
+@slow
+@quietly
+def test_the_half_width_of_a_jump_covers_and_a_sliver_is_flagged_where_it_shows():
+    def delta(u):  # of a call
+        return jnp.exp(0.2 * ndtri(u[0]) - 0.02) * (ndtri(u[0]) > -0.15)
+
+    options = {"eps": [1e-4, 2e-4, 5e-4], "n_seeds": 1000}
+    s = mdjax.sweep(models.sobol(delta, 1), RULE, KEY, **options)
+    misses = (np.abs(s.mean - stats.norm.cdf(0.35)) > s.half_width).sum(0)
+    assert misses.max() <= stats.binom.isf(ALPHA / 3, 1000, 0.05)
+
+    s = mdjax.sweep(models.sobol(lambda u: u[0] + (u[0] > 0.7502), 1), RULE, KEY, **options)
+    wide = np.abs(s.mean - 0.7498) > 2.5e-4  # So a fresh point fell in the sliver.
+    assert wide[:, 1].sum() > 50 and s.diagnostics.variance_mismatch[:, 1][wide[:, 1]].mean() > 0.9
+
+
+def autoregression(phi, noise, seen_through=0.0):
+    def step(key, x):
+        a, b = jax.random.normal(key, (2,))
+        x = phi * x + noise * a
+        return x + seen_through * b, x
+
+    return mdjax.Model(step, 5.0, start=lambda key, x: x + 0.01 * jax.random.normal(key))
+
+
+@slow
+@pytest.mark.brief
+def test_a_markov_chain_is_not_taken_for_replicates():
+    for seen_through in (0.0, 0.5):
+        with pytest.raises(mdjax.EstimationError, match=r"CORRELATED.*steady_state"):
+            mdjax.estimate(autoregression(0.999, 0.0447, seen_through), RULE, KEY, eps=0.5)
+    for faint in (autoregression(0.999, 0.0447, seen_through=2.0), autoregression(-0.9, 1.0)):
+        with pytest.warns(mdjax.DiagnosticWarning, match=r"autocorrelated.*steady_state"):
+            mdjax.estimate(faint, RULE, KEY, eps=0.5)
+
+
+@slow
+@pytest.mark.brief
+def test_points_of_ones_own():
+    def step(key, u):  # Successive points are close, as a Markov chain's would be.
+        return u**2, (u + 2.0**-7) % 1
+
+    model = mdjax.Model(step, 0.0, start=lambda key, _: jax.random.uniform(key))
+    r = mdjax.estimate(model, RULE, KEY, eps=0.01, delta=1e-4)
+    assert r.mean == pytest.approx(1 / 3, abs=0.01)

@@ -12,6 +12,8 @@ import pytest
 from mdjax import optim
 from mdjax.optim import Status
 
+pytestmark = pytest.mark.brief
+
 KEY, SGD, START = jax.random.key(0), optax.sgd(0.1), np.full(3, 2.0, np.float32)
 
 

@@ -15,6 +15,8 @@ from mdjax.optim import Status
 from tests.optim.test_wrapper import train
 from tests.support import KEY
 
+pytestmark = pytest.mark.brief
+
 each_kind = pytest.mark.parametrize(
     "tolerance", [{"eps": 0.1}, {"loss_tol": 0.01}], ids=["eps", "loss_tol"]
 )

@@ -73,16 +73,16 @@ def test_the_change_and_the_loss_are_unbiased_on_a_loss_that_is_not_quadratic():
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 def test_false_certificates_are_rare_when_every_pilot_is_fooled(noise):
-    def run(key, change):
-        return passes_a_change(NOISES[noise], 0.5, key, change=change, steps=6000)
+    def run(key, change, steps):
+        return passes_a_change(NOISES[noise], 0.5, key, change=change, steps=steps)
 
-    runs = jax.jit(jax.vmap(run, (0, None)))
-    outcome = runs(keys(1000), 1.001)
+    runs = jax.jit(jax.vmap(run, (0, None, None)))
+    outcome = runs(keys(1000), 1.001, 6000)
     assert np.median(outcome.attempts) >= 1
     assert outcome.ok.mean() <= allowance(0.05, 1000)
-    # The check above can fail. Under rare spikes, fewer tests begin.
-    least = allowance(0.05, 1000) if noise == "one spike in 50" else 0.9
-    assert runs(keys(1000), 0.2).ok.mean() > least
+    # The check above can fail. Under rare spikes, tests begin later.
+    steps = 48_000 if noise == "one spike in 50" else 6000
+    assert runs(keys(1000), 0.2, steps).ok.mean() > 0.9
 
 
 @pytest.mark.slow

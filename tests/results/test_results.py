@@ -13,6 +13,8 @@ import mdjax
 from mdjax import rules
 from tests.support import KEY, assert_same, normal
 
+pytestmark = pytest.mark.brief
+
 ARCH = mdjax.models.arch1()
 
 

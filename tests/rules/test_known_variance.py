@@ -1,5 +1,7 @@
 """rules.known_variance(): its bound, its worst cases and its diagnostic."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import mdjax
 from experiments.accuracy import known_variance as cases
 from experiments.accuracy import laws
 from mdjax import rules
+from mdjax._compiler.contracts import flatten_draw
 from tests.support import KEY, assert_covers, keys_of, normal, quietly
 
 RULE = rules.known_variance(4.0)
@@ -62,3 +65,40 @@ def test_a_missing_or_bad_bound_is_refused():
     for bound in (-1, np.nan, np.inf):
         with pytest.raises(ValueError, match="bound"):
             rules.known_variance(bound)
+
+
+class Visit(NamedTuple):
+    wait: float
+    cost: float
+
+
+@pytest.mark.slow
+def test_bounds_with_names_go_by_name():
+    model = mdjax.iid(lambda key: Visit(*jax.random.normal(key, (2,)) * np.array([10, 1])))
+
+    def run(bound):
+        return mdjax.estimate(model, rules.known_variance(bound), KEY, eps=Visit(1.0, 0.1))
+
+    assert run({"wait": 100, "cost": 1}).half_width == run([100, 1]).half_width
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "draw", "expected"),
+    [
+        ({"wait": 0, "cost": -1}, Visit(9, 2), Visit(0, 0), "[0.0, -1.0], [9.0, 2.0]"),
+        (0, Visit(9, 2), {"wait": 0, "cost": 0}, "0.0, [2.0, 9.0]"),
+        (0, {"a": 1, "b": [2, 3]}, {"a": np.zeros(2), "b": [0, 0]}, "0.0, [1.0, 1.0, 2.0, 3.0]"),
+        (0, [1, 2], {"b": 0, "a": 0}, "0.0, [1.0, 2.0]"),
+        ({"x": 0}, {"x": 1}, {"a": 0}, None),
+        (0, {"a": 1}, {"a": 0, "b": 0}, None),
+        (0, {"b": 1, "a": 2}, np.zeros(2), None),
+        (0, {"a": [1, 2, 3]}, {"a": np.zeros(2)}, None),
+    ],
+)
+def test_how_bounds_meet_a_draw(low, high, draw, expected):
+    rule, layout = rules.bounded(low, high), flatten_draw(draw)[1]
+    if expected is None:
+        with pytest.raises(ValueError, match="draw's names"):
+            rule.for_draw(layout, relative=False)
+    else:
+        assert repr(rule.for_draw(layout, relative=False)) == f"bounded({expected})"

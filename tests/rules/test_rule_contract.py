@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import mdjax
 from mdjax import Status, rules
 from tests.support import (
+    ALPHA,
     KEY,
     SIGMAS,
     assert_covers,
@@ -97,6 +99,17 @@ def test_covers_within_its_half_width_and_is_unbiased_if_it_says_so(name):
 
 
 @over_rules()
+def test_coverage_with_the_power_to_tell_90_from_95_percent(name):
+    seeds, delta = 2400, np.array([0.05, 0.1])
+    most = stats.binom.isf(ALPHA, seeds, 0.05)
+    assert stats.binom.cdf(most, seeds, 0.1) < ALPHA
+    # The grid has the usual shape, to share its compilation.
+    s = sweep(name, model(), delta=delta, n_seeds=seeds)
+    assert s.ok.all()
+    assert (np.abs(s.mean - 2.0) > s.half_width)[:, 2, 0].sum() <= most
+
+
+@over_rules()
 def test_chains_keep_the_coverage_and_the_cost(name):
     one, many = sweep(name, model()), sweep(name, model(), chains=12)
     assert_covers(many, 2.0)
@@ -124,6 +137,7 @@ def test_a_cell_of_a_sweep_equals_an_estimate(name):
 
 
 @over_rules("planned")
+@pytest.mark.brief
 def test_jit_and_vmap_over_keys_tolerances_and_parameters(name):
     def run(key, eps, delta, mean):
         return mdjax.estimate(model(mean), RULES[name], key, eps=eps, delta=delta)

@@ -11,7 +11,8 @@ import mdjax
 from experiments.accuracy import markov_chains
 from mdjax import Status, rules
 from mdjax._base.normal import student_quantile
-from tests.support import KEY, assert_covers, assert_same, keys_of
+from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
+from tests.support import ALPHA, KEY, assert_covers, assert_same, keys_of, quietly
 
 RULE = rules.steady_state()
 slow = pytest.mark.slow
@@ -150,3 +151,67 @@ def test_planned_takes_std_tol_and_points_a_markov_chain_here():
     with pytest.warns(mdjax.DiagnosticWarning, match=r"rules\.steady_state"):
         r = mdjax.estimate(linear(0.5), rules.planned(), KEY, std_tol=0.01)
     assert r.n_final == pytest.approx((1.96 / 0.01) ** 2, rel=0.1) and r.ess is None
+
+
+@slow
+def test_a_drift_that_all_chains_share_is_noticed():
+    def run(rate, rule=RULE):
+        model = mdjax.Model(lambda key, x: (rate * x + jax.random.normal(key), rate * x), 0.1)
+        return mdjax.estimate(model, rule, KEY, eps=0.02, delta=0.01)
+
+    with pytest.warns(mdjax.DiagnosticWarning, match=r"drifts with no randomness.*min_samples"):
+        run(0.999)
+    assert (
+        abs(run(0.9).mean) < 0.03 and abs(run(-1.0).mean) < 0.03
+    )  # It has settled, or never will.
+    assert abs(run(0.999, rules.steady_state(min_samples=10**6)).mean) < 0.02
+
+
+@slow
+def test_a_fixed_parameter_in_the_state_costs_nothing():
+    def step(key, state):
+        x = 0.5 * state["x"] + state["scale"] * jax.random.normal(key)
+        return (state | {"x": x},) * 2
+
+    with pytest.warns(
+        mdjax.DiagnosticWarning, match=r"no_variance in component scale.*min_samples"
+    ):
+        r = mdjax.estimate(mdjax.Model(step, {"x": 0.0, "scale": 2.0}), RULE, KEY, eps=0.2)
+    assert r.n_samples < 30_000
+
+
+@slow
+def test_one_brief_visit_does_not_end_the_run():
+    chain = markov_chains.two_states(1e-4, 1e-3)
+    s = mdjax.sweep(chain.model, RULE, KEY, eps=0.02, n_seeds=60)
+    assert_covers(s, chain.mean)
+    assert s.mean.min() > chain.mean / 2
+
+
+@slow
+@quietly
+def test_chains_that_stick_are_seldom_trusted():
+    chain = markov_chains.funnel()
+    s = mdjax.sweep(chain.model, RULE, KEY, eps=0.1, n_seeds=12, max_samples=2**20)
+    assert (s.ok & (np.abs(s.mean) > 0.1)).sum() <= stats.binom.isf(ALPHA, 12, 0.05)
+    assert (s.status == Status.NOT_MIXED).sum() >= 6
+
+
+def test_which_means_show_that_a_chain_has_stuck():
+    def stuck(value, spread=0.1, components=1):
+        means = spread * np.random.default_rng(0).standard_normal((3, 64, components))
+        means[1:, 5, 0] = value
+        mean = means.mean(1)
+        return bool(jax.jit(has_stuck)(100 + mean, np.ones_like(mean), means - mean[:, None])[0])
+
+    assert stuck(2.0) and stuck(-2.0, components=4)
+    assert not stuck([2.0, 2.01])  # It moved.
+    assert not stuck(0.1)  # It is among the others, as an indicator that stays 0 is.
+    assert not stuck(4.0, spread=0.9)  # The others are as slow.
+    assert not stuck(2.0, components=20)
+
+
+@pytest.mark.parametrize(("visited", "is_few"), [(1, True), (3, True), (6, False), (64, False)])
+def test_how_few_chains_are_too_few(visited, is_few):
+    means = np.where(np.arange(64) < visited, 1 + np.arange(64) / 100, 0)[:, None]
+    assert few_carry_the_variance(means - means.mean(), 64.0) == is_few

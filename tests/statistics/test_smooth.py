@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.special import ndtri
 
 import mdjax
 from experiments.accuracy import statistics as cases
 from mdjax import Status, rules
-from tests.support import KEY, assert_covers, assert_lowers_for_cuda, keys_of
+from mdjax.statistics._derivatives import differentiate
+from tests.support import KEY, assert_covers, assert_lowers_for_cuda, keys_of, normal, quietly
 
 RULE = rules.planned()
 slow = pytest.mark.slow
@@ -81,6 +83,7 @@ def test_coverage(make):
 
 
 @slow
+@pytest.mark.brief
 def test_a_tree_of_values_in_a_sweep_and_its_table():
     def both(m):
         return {"ratio": m[0] / m[1], "logs": jnp.log(jnp.stack(m))}
@@ -94,6 +97,7 @@ def test_a_tree_of_values_in_a_sweep_and_its_table():
 
 
 @slow
+@pytest.mark.brief
 def test_the_variance_of_a_markov_chain():
     def step(key, x):
         x = 0.8 * x + jax.random.normal(key)
@@ -105,6 +109,7 @@ def test_the_variance_of_a_markov_chain():
 
 
 @slow
+@pytest.mark.brief
 def test_under_jit_with_a_number_that_the_statistic_closes_over():
     def run(key, power=2.0):
         return mdjax.estimate(pair(), RULE, key, eps=1e-3, statistic=lambda m: m[0] ** power / m[1])
@@ -138,3 +143,81 @@ def test_what_cannot_be_served_is_refused():
         mdjax.estimate(pair(), RULE, KEY, eps=0.1, statistic=lambda m: m[0] > 0)
     with pytest.raises(TypeError, match="with its p"):
         mdjax.estimate(pair(), RULE, KEY, eps=0.1, statistic=mdjax.statistics.quantile)
+
+
+def apart(gap):
+    return mdjax.iid(lambda key: jax.random.normal(key, (2,)) + jnp.array([gap, 0.0]))
+
+
+def flat(m):
+    """Each is 0 where the first mean is the lower."""
+    return jnp.maximum(m[0] - m[1], 0), jnp.argmin(m) * 1.0, jnp.where(m[0] > m[1], 1.0, 0.0)
+
+
+@slow
+def test_a_flat_statistic_is_exact_and_singular_at_its_edge():
+    def sweep(gap):
+        return mdjax.sweep(apart(gap), RULE, KEY, eps=0.01, n_seeds=32, statistic=flat)
+
+    s = sweep(-0.14)
+    assert s.ok.all() and not np.any(s.value) and not np.any(s.diagnostics)
+    assert s.n_samples.mean() < 10**5  # It does not wait for a rare event.
+    assert (sweep(0.0).status == Status.SINGULAR).all()
+
+
+@slow
+def test_a_short_final_batch_does_not_leave_the_tangent():
+    """A gentle slope asks for few draws, whose mean would often cross the step."""
+    s = mdjax.sweep(
+        normal(-0.15), RULE, KEY, eps=0.01, n_seeds=256, statistic=lambda m: m / 100 + (m > 0)
+    )
+    assert_covers(s, -0.0015)
+
+
+def variance(m):
+    return m[1] - m[0] ** 2
+
+
+@pytest.mark.parametrize(
+    "name", ["planned", *(pytest.param(n, marks=slow) for n in ("steady_state", "replicated"))]
+)
+@pytest.mark.brief
+def test_terms_that_cancel_are_unresolvable(name):
+    def run(offset):
+        def powers(u):
+            return (offset + ndtri(u[0])) ** jnp.array([1, 2])
+
+        model = mdjax.iid(lambda key: powers(jax.random.uniform(key, (1,), minval=1e-7)))
+        model = mdjax.models.sobol(powers, 1) if name == "replicated" else model
+        options = {"eps": 0.02, "delta": 1e-4, "statistic": variance}
+        return mdjax.estimate(model, getattr(rules, name)(), KEY, **options)
+
+    assert run(30.0).value == pytest.approx(1, abs=0.02)
+    for offset in (1e3, 1e4):
+        with pytest.raises(mdjax.EstimationError, match=r"UNRESOLVABLE.*x64.*subtract a constant"):
+            run(offset)
+
+
+def test_rounding_inside_the_statistic_counts_too():
+    def rounding(function, means):
+        return jax.jit(lambda m: differentiate(function, m))(jnp.array(means))[2][0]
+
+    eps = np.finfo(np.float32).eps
+    assert rounding(lambda m: m, [3.0]) == pytest.approx(3 * eps)
+    assert rounding(lambda m: jnp.log(1 + m), [1e-9]) == pytest.approx(eps)
+    assert rounding(jnp.log1p, [1e-9]) == pytest.approx(2**0.5 * 1e-9 * eps, abs=0, rel=1e-3)
+    assert rounding(lambda m: variance(m)[None], [1e3, 1e6]) == pytest.approx(6**0.5 * 1e6 * eps)
+
+
+@pytest.mark.parametrize("scale", [np.exp(-60), np.exp(60)])
+def test_a_ratio_of_tiny_or_huge_means(scale):
+    model = mdjax.iid(lambda key: jnp.unstack(scale * jnp.stack(pair().step(key, None)[0])))
+    assert ratio(model, eps=1e-3).value == pytest.approx(ratio(eps=1e-3).value, rel=1e-5)
+
+
+@slow
+@quietly
+def test_a_value_that_the_trace_shows_to_be_zero_costs_nothing():
+    model = mdjax.iid(lambda key: jnp.array([0.0, 1.0, 1.0]) * (2 + jax.random.normal(key, (3,))))
+    r = mdjax.estimate(model, RULE, KEY, eps=0.05, statistic=lambda m: m[:2] / m[2])
+    assert r.value[0] == 0 and r.n_samples < 10**4

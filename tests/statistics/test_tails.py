@@ -99,6 +99,7 @@ def test_coverage(which):
 
 
 @slow
+@pytest.mark.brief
 def test_several_levels_of_several_components_under_jit():
     model, levels = mdjax.iid(lambda key: jax.random.normal(key) * jnp.array([1, 2])), [0.05, 0.9]
 

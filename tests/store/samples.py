@@ -13,6 +13,11 @@ def autoregression(key, x):
     return (x, x**2), x
 
 
+def coin_flips(key, last):
+    u = jax.random.uniform(key)
+    return jnp.where(last < 0.5, u, 1 - u) < 0.3, u
+
+
 # Made when called, since an older release lacks some of these names.
 ESTIMATES = {
     "result_v3": lambda: {
@@ -29,6 +34,10 @@ ESTIMATES = {
         "rule": rules.replicated(),
     },
     "importance_v1": lambda: {"model": models.importance_sampling(lambda z: z[0] > 4, 3)},
+    "result_v4": lambda: {
+        "model": mdjax.Model(coin_flips, 0.0, start=lambda key, _: jax.random.uniform(key)),
+        "rule": rules.replicated(),
+    },
 }
 
 

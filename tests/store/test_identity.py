@@ -12,7 +12,7 @@ from jax.experimental import io_callback
 
 import mdjax
 from mdjax._store import record
-from tests.support import KEY, assert_same, gaussian_arch
+from tests.support import KEY, assert_same, gaussian_arch, quietly
 
 FLOAT = jax.ShapeDtypeStruct((), np.float32)
 
@@ -75,3 +75,30 @@ def test_after_an_upgrade_a_run_is_known_by_its_opening(monkeypatch):
     with pytest.raises(ValueError, match="another model"):
         sweep(gaussian_arch(0.04), n_seeds=4, resume=first)
     assert_same(sweep(gaussian_arch(), n_seeds=4, resume=first), sweep(gaussian_arch(), n_seeds=4))
+
+
+def beyond(threshold, inside_a_loop=False):
+    def sample(key):
+        return jr.normal(key) > threshold
+
+    return mdjax.iid(
+        lambda key: jax.lax.map(sample, key[None])[0] if inside_a_loop else sample(key)
+    )
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (beyond(3.5), beyond(4.5)),
+        (beyond(4, inside_a_loop=True), beyond(5, inside_a_loop=True)),
+        (beyond(np.full(1, 3.5)), beyond(np.full(1, 4.5))),
+    ],
+)
+def test_after_an_upgrade_a_rare_event_is_known_by_its_numbers(old, new, monkeypatch, tmp_path):
+    first = run(old, checkpoint=tmp_path / "run")
+    versions = dict(record._VERSIONS) | {"jax": "99"}
+    monkeypatch.setattr(record, "_VERSIONS", tuple(versions.items()))
+    with pytest.raises(ValueError, match="another model"):
+        run(new, checkpoint=tmp_path / "run")
+    assert_same(run(old, checkpoint=tmp_path / "run"), first)

@@ -11,6 +11,8 @@ from mdjax._calls.eager import run_eagerly
 from mdjax._calls.runner import Runner
 from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly
 
+pytestmark = pytest.mark.brief
+
 MODEL = gaussian_arch(0.3)
 RULES = [
     rules.empirical(),

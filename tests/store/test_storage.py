@@ -101,8 +101,9 @@ def test_version_2_checkpoint_continues(tmp_path):
     assert_same(run(path), run(), rtol=1e-4)
 
 
-def test_version_3_checkpoint_over_params_continues(tmp_path):
-    path = shutil.copy(SAMPLES / "checkpoint_v3.npz", tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_over_params_continues(version, tmp_path):
+    path = shutil.copy(SAMPLES / f"checkpoint_v{version}.npz", tmp_path)
     stopped = mdjax.load(path)
     assert stopped.params["alpha"].tolist() == [0.03, 0.3] and 0 < stopped.ok.mean() < 1
     assert_same(samples.over_params(path), samples.over_params(None), rtol=1e-4)
@@ -110,6 +111,7 @@ def test_version_3_checkpoint_over_params_continues(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", samples.ESTIMATES)
+@pytest.mark.brief
 def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
     stored, drawn, advance = mdjax.load(SAMPLES / f"{name}.npz"), [], Kernel.advance
     assert stored.value == pytest.approx(samples.estimate(name).value, rel=1e-3)

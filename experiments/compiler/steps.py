@@ -26,7 +26,7 @@ SUMMARIES = [
 def random_step(seed, *, recurrent):
     """`(key, x) -> (draw, x)`, for a scalar state."""
     rng = np.random.default_rng(seed)
-    first, second = _term(rng, depth=2), _term(rng, depth=1)
+    first, second = random_term(rng, depth=2), random_term(rng, depth=1)
 
     def step(key, x):
         a, b = jr.split(key)
@@ -36,12 +36,14 @@ def random_step(seed, *, recurrent):
     return step
 
 
-def _term(rng, depth):
-    """A function `(key, x) -> float`."""
+def random_term(rng, depth, leaf=None):
+    """A function `(key, x) -> float`, with such a `leaf` at its heart if one is given."""
+    if depth == 0 and leaf:
+        return leaf
     if depth == 0:
         sampler, shape, summary = (x[rng.integers(len(x))] for x in (SAMPLERS, SHAPES, SUMMARIES))
         return lambda key, x: summary(sampler(key, shape) * (1 + x / 4))
-    f, g, n = _term(rng, depth - 1), _term(rng, 0), int(rng.integers(2, 6))
+    f, g, n = random_term(rng, depth - 1, leaf), random_term(rng, 0), int(rng.integers(2, 6))
     reverse = bool(rng.integers(2))
 
     def scan(key, x):
@@ -75,6 +77,8 @@ def _term(rng, depth):
         return lax.switch(jr.randint(keys[0], (), 0, 3), branches)
 
     def mapped(key, x):
+        if leaf:  # It may be one that vmap cannot take.
+            return lax.map(lambda key: f(key, x), jr.split(key, n)) @ jnp.arange(1.0, n + 1) / n
         return jax.vmap(f, (0, None))(jr.split(key, n), x) @ jnp.arange(1.0, n + 1) / n
 
     def picked(key, x):

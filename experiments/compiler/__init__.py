@@ -1,0 +1,1 @@
+"""Random steps, on which the compiler is compared with `lax.scan`."""

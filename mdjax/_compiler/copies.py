@@ -1,0 +1,94 @@
+"""Check our copies of JAX's generator and gamma sampler against the JAX in use.
+
+Each check runs once in a process, on a thread of its own while the call is being traced.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from concurrent import futures
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random as jr
+
+from mdjax._base.threefry import STANDARD
+from mdjax._compiler.building import trace
+from mdjax._compiler.faults import CompilerFault, blamed
+from mdjax._compiler.options import QUICK, compile_with
+from mdjax._compiler.passes import PASSES
+from mdjax._compiler.program import Program, walk
+from mdjax._compiler.tracing import ModelCode
+
+_WORDS = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+_SHAPES = np.array([-1, -0.5, 0, 0.1, 0.9, 1, 1.1, 2.5, 40, np.nan], np.float32)
+
+
+def _generator(key: jax.Array) -> jax.Array:
+    return jr.bits(jr.fold_in(jr.split(key, 3)[2], 5), (2, 4), np.uint32)
+
+
+def _gamma(key: jax.Array) -> jax.Array:
+    return jr.gamma(key, _SHAPES, dtype=np.float32)
+
+
+def _log_gamma(key: jax.Array) -> jax.Array:
+    return jr.loggamma(key, _SHAPES, dtype=np.float32)
+
+
+def begin(code: ModelCode) -> list[futures.Future[None]]:
+    """The checks of the copies that this model will use."""
+    is_rewritten = code.rewrite and code.partitionable
+    return [_begin(sample) for sample in _samplers(code.step)] if is_rewritten else []
+
+
+def require(code: ModelCode) -> None:
+    """Wait for them. One that fails raises `CompilerFault`."""
+    for check in begin(code):
+        check.result()
+
+
+@functools.lru_cache(maxsize=128)
+def _samplers(step: Program) -> set[Callable[[jax.Array], jax.Array]]:
+    samplers: set[Callable[[jax.Array], jax.Array]] = set()
+    for name, params in walk(step.operations):
+        if name.startswith("random_"):
+            samplers.add(_generator)
+        if name == "random_gamma":
+            samplers.add(_log_gamma if params.get("log_space") else _gamma)
+    return samplers
+
+
+@functools.cache
+def _begin(sample: Callable[[jax.Array], jax.Array]) -> futures.Future[None]:
+    thread = futures.ThreadPoolExecutor(1)
+    check = thread.submit(_compare, sample)
+    thread.shutdown(wait=False)
+    return check
+
+
+@blamed()
+def _compare(sample: Callable[[jax.Array], jax.Array]) -> None:
+    def both(words: jax.Array) -> tuple[jax.Array, jax.Array]:
+        key = jr.wrap_key_data(words, impl=STANDARD)
+        program, numbers = trace(lambda key: [sample(key)], key)
+        for change in PASSES:
+            program = change(program)
+        return program(numbers, *jnp.unstack(words))[0], sample(key)
+
+    with (
+        jax.threefry_partitionable(True),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.debug_key_reuse(False),
+        jax.transfer_guard("allow"),
+    ):
+        options = QUICK if jax.default_backend() == "cpu" else {}
+        ours, theirs = jax.device_get(compile_with(jax.jit(both).lower(_WORDS), options)(_WORDS))
+    rounding = 1e-3 * (ours.dtype.kind == "f")
+    if not np.allclose(ours, theirs, rtol=rounding, atol=1e-30, equal_nan=True):
+        name = sample.__name__.strip("_").replace("_", " ")
+        raise CompilerFault(f"the {name} of JAX {jax.__version__} is not the one that mdjax knows")

@@ -1,0 +1,112 @@
+"""What the compiler does not understand, and therefore leaves as it was written."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from mdjax._compiler.program import Operation, walk
+
+# The primitives whose meaning a pass spells out for itself, with the parameters that it allows for.
+_PARAMETERS = {
+    "broadcast_in_dim": "broadcast_dimensions shape",
+    "cond": "branches branches_platforms",
+    "random_bits": "bit_width shape",
+    "random_clone": "",
+    "random_fold_in": "",
+    "random_gamma": "log_space",
+    "random_split": "shape",
+    "reshape": "dimensions new_sizes",
+    "scan": "_split_transpose jaxpr length linear num_carry num_consts reverse unroll",
+    "scatter-add": (
+        "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
+    ),
+    "slice": "limit_indices start_indices strides",
+    "squeeze": "dimensions",
+    "transpose": "permutation",
+    "unstack": "axis",
+    "while": "body_jaxpr body_nconsts cond_jaxpr cond_nconsts",
+}
+_PARAMETERS |= dict.fromkeys(["cummax", "cummin", "cumprod", "cumsum"], "axis reverse")
+_PARAMETERS |= {f"reduce_{name}": "axes" for name in ("and", "max", "min", "or", "prod", "sum")}
+_ALLOWED = {name: frozenset(names.split()) for name, names in _PARAMETERS.items()}
+_WIDE = ("float64", "int64", "uint64", "complex128")
+
+
+def is_understood(name: str, params: dict[str, Any]) -> bool:
+    """Whether a primitive has no parameter that a pass would drop."""
+    if name not in _ALLOWED:
+        return True
+    given = {key for key, x in params.items() if x is not None and (key, x) != ("num_streams", 1)}
+    return given <= _ALLOWED[name]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """At any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def loops_over_a_joint_barrier(jaxpr: Any, in_loop: bool = False) -> bool:
+    """If a barrier round several arrays is kept in a small loop, XLA aborts the process."""
+    for eqn in jaxpr.eqns:
+        name, params = eqn.primitive.name, eqn.params
+        is_barrier = name == "optimization_barrier" or (
+            params.get("differentiated") and params.get("prevent_cse")  # a gradient's checkpoint
+        )
+        if in_loop and is_barrier and len(eqn.invars) > 1:
+            return True
+        inside = in_loop or name in ("scan", "while")
+        if any(loops_over_a_joint_barrier(x, inside) for x in core.jaxprs_in_params(params)):
+            return True
+    return False
+
+
+def has_own_settings(eqns: list[Any]) -> bool:
+    """Whether some were traced under other settings of JAX than those now in force."""
+    partitionable = jax.threefry_partitionable.value
+    if any(e.ctx.threefry_partitionable != partitionable or e.ctx.compute_type for e in eqns):
+        return True
+    dtypes = {getattr(var.aval, "dtype", None) for eqn in eqns for var in eqn.outvars}
+    return not jax.enable_x64.value and any(str(dtype) in _WIDE for dtype in dtypes)
+
+
+def is_hazardous(operations: Any) -> bool:
+    """Whether, on values that were never meant for them, they might not end or might raise."""
+    return any(
+        name in ("while", "as_written") or name.endswith("callback") for name, _ in walk(operations)
+    )
+
+
+def defies_vmap(op: Operation, avals: list[Any]) -> bool:
+    """Under vmap, it would run once for all draws, read one key, or take a branch not meant."""
+    if op.has_effects or op.name == "as_written":
+        return True
+    inside = list(walk([op]))
+    kinds = [str(getattr(aval, "dtype", "")) for aval in avals]
+    has_rbg = "rbg" in "".join(kinds + [str(params.get("impl")) for _, params in inside])
+    for name, params in inside:
+        if has_rbg and name.startswith("random_") and name not in ("random_unwrap", "random_wrap"):
+            return True
+        if name == "rng_bit_generator" or (name == "pure_callback" and not params["vmap_method"]):
+            return True
+    # Our own loops and branches guard their hazards. These would be left to vmap's.
+    return not op.bodies and _guards_a_hazard([op])
+
+
+def _guards_a_hazard(operations: Any) -> bool:
+    """Whether a branch or a loop that `vmap` would run for every draw holds one."""
+    # equinox steers its own by reducing over vmap's axis.
+    is_steered = any(getattr(op.primitive, "name", "").startswith("unvmap") for op in operations)
+    for op in operations:
+        bodies = [jaxpr.eqns for jaxpr in core.jaxprs_in_params(op.params)]
+        is_guard = bodies and getattr(op.primitive, "name", "") in ("cond", "while")
+        is_guard = is_guard and not (is_steered or op.params.get("branches_platforms"))
+        if any(map(is_hazardous if is_guard else _guards_a_hazard, bodies)):
+            return True
+    return False

@@ -1,0 +1,87 @@
+"""Watch the generators of NumPy and Python that a function can reach, while it is traced."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+import random
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+_MOST_OBJECTS = 1000
+_LONGEST_CONTAINER = 64
+# Names of what makes randomness with no state that could be watched.
+_FRESH = frozenset("default_rng Generator Random RandomState secrets SystemRandom urandom".split())
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+
+
+class Outside:
+    def __init__(self, functions: Iterable[Any]) -> None:
+        found = list(_reachable(functions))
+        self.makes_generators = any(
+            isinstance(x, random.SystemRandom)
+            or (isinstance(x, types.CodeType) and not _FRESH.isdisjoint(x.co_names))
+            for x in found
+        )
+        self._own = [
+            x for x in found if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom
+        ]
+        self._states = self._read()
+
+    def advanced(self) -> tuple[bool, bool]:
+        """Since the last look: whether the function's own generators did, and the global ones."""
+        before, self._states = self._states, self._read()
+        return before[0] != self._states[0], before[1] != self._states[1]
+
+    def _read(self) -> tuple[bytes, bytes]:
+        shared = random.getstate(), np.random.get_state(legacy=False)
+        return pickle.dumps(self._own), pickle.dumps(shared)
+
+
+def _reachable(roots: Iterable[Any]) -> Iterator[Any]:
+    """Nearest first."""
+    queue = list(roots)
+    seen = {id(x) for x in queue}
+    for item in queue:
+        yield item
+        for child in _children(item):
+            if id(child) not in seen and len(queue) < _MOST_OBJECTS:
+                seen.add(id(child))
+                queue.append(child)
+
+
+def _children(item: Any) -> Iterable[Any]:
+    if isinstance(item, types.FunctionType):
+        cells = map(_contents, item.__closure__ or ())
+        bound = [*cells, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
+        if "site-packages" in item.__code__.co_filename:
+            return bound
+        codes = list(_codes(item.__code__))
+        return [*bound, *codes, *(item.__globals__.get(n) for code in codes for n in code.co_names)]
+    if isinstance(item, types.MethodType | types.BuiltinMethodType):
+        return [item.__self__, getattr(item, "__func__", None)]
+    if isinstance(item, functools.partial):
+        return [item.func, item.args, item.keywords]
+    if isinstance(item, dict | list | tuple):
+        values = item.values() if isinstance(item, dict) else item
+        return values if len(item) <= _LONGEST_CONTAINER else ()
+    if isinstance(item, (type, types.ModuleType, *_GENERATORS)):
+        return ()
+    return [getattr(item, "__dict__", None), vars(type(item)).get("__call__")]
+
+
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes(constant)
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # Its variable has not been assigned.
+        return None

@@ -1,0 +1,63 @@
+"""What a model's programs show of its draws, before any is made."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from mdjax._compiler import influence
+from mdjax._compiler.program import Program, walk
+from mdjax._compiler.resolution import Coarseness, coarseness
+from mdjax._model import Meaning
+
+
+class Reading(NamedTuple):
+    meaning: Meaning
+    adapts: bool  # A draw depends on what `adapt` changes.
+    remembers: bool  # A draw depends, through the state, on the keys of earlier ones.
+    fixed: frozenset[int]  # leaves of the state that nothing changes, if some other leaf moves
+    drifting: tuple[int, ...]  # float leaves behind the draws, which move with no randomness
+    ignores_key: bool  # though it draws random numbers
+    advances_a_key: bool  # that is kept in the state
+    coarse: tuple[Coarseness, ...] = ()
+
+    @staticmethod
+    def of(
+        step: Program,
+        parameters: list[Any],
+        adapt: Program | None,
+        key_types: tuple[str | None, ...],
+        declared: Meaning | None,
+    ) -> Reading:
+        reading = _of_code(step, adapt, key_types, declared)
+        with contextlib.suppress(Exception):  # It only warns.
+            reading = reading._replace(coarse=coarseness(step, parameters))
+        return reading
+
+
+@functools.lru_cache(maxsize=128)
+def _of_code(
+    step: Program,
+    adapt: Program | None,
+    key_types: tuple[str | None, ...],
+    declared: Meaning | None,
+) -> Reading:
+    leaves, read = len(key_types), influence.behind_draws(step)
+    stepped, adapted = (influence.changed_by(program, leaves) for program in (step, adapt))
+    random, types = influence.reached_by_keys(step), [step.avals[slot] for slot in step.inputs[1:]]
+    floats = {i for i, aval in enumerate(types) if jnp.issubdtype(aval.dtype, jnp.floating)}
+    is_keyless = not any(step.inputs[0] in op.inputs for op in step.operations)
+    # A state that only stands still is a chain that does not mix, and no constant.
+    fixed = set(range(leaves)) - stepped - adapted if read & stepped or not is_keyless else set()
+    return Reading(
+        meaning=declared or "law",
+        adapts=bool(read & adapted),
+        remembers=bool(read & random),
+        drifting=tuple(sorted(read & stepped & floats - random)),
+        fixed=frozenset(fixed),
+        ignores_key=is_keyless and any(n.startswith("random_") for n, _ in walk(step.operations)),
+        advances_a_key=any(key_types[i] for i in read & stepped),
+    )

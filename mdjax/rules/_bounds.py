@@ -1,0 +1,77 @@
+"""Numbers that a rule is given for each component of a draw: matched by name if they have names."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._base.arrays import PyTree
+from mdjax._base.checks import require_numbers
+from mdjax._base.layout import Layout
+
+Path = tuple[str, ...]
+_NAMES = (jax.tree_util.DictKey, jax.tree_util.GetAttrKey)
+
+
+class Bounds(NamedTuple):
+    name: str  # of the argument
+    numbers: tuple[float, ...]
+    places: tuple[Path, ...]  # of each number, as far as its last name
+
+    @staticmethod
+    def read(tree: PyTree, name: str, **limits: float) -> Bounds:
+        numbers = require_numbers(tree, name, **limits)
+        places = [_named(path) for path, x in jax.tree.leaves_with_path(tree) for _ in np.ravel(x)]
+        return Bounds(name, numbers, tuple(places))
+
+    @property
+    def is_named(self) -> bool:
+        return any(self.places)
+
+    def for_draw(self, draw: Layout) -> tuple[float, ...]:
+        """One number for all components, or one for each, in their order."""
+        paths = _paths(draw)
+        if not self.is_named or (len(set(self.places)) == 1 and not any(map(_named, paths))):
+            if len(self.numbers) not in (1, draw.size):
+                raise ValueError(
+                    f"A draw has {draw.size} components, so bounds must each have 1 or "
+                    f"{draw.size} entries; {self.name} has {len(self.numbers)}."
+                )
+            return self.numbers
+
+        texts, ordered = [*map(_text, paths)], np.full(draw.size, np.nan)
+        for place in dict.fromkeys(self.places):
+            given = [x for x, at in zip(self.numbers, self.places, strict=True) if at == place]
+            chosen = [i for i, text in enumerate(texts) if text[: len(place)] == place]
+            if not chosen or len(given) not in (1, len(chosen)):
+                raise self._mismatch(draw)
+            ordered[chosen] = given
+        if np.isnan(ordered).any():
+            raise self._mismatch(draw)
+        return self.numbers if len(self.numbers) == 1 else tuple(ordered.tolist())
+
+    def _mismatch(self, draw: Layout) -> ValueError:
+        names = ", ".join(".".join(place) for place in dict.fromkeys(self.places))
+        return ValueError(
+            f"{self.name} is given for {names}, but a draw has the shape {draw}. Give it the "
+            "draw's names, each with one number or one for each entry; or give a single number."
+        )
+
+
+def _paths(draw: Layout) -> list[tuple[Any, ...]]:
+    """Of each component."""
+    if draw.names:
+        return [(jax.tree_util.DictKey(name),) for name in draw.names]
+    leaves = jax.tree.leaves_with_path(draw.unflatten(np.zeros(draw.size)))
+    return [path for path, leaf in leaves for _ in np.ravel(leaf)]
+
+
+def _text(path: tuple[Any, ...]) -> Path:
+    return tuple(jax.tree_util.keystr((step,), simple=True) for step in path)
+
+
+def _named(path: tuple[Any, ...]) -> Path:
+    ends = [i + 1 for i, step in enumerate(path) if isinstance(step, _NAMES)]
+    return _text(path[: max(ends, default=0)])

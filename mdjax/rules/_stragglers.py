@@ -1,0 +1,50 @@
+"""Signs, in the chains' own means, that a few of them decide the answer."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Float
+from mdjax._base.moments import ratio
+from mdjax.rules._spread import kurtosis_of
+
+# docs/steady-state.md explains these.
+_FEWEST_CARRIERS = 4
+_FEWEST_CHAINS = 8  # to compare one with
+_STILL = 1e-4  # of a chain's distance from the others, which allows for the rounding of its sum
+_FAR = 3.0  # deviations of the other chains' means
+_MIXING = 0.5  # the most that those deviate, as a share of what single draws do
+_STILL_COMPONENTS = 0.25  # at least, since one of many can tie by chance
+
+
+def few_carry_the_variance(
+    scores: Float[Array, "rows components"], blocks: Float[Array, ""]
+) -> jax.Array:
+    """If k blocks hold all of it, their kurtosis is blocks / k."""
+    return kurtosis_of(scores, blocks) > 3 + blocks / _FEWEST_CARRIERS
+
+
+def has_stuck(
+    mean: Float[Array, "batches components"],
+    std: Float[Array, "batches components"],
+    offsets: Float[Array, "batches chains components"],
+) -> jax.Array:
+    """Whether a chain had one mean in two batches running, far from others that were mixing.
+
+    A jump process also rests, and an indicator stays 0, but not for long or far by their own pace.
+    """
+    if offsets.shape[1] < _FEWEST_CHAINS:
+        return jnp.zeros(mean.shape[1], bool)
+    spread = jnp.minimum(std[1:], std[:-1])[:, None]
+    later, earlier = ratio(offsets[:-1], spread), ratio(offsets[1:], spread)
+    moved = later - earlier + ratio((mean[:-1] - mean[1:])[:, None], spread)
+    rounding = ratio(np.finfo(mean.dtype).eps * jnp.abs(mean[1:, None]), spread)
+    still = (jnp.abs(moved) <= _STILL * jnp.abs(later) + rounding) & (spread > 0)
+
+    others = jnp.where(still, 0, later**2 + earlier**2).sum(1, keepdims=True)
+    variance = ratio(others, 2 * (~still).sum(1, keepdims=True))
+    apart = (later**2 > _FAR**2 * variance) & (variance > 0) & (variance < _MIXING**2)
+    wholly = still.sum(2, keepdims=True) >= _STILL_COMPONENTS * (spread > 0).sum(2, keepdims=True)
+    return (still & apart & wholly).any((0, 1))
