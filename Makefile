@@ -2,12 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA ?= cuda12
-PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+INSTALLER ?= $(BIN)/pip install -q --no-compile
+# Compiling spends a tenth of its time in malloc.
+MALLOC := glibc.malloc.tcache_count=8192:glibc.malloc.top_pad=67108864:glibc.malloc.hugetlb=1
+PYTEST := GLIBC_TUNABLES=$(MALLOC) $(BIN)/pytest -q -n 2 --dist worksteal
+# For tests that draw little. Only JAX 0.10 has the second flag.
+IS_JAX_0_10 = $(shell $(BIN)/pip show jaxlib | grep '^Version: 0\.10\.')
+UNOPTIMISED = --xla_backend_optimization_level=0 $(if $(IS_JAX_0_10),--xla_cpu_use_fusion_emitters=false)
 
 # The tests start dozens of processes, and each would parse JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run study test test-slow test-cuda lint docs notebooks benchmark gpu compare
+.PHONY: run study test test-slow test-jax test-cuda lint docs notebooks benchmark gpu compare
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m experiments.paper
@@ -19,7 +25,12 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow $(ONLY)
+	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and brief"
+	$(PYTEST) -m "slow and not brief"
+
+# For another release of JAX: the main tests, and the slow ones that lean on its behaviour.
+test-jax: $(VENV)/.test
+	$(PYTEST) -m "not slow or on_every_jax"
 
 # Compiles for GPUs, and needs none.
 test-cuda: $(VENV)/.test $(VENV)/.cuda
@@ -54,16 +65,16 @@ compare: $(VENV)/.experiments
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q --no-compile -e .
+	$(INSTALLER) -e .
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.experiments: $(VENV)/.%: $(VENV)/.runtime
-	$(BIN)/pip install -q --no-compile -e ".[$*]"
+	$(INSTALLER) -e ".[$*]"
 	touch $@
 
 # Off the environment's own path, where JAX would look for a GPU whenever it starts.
 $(VENV)/.cuda: $(VENV)/.runtime
 	version=$$($(BIN)/pip show jaxlib | sed -n 's/^Version: //p') && \
-	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target $(VENV)/cuda \
+	$(INSTALLER) --no-deps --upgrade --target $(VENV)/cuda \
 		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
 	touch $@
