@@ -9,6 +9,7 @@ import jax
 from jax.extend import core
 
 from mdjax._compiler.program import Operation, walk
+from mdjax._compiler.signatures import is_partitionable
 
 # The primitives whose meaning a pass spells out for itself, with the parameters that it allows for.
 _PARAMETERS = {
@@ -70,8 +71,9 @@ def loops_over_a_joint_barrier(jaxpr: Any, in_loop: bool = False) -> bool:
 def has_own_settings(eqns: list[Any]) -> bool:
     """Whether some were traced under other settings of JAX than those now in force."""
     partitionable = jax.threefry_partitionable.value
-    if any(e.ctx.threefry_partitionable != partitionable or e.ctx.compute_type for e in eqns):
-        return True
+    for context in {id(eqn.ctx): eqn.ctx for eqn in eqns}.values():
+        if is_partitionable(context) != partitionable or getattr(context, "compute_type", None):
+            return True
     dtypes = {getattr(var.aval, "dtype", None) for eqn in eqns for var in eqn.outvars}
     return not jax.enable_x64.value and any(str(dtype) in _WIDE for dtype in dtypes)
 

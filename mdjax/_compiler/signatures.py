@@ -35,6 +35,12 @@ def without_debug_checks(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
+def is_partitionable(context: Any) -> bool:
+    """JAX's setting when an equation was traced. Releases keep it in different places."""
+    with context.manager:
+        return jax.threefry_partitionable.value
+
+
 def on_host(value: Any) -> np.ndarray:
     if not isinstance(value, jax.Array):
         return np.asarray(value)
@@ -92,7 +98,7 @@ def _describe_jaxpr(value: Any) -> tuple[Any, ...]:
                 describe_params(eqn.primitive, eqn.params),
                 names(eqn.invars),
                 names(eqn.outvars),
-                eqn.ctx.threefry_partitionable,
+                is_partitionable(eqn.ctx),
             )
             for eqn in without_debug_checks(jaxpr)
         ),

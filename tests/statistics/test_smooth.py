@@ -83,7 +83,6 @@ def test_coverage(make):
 
 
 @slow
-@pytest.mark.brief
 def test_a_tree_of_values_in_a_sweep_and_its_table():
     def both(m):
         return {"ratio": m[0] / m[1], "logs": jnp.log(jnp.stack(m))}
@@ -97,7 +96,6 @@ def test_a_tree_of_values_in_a_sweep_and_its_table():
 
 
 @slow
-@pytest.mark.brief
 def test_the_variance_of_a_markov_chain():
     def step(key, x):
         x = 0.8 * x + jax.random.normal(key)
@@ -181,7 +179,6 @@ def variance(m):
 @pytest.mark.parametrize(
     "name", ["planned", *(pytest.param(n, marks=slow) for n in ("steady_state", "replicated"))]
 )
-@pytest.mark.brief
 def test_terms_that_cancel_are_unresolvable(name):
     def run(offset):
         def powers(u):
