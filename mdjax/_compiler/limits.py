@@ -21,7 +21,7 @@ _PARAMETERS = {
     "random_gamma": "log_space",
     "random_split": "shape",
     "reshape": "dimensions new_sizes",
-    "scan": "_split_transpose jaxpr length linear num_carry num_consts reverse unroll",
+    "scan": "_split_transpose ft_in ft_out jaxpr length linear num_carry num_consts reverse unroll",
     "scatter-add": (
         "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
     ),

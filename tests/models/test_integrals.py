@@ -195,8 +195,8 @@ def test_the_half_width_of_a_jump_covers_and_a_sliver_is_flagged_where_it_shows(
     assert misses.max() <= stats.binom.isf(ALPHA / 3, 1000, 0.05)
 
     s = mdjax.sweep(models.sobol(lambda u: u[0] + (u[0] > 0.7502), 1), RULE, KEY, **options)
-    # Of 2,048 fresh points, none in the sliver gives an error of -2e-4, and one gives +3e-4.
-    hit = ((s.n_final == 2048) & (s.mean > 0.7498))[:, 1]
+    # Of 2,048 fresh points, none in the sliver gives an error of +2e-4, and one gives -3e-4.
+    hit = ((s.n_final == 2048) & (s.mean < 0.7498))[:, 1]
     assert hit.sum() > 50 and s.diagnostics.variance_mismatch[:, 1][hit].mean() > 0.9
 
 
