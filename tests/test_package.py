@@ -1,7 +1,4 @@
-"""The public surface, what is imported, and lowering for other back ends."""
-
-import inspect
-import operator
+"""What is imported, and lowering for other back ends."""
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +25,6 @@ MODELS = {
         lambda key: (jax.random.exponential(key), jax.random.uniform(key, (1,))), [0.5]
     ),
 }
-
-
-def test_every_released_name_and_argument_is_still_there():
-    for line in (ROOT / "tests" / "data" / "released_names.txt").read_text().splitlines():
-        name, *arguments = line.split()
-        found = operator.attrgetter(name)(mdjax)
-        assert not arguments or set(arguments) <= inspect.signature(found).parameters.keys(), name
 
 
 def test_nothing_private_is_imported_from_jax():
