@@ -9,6 +9,8 @@ PYTEST := GLIBC_TUNABLES=$(MALLOC) $(BIN)/pytest -q -n 2 --dist worksteal
 # For tests that draw little. Only JAX 0.10 has the second flag.
 IS_JAX_0_10 = $(shell $(BIN)/pip show jaxlib | grep '^Version: 0\.10\.')
 UNOPTIMISED = --xla_backend_optimization_level=0 $(if $(IS_JAX_0_10),--xla_cpu_use_fusion_emitters=false)
+# ONLY may choose no test of one kind, for which pytest exits with 5.
+MAY_BE_EMPTY = $(if $(ONLY),|| [ $$? -eq 5 ])
 
 # The tests start dozens of processes, and each would parse JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -25,8 +27,8 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and brief"
-	$(PYTEST) -m "slow and not brief"
+	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and brief" $(ONLY) $(MAY_BE_EMPTY)
+	$(PYTEST) -m "slow and not brief" $(ONLY) $(MAY_BE_EMPTY)
 
 # For another release of JAX: the main tests, and the slow ones that lean on its behaviour.
 test-jax: $(VENV)/.test
