@@ -60,7 +60,7 @@ gpu:
 	$(MAKE) .venv-$(CUDA)/.experiments VENV=.venv-$(CUDA)
 	.venv-$(CUDA)/bin/pip install -q "jax[$(CUDA)]"
 	.venv-$(CUDA)/bin/python -m experiments.gpu.check
-	.venv-$(CUDA)/bin/python -m experiments.speed.benchmark ordinary arch compile scaling params
+	.venv-$(CUDA)/bin/python -m experiments.speed.benchmark ordinary arch waiting scaling params
 
 compare: $(VENV)/.experiments
 	$(BIN)/python -m experiments.accuracy.compare

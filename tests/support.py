@@ -14,7 +14,8 @@ from jax import lax
 from scipy import stats
 
 import mdjax
-from mdjax._engine.keys import origins
+from mdjax._loop.keys import origins
+from mdjax._run import eager
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -90,6 +91,18 @@ def assert_lowers_for_cuda(function):
 def assert_stays_on_the_device(text):
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+
+
+def watch_slices(monkeypatch, watch):
+    """Call `watch(before, after)` with a tile's seeds, for each slice of an eager call's work."""
+    slices = eager.slices
+
+    def watched(*arguments):
+        for before, after in slices(*arguments):
+            yield before, after
+            watch(before, after)
+
+    monkeypatch.setattr(eager, "slices", watched)
 
 
 def start_python(code, *arguments, devices=1, **options):

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import pytest
 
 import mdjax
-from mdjax._calls.devices import Work, compiler_options, cpu_quota
+from mdjax._run.devices import cpu_quota
+from mdjax._run.executables import Effort, compiler_options
 from tests.support import (
     ROOT,
     assert_lowers_for_cuda,
@@ -81,6 +82,6 @@ def test_a_containers_cpu_quota_is_read(files, cores, tmp_path):
 
 
 def test_cpu_options_stay_off_other_back_ends():
-    assert compiler_options("cpu", Work.DRAWING)
-    assert not compiler_options("gpu", Work.BOOKKEEPING)
-    assert not compiler_options("tpu", Work.DRAWING)
+    assert compiler_options("cpu", Effort.FULL)
+    assert not compiler_options("gpu", Effort.BRISK)
+    assert not compiler_options("tpu", Effort.FULL)

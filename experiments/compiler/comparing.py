@@ -11,7 +11,6 @@ import faulthandler
 import gc
 import sys
 import warnings
-from unittest import mock
 
 import jax
 import numpy as np
@@ -19,9 +18,9 @@ from jax import lax
 
 import mdjax
 from experiments.compiler import awkward, steps
+from experiments.gpu.compiling import recorded_programs
 from mdjax._base.trees import byte_size
-from mdjax._calls import devices
-from mdjax._engine.keys import origins
+from mdjax._loop.keys import origins
 
 KEY, SIZE = jax.random.key(0), 60
 # The inflation lets only the second batch stop, and its redraw then follows an adaptation.
@@ -75,18 +74,12 @@ def by_scan(model, chains):
 
 def by_mdjax(model, chains):
     """The same, and the most scratch memory that XLA plans for one program."""
-    programs, executable = [], devices._executable
-
-    def watched(*arguments):
-        programs.append(executable(*arguments))
-        return programs[-1]
-
-    with mock.patch.object(devices, "_executable", watched), warnings.catch_warnings():
+    with recorded_programs() as programs, warnings.catch_warnings():
         warnings.simplefilter("ignore", mdjax.DiagnosticWarning)
         warnings.filterwarnings("error", "mdjax could not rewrite")
         result = mdjax.estimate(model, RULE, KEY, eps=1e6, chains=chains)
     state = result.state if chains > 1 else jax.tree.map(lambda x: x[None], result.state)
-    memory = max(program.result().memory_analysis().temp_size_in_bytes for program in programs)
+    memory = max(x.result().memory_analysis().temp_size_in_bytes for x in programs.values())
     return (result.history.mean[0], result.mean, state), memory
 
 

@@ -6,8 +6,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from mdjax._calls import devices as placing
-from mdjax._calls import eager
+from mdjax._run import eager, steps
+from mdjax._run.devices import Placement
 from mdjax.optim import _fit
 
 
@@ -33,23 +33,30 @@ def traced_call(call, devices):
     return {"loop": jitted(lambda key: jax.tree.leaves(call(key)), devices, jax.random.key(0))}
 
 
+@contextlib.contextmanager
+def recorded_programs(*, run=True):
+    """The programs of an eager call, by the name of their step, each as a future."""
+    programs, executables_of = {}, steps.executables_of
+
+    def recorded(*arguments):
+        programs.update(executables_of(*arguments))
+        if not run:
+            raise _Compiled
+        return executables_of(*arguments)
+
+    with mock.patch.object(steps, "executables_of", recorded), contextlib.suppress(_Compiled):
+        yield programs
+
+
 def eager_call(call, devices):
     """Each program of an eager `estimate` or `sweep`, by the name of its step."""
-    pending, executable = {}, placing._executable
-
-    def watched(function, *arguments):
-        pending[function.__name__] = executable(function, *arguments)
-        return pending[function.__name__]
-
     with (
         mock.patch.object(eager, "chosen_devices", return_value=devices),
-        mock.patch.object(eager, "Runner", side_effect=_Compiled),
-        mock.patch.object(placing, "_executable", watched),
-        mock.patch.object(placing.Placement, "share", lambda _, tree: tree),
-        contextlib.suppress(_Compiled),
+        mock.patch.object(Placement, "share", lambda _, tree: tree),
+        recorded_programs(run=False) as programs,
     ):
         call(jax.random.key(0))
-    return {name: program.result() for name, program in pending.items()}
+    return {name: program.result() for name, program in programs.items()}
 
 
 def eager_fit(call, devices):

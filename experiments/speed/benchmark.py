@@ -6,18 +6,18 @@ Run it on an idle machine. On a GPU, the same command measures the GPU.
 """
 
 import argparse
-import multiprocessing
 import os
 import statistics
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mdjax
-from experiments.reporting import peak_megabytes, print_table, timed
+from experiments.reporting import in_new_process, peak_megabytes, print_table, timed
 from experiments.speed.ordinary import ordinary
+from experiments.speed.small_jobs import params, quantile, releases, waiting
 
 REPEATS = 5
 SEEDS = 512
@@ -29,12 +29,6 @@ def gaussian_arch(alpha=0.03):
         return x, x
 
     return mdjax.Model(step, init=0.0)
-
-
-def in_new_process(function, *arguments):
-    """For cold caches and a peak memory of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def arch():
@@ -124,34 +118,6 @@ def integrals():
     print_table(columns, rows)
 
 
-def _first_calls(tool):
-    """Seconds for the README's model, then for it with new values, then for two other models."""
-    from experiments.speed import ordinary_models, peers
-
-    key = jax.random.key(0)  # This starts the back end, which no tool should pay for.
-    if tool != "mdjax":
-        return [timed(peers.with_plain_jax, 0.3, SEEDS if "vmap" in tool else 1, False)[0]]
-    models = [gaussian_arch(), gaussian_arch(0.05), mdjax.Model(ordinary_models.garch, 1.0)]
-    models.append(mdjax.iid(ordinary_models.disc))
-
-    def run(model):
-        mdjax.estimate(model, mdjax.rules.planned(), key, eps=2e-3)
-
-    return [timed(run, model)[0] for model in models]
-
-
-def compile_time():
-    """From a cold start, against compiling the plain version of the README's example."""
-    tools = ("plain JAX, one seed", "plain JAX, vmapped", "mdjax")
-    runs = [np.concatenate([in_new_process(_first_calls, t) for t in tools]) for _ in range(3)]
-    calls = [*tools, "then with new values", "then GARCH", "then the disc"]
-    seconds = np.median(runs, axis=0)
-    rows = [
-        [call, f"{s:.2f}", f"{s / seconds[0]:.1f}"] for call, s in zip(calls, seconds, strict=True)
-    ]
-    print_table(["first call", "s", "ratio"], rows)
-
-
 def _scaled(case):
     def big_state(key, x):
         x = 0.5 * x + jax.random.normal(key, x.shape)
@@ -192,31 +158,6 @@ def scaling():
     print_table(["sweep", "M draws, tightest cell", "s", "first call, s", "peak MB"], rows)
 
 
-def params():
-    """Sixteen points of equal work; then with one of them a hundred times as hard."""
-    rule, key, options = mdjax.rules.planned(), jax.random.key(0), {"eps": 0.01, "n_seeds": 16}
-
-    def make_model(std):
-        return mdjax.iid(lambda key: std * jax.random.normal(key))
-
-    def with_params(stds):
-        return mdjax.sweep(make_model, rule, key, params={"std": stds}, **options).n_samples
-
-    with_vmap = jax.jit(
-        jax.vmap(lambda std: mdjax.sweep(make_model(std), rule, key, **options).mean)
-    )
-    rows = []
-    for name, stds in {"equal": [1.0] * 16, "one hard": [10.0] + [1.0] * 15}.items():
-        stds = np.array(stds, np.float32)
-        runs = with_params, lambda stds: with_vmap(stds).block_until_ready()
-        seconds = np.median(
-            [[timed(run, stds)[0] for run in runs] for _ in range(1 + REPEATS)][1:], 0
-        )
-        draws = with_params(stds).sum() / 1e6
-        rows.append([name, f"{draws:.0f}", f"{seconds[0]:.2f}", f"{seconds[1] / seconds[0]:.2f}"])
-    print_table(["points", "M draws", "s", "speed over jit(vmap)'s"], rows)
-
-
 def _on_cpu_devices(count):
     jax.config.update("jax_num_cpu_devices", count)
 
@@ -236,8 +177,9 @@ def devices():
 
 
 def main():
-    parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "compile": compile_time}
-    parts |= {"scaling": scaling, "params": params, "devices": devices}
+    parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "waiting": waiting}
+    parts |= {"releases": releases, "quantile": quantile, "params": params}
+    parts |= {"scaling": scaling, "devices": devices}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
     chosen = parser.parse_args().parts or list(parts)

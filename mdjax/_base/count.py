@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from mdjax._base.arrays import Array, UInt32
+from mdjax._base.arrays import Array, Int, UInt32
 from mdjax._base.trees import array_module
 
 WORD = 2**32
@@ -30,7 +31,7 @@ class Count:
         return Count((exact // WORD).astype(np.uint32), (exact % WORD).astype(np.uint32))
 
     @staticmethod
-    def of_word(value: jax.Array) -> Count:
+    def of_word(value: Array) -> Count:
         word = value.astype(np.uint32)
         return Count(array_module(word).zeros_like(word), word)
 
@@ -72,13 +73,13 @@ class Count:
     def remainder(self, divisor: jax.Array) -> jax.Array:
         """self % divisor as an int32, for a divisor of at most 2**24."""
         divisor = jnp.asarray(divisor, np.uint32)
-        rest = self.high % divisor
+        rest = lax.rem(self.high, divisor)
         for shift in (24, 16, 8, 0):
-            rest = ((rest << 8) | ((self.low >> shift) & 255)) % divisor
+            rest = lax.rem((rest << 8) | ((self.low >> shift) & 255), divisor)
         return rest.astype(np.int32)
 
     def to_float(self) -> jax.Array:
         return jnp.asarray(self.high, float) * float(WORD) + jnp.asarray(self.low, float)
 
-    def to_numpy(self) -> np.ndarray:
+    def to_numpy(self) -> Int[Array, "..."]:
         return np.asarray(self.high, np.int64) * WORD + np.asarray(self.low, np.int64)

@@ -131,13 +131,15 @@ def inspect(moments: Moments, *, asymptotic: bool, may_correlate: bool) -> jax.A
     """The doubts that the draws behind an estimate raise on their own."""
     # By Cauchy-Schwarz, kurtosis / n bounds the variance of a martingale difference's sample
     # autocorrelation, however its volatility clusters.
-    spread = jnp.sqrt(moments.kurtosis / moments.n)
-    correlated = jnp.abs(moments.autocorrelation) > threshold(len(spread)) * spread
-    bits = Flag.AUTOCORRELATED.bits(correlated & (not may_correlate))
+    share = moments.kurtosis / moments.n
+    bits = jnp.zeros(len(share), np.int32)
+    if not may_correlate:
+        limit = threshold(len(share)) * jnp.sqrt(share)
+        bits = Flag.AUTOCORRELATED.bits(jnp.abs(moments.autocorrelation) > limit)
     if not asymptotic:
         return bits
     constant = moments.std == 0
-    few = ~constant & (moments.n < _FEWEST_CARRIERS * moments.kurtosis)
+    few = ~constant & (share * _FEWEST_CARRIERS > 1)
     return bits | Flag.NO_VARIANCE.bits(constant) | Flag.FEW_EXTREMES.bits(few)
 
 

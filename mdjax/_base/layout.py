@@ -1,4 +1,4 @@
-"""The shape of a draw: any pytree to users, one vector of components to the engine."""
+"""The shape of a draw: any pytree to users, one vector of components to the loop."""
 
 from __future__ import annotations
 

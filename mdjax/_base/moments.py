@@ -2,171 +2,170 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from mdjax._base.arrays import Array, Float
+from mdjax._base.arrays import Array, Float, Number
 from mdjax._base.trees import array_module, float_dtype, select
 
+# The first rows of a table, which files store. What rounding took from each follows, and then the
+# lowest and the highest draw. Powers are in units of that range, so none overflows or underflows.
+_AVERAGES = (
+    "n",
+    "mean",
+    "second",  # central moments
+    "third",
+    "fourth",
+    "jump",  # squared difference between successive draws; 0 if they cannot be dependent
+    "absolute",  # absolute third moment about the previous batch's mean
+    "conditional",  # the model's conditional variance, in the draws' own units
+)
+_ROWS = (*_AVERAGES, *(f"lost_{name}" for name in _AVERAGES), "low", "high")
+_POWERS = np.array([0, 0, 2, 3, 4, 2, 3, 0] * 2)[:, None]
 
-def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
+ByComponent = Float[Array, "... components"]
+
+
+def two_sum(a: Number, b: Number) -> tuple[Array, Array]:
     """a + b rounded, and what the rounding lost (Knuth)."""
     total = a + b
     b_part = total - a
     return total, (a - (total - b_part)) + (b - b_part)
 
 
-def ratio(numerator: Array, denominator: Array) -> jax.Array:
+def ratio(numerator: Number, denominator: Number) -> jax.Array:
     """The quotient, or 0 where the denominator is 0."""
-    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
-
-
-class Averages(NamedTuple):
-    """Powers are in units of the draws' range, so they neither overflow nor underflow."""
-
-    n: Float[Array, "... components"]
-    mean: Float[Array, "... components"]
-    second: Float[Array, "... components"]  # central moments
-    third: Float[Array, "... components"]
-    fourth: Float[Array, "... components"]
-    jump: Float[
-        Array, "... components"
-    ]  # squared difference between successive draws; 0 if they cannot be dependent
-    absolute: Float[
-        Array, "... components"
-    ]  # absolute third moment about the previous batch's mean
-    conditional: Float[
-        Array, "... components"
-    ]  # the model's conditional variance, in the draws' own units
-
-    def rescaled(self, factor: Any) -> Averages:
-        square = factor * factor
-        return self._replace(
-            second=self.second * square,
-            third=self.third * square * factor,
-            fourth=self.fourth * square * square,
-            jump=self.jump * square,
-            absolute=self.absolute * square * factor,
-        )
-
-
-_FIELDS = len(Averages._fields)
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
 class Moments(NamedTuple):
     """What is known of a run of draws. Every property has one entry for each component."""
 
-    # Averages, their rounding errors, then low and high. One array, because XLA compiles a
-    # kernel for each array that a loop carries.
+    # One array, because XLA compiles a kernel for each array that a loop carries.
     table: Float[Array, "... 18 components"]
 
     @staticmethod
-    def of(averages: Averages, rounding: Averages, low: Array, high: Array) -> Moments:
-        rows = (*averages, *rounding, low, high)
-        xp = array_module(rows)
-        return Moments(xp.stack(xp.broadcast_arrays(*rows), axis=-2).astype(float_dtype()))
+    def of(**rows: Number) -> Moments:
+        """From some rows by name. The others are 0."""
+        xp, dtype = array_module(rows), float_dtype()
+        given = xp.broadcast_arrays(*(xp.asarray(row, dtype) for row in rows.values()))
+        named, zero = dict(zip(rows, given, strict=True)), xp.zeros_like(given[0])
+        table = [named.pop(name, zero) for name in _ROWS]
+        assert not named, f"no such rows: {[*named]}"
+        return Moments(xp.stack(table, axis=-2))
 
     @staticmethod
-    def like(n: Any, mean: Any, std: Any, kurtosis: Any) -> Moments:
+    def like(n: Number, mean: Number, std: Number, kurtosis: Number) -> Moments:
         """Moments with these properties, and no correlation."""
-        nothing, second = Averages(*[0.0] * _FIELDS), ratio(n - 1, n)
-        averages = nothing._replace(n=n, mean=mean, second=second, fourth=kurtosis * second**2)
-        return Moments.of(averages, nothing, 0.0, std)
+        second = ratio(n - 1, n)
+        return Moments.of(n=n, mean=mean, second=second, fourth=kurtosis * second**2, high=std)
 
     @staticmethod
     def empty(components: int) -> Moments:
-        return Moments(np.zeros((2 * _FIELDS + 2, components), float_dtype()))
+        return Moments(np.zeros((len(_ROWS), components), float_dtype()))
+
+    def row(self, name: str) -> ByComponent:
+        if isinstance(self.table, np.ndarray):
+            return self.table[..., _ROWS.index(name), :]
+        return lax.index_in_dim(self.table, _ROWS.index(name), self.table.ndim - 2, keepdims=False)
 
     @property
-    def averages(self) -> Averages:
-        return Averages(*(self.table[..., row, :] for row in range(_FIELDS)))
+    def n(self) -> ByComponent:
+        return self.row("n")
 
     @property
-    def rounding(self) -> Averages:
-        return Averages(*(self.table[..., _FIELDS + row, :] for row in range(_FIELDS)))
+    def mean(self) -> ByComponent:
+        return self.row("mean")
 
     @property
-    def low(self) -> jax.Array:
-        return self.table[..., -2, :]
+    def low(self) -> ByComponent:
+        return self.row("low")
 
     @property
-    def high(self) -> jax.Array:
-        return self.table[..., -1, :]
+    def high(self) -> ByComponent:
+        return self.row("high")
 
     @property
-    def n(self) -> jax.Array:
-        return self.table[..., 0, :]
-
-    @property
-    def mean(self) -> jax.Array:
-        return self.table[..., 1, :]
-
-    @property
-    def std(self) -> jax.Array:
+    def std(self) -> ByComponent:
         """The sample standard deviation, with divisor n - 1; 0 for a single draw."""
-        return (self.high - self.low) * jnp.sqrt(self.averages.second * ratio(self.n, self.n - 1))
+        n = self.n
+        return (self.high - self.low) * jnp.sqrt(self.row("second") * (n / jnp.maximum(n - 1, 1)))
 
     @property
-    def skewness(self) -> jax.Array:
-        return self._standardised_cube(self.averages.third)
+    def conditional_std(self) -> ByComponent:
+        return jnp.sqrt(self.row("conditional"))
 
     @property
-    def absolute_skewness(self) -> jax.Array:
-        return self._standardised_cube(self.averages.absolute)
+    def skewness(self) -> ByComponent:
+        return self._standardised_cube("third")
 
     @property
-    def kurtosis(self) -> jax.Array:
+    def absolute_skewness(self) -> ByComponent:
+        return self._standardised_cube("absolute")
+
+    @property
+    def kurtosis(self) -> ByComponent:
         """3 for a normal law; 1, the least possible, for constant draws."""
-        averages = self.averages
-        return jnp.maximum(ratio(averages.fourth, averages.second**2), 1)
+        return jnp.maximum(ratio(self.row("fourth"), self.row("second") ** 2), 1)
 
     @property
-    def autocorrelation(self) -> jax.Array:
+    def autocorrelation(self) -> ByComponent:
         """At lag one, from von Neumann's ratio."""
-        averages = self.averages
-        von_neumann = ratio(averages.jump * self.n, averages.second * (self.n - 1))
+        n = self.n
+        von_neumann = ratio(self.row("jump") * n, self.row("second") * (n - 1))
         return jnp.where(von_neumann > 0, 1 - von_neumann / 2, 0)
 
     @property
     def finite(self) -> jax.Array:
         return jnp.isfinite(self.mean) & jnp.isfinite(self.high - self.low)
 
-    def _standardised_cube(self, moment: jax.Array) -> jax.Array:
-        second = self.averages.second
-        return ratio(moment, second * jnp.sqrt(second))
+    def _standardised_cube(self, name: str) -> ByComponent:
+        second = self.row("second")
+        return ratio(self.row(name), second * jnp.sqrt(second))
 
 
-def difference(a: Moments, b: Moments) -> jax.Array:
+def difference(a: Moments, b: Moments) -> ByComponent:
     """Of their means, to more digits than either has."""
-    return (a.mean - b.mean) + (a.rounding.mean - b.rounding.mean)
+    return (a.mean - b.mean) + (a.row("lost_mean") - b.row("lost_mean"))
 
 
 def merge(earlier: Moments, later: Moments) -> Moments:
     """The moments of both runs together (Pébay 2008), with compensated updates."""
     low, high = jnp.minimum(earlier.low, later.low), jnp.maximum(earlier.high, later.high)
-    shrink = ratio(earlier.high - earlier.low, high - low)
-    a, lost = earlier.averages.rescaled(shrink), earlier.rounding.rescaled(shrink)
-    b = later.averages.rescaled(ratio(later.high - later.low, high - low))
+    width = high - low
+    (a, lost), (b, _) = (_in_units_of(width, moments) for moments in (earlier, later))
+    n_a, _, a2, a3, *_ = jnp.unstack(a, axis=-2)
+    n_b, _, b2, b3, *_ = jnp.unstack(b, axis=-2)
 
-    v, w = ratio(a.n, a.n + b.n), ratio(b.n, a.n + b.n)
-    distance = (b.mean - a.mean) + (later.rounding.mean - lost.mean)
-    d = ratio(distance, high - low)
+    total, distance = jnp.maximum(n_a + n_b, 1), difference(later, earlier)
+    v, w, d = n_a / total, n_b / total, ratio(distance, width)
     spread = v * w * d
-    change = Averages(
-        n=b.n,
-        mean=w * distance,
-        second=w * (b.second - a.second) + spread * d,
-        third=w * (b.third - a.third) + spread * ((v - w) * d * d + 3 * (b.second - a.second)),
-        fourth=w * (b.fourth - a.fourth)
-        + spread * d * ((1 - 3 * v * w) * d * d + 6 * (v * b.second + w * a.second))
-        + spread * 4 * (b.third - a.third),
-        jump=w * (b.jump - a.jump),
-        absolute=w * (b.absolute - a.absolute),
-        conditional=w * (b.conditional - a.conditional),
-    )
-    summed = two_sum(jnp.stack(a, -2), jnp.stack(change, -2) + jnp.stack(lost, -2))
+    # Each average moves by w times its gap, and a central moment by more as its centre moves.
+    gaps = jnp.unstack(w[..., None, :] * (b - a), axis=-2)
+    fourth = d * ((1 - 3 * v * w) * d * d + 6 * (v * b2 + w * a2)) + 4 * (b3 - a3)
+    change = [
+        n_b,
+        w * distance,
+        gaps[2] + spread * d,
+        gaps[3] + spread * ((v - w) * d * d + 3 * (b2 - a2)),
+        gaps[4] + spread * fourth,
+        *gaps[5:],
+    ]
+    summed = two_sum(a, jnp.stack(change, -2) + lost)
     merged = Moments(jnp.concatenate([*summed, low[..., None, :], high[..., None, :]], -2))
-    return select(a.n[..., 0] == 0, later, select(b.n[..., 0] == 0, earlier, merged))
+    return select(n_a[..., 0] == 0, later, select(n_b[..., 0] == 0, earlier, merged))
+
+
+def _in_units_of(width: ByComponent, moments: Moments) -> list[jax.Array]:
+    """Its averages and what they lost, as if its draws had this wider range."""
+    shrink = ratio(moments.high - moments.low, width)[..., None, :]
+    factors = jnp.where(_POWERS > 0, shrink * shrink, 1)
+    for power in (3, 4):
+        factors *= jnp.where(power <= _POWERS, shrink, 1)
+    rows = lax.slice_in_dim(moments.table, 0, len(_POWERS), axis=moments.table.ndim - 2)
+    return jnp.split(rows * factors, 2, axis=-2)

@@ -25,19 +25,25 @@ class Slices:
         return steps
 
 
+def is_shown(progress: bool | None) -> bool:
+    """By default, on a terminal or in a notebook."""
+    return (_is_in_a_notebook() or sys.stderr.isatty()) if progress is None else progress
+
+
 def progress_bar(progress: bool | None, *, unit: str, total: int | None = None) -> Any:
-    """A tqdm bar. With `progress=None` it shows after a second, on a terminal or in a notebook."""
-    notebook = "ipykernel" in sys.modules
+    """A tqdm bar. With `progress=None` it waits for a second before it shows."""
     # The text bar serves notebooks too: the widget one needs ipywidgets and warns without it.
     from tqdm import tqdm
 
-    automatic = progress is None
-    shown = (notebook or sys.stderr.isatty()) if automatic else progress
     return tqdm(
         total=total,
         unit=unit,
         unit_scale=True,
-        disable=not shown,
-        delay=1.0 if automatic else 0.0,
-        file=sys.stdout if notebook else sys.stderr,
+        disable=not is_shown(progress),
+        delay=1.0 if progress is None else 0.0,
+        file=sys.stdout if _is_in_a_notebook() else sys.stderr,
     )
+
+
+def _is_in_a_notebook() -> bool:
+    return "ipykernel" in sys.modules

@@ -6,6 +6,9 @@ import jax
 import numpy as np
 from jax import lax
 
+from mdjax._base.arrays import Array
+from mdjax._base.trees import array_module
+
 # How to combine two elements, the element that changes nothing, and the same along whole axes.
 _KINDS: dict[str, tuple[Callable[..., jax.Array], float, Callable[..., jax.Array]]] = {
     "sum": (lax.add, 0.0, lax.reduce_sum),
@@ -15,9 +18,11 @@ _KINDS: dict[str, tuple[Callable[..., jax.Array], float, Callable[..., jax.Array
 
 
 def reduce_each(
-    arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
-) -> list[jax.Array]:
+    arrays: Sequence[Array], kinds: Sequence[str], axes: tuple[int, ...]
+) -> list[Array]:
     """Each by its own "sum", "min" or "max". The last two may pass over a NaN."""
+    if array_module(arrays) is np:
+        return [getattr(x, kind)(axes) for kind, x in zip(kinds, arrays, strict=True)]
     return lax.platform_dependent(
         cpu=lambda: together(arrays, kinds, axes), default=lambda: apart(arrays, kinds, axes)
     )

@@ -2,6 +2,12 @@
 
 import enum
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Bool
+
 
 class Status(enum.IntEnum):
     """Why a run stopped. Only `OK` carries a guarantee. The numbers are stored in files.
@@ -29,6 +35,11 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause and the remedy."""
         return _MESSAGES[self]
+
+
+def status_where(condition: Bool[Array, "..."], status: Status) -> jax.Array:
+    """Its number, and 0 elsewhere."""
+    return jnp.where(condition, np.int32(status), np.int32(0))
 
 
 _UNFINISHED = "Repeat the call that wrote this checkpoint to finish it."

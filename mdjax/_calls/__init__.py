@@ -1,1 +1,1 @@
-"""Check a call and run it, under the caller's trace or from the host."""
+"""The calls that users make, and the checks of their arguments."""

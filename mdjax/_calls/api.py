@@ -11,7 +11,7 @@ from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer
 from mdjax._calls.arguments import Tolerances
 from mdjax._calls.call import call
-from mdjax._engine.budget import DEFAULT_MAX_SAMPLES
+from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._model import Model
 from mdjax._results import Result, SweepResult
 from mdjax._store import storage

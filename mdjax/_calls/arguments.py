@@ -13,8 +13,8 @@ from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing import TracedModel
-from mdjax._engine.cells import Cells
-from mdjax._engine.grid import SMALLEST_DELTA, TOLERANCES, Grid
+from mdjax._loop.cells import Cells
+from mdjax._loop.grid import SMALLEST_DELTA, TOLERANCES, Grid
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
@@ -64,7 +64,12 @@ def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
             "Give a tolerance: eps (absolute), rtol (relative to the mean) or std_tol (relative to "
             "the draws' standard deviation)."
         )
-    if std_tol is not None and not rule.takes_std_tol:
+    if rtol is not None and "rtol" not in rule.takes:
+        raise ValueError(
+            f"rules.{rule} takes no rtol: it keeps no bound on the mean to scale a tolerance by, "
+            "and its inflation is in absolute units. Use eps, or rules.planned()."
+        )
+    if std_tol is not None and "std_tol" not in rule.takes:
         others = ", or rules.steady_state() or planned()" * (rule.final is not Final.RESTART)
         raise ValueError(f"rules.{rule} takes no std_tol. Use eps{others}.")
     limits = np.finfo(float_dtype())

@@ -9,30 +9,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mdjax._base.axes import Axis
 from mdjax._base.checks import read_key, read_switch
 from mdjax._base.diagnostics import warn
+from mdjax._base.settings import own_settings
 from mdjax._base.trees import take
 from mdjax._calls import arguments
-from mdjax._calls.eager import run_eagerly
 from mdjax._calls.pairing import check_pairing
 from mdjax._calls.points import read_params, trace_points
-from mdjax._calls.run import Run
-from mdjax._calls.settings import own_settings
-from mdjax._calls.statistic import check_statistic, read_subject
-from mdjax._calls.traced import is_under_a_trace, run_traced
 from mdjax._calls.transients import warn_of_transient
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.tracing import TracedModel, as_written, trace_model
-from mdjax._engine.cells import Cells
+from mdjax._loop.cells import Cells
 from mdjax._model import Model
 from mdjax._results.base import Outcome
+from mdjax._run.eager import run_eagerly
+from mdjax._run.job import Job
+from mdjax._run.traced import is_under_a_trace, run_traced
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier
 from mdjax._store.record import Stored
 from mdjax.rules._protocol import Rule
+from mdjax.statistics._subject import check_statistic, read_subject
 
 
 def call(
@@ -69,7 +68,7 @@ def call(
     _warn_of_code(models)
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
-    rule = rule.with_chains(chains).for_draw(draw, relative=tolerances.rtol is not None)
+    rule = rule.with_chains(chains).for_draw(draw)
     subject = read_subject(statistic, rule, draw)
     grid = arguments.read_grid(subject.value or draw, tolerances, lists=n_seeds is not None)
     arguments.check_room(
@@ -77,8 +76,9 @@ def call(
         cells=math.prod(grid.shape),
         components=draw.size + subject.size,
     )
-    make_run = functools.partial(
-        Run,
+    job_of = functools.partial(
+        Job,
+        axes=axes,
         subject=subject,
         key=read_key(key),
         grid=grid,
@@ -89,13 +89,13 @@ def call(
     )
     options = _Options(progress, checkpoint, resume, all_hosts)
     try:
-        return _run([*map(make_run, models)], axes, options)
+        return _run(job_of(models), options)
     except CompilerFault as fault:
         if not any(traced.code.rewrite for traced in models):
             raise fault.__cause__ or fault from None
         _warn_of_fault(str(fault))
     try:
-        return _run([make_run(as_written(*pair)) for pair in pairs], axes, options)
+        return _run(job_of([as_written(*pair) for pair in pairs]), options)
     except CompilerFault as fault:  # So the fault was the model's, or JAX's.
         raise fault.__cause__ or fault from None
 
@@ -109,19 +109,19 @@ class _Options(NamedTuple):
     all_hosts: bool
 
 
-def _run(runs: list[Run], axes: tuple[Axis, ...], options: _Options) -> Stored:
+def _run(job: Job, options: _Options) -> Stored:
     progress, checkpoint, resume, all_hosts = options
-    if is_under_a_trace(runs):
+    if is_under_a_trace(job):
         if checkpoint is not None or resume is not None:
             raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
-        if all_hosts and runs[0].is_single:
+        if all_hosts and job.is_single:
             raise ValueError(
                 "all_hosts needs an eager call: under jit or vmap, one device runs it."
             )
-        record = run_traced(runs, axes)
-        for run in runs:
-            copies.require(run.model.code)
-            _warn_of_coarse_noise(run.model, None)
+        record = run_traced(job)
+        for model, _ in job.points:
+            copies.require(model.code)
+            _warn_of_coarse_noise(model, None)
         return Stored(record)
 
     if not isinstance(resume, Outcome | None):
@@ -129,17 +129,17 @@ def _run(runs: list[Run], axes: tuple[Axis, ...], options: _Options) -> Stored:
     source = "The result passed as resume"
     with own_settings():
         stored = run_eagerly(
-            runs,
-            axes,
+            job,
             resume=None if resume is None else Earlier(resume._record, resume._resumables, source),
             checkpoint=None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts),
             progress=progress,
             all_hosts=all_hosts,
         )
-        if runs[0].is_single and runs[0].rule.reports_mixing:
-            warn_of_transient(runs[0].model, stored.record)
-    for run, point in zip(runs, np.ndindex(stored.record.shape), strict=True):
-        _warn_of_coarse_noise(run.model, take(stored.record.cells, point))
+        if job.is_single and job.task.cells.mixing is not None:
+            warn_of_transient(job.points[0].model, stored.record)
+    for (model, _), index in zip(job.points, np.ndindex(stored.record.shape), strict=True):
+        if model.reading.coarse:
+            _warn_of_coarse_noise(model, take(stored.record.cells, index))
     return stored
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mdjax._base.diagnostics import warn
-from mdjax._calls.adapting import is_seen_to_reweight
+from mdjax._calls.reweighting import is_seen_to_reweight
 from mdjax._compiler.tracing import TracedModel
 from mdjax._model import Meaning, Model
 from mdjax.rules._protocol import Final, Rule
@@ -27,7 +27,7 @@ def check_meaning(rule: Rule, statistic: Any, meaning: Meaning) -> None:
                 f"statistics.{statistic} needs independent draws, and quasi-random points are far "
                 f"from that. {_PLAIN}"
             )
-        if not rule.takes_statistic or rule.by_chain:
+        if "statistic" not in rule.takes or rule.by_chain:
             raise ValueError(
                 f"rules.{rule} cannot serve statistics.{statistic}, which needs draws with one "
                 "conditional distribution. Use rules.planned() on independent draws."
@@ -37,7 +37,7 @@ def check_meaning(rule: Rule, statistic: Any, meaning: Meaning) -> None:
             f"rules.{rule} would misjudge quasi-random points, which are far from independent. "
             "Use rules.replicated()."
         )
-    if statistic is not None and not rule.takes_statistic:
+    if statistic is not None and "statistic" not in rule.takes:
         raise ValueError(
             f"rules.{rule} takes no statistic. Use rules.planned(), or steady_state() for a Markov "
             "chain."

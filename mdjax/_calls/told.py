@@ -1,112 +1,119 @@
-"""Read the draws that a caller hands to `AskTell.tell`."""
+"""The steps of the loop for draws that were made elsewhere, and told to `AskTell`.
+
+They are added up in NumPy. The state of this one chain is the draws that are still unread.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from mdjax._base.layout import Layout
+from mdjax._base.arrays import Array, Float
+from mdjax._base.count import Count
+from mdjax._base.trees import repeat, take
+from mdjax._loop.blocks import Blocks, Passes, block_shape, span_length
+from mdjax._loop.decide import Pace
+from mdjax._loop.draws.chains import Chains, ChainState, Moved
+from mdjax._loop.loop import Path, Steps, Tile, turn
+from mdjax._loop.power_sums import PowerSums
+from mdjax._loop.stretch import Details, Facts, Request, Stretch
+from mdjax._run.devices import Placement, chosen_devices
+from mdjax._run.executables import bound
+from mdjax._run.job import Task
+from mdjax._run.packing import Packed, pack, unpack
+from mdjax._run.steps import executables_of_rule, numbers_of_rule
+
+_LONGEST = 2**20  # numbers in a stretch, whose powers are all held at once
+
+Draws = Float[Array, "draws components"]
 
 
-def flatten(
-    draws: Any, *, by_name: bool, columns: tuple[str, ...] | None
-) -> tuple[np.ndarray, Layout]:
-    """Draws as (n, components) in float64. Lists and tuples are read as arrays.
-
-    A table becomes a dict if its tolerances or bounds are given `by_name`. Otherwise it is a
-    vector with named components, in the order of `columns` if that is known.
-    """
-    names = _column_names(draws)
-    if names and by_name:
-        draws, names = {name: draws[name] for name in names}, None
-    elif names:
-        names = columns if columns and set(columns) == set(names) else names
-        draws = np.stack([_as_array(draws[name]) for name in names], axis=1)
-    elif type(draws) in (list, tuple) and draws and all(isinstance(row, Mapping) for row in draws):
-        draws = _by_column(draws)
-    leaves, structure = jax.tree.flatten(draws, is_leaf=lambda x: type(x) in (list, tuple))
-    arrays = [_as_array(leaf) for leaf in leaves]
-    if len({len(array) for array in arrays}) != 1:
-        raise _not_draws()
-    parts = [array.reshape(len(array), np.prod(array.shape[1:], dtype=int)) for array in arrays]
-    layout = Layout(structure, tuple(array.shape[1:] for array in arrays), names)
-    return np.concatenate(parts, axis=1), layout
+def first_tile(task: Task) -> Tile:
+    settings = task.settings
+    passes = None if task.rule.by_chain else Passes.empty(block_shape(1, settings.draw.size))
+    origin, cells, ledger, passes = repeat((Count.of(0), task.cells, task.ledger, passes), 1)
+    chains = Chains(ChainState([], [], np.zeros((1, settings.components))), [], [])
+    return Tile.of(task.rule, origin, cells, Path(ledger, chains, passes))
 
 
-def interleave(values: np.ndarray, layout: Layout, chains: int) -> tuple[np.ndarray, Layout]:
-    """From rows that each hold one step of every chain to one row a draw, the chains in turn."""
-    if any(shape[:1] != (chains,) for shape in layout.shapes):
-        raise ValueError(
-            f"With chains={chains}, each array must have the shape (steps, {chains}, ...), but a "
-            f"step has the shape {layout}. None of these was used."
-        )
-    edges = np.cumsum([np.prod(shape) for shape in layout.shapes])[:-1]
-    parts = [x.reshape(len(x) * chains, x.shape[1] // chains) for x in np.split(values, edges, 1)]
-    return np.concatenate(parts, 1), Layout(layout.structure, tuple(s[1:] for s in layout.shapes))
-
-
-def moves(values: np.ndarray, chains: int) -> np.ndarray:
-    """One chain after another, without the steps in which it stood still."""
-    rows = values.reshape(-1, chains, values.shape[1]).swapaxes(0, 1).reshape(values.shape)
-    return rows[np.append(True, (rows[1:] != rows[:-1]).any(1))]
-
-
-def _column_names(draws: Any) -> tuple[str, ...] | None:
-    """Of a data frame or a structured array, if they are distinct strings."""
-    names = getattr(getattr(draws, "dtype", None), "names", None)
-    names = tuple(names or getattr(draws, "column_names", getattr(draws, "columns", ())))
-    return names if names and len({n for n in names if isinstance(n, str)}) == len(names) else None
-
-
-def _by_column(rows: Any) -> Any:
-    def plain(row: Any) -> Any:
-        return {key: plain(x) for key, x in row.items()} if isinstance(row, Mapping) else row
-
-    try:
-        return jax.tree.map(
-            lambda *x: list(x), *map(plain, rows), is_leaf=lambda x: type(x) is not dict
-        )
-    except ValueError as error:
-        raise ValueError("Every draw must have the same keys. None of these was used.") from error
-
-
-def _as_array(column: Any) -> np.ndarray:
-    if _has_mask(column):
-        raise ValueError(
-            "Some draws are masked, and leaving them out would bias the mean if the mask depends "
-            "on their values. Fill them with what they stand for, or pass draws.compressed() if "
-            "they are missing at random. None of these was used."
-        )
-    try:
-        array = np.asarray(column)
-    except (TypeError, ValueError) as error:
-        raise _not_draws() from error
-    if array.ndim == 0 or array.dtype.kind in "cmMOSU" or array.dtype.names:
-        raise _not_draws()
-    with np.errstate(all="ignore"):
-        values = array.astype(np.float64)
-    is_wider = array.size and (array.dtype.kind in "iu" or array.dtype.itemsize > 8)
-    if is_wider and ((np.ptp(values, 0) == 0) & (array.max(0) != array.min(0))).any():
-        raise ValueError(
-            f"These {array.dtype} draws differ by less than float64 can hold. Subtract a constant "
-            "from all draws. None of these was used."
-        )
-    return values
-
-
-def _has_mask(value: Any) -> bool:
-    if type(value) in (list, tuple):
-        kinds = set(map(type, value))
-        may_hide = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds)
-        return may_hide and any(map(_has_mask, value))
-    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
-
-
-def _not_draws() -> ValueError:
-    return ValueError(
-        "draws must be an array of real numbers with one row a draw, a dict of such arrays of one "
-        "length, a data frame or a list of dicts. For a single draw, pass [draw]."
+def read(task: Task, tile: Tile, draws: Draws) -> Tile:
+    """Turn the loop until it has read them all, or has ended."""
+    placement = Placement(chosen_devices(all_hosts=False)[:1])
+    chains = task.settings.chains
+    steps_at_most = max(_LONGEST // (chains * task.settings.components), 1)
+    numbers = numbers_of_rule(task, Pace.of(chains, steps_at_most))
+    executables = executables_of_rule(task.rule, 1, placement, numbers, tile)
+    steps = Steps(
+        draw=functools.partial(_add_up, task),
+        decide=bound(executables["decide"], numbers),
+        carry=_move_on,
+        weigh=lambda *rows: bound(executables["weigh"], ())(*rows),
     )
+
+    def with_unread(draws: list[Draws]) -> Tile:
+        chains = tile.path.chains
+        chains = chains._replace(current=chains.current._replace(state=draws))
+        return tile._replace(path=tile.path._replace(chains=chains))
+
+    tile = with_unread([draws])
+    while tile.cells.open.any() and (unread := len(tile.path.chains.current.state[0])):
+        request = tile.request._replace(size=np.minimum(tile.request.size, min(unread, 2**30)))
+        tile = unpack(placement.fetch(turn(steps, pack(tile._replace(request=request)))))
+    return with_unread([])
+
+
+@np.errstate(all="ignore")  # A non-finite draw becomes a status.
+def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks, Moved]:
+    request: Request = take(packed.on_host(), 0)
+    (unread,), view, counts = current.state, task.rule.view, None
+    draws = raw = unread[: request.size]
+    if view:
+        lens = jax.tree.map(lambda x: x[..., None], request.lens)
+        draws = np.column_stack([raw, view.derive(lens, raw.T).T])
+        if view.bins:
+            bins = view.locate(lens, raw.T)
+            counts = np.array([np.bincount(row, minlength=view.bins) for row in bins], float)
+    stretch = Stretch.empty(task.ledger.details, task.settings.components)
+    if len(draws):
+        stretch = _stretch(task, request, draws, current.last_draw, counts)
+    moved = Moved([unread[len(raw) :]], [], draws[-1:].copy())
+    return Packed.of(repeat(stretch, 1)), repeat(_blocks(raw, request), 1), moved
+
+
+def _stretch(
+    task: Task, request: Request, draws: Draws, last_draw: Array, counts: Array | None
+) -> Stretch:
+    chains, centre, chain_sums = task.settings.chains, request.centre, None
+    previous = np.concatenate(
+        [draws[:1] if request.idle_chains == chains else last_draw, draws[:-1]]
+    )
+    scaling = request.shift, request.unit
+    sums = PowerSums.of(draws, np.True_, *scaling, previous=previous, centre=centre).total((0,))
+    points = [sums.low, sums.high, previous[0], previous[0] if centre is None else centre]
+    if task.ledger.details.chain_sums is not None:
+        ends = request.first_chain, -(request.first_chain + len(draws)) % chains
+        steps = np.pad(draws, [ends, (0, 0)]).reshape(-1, chains, draws.shape[1])
+        chain_sums = (steps - request.shift).sum(0)
+    outer = np.stack([np.min(points, 0), np.max(points, 0)])
+    return Stretch(sums, outer, Details(chain_sums, counts), Facts.unknown(draws.shape[1]))
+
+
+def _blocks(draws: Draws, request: Request) -> Blocks:
+    size, columns = draws.shape
+    table, shift, unit = np.zeros(block_shape(1, columns)), request.shift, request.unit
+    spans = (request.before + np.arange(size)) // span_length(
+        request.before + size, table.shape[-1]
+    )
+    numbers, starts = np.unique(spans.astype(int), return_index=True)
+    y = (draws - shift[:columns]) / unit[:columns]
+    table[:, 0, numbers] = np.add.reduceat(np.column_stack([np.ones(size), y]), starts).T
+    return Blocks(table, np.stack([shift[:columns], unit[:columns], (y**2).sum(0)]))
+
+
+def _move_on(chains: Chains, request: Any, moved: Moved, verdict: Any) -> Chains:
+    if not verdict.field("kept")[0]:
+        return chains
+    return chains._replace(current=ChainState(moved.carried, [], moved.last_draw))

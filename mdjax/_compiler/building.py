@@ -140,7 +140,7 @@ class Builder:
         return self.finish(inputs, self._inline(closed, inputs, outermost=outermost))
 
     def _constant(self, aval: Any, value: Any, *, variable: bool) -> Slot:
-        if is_key(value):  # The engine takes plain arrays only.
+        if is_key(value):  # The loop takes plain arrays only.
             words, impl = jax.random.key_data(value), jax.random.key_impl(value)
             slot = self._constant(jax.typeof(words), words, variable=True)
             return self.emit(lambda words: [jax.random.wrap_key_data(words, impl=impl)], slot)[0]

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import random as jr
 
+from mdjax._base.background import in_background
+from mdjax._base.settings import own_settings
 from mdjax._base.threefry import STANDARD
 from mdjax._compiler.building import trace
 from mdjax._compiler.faults import CompilerFault, blamed
@@ -22,6 +24,8 @@ from mdjax._compiler.passes import PASSES
 from mdjax._compiler.program import Program, walk
 from mdjax._compiler.tracing import ModelCode
 
+# The tests make its check on these releases, which saves each first call a quarter of a second.
+_GENERATOR_IS_KNOWN = ("0.10.2", "0.12.1")
 _WORDS = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _SHAPES = np.array([-1, -0.5, 0, 0.1, 0.9, 1, 1.1, 2.5, 40, np.nan], np.float32)
 
@@ -41,7 +45,8 @@ def _log_gamma(key: jax.Array) -> jax.Array:
 def begin(code: ModelCode) -> list[futures.Future[None]]:
     """The checks of the copies that this model will use."""
     is_rewritten = code.rewrite and code.partitionable
-    return [_begin(sample) for sample in _samplers(code.step)] if is_rewritten else []
+    known = {_generator} if jax.__version__ in _GENERATOR_IS_KNOWN else set()
+    return [_begin(sample) for sample in _samplers(code.step) - known] if is_rewritten else []
 
 
 def require(code: ModelCode) -> None:
@@ -63,10 +68,7 @@ def _samplers(step: Program) -> set[Callable[[jax.Array], jax.Array]]:
 
 @functools.cache
 def _begin(sample: Callable[[jax.Array], jax.Array]) -> futures.Future[None]:
-    thread = futures.ThreadPoolExecutor(1)
-    check = thread.submit(_compare, sample)
-    thread.shutdown(wait=False)
-    return check
+    return in_background(lambda: _compare(sample))
 
 
 @blamed()
@@ -78,14 +80,7 @@ def _compare(sample: Callable[[jax.Array], jax.Array]) -> None:
             program = change(program)
         return program(numbers, *jnp.unstack(words))[0], sample(key)
 
-    with (
-        jax.threefry_partitionable(True),
-        jax.disable_jit(False),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.debug_key_reuse(False),
-        jax.transfer_guard("allow"),
-    ):
+    with jax.threefry_partitionable(True), own_settings():
         options = QUICK if jax.default_backend() == "cpu" else {}
         ours, theirs = jax.device_get(compile_with(jax.jit(both).lower(_WORDS), options)(_WORDS))
     rounding = 1e-3 * (ours.dtype.kind == "f")

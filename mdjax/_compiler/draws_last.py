@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
-from mdjax._compiler.batch import Batch, store
 from mdjax._compiler.program import Operation
+from mdjax._compiler.vector import Vector, store
 
 ELEMENTWISE = frozenset(
     """
@@ -28,11 +28,13 @@ KNOWN = frozenset(["fence", *ELEMENTWISE, *_RUNNING, *_MOVES])
 _WIDE_ROW = 64  # elements; a loop over narrower rows is all overhead
 
 
-def apply(op: Operation, operands: list[Array], avals: list[Any], batch: Batch) -> list[Any] | None:
+def apply(
+    op: Operation, operands: list[Array], avals: list[Any], vector: Vector
+) -> list[Any] | None:
     """The results, from operands that all vary; None if `vmap` must do it."""
-    shape = (*avals[0].shape, batch.size)
+    shape = (*avals[0].shape, vector.size)
     if op.name == "fence":
-        return _fence(operands, batch)
+        return _fence(operands, vector)
     if op.name == "bitcast_convert_type" and operands[0].shape != shape:
         return None
     if op.name in ELEMENTWISE:
@@ -68,16 +70,16 @@ def _running(combine: Callable[..., Any], x: jax.Array, axis: int, *, reverse: b
     return jnp.moveaxis(totals[1], 0, axis)
 
 
-def _fence(values: list[jax.Array], batch: Batch) -> list[jax.Array]:
-    if batch.fence is None:
+def _fence(values: list[jax.Array], vector: Vector) -> list[jax.Array]:
+    if vector.fence is None:
         return values
     if len(values) == 1:
-        return [store(values[0], batch.fence)]
+        return [store(values[0], vector.fence)]
     if values[0].shape != values[1].shape:
         return values
     # The two words of a hash. A fused loop has one result, so as two arrays they would cost two
     # hashes; complex64 is the only 64-bit type that JAX always has, and its bits are only moved.
     pair = store(
-        lax.complex(*(lax.bitcast_convert_type(x, np.float32) for x in values)), batch.fence
+        lax.complex(*(lax.bitcast_convert_type(x, np.float32) for x in values)), vector.fence
     )
     return [lax.bitcast_convert_type(part, np.uint32) for part in (pair.real, pair.imag)]

@@ -13,7 +13,7 @@ BRISK: dict[str, Any] = {}
 if jax.__version_info__[:2] == (0, 10):
     BRISK["xla_cpu_use_fusion_emitters"] = False
 # and the same on so few numbers that optimising never pays.
-QUICK = BRISK | {"xla_backend_optimization_level": 0}
+QUICK = BRISK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from mdjax._compiler.closures import is_understood
+
 _MOST_OBJECTS = 1000
 _LONGEST_CONTAINER = 64
 # Names of what makes randomness with no state that could be watched.
@@ -20,7 +22,8 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 
 class Outside:
     def __init__(self, functions: Iterable[Any]) -> None:
-        found = list(_reachable(functions))
+        found = list(_reachable(functions := list(functions)))
+        self.is_all_seen = is_understood(functions)  # so no generator can be hidden
         self.makes_generators = any(
             isinstance(x, random.SystemRandom)
             or (isinstance(x, types.CodeType) and not _FRESH.isdisjoint(x.co_names))

@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from mdjax._base.arrays import Array
 from mdjax._base.trees import is_traced
 from mdjax._compiler.outside import Outside
-from mdjax._compiler.program import Program, downstream, execute, needed_for
+from mdjax._compiler.program import Program, calls_back, downstream, execute, needed_for
 from mdjax._compiler.signatures import digest
 
 Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
@@ -39,7 +39,9 @@ def require_pure(
     `outside` has been watching since before the first.
     """
     mark = fingerprint(traced)
-    if any(outside.advanced()) or mark not in _PASSED:
+    is_above_suspicion = outside.is_all_seen and not outside.makes_generators
+    is_above_suspicion &= not any(p and calls_back(p.operations) for p, _ in traced)
+    if any(outside.advanced()) or not (is_above_suspicion or mark in _PASSED):
         if _varies(traced, retrace, outside) or any(_frozen_callback(*pair) for pair in traced):
             raise TypeError(
                 f"{name} gives other numbers each time that it is traced. Random numbers from "

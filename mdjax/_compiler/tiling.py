@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-
-from mdjax._base.arrays import Array
-from mdjax._compiler.batch import Fence
 from mdjax._compiler.hoisting import Stages
+from mdjax._compiler.vector import Fence
 
 
 class _Limits(NamedTuple):
@@ -31,16 +28,18 @@ _CALLBACK = 2**20  # its time, in the units of `costs`
 _FEWEST_DRAWS = 1024  # in a chunk, unless memory or time forbids: with fewer, loops are overhead
 _LONG_RECURRENCE = 24  # elements; past this, a longer chunk saves nothing
 _SHORT_CHUNK = 256
-_STRETCH_CHUNKS = (
-    512  # Each slot of the power sums sums this many chunks in the draws' own precision.
-)
+_STRETCH_CHUNKS = 512  # Each slot of the power sums adds up so many in the draws' own precision.
+_MOST_POINTS = 32
+_BRIEF = 2**23  # in the units of `costs`
 _LONGEST_STRETCH = 2**30  # draws, which are counted in int32
 
 
 class Tiling(NamedTuple):
-    seeds: int  # that advance together
+    points: int  # of params, that a tile has room for
+    seeds: int  # of each, which draw side by side
     chunk: int  # draws that each chain of each seed makes at once
     stretch: int  # most chunks between two looks at the rule
+    brief: int  # draws of a seed that take too little time to be worth waiting for, or sharing
     traced: bool  # the caller may vmap us, so inner loops need fixed lengths
     fence: Fence
 
@@ -48,15 +47,17 @@ class Tiling(NamedTuple):
 def choose_tiling(
     stages: Stages,
     *,
+    several_points: bool = False,
     seeds: int,
     chains: int,
-    workers: int,
-    kept: Array,
+    workers: int = 1,
+    kept: int,
     platform: str,
     traced: bool,
 ) -> Tiling:
-    """Tile `seeds` runs that each keep a tree like `kept`, and that `workers` draw together."""
-    limits, step = _CPU if platform == "cpu" else _ACCELERATOR, stages.step
+    """For so many seeds of each point. Each keeps `kept` elements, and `workers` draw for it."""
+    on_cpu = platform == "cpu"
+    limits, step = _CPU if on_cpu else _ACCELERATOR, stages.step
     components = step.avals[step.outputs[0]].size
     time, memory, widest, callbacks = stages.costs["draw"]
     time += _SUMMING * components + _CALLBACK * callbacks
@@ -69,22 +70,27 @@ def choose_tiling(
     draws = _floor_to_power_of_two(min(wanted, most))
 
     own_chains = -(-chains // workers)
-    seed_size = sum(leaf.size for leaf in jax.tree.leaves(kept))
-    seed_size += own_chains * stages.costs["fixed"].memory
+    seed_size = kept + own_chains * stages.costs["fixed"].memory
     side_by_side = min(limits.chains, draws // 8 if stages.independent else draws)
     affordable = min(side_by_side // own_chains, limits.memory // seed_size)
     seeds = min(_floor_to_power_of_two(affordable), 1 << (seeds - 1).bit_length())
+    # Whatever their number, so that a sweep over more of them compiles nothing.
+    affordable = min(limits.chains // seeds, limits.memory // (_MOST_POINTS * seeds * seed_size))
+    points = _floor_to_power_of_two(min(affordable, _MOST_POINTS)) if several_points else 1
+    if points > 1 and seeds == 1 and on_cpu:  # Each pays for a whole chunk in every turn.
+        draws = min(draws, _FEWEST_DRAWS)
 
     chunk = _floor_to_power_of_two(draws // (seeds * own_chains))
     if stages.serial and (traced or stages.costs["serial"].memory > _LONG_RECURRENCE):
         chunk = min(chunk, _SHORT_CHUNK)
     stretch = min(
         _STRETCH_CHUNKS,
-        limits.stretch_time // (time * chunk * seeds * own_chains),
+        limits.stretch_time // (time * chunk * points * seeds * own_chains),
         _LONGEST_STRETCH // (chunk * max(chains, workers)),
     )
     fence: Fence = "branch" if traced else "barrier"
-    return Tiling(seeds, chunk, max(stretch, 1), traced, fence if platform == "cpu" else None)
+    brief = _BRIEF // (time * points * seeds)
+    return Tiling(points, seeds, chunk, max(stretch, 1), brief, traced, fence if on_cpu else None)
 
 
 def _floor_to_power_of_two(n: int) -> int:

@@ -18,11 +18,12 @@ from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, is_key, is_traced, lenient_promotion
 from mdjax._compiler import contracts, purity
 from mdjax._compiler.building import trace, trace_whole
+from mdjax._compiler.closures import Memo, own_copy
 from mdjax._compiler.constants import constant_components
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.outside import Outside
-from mdjax._compiler.program import Program
+from mdjax._compiler.program import Program, calls_back
 from mdjax._compiler.reading import Reading
 from mdjax._model import MappedModel, Model
 
@@ -31,7 +32,7 @@ Tracer = Callable[..., tuple[Program, list[Any]]]
 
 @dataclasses.dataclass(frozen=True)
 class StateLayout:
-    """The engine sees a state as a list of plain arrays, so keys travel as their data."""
+    """The loop sees a state as a list of plain arrays, so keys travel as their data."""
 
     structure: Any
     key_types: tuple[str | None, ...]
@@ -78,11 +79,15 @@ class TracedModel(NamedTuple):
     numbers: Numbers
     fingerprint: str = ""
     fault: str = ""  # of the compiler, if that is why it runs as written
+    is_kept: bool = False  # for later calls, so its arrays are small and its own
 
     def programs(self) -> purity.Traced:
         code = self.code
         programs = (code.step, code.adapt, code.theory, code.start)
         return [*zip(programs, self.parameters, strict=False), (None, self.init)]
+
+
+_TRACED: Memo[TracedModel] = Memo()
 
 
 def trace_model(model: Model) -> TracedModel:
@@ -92,6 +97,22 @@ def trace_model(model: Model) -> TracedModel:
             "mdjax.Model(step, init) or mdjax.iid(sample). To sweep one that makes a model, "
             "give params."
         )
+    fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
+    return _TRACED.get([type(model), *fields], lambda: _trace_model(model), _kept)
+
+
+def _kept(traced: TracedModel) -> TracedModel | None:
+    """Not if it calls back: two functions that look alike may write to different places."""
+    if any(program and calls_back(program.operations) for program, _ in traced.programs()):
+        return None
+    arrays = own_copy((traced.parameters, traced.init, traced.numbers.own))
+    if arrays is None or traced.fault:
+        return None
+    numbers = dataclasses.replace(traced.numbers, own=arrays[2])
+    return traced._replace(parameters=arrays[0], init=arrays[1], numbers=numbers, is_kept=True)
+
+
+def _trace_model(model: Model) -> TracedModel:
     try:
         traced = _trace_purely(model, trace)
     except CompilerFault as fault:
@@ -111,13 +132,14 @@ def as_written(model: Model, traced: TracedModel) -> TracedModel:
     return traced._replace(
         code=dataclasses.replace(whole.code, rewrite=False),
         parameters=whole.parameters._replace(constant=[constant]),
+        is_kept=False,
     )
 
 
 def with_lifted(model: Model, traced: TracedModel, positions: frozenset[int]) -> TracedModel:
     """The same, with the literals at these positions as parameters."""
     again = _trace(model, functools.partial(trace, numbers=Numbers(positions)), traced.numbers)
-    return traced._replace(code=again.code, parameters=again.parameters)
+    return traced._replace(code=again.code, parameters=again.parameters, is_kept=False)
 
 
 def _trace_purely(model: Model, tracer: Tracer) -> TracedModel:
@@ -145,7 +167,7 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
     init = [contracts.as_array(leaf, "init") for leaf in given]
     layouts: list[Layout] = []
     integers: list[bool] = []
-    key_type = jax.eval_shape(lambda: jax.random.key(0, impl=STANDARD))
+    key_type = jax.ShapeDtypeStruct((), _key_dtype())
 
     def step(key: jax.Array, *leaves: jax.Array) -> list[Array]:
         state = state_layout.unflatten(leaves)
@@ -225,6 +247,11 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
     )
     reading = Reading.of(program, step_parameters, adapter, state_layout.key_types, model.draws)
     return TracedModel(code, parameters, init, reading, numbers)
+
+
+@functools.cache
+def _key_dtype() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=STANDARD)).dtype
 
 
 def _widen(leaf: Any, dtype: Any) -> Any:

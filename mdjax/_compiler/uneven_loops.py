@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
-from mdjax._compiler.batch import Batch, store
+from mdjax._compiler.vector import Vector, store
 
 _TILE = 512  # draws that turn together while the others wait
 _BUSY = _TILE * 5 // 8  # With no more than this left going, the free places are worth filling.
@@ -20,46 +20,46 @@ _TRUSTED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class UnevenLoop(NamedTuple):
-    passes: Callable[[list[Any], Batch], jax.Array]  # operands -> which draws go on
-    advance: Callable[[list[Any], Batch], list[Any]]  # operands -> carries
+    passes: Callable[[list[Any], Vector], jax.Array]  # operands -> which draws go on
+    advance: Callable[[list[Any], Vector], list[Any]]  # operands -> carries
     operands: list[Array]  # the constants, then the carries, which all vary
     varying: list[bool]
     constants: int
     hazardous: bool  # The body must not see a draw that has finished.
 
-    def run(self, batch: Batch, read: list[bool]) -> list[Any]:
+    def run(self, vector: Vector, read: list[bool]) -> list[Any]:
         """The final carries. Those that are not `read` may be left unfinished."""
         own = [x for x, varies in zip(self.operands, self.varying, strict=True) if varies]
 
         def together() -> list[Any]:
-            return self._turn_together(own, 0, batch)[0][-len(read) :]
+            return self._turn_together(own, 0, vector)[0][-len(read) :]
 
-        if batch.fence is None or batch.size < _FEWEST_TILES * _TILE:
+        if vector.fence is None or vector.size < _FEWEST_TILES * _TILE:
             return together()
-        if batch.fence == "branch":
+        if vector.fence == "branch":
             return lax.platform_dependent(
-                cpu=lambda: self._refill(own, batch, read), default=together
+                cpu=lambda: self._refill(own, vector, read), default=together
             )
-        return self._refill(own, batch, read)
+        return self._refill(own, vector, read)
 
     def _with_shared(self, own: list[Any]) -> list[Any]:
         rest = iter(own)
         return [next(rest) if v else x for x, v in zip(self.operands, self.varying, strict=True)]
 
     def _turn_together(
-        self, own: list[Any], stragglers: Any, batch: Batch
+        self, own: list[Any], stragglers: Any, vector: Vector
     ) -> tuple[list[Any], jax.Array]:
         """Until at most `stragglers` draws go on: all operands, and which draws do."""
         fixed = own[: sum(self.varying[: self.constants])]
 
         def test(carries: list[Any]) -> jax.Array:
-            return self.passes(self._with_shared(fixed + carries), batch)
+            return self.passes(self._with_shared(fixed + carries), vector)
 
         def turn(state: tuple[list[Any], jax.Array]) -> tuple[list[Any], jax.Array]:
             carries, going = state
-            given = batch.only(going, fixed + carries) if self.hazardous else fixed + carries
-            after = self.advance(self._with_shared(given), batch)
-            carries = [batch.where(going, *pair) for pair in zip(after, carries, strict=True)]
+            given = vector.only(going, fixed + carries) if self.hazardous else fixed + carries
+            after = self.advance(self._with_shared(given), vector)
+            carries = [vector.where(going, *pair) for pair in zip(after, carries, strict=True)]
             return carries, test(carries)
 
         carries = own[len(fixed) :]
@@ -68,13 +68,13 @@ class UnevenLoop(NamedTuple):
         )
         return fixed + carries, going
 
-    def _refill(self, own: list[Any], batch: Batch, read: list[bool]) -> list[Any]:
+    def _refill(self, own: list[Any], vector: Vector, read: list[bool]) -> list[Any]:
         """Turn one tile of draws, and give the places of those that finish to those that wait.
 
         Turning all draws together would cost each the turns of the slowest.
         """
-        tile, everyone = Batch(_TILE, batch.fence), lax.iota(np.int32, batch.size)
-        live = batch.size if batch.live is None else batch.live
+        tile, everyone = Vector(_TILE, vector.fence), lax.iota(np.int32, vector.size)
+        live = vector.size if vector.live is None else vector.live
 
         def visit(state: _Visit) -> _Visit:
             waiting = state.taken < live
@@ -85,8 +85,8 @@ class UnevenLoop(NamedTuple):
             ]
             following = state.taken + _count_before(~going)
             enters = ~going & (following < live)
-            draws = store(jnp.where(enters, following, state.draws), batch.fence)
-            entrants = store([x.at[..., draws].get(**_TRUSTED) for x in own], batch.fence)
+            draws = store(jnp.where(enters, following, state.draws), vector.fence)
+            entrants = store([x.at[..., draws].get(**_TRUSTED) for x in own], vector.fence)
             inside = [tile.where(enters, *pair) for pair in zip(entrants, inside, strict=True)]
             return _Visit(waiting, following[-1] + ~going[-1], draws, inside, results)
 
@@ -96,7 +96,7 @@ class UnevenLoop(NamedTuple):
         start = _Visit(np.True_, np.int32(_TILE), everyone[:_TILE], first, results)
         results = lax.while_loop(lambda state: state.unfinished, visit, start).results
         return [
-            old if new is None else batch.where(everyone < live, new, batch.spread(new[..., 0]))
+            old if new is None else vector.where(everyone < live, new, vector.spread(new[..., 0]))
             for new, old in zip(results, carries, strict=True)
         ]
 

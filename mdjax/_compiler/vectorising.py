@@ -1,4 +1,4 @@
-"""Run operations on a batch of draws at once, each draw meaning what it would mean alone."""
+"""Run operations on many draws at once, each draw meaning what it would mean alone."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from jax import lax
 
 from mdjax._base.arrays import Array
 from mdjax._compiler import draws_last
-from mdjax._compiler.batch import Batch
 from mdjax._compiler.limits import defies_vmap, is_hazardous
 from mdjax._compiler.program import Operation, Program, Slot
 from mdjax._compiler.uneven_loops import UnevenLoop
 from mdjax._compiler.varying import Flags, loop_inputs, varying_outputs, varying_slots
+from mdjax._compiler.vector import Vector
 
 # JAX's batching rules for these leave the draws where they are. Some others want them in front.
 _ANY_AXIS = ("arg", "cum", "dot_general", "dynamic_", "pad", "reduce_", "rev", "slice", "squeeze")
@@ -26,7 +26,7 @@ _ANY_AXIS = ("arg", "cum", "dot_general", "dynamic_", "pad", "reduce_", "rev", "
 def run(
     program: Program,
     operations: Sequence[Operation],
-    batch: Batch,
+    vector: Vector,
     *,
     shared: dict[Slot, Any],
     varying: dict[Slot, Any],
@@ -42,45 +42,45 @@ def run(
         if not (any(before) or op.has_effects):
             results = op(*operands)
         elif op.name == "while" and op.bodies:
-            results = _while(op, operands, before, batch, [slot in read for slot in op.outputs])
+            results = _while(op, operands, before, vector, [slot in read for slot in op.outputs])
         elif op.bodies:
-            results = (_scan if op.name == "scan" else _switch)(op, operands, before, after, batch)
+            results = (_scan if op.name == "scan" else _switch)(op, operands, before, after, vector)
         else:
-            results = _primitive(program, op, operands, before, after, batch)
+            results = _primitive(program, op, operands, before, after, vector)
         values.update(zip(op.outputs, results, strict=True))
     wanted = [True] * len(outputs) if spread is None else spread
-    return _widen([values[s] for s in outputs], [s in varies for s in outputs], wanted, batch)
+    return _widen([values[s] for s in outputs], [s in varies for s in outputs], wanted, vector)
 
 
 def over_rows(
     program: Program, parameters: Sequence[Array], inputs: Sequence[Array], only: Any = None
 ) -> list[Array]:
     """As `vmap` of the program, but for what `vmap` changes. It may be meant for `only` some."""
-    batch = Batch(len(inputs[0]), fence=None)
-    rows = [jnp.moveaxis(x, 0, batch.axis) for x in inputs]
+    vector = Vector(len(inputs[0]), fence=None)
+    rows = [jnp.moveaxis(x, 0, vector.axis) for x in inputs]
     if only is not None and is_hazardous(program.operations):
-        rows = batch.only(only, rows)
+        rows = vector.only(only, rows)
     shared, varying = program.bind(parameters), dict(zip(program.inputs, rows, strict=True))
     results = run(
-        program, program.operations, batch, shared=shared, varying=varying, outputs=program.outputs
+        program, program.operations, vector, shared=shared, varying=varying, outputs=program.outputs
     )
-    return [jnp.moveaxis(x, batch.axis, 0) for x in results]
+    return [jnp.moveaxis(x, vector.axis, 0) for x in results]
 
 
 def _call(
-    body: Program, operands: Sequence[Array], before: Flags, after: Flags, batch: Batch
+    body: Program, operands: Sequence[Array], before: Flags, after: Flags, vector: Vector
 ) -> list[Array]:
     shared = dict(body.literals)
     varying: dict[Slot, Any] = {}
     for slot, value, varies in zip(body.inputs, operands, before, strict=True):
         (varying if varies else shared)[slot] = value
     options: dict[str, Any] = {"shared": shared, "varying": varying, "outputs": body.outputs}
-    return run(body, body.operations, batch, spread=after, **options)
+    return run(body, body.operations, vector, spread=after, **options)
 
 
-def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], batch: Batch) -> list[Array]:
+def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], vector: Vector) -> list[Array]:
     triples = zip(values, have, want, strict=True)
-    return [batch.spread(x) if wanted and not varies else x for x, varies, wanted in triples]
+    return [vector.spread(x) if wanted and not varies else x for x, varies, wanted in triples]
 
 
 def _primitive(
@@ -89,63 +89,64 @@ def _primitive(
     operands: list[Array],
     before: Flags,
     after: Flags,
-    batch: Batch,
+    vector: Vector,
 ) -> list[Array]:
     avals = [program.avals[slot] for slot in op.outputs]
     if defies_vmap(op, program.types_read_by(op)):
-        return _one_at_a_time(op, operands, before, avals, batch)
+        return _one_at_a_time(op, operands, before, avals, vector)
     everything = [True] * len(before)
-    if batch.draws_last and op.name in draws_last.KNOWN:
-        results = draws_last.apply(op, _widen(operands, before, everything, batch), avals, batch)
+    if vector.draws_last and op.name in draws_last.KNOWN:
+        results = draws_last.apply(op, _widen(operands, before, everything, vector), avals, vector)
         if results is not None:
             return results
-    axis = batch.axis if op.name.startswith(_ANY_AXIS) else 0
+    axis = vector.axis if op.name.startswith(_ANY_AXIS) else 0
     moved = [
-        jnp.moveaxis(x, batch.axis, axis) if v else x for x, v in zip(operands, before, strict=True)
+        jnp.moveaxis(x, vector.axis, axis) if v else x
+        for x, v in zip(operands, before, strict=True)
     ]
     in_axes = tuple(axis if varies else None for varies in before)
-    out_axes = [batch.axis if varies else None for varies in after]
+    out_axes = [vector.axis if varies else None for varies in after]
     try:
         return jax.vmap(lambda *values: op(*values), in_axes, out_axes)(*moved)
     except Exception:  # It has no batching rule, or none for these operands.
-        return _one_at_a_time(op, operands, before, avals, batch)
+        return _one_at_a_time(op, operands, before, avals, vector)
 
 
 def _one_at_a_time(
-    op: Operation, operands: list[Array], before: Flags, avals: list[Any], batch: Batch
+    op: Operation, operands: list[Array], before: Flags, avals: list[Any], vector: Vector
 ) -> list[Array]:
     def add(i: Any, results: list[Array]) -> list[Array]:
         own = [
-            lax.dynamic_index_in_dim(x, i, batch.axis % x.ndim, False) if varies else x
+            lax.dynamic_index_in_dim(x, i, vector.axis % x.ndim, False) if varies else x
             for x, varies in zip(operands, before, strict=True)
         ]
         return [
-            lax.dynamic_update_index_in_dim(all_, x, i, batch.axis % all_.ndim)
+            lax.dynamic_update_index_in_dim(all_, x, i, vector.axis % all_.ndim)
             for all_, x in zip(results, op(*own), strict=True)
         ]
 
-    blank = [batch.spread(jnp.zeros(aval.shape, aval.dtype)) for aval in avals]
-    if batch.live is None:
-        return lax.fori_loop(0, batch.size, add, blank)
+    blank = [vector.spread(jnp.zeros(aval.shape, aval.dtype)) for aval in avals]
+    if vector.live is None:
+        return lax.fori_loop(0, vector.size, add, blank)
     # A callback may take minutes, so it is not called for the draws that only repeat the first.
-    results = lax.fori_loop(np.int32(0), batch.live, add, blank)
-    return batch.only(jnp.arange(batch.size) < batch.live, results)
+    results = lax.fori_loop(np.int32(0), vector.live, add, blank)
+    return vector.only(jnp.arange(vector.size) < vector.live, results)
 
 
 def _scan(
-    op: Operation, operands: list[Array], before: Flags, after: Flags, batch: Batch
+    op: Operation, operands: list[Array], before: Flags, after: Flags, vector: Vector
 ) -> list[Array]:
     flags, carries = loop_inputs(op, before), op.params["carries"]
     start = op.params["constants"]
-    operands = _widen(operands, before, flags, batch)
+    operands = _widen(operands, before, flags, vector)
 
     def swap(arrays: Sequence[Any], varying: Flags) -> list[Array]:
         """Between draws first, if they are, and turns first."""
         pairs = zip(arrays, varying, strict=True)
-        return [jnp.swapaxes(x, 0, 1) if v and not batch.draws_last else x for x, v in pairs]
+        return [jnp.swapaxes(x, 0, 1) if v and not vector.draws_last else x for x, v in pairs]
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _call(op.bodies[0], [*operands[:start], *carry, *row], flags, after, batch)
+        results = _call(op.bodies[0], [*operands[:start], *carry, *row], flags, after, vector)
         return results[:carries], results[carries:]
 
     options = {name: op.params[name] for name in ("length", "reverse", "unroll")}
@@ -155,45 +156,47 @@ def _scan(
 
 
 def _while(
-    op: Operation, operands: list[Array], before: Flags, batch: Batch, read: Flags
+    op: Operation, operands: list[Array], before: Flags, vector: Vector, read: Flags
 ) -> list[Array]:
     (test, body), flags, start = op.bodies, loop_inputs(op, before), op.params["constants"]
-    operands = _widen(operands, before, flags, batch)
+    operands = _widen(operands, before, flags, vector)
     uneven = varying_outputs(test, flags)[0]
 
-    def passes(operands: list[Array], batch: Batch) -> jax.Array:
-        return _call(test, operands, flags, [uneven], batch)[0]
+    def passes(operands: list[Array], vector: Vector) -> jax.Array:
+        return _call(test, operands, flags, [uneven], vector)[0]
 
-    def advance(operands: list[Array], batch: Batch) -> list[Array]:
-        return _call(body, operands, flags, flags[start:], batch)
+    def advance(operands: list[Array], vector: Vector) -> list[Array]:
+        return _call(body, operands, flags, flags[start:], vector)
 
     if uneven:
         loop = UnevenLoop(passes, advance, operands, flags, start, is_hazardous(body.operations))
-        return loop.run(batch, read)
+        return loop.run(vector, read)
     return lax.while_loop(
-        lambda carry: passes([*operands[:start], *carry], batch),
-        lambda carry: advance([*operands[:start], *carry], batch),
+        lambda carry: passes([*operands[:start], *carry], vector),
+        lambda carry: advance([*operands[:start], *carry], vector),
         operands[start:],
     )
 
 
 def _switch(
-    op: Operation, operands: list[Array], before: Flags, after: Flags, batch: Batch
+    op: Operation, operands: list[Array], before: Flags, after: Flags, vector: Vector
 ) -> list[Array]:
     (index, *operands), flags = operands, before[1:]
     if not before[0]:
-        branches = [functools.partial(_call, b, operands, flags, after, batch) for b in op.bodies]
+        branches = [functools.partial(_call, b, operands, flags, after, vector) for b in op.bodies]
         return lax.switch(index, branches)
 
     def guarded(body: Program, taken: jax.Array) -> list[Array]:
         def branch() -> list[Array]:
-            safe = iter(batch.only(taken, [x for x, v in zip(operands, flags, strict=True) if v]))
+            safe = iter(vector.only(taken, [x for x, v in zip(operands, flags, strict=True) if v]))
             inputs = [next(safe) if v else x for x, v in zip(operands, flags, strict=True)]
-            return _call(body, inputs, flags, after, batch)
+            return _call(body, inputs, flags, after, vector)
 
         blanks = [body.avals[slot] for slot in body.outputs]
         return lax.cond(
-            taken.any(), branch, lambda: [batch.spread(jnp.zeros(a.shape, a.dtype)) for a in blanks]
+            taken.any(),
+            branch,
+            lambda: [vector.spread(jnp.zeros(a.shape, a.dtype)) for a in blanks],
         )
 
     chosen: list[Any] = []
@@ -202,7 +205,7 @@ def _switch(
         if is_hazardous(body.operations):
             results = guarded(body, taken)
         else:
-            results = _call(body, operands, flags, after, batch)
+            results = _call(body, operands, flags, after, vector)
         pairs = zip(results, chosen or results, strict=True)
-        chosen = [batch.where(taken, new, old) for new, old in pairs] if chosen else results
+        chosen = [vector.where(taken, new, old) for new, old in pairs] if chosen else results
     return chosen

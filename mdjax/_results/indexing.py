@@ -11,7 +11,7 @@ import numpy as np
 
 from mdjax._base.axes import Axis
 from mdjax._base.trees import array_module, take
-from mdjax._engine import keys
+from mdjax._loop import keys
 from mdjax._store.record import Record
 
 

@@ -11,7 +11,7 @@ from mdjax._base.count import Count
 from mdjax._base.diagnostics import ADVICE, CAUSES, Diagnostics, Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import take
-from mdjax._engine import keys
+from mdjax._loop import keys
 from mdjax._store.record import Record
 
 _NAMED = 4  # components

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.axes import Axis
-from mdjax._engine.grid import TOLERANCES
+from mdjax._loop.grid import TOLERANCES
 from mdjax._store.record import Record
 
 GRID_AXES = (*TOLERANCES, "tolerance", "delta")  # The grid's own columns label these.

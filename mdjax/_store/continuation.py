@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from mdjax._base.arrays import Array
 from mdjax._base.axes import Axis, points_of
 from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import put, take
 from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing import TracedModel
-from mdjax._engine.cells import OBSTACLES
-from mdjax._engine.driver import Path
-from mdjax._engine.grid import Grid
-from mdjax._engine.ledger import Phase
+from mdjax._loop.cells import OBSTACLES, Cells
+from mdjax._loop.grid import Grid
+from mdjax._loop.ledger import Phase
+from mdjax._loop.loop import Path
 from mdjax._store.identity import Identity
 from mdjax._store.names import restore_paths
 from mdjax._store.record import Record, Resumable, Settings
@@ -172,15 +174,24 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
 
     restarted = np.ones(len(new.cells.status), bool)
     restarted[seeds[can_go_on]] = False
-    new.cells.status[new.cells.open & restarted[:, None]] = Status.RUNNING
+    components = new.settings.components
+    blank = Cells.start(1, components, mixing=new.cells.mixing is not None)
+    put(new.cells, new.cells.open & restarted[:, None], take(blank, 0))
 
     tightest = np.lexsort(known.T[::-1])[0]
-    memory = rule.inherit(paths.ledger.memory, np.where(twin >= 0, twin, tightest))
+    parents = np.where(twin >= 0, twin, tightest)
+
+    def inherited(remembered: Array, of_one: Array, of_two: Array) -> Array:
+        """What a rule remembers for each cell apart passes to the cells that continue it."""
+        return remembered if of_one.shape == of_two.shape else remembered[:, parents]
+
+    blanks = (rule.start(cells, components) for cells in (1, 2))
+    memory = jax.tree.map(inherited, paths.ledger.memory, *blanks)
     paths = paths._replace(ledger=paths.ledger._replace(memory=memory))
     return seeds[can_go_on], take(paths, can_go_on)
 
 
 def _cell_settings(grid: Grid) -> np.ndarray:
     """One row a cell, in which a smaller entry asks for more."""
-    target = grid.criteria(max_samples=0).target
+    target = grid.target()
     return np.column_stack([target.eps, target.rtol, target.std_tol, target.delta])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import hashlib
 import itertools
 from typing import Any
@@ -19,13 +20,14 @@ from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.numbers import marks
 from mdjax._compiler.tracing import Parameters, TracedModel
 from mdjax.rules._protocol import Rule
+from mdjax.statistics._subject import Subject
 
 _OPENING_DRAWS = 16
 _COMPONENTS = 64
 _ROUNDING = 1e-4
 _CHANCE = 6  # standard errors
 _MARKS: dict[str, list[str]] = {}  # by fingerprint, so that a warm call hashes its data only once
-_MOST_MARKS = 256
+_MOST_MARKS = 4096
 
 Table = list[list[str]]  # Numbers as text, because JSON has no NaN.
 
@@ -46,13 +48,13 @@ class Identity:
     numbers: list[str] | None = None  # marks of those that the model holds, from version 4
 
     @staticmethod
-    def of(model: TracedModel, rule: Rule) -> Identity:
-        if model.fingerprint not in _MARKS:
+    def of(model: TracedModel, subject: Subject) -> Identity:
+        fingerprint = model.fingerprint + subject.fingerprint
+        if fingerprint not in _MARKS:
             if len(_MARKS) >= _MOST_MARKS:
                 _MARKS.clear()
-            _MARKS[model.fingerprint] = marks(model.numbers.own)
-        of_rule = hashlib.sha256(repr(rule.identity()).encode()).hexdigest()
-        return Identity(of_rule, model.fingerprint, numbers=_MARKS[model.fingerprint])
+            _MARKS[fingerprint] = marks([*model.numbers.own, *model.init, *subject.own_numbers])
+        return Identity(_hash_of(subject.rule), fingerprint, numbers=_MARKS[fingerprint])
 
     def replaces_a_number_of(self, earlier: Identity) -> bool:
         """Another release of JAX may add numbers of its own, or drop some. A user changes one."""
@@ -63,11 +65,12 @@ class Identity:
         """A run that is continued does not draw its opening again."""
         return dataclasses.replace(earlier, model=self.model, numbers=self.numbers)
 
-    def opened_with(self, rule: Rule, history: np.ndarray | None) -> Identity:
+    def opened_with(self, rule: Rule, history: np.ndarray) -> Identity:
         """From the first seed's history, if that tells more than is known."""
-        if history is None:
+        ends = rule.batches.ends[: opening_batches(rule) + 1]
+        if len(self.opening or []) == len(ends) - 1:
             return self
-        sizes = np.diff(rule.batches.ends[: opening_batches(rule) + 1])
+        sizes = [end - start for start, end in itertools.pairwise(ends)]
         rows = zip(sizes, history[:, :2, :_COMPONENTS], strict=False)
         known = itertools.takewhile(lambda pair: np.isfinite(pair[1]).all(), rows)
         opening = [[str(x) for x in (size, *row.ravel())] for size, row in known]
@@ -94,6 +97,11 @@ class Identity:
         ours, theirs = np.array(self.probe, float), np.asarray(_probe(model), float)
         room = _ROUNDING * np.abs(np.nan_to_num(ours)).max(axis=0)
         return bool(np.isclose(ours, theirs, rtol=0, atol=room, equal_nan=True).all())
+
+
+@functools.lru_cache(maxsize=32)
+def _hash_of(rule: Rule) -> str:
+    return hashlib.sha256(repr(rule.identity()).encode()).hexdigest()
 
 
 def opening_batches(rule: Rule) -> int:

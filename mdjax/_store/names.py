@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from mdjax._base.arrays import Array
 from mdjax._base.diagnostics import Flag
-from mdjax._engine.driver import Path
-from mdjax._engine.ledger import Phase
+from mdjax._loop.ledger import Phase
+from mdjax._loop.loop import Path
 
 # Stored name: the part of a `Path` that it holds. A part with several leaves adds their own names.
 _PARTS = {
@@ -21,7 +23,7 @@ _PARTS = {
     "ledger.history": "ledger.history",
     "ledger.details": "ledger.details",
     "ledger.trail": "ledger.trail",
-    "frame": "scaling",
+    "frame": "ledger.scaling",
     "cursor.state": "chains.current.state",
     "cursor.rounding": "chains.current.rounding",
     "cursor.last_draw": "chains.current.last_draw",
@@ -33,13 +35,19 @@ _PARTS = {
 _OPTIONAL = ("cursor.rounding", "blocks", "ledger.trail")
 
 
-def name_paths(paths: Path) -> dict[str, Any]:
-    named = {}
-    for keys, leaf in jax.tree.leaves_with_path(paths):
+def name_paths(paths: Path) -> dict[str, Array]:
+    leaves, structure = jax.tree.flatten(paths)
+    return dict(zip(_names(structure), leaves, strict=True))
+
+
+@functools.lru_cache(maxsize=64)
+def _names(structure: Any) -> list[str]:
+    names = []
+    for keys, _ in jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves))):
         place = jax.tree_util.keystr(keys, simple=True, separator=".")
         (name,) = (n + place.removeprefix(p) for n, p in _PARTS.items() if place.startswith(p))
-        named[name] = leaf
-    return named
+        names.append(name)
+    return names
 
 
 def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path:

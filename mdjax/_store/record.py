@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,18 +12,17 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, Int, UInt32
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.layout import Layout, titled
-from mdjax._base.trees import array_module
 from mdjax._compiler.tracing import StateLayout
-from mdjax._engine.cells import Cells
-from mdjax._engine.grid import Grid
-from mdjax._engine.trail import Trail
+from mdjax._loop.cells import Cells
+from mdjax._loop.grid import Grid
+from mdjax._loop.trail import Trail
 from mdjax._store.identity import Identity
 from mdjax._version import __version__
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Rule
 
 _LONGEST_HISTORY = 4096  # batches
 _LARGEST_HISTORY = 2**20  # batches times components
-_VERSIONS = (
+VERSIONS = (
     ("mdjax", __version__),
     *((library.__name__, library.__version__) for library in (jax, jaxlib, np)),
 )
@@ -61,6 +59,11 @@ class Settings:
         return self.draw.size + (self.value.size if self.value else 0)
 
     @property
+    def unjudged(self) -> int:
+        """How many components come before those that have a tolerance."""
+        return self.draw.size if self.value else 0
+
+    @property
     def subject(self) -> Layout:
         """What the tolerances refer to. Its components are the last."""
         return self.value or self.draw
@@ -69,16 +72,6 @@ class Settings:
         """Of all components."""
         values = self.value.labels() if self.value else []
         return self.draw.labels() + [titled("value", label) for label in values]
-
-    @staticmethod
-    def of(rule: Rule, history: int, **fields: Any) -> Settings:
-        return Settings(
-            rule=repr(rule),
-            regenerates=rule.final is not Final.NONE,
-            batch_ends=rule.batches.ends[: history + 1],
-            versions=_VERSIONS,
-            **fields,
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,6 +107,9 @@ class Record:
         axes = self.settings.axes
         return axes if self.shape[len(self.shape) - len(axes) :] == shape_of(axes) else ()
 
+    def with_cells(self, cells: Cells) -> Record:
+        return dataclasses.replace(self, cells=cells)
+
     def with_settings(self, **changes: Any) -> Record:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
@@ -121,14 +117,6 @@ class Record:
         """From one leading axis, with a row for each point of these."""
         shaped = jax.tree.map(lambda x: x.reshape(shape_of(axes) + x.shape[1:]), self)
         return shaped.with_settings(axes=axes)
-
-    @staticmethod
-    def join(records: Sequence[Record], axes: tuple[Axis, ...]) -> Record:
-        """One for each point."""
-        if not axes:
-            return records[0]
-        alike = [dataclasses.replace(record, settings=records[0].settings) for record in records]
-        return jax.tree.map(lambda *rows: array_module(rows).stack(rows), *alike).over(axes)
 
 
 class Stored(NamedTuple):

@@ -17,9 +17,9 @@ from mdjax._base.count import Count
 from mdjax._base.layout import Layout
 from mdjax._base.status import Status
 from mdjax._compiler.tracing import StateLayout
-from mdjax._engine.cells import Cells
-from mdjax._engine.grid import TOLERANCES, Grid
-from mdjax._engine.trail import Trail
+from mdjax._loop.cells import Cells
+from mdjax._loop.grid import TOLERANCES, Grid
+from mdjax._loop.trail import Trail
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
 from mdjax._store.identity import Identity

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from mdjax._base.arrays import Array, UInt32
 from mdjax._base.checks import require_integer
@@ -84,7 +86,17 @@ def reverse_bits(x: Any) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _reversed_directions(dim: int) -> np.ndarray:
-    from scipy.stats import qmc  # slow to import
-
+    """From SciPy's copy of Joe and Kuo's table, since `scipy.stats` takes a second to import."""
     # SciPy has no public name for them. A test compares our points with its own.
-    return reverse_bits(np.array(qmc.Sobol(dim, scramble=False, bits=_BITS)._sv.T, np.uint32))
+    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomials, initial = table["poly"][:dim], table["vinit"][:dim].T
+    degrees, lags = np.frexp(polynomials)[1] - 1, np.arange(1, len(initial) + 1)[:, None]
+    is_a_term = (lags <= degrees) & (polynomials >> np.maximum(degrees - lags, 0) & 1 > 0)
+    numbers = np.zeros((_BITS, dim), np.int64)
+    numbers[: len(initial)] = initial
+    for bit in range(_BITS):  # Bratley and Fox's recurrence
+        terms = np.where(is_a_term, numbers[bit - lags[:, 0]] << lags, 0)
+        following = np.bitwise_xor.reduce(terms) ^ numbers[bit - degrees, np.arange(dim)]
+        numbers[bit] = np.where(bit < degrees, numbers[bit], following)
+    numbers[:, 0] = 1
+    return reverse_bits((numbers << np.arange(_BITS)[::-1, None]).astype(np.uint32))

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from mdjax._base.normal import two_sided_z
-from mdjax.optim._window import Moments
+from mdjax.optim._window import Summary
 
 # Székely and Bakirov's inequality holds for error probabilities up to this one.
 _LARGEST_DELTA = 0.215
 
 
-def error_radius(moments: Moments, delta: jax.Array) -> jax.Array:
+def error_radius(moments: Summary, delta: jax.Array) -> jax.Array:
     """A bound on |mean - true gradient| at one fixed size, wrong with probability <= delta.
 
     Among Gaussian vectors of one total variance, the one-dimensional has the heaviest tail

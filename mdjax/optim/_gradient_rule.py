@@ -13,7 +13,7 @@ from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import error_radius, sequential_margin, share
 from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, Control
 from mdjax.optim._status import Status
-from mdjax.optim._window import Moments
+from mdjax.optim._window import Summary
 
 # None of these constants bears on the guarantee, only on the cost.
 # Train to this fraction of eps. In units of tr Σ/eps², screening takes 1/AIM² steps and confirming
@@ -58,7 +58,7 @@ def differs(control: Control, fresh: Control) -> jax.Array:
 
 
 def look(
-    control: Control, moments: Moments, fingerprint: jax.Array, fault: jax.Array
+    control: Control, moments: Summary, fingerprint: jax.Array, fault: jax.Array
 ) -> tuple[Control, jax.Array]:
     """The next control, and whether the window closes. `fault` is a failure status, or 0."""
     n, held = moments.size, control.status != Status.SCREENING.value
@@ -90,7 +90,7 @@ def look(
     ), close
 
 
-def _measure(control: Control, moments: Moments) -> tuple[Control, jax.Array]:
+def _measure(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     """Turn rtol into eps, from a lower confidence bound on the initial gradient norm."""
     n = moments.size
     due = n >= control.deadline
@@ -111,7 +111,7 @@ def _measure(control: Control, moments: Moments) -> tuple[Control, jax.Array]:
     return optax.tree.where(done, train, go_on), done
 
 
-def _screen(control: Control, moments: Moments) -> tuple[Control, jax.Array]:
+def _screen(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     """Decide whether the averaged iterate is worth a confirmation. This certifies nothing."""
     n, dtype = moments.size, control.eps.dtype
     aim = AIM * control.eps
@@ -145,7 +145,7 @@ def _screen(control: Control, moments: Moments) -> tuple[Control, jax.Array]:
     return optax.tree.where(promising, confirm, go_on), promising | drifting
 
 
-def _confirm(control: Control, moments: Moments) -> tuple[Control, jax.Array]:
+def _confirm(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     """Test the held parameters. The bound holds at all sizes at once, so looks are free."""
     n, eps = moments.size, control.eps
     delta = jnp.where(control.rtol > 0, control.delta / 2, control.delta)
@@ -170,7 +170,7 @@ def _confirm(control: Control, moments: Moments) -> tuple[Control, jax.Array]:
     return optax.tree.where(done, verdict, control), done
 
 
-def _record(control: Control, moments: Moments, bound: jax.Array) -> Control:
+def _record(control: Control, moments: Summary, bound: jax.Array) -> Control:
     half_width = two_sided_z(control.delta) * moments.loss_error
     return control._replace(bound=bound, loss=moments.loss, loss_half_width=half_width)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from mdjax._base.arrays import Array, Float
-from mdjax._base.moments import Averages, Moments, merge, ratio
+from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import sequential_margin, share
 from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, LossControl
@@ -86,8 +86,7 @@ def add_draw(control: LossControl, draws: Moments, slope: jax.Array, loss: Any) 
     # By parts, the loss along the segment averages f(b) + E[(1 - U) slope].
     at_end = loss.astype(u.dtype) - (1 - u) * slope if has_loss else 0 * u
     values = jnp.stack(Draw(fall, u, fall * u, at_end, 0 * u + has_loss))
-    nothing = Averages(*[0.0] * len(Averages._fields))
-    one = Moments.of(nothing._replace(n=1.0, mean=values), nothing, values, values)
+    one = Moments.of(n=1.0, mean=values, low=values, high=values)
     return merge(draws, Moments(one.table.astype(u.dtype)))
 
 

@@ -1,4 +1,4 @@
-"""Moments of a window of gradients, in three copies of the parameters."""
+"""A summary of a window of gradients, in three copies of the parameters."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Terms(NamedTuple):
     loss_square: Float[Array, ""]
 
 
-class Moments(NamedTuple):
+class Summary(NamedTuple):
     """A window's summary. Σ is the covariance of one gradient."""
 
     size: Float[Array, ""]
@@ -107,7 +107,7 @@ def is_finite(window: Window) -> jax.Array:
     return jnp.isfinite(window.sums[Terms._fields.index("square")])
 
 
-def moments(window: Window, eps: jax.Array) -> Moments:
+def moments(window: Window, eps: jax.Array) -> Summary:
     """Summarise the window."""
     dtype = window.sums.dtype
     sums, n = Terms(*window.sums), window.size.astype(dtype)
@@ -125,7 +125,7 @@ def moments(window: Window, eps: jax.Array) -> Moments:
 
     losses = jnp.maximum(sums.losses, 2)
     loss_variance = jnp.maximum(sums.loss_square - sums.loss**2 / losses, 0) / (losses - 1)
-    return Moments(
+    return Summary(
         size=window.size,
         norm=jnp.sqrt(dot(mean, mean, dtype) + hidden),
         total_variance=total_variance,

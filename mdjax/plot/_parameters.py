@@ -47,7 +47,7 @@ def estimates(
     record = jax.device_get(result._record)
     subject, shape = record.settings.subject, record.shape
     which = read_component(component, subject)
-    target = jax.tree.map(lambda leaf: leaf[(0,) * len(shape)], record.grid).criteria(0).target
+    target = jax.tree.map(lambda leaf: leaf[(0,) * len(shape)], record.grid).target()
     by_cell = target.delta[:, 0], *(t[:, which] for t in (target.std_tol, target.rtol, target.eps))
     cell, column = np.s_[..., 0, np.lexsort(by_cell)[0]], which - subject.size
     answered = record.cells.answered[cell]

@@ -122,7 +122,7 @@ def _main_path(record: Record, tau: int, column: int) -> np.ndarray:
     """Rows of draws, estimates and half-widths. An old file has no trail, only each batch."""
     drawn = np.array(record.settings.batch_ends[1 : tau + 1], float)
     means, stds = np.asarray(record.history, float)[: len(drawn), :2, column].T
-    z = record.grid.criteria(max_samples=0).target.z.item()
+    z = record.grid.target().z.item()
     pooled = np.cumsum(np.diff(drawn, prepend=0) * means) / drawn, z * stds / np.sqrt(drawn)
     rows = np.array(pooled)
     if record.trail is not None:

@@ -10,8 +10,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
+from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.count import LARGEST, Count
+from mdjax._base.trees import float_dtype
 
 MAX_BATCHES = 2**16
 MAX_SAMPLES = 2**56
@@ -65,17 +69,31 @@ class Batches:
         """How many batches a budget covers."""
         return bisect.bisect_right(self.ends, max_samples) - 1
 
-    def end(self, t: jax.Array | int) -> Count:
+    def end(self, t: Int[Array, "..."] | int) -> Count:
         """m(t)."""
-        return jax.tree.map(lambda word: jnp.take(word, t, mode="clip"), self._table)
+        return jax.tree.map(lambda words: entry(words, t), Count.of(self._ends))
 
-    def size(self, t: jax.Array) -> Count:
-        """|M(t)|."""
-        return self.end(t) - self.end(jnp.maximum(t - 1, 0))
+    def drawn(self, t: Int[Array, "..."]) -> Float[Array, "..."]:
+        """m(t) as a float."""
+        return entry(self._ends.astype(float_dtype()), t)
+
+    def size(self, t: Int[Array, ""] | int) -> Count:
+        """|M(t)|, which is 0 past the last batch."""
+        sizes = np.diff(self._ends, prepend=0, append=self.ends[-1])
+        return jax.tree.map(lambda words: entry(words, t), Count.of(sizes))
 
     @functools.cached_property
-    def _table(self) -> Count:
-        return Count.of(self.ends)
+    def _ends(self) -> np.ndarray:
+        return np.array(self.ends, np.int64)
+
+
+def entry(table: np.ndarray, index: Int[Array, "..."] | int) -> Array:
+    """An index outside the table gives the nearest entry."""
+    if isinstance(index, int):
+        return table[index]
+    if index.ndim:
+        return jnp.take(table, index, mode="clip")
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 # For schedules that compare by value; a user's function may change between calls.

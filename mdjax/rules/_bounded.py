@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
-from mdjax._base.status import Status
+from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
 
 _LARGEST_BET = 0.75  # The penalty grows without bound as a bet nears 1.
 
@@ -56,9 +56,8 @@ def _require_order(low: tuple[float, ...], high: tuple[float, ...]) -> None:
 class _Memory(NamedTuple):
     past: Moments
     bets: Float[Array, "cells components"]  # their sum over all draws
-    offset: Float[
-        Array, "cells components"
-    ]  # the bet-weighted mean minus the plain one, so a large mean costs no digits
+    # The bet-weighted mean minus the plain one, so that a large mean costs no digits.
+    offset: Float[Array, "cells components"]
     penalty: Float[Array, "cells components"]
 
 
@@ -71,18 +70,13 @@ class _Bounded(Rule):
     given: tuple[Bounds, Bounds] | None = dataclasses.field(metadata={"stored": False})
 
     final = Final.NONE
-    fault = Status.OUT_OF_BOUNDS
     asymptotic = False
 
     def __repr__(self) -> str:
         low, high = (x[0] if len(x) == 1 else list(x) for x in (self.low, self.high))
         return f"bounded({low}, {high})"
 
-    @property
-    def by_name(self) -> bool:
-        return self.in_dicts
-
-    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
+    def for_draw(self, draw: Layout) -> Rule:
         low, high = (bounds.for_draw(draw) for bounds in self.given or ())
         _require_order(low, high)
         return dataclasses.replace(self, low=low, high=high, given=None)
@@ -90,9 +84,6 @@ class _Bounded(Rule):
     def start(self, cells: int, components: int) -> _Memory:
         zeros = np.zeros((cells, components), float_dtype())
         return _Memory(Moments.empty(components), zeros, zeros, zeros)
-
-    def inherit(self, memory: _Memory, cells: Any) -> _Memory:
-        return _Memory(memory.past, *(by_cell[:, cells] for by_cell in memory[1:]))
 
     def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
         low, high = self._bounds()
@@ -125,16 +116,16 @@ class _Bounded(Rule):
             half_width=half_width,
             std=past.std,
             n_needed=(past.n + lacking / gain) * (9 / 8),  # to the end of a batch
-            pooled=past,
+            pool=Pool(past),
             mean=mean,
-            fault=(past.low < low) | (past.high > high),
+            failure=status_where((past.low < low) | (past.high > high), Status.OUT_OF_BOUNDS),
         )
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.low, float_dtype()), np.asarray(self.high, float_dtype())
 
 
-def _bet(aim: jax.Array, past: Moments, width: Any) -> jax.Array:
+def _bet(aim: jax.Array, past: Moments, width: Array) -> jax.Array:
     variance = (0.25 + past.n * (past.std / width) ** 2) / (past.n + 1)
     return jnp.minimum(aim / (variance + aim), _LARGEST_BET)
 

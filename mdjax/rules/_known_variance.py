@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
+from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
 
 # None of these bears on the guarantee.
 _FIRST_ROUND = 0.98  # its share of delta
@@ -53,9 +54,7 @@ class _Round(NamedTuple):
 
     number: Float[Array, "cells components"]
     bets: Float[Array, "cells components"]
-    squared_bets: Float[
-        Array, "cells components"
-    ]  # over the square of `bets`, so that no unit can overflow it
+    squared_bets: Float[Array, "cells components"]  # over `bets` squared, so it cannot overflow
     offset: Float[Array, "cells components"]  # the mean weighted by the bets, less the plain one
     second_offset: Float[Array, "cells components"]  # the same, weighted by their squares
     scatter: Float[Array, "cells components"]  # the sum of bet² (draw - that mean)²
@@ -85,11 +84,7 @@ class _KnownVariance(Rule):
     def needs(self) -> str | None:
         return "conditional_variance" if self.bound is None else None
 
-    @property
-    def by_name(self) -> bool:
-        return self.in_dicts
-
-    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
+    def for_draw(self, draw: Layout) -> Rule:
         if self.given is None:
             return self
         return dataclasses.replace(self, bound=self.given.for_draw(draw), given=None)
@@ -97,9 +92,6 @@ class _KnownVariance(Rule):
     def start(self, cells: int, components: int) -> _Memory:
         zeros = np.zeros((cells, components), float_dtype())
         return _Memory(Moments.empty(components), _Round._make([zeros] * len(_Round._fields)))
-
-    def inherit(self, memory: _Memory, cells: Any) -> _Memory:
-        return _Memory(memory.past, _Round._make(by_cell[:, cells] for by_cell in memory.round))
 
     def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
         past, new, old = memory.past, batch.moments, memory.round
@@ -157,15 +149,15 @@ class _KnownVariance(Rule):
             half_width=half_width,
             std=past.std,
             n_needed=jnp.maximum(past.n + lacking, scale / margin) * (9 / 8),  # to a batch's end
-            pooled=past,
+            pool=Pool(past),
             mean=mean,
             flags=Flag.VARIANCE_MISMATCH.bits(contradicted) | Flag.DECLARED.bits(contradicted),
-            fault=~jnp.isfinite(std),
+            failure=status_where(~jnp.isfinite(std), Status.INVALID_VARIANCE),
         )
 
     def _declared_std(self, moments: Moments) -> jax.Array:
         if self.bound is None:
-            return jnp.sqrt(moments.averages.conditional)
+            return moments.conditional_std
         return jnp.asarray(np.sqrt(self.bound).astype(float_dtype()))
 
     def _aim(self, past: Moments, target: Target) -> jax.Array:

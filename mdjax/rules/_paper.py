@@ -12,9 +12,10 @@ import numpy as np
 from mdjax import schedules
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_number
-from mdjax._base.layout import Layout
+from mdjax._base.diagnostics import Flag
+from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
-from mdjax.rules._batches import Batches
+from mdjax.rules._batches import Batches, entry
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 Schedule = Callable[[int], float]
@@ -69,6 +70,7 @@ class _PaperRule(Rule):
     options: str = dataclasses.field(compare=False)
 
     final = Final.REWIND
+    takes = ()
 
     def __repr__(self) -> str:
         return f"{self.variance}({self.options})"
@@ -77,30 +79,22 @@ class _PaperRule(Rule):
     def needs(self) -> str | None:
         return None if self.variance == "empirical" else f"{self.variance}_variance"
 
-    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
-        if relative:
-            raise ValueError(
-                f"rules.{self.variance}() takes no rtol: it keeps no bound on the mean to scale a "
-                "tolerance by, and its inflation is in absolute units. Use eps, or rules.planned()."
-            )
-        return self
-
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         moments = batch.moments
-        std = {
-            "empirical": moments.std,
-            "conditional": jnp.sqrt(moments.averages.conditional),
-            "theoretical": jnp.sqrt(batch.theoretical_variance),
-        }[self.variance]
-        inflation = jnp.take(np.asarray(self.inflation, float_dtype()), batch.t - 1, mode="clip")
+        if self.variance == "empirical":
+            std, fewest = moments.std, 2
+        elif self.variance == "conditional":
+            std, fewest = moments.conditional_std, 1
+        else:
+            std, fewest = jnp.sqrt(batch.theoretical_variance), 1
+        inflation = entry(np.asarray(self.inflation, float_dtype()), batch.t - 1)
         half_width = target.z * (std + inflation) / jnp.sqrt(moments.n)
-        has_variance = moments.n >= (2 if self.variance == "empirical" else 1)
         return Decision(
-            stop=(half_width <= target.eps) & has_variance,
+            stop=(half_width <= target.eps) & (moments.n >= fewest),
             half_width=half_width,
             std=std + inflation,
-            inflated=inflation > std,
-            fault=~jnp.isfinite(std),
+            flags=Flag.INFLATION_DOMINATES.bits(inflation > std),
+            failure=status_where(~jnp.isfinite(std), Status.INVALID_VARIANCE),
         )
 
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.binary import round_up
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Plan, Rule, Target
 from mdjax.rules._spread import least_draws
 
 # docs/rules.md derives these.
@@ -58,8 +59,7 @@ class _Planned(Rule):
     batches: Batches
 
     final = Final.FRESH
-    takes_std_tol = True
-    takes_statistic = True
+    takes = ("rtol", "std_tol", "statistic")
 
     def __repr__(self) -> str:
         return f"planned(min_samples={self.min_samples})" if self.min_samples else "planned()"
@@ -74,7 +74,7 @@ class _Planned(Rule):
         return jnp.concatenate([latest[:, None], memory[:, :-1]], axis=1)
 
     def decide(self, memory: jax.Array, batch: Batch, target: Target) -> Decision:
-        sizes, means, stds, kurtoses, reaches = memory
+        sizes, means, stds, kurtoses, reaches = jnp.unstack(memory)
         n = sizes.sum(0)
         weights = ratio(sizes, n)
         mean = means[0] + (weights * (means - means[0])).sum(0)
@@ -102,10 +102,10 @@ class _Planned(Rule):
         needed = (target.z * ratio(safe_std, tolerance)) ** 2
 
         # Go on while one more draw now saves more than one in the final batch.
-        relative = tolerance > target.tolerance(0 * mean, 0.0, std)
+        relative = tolerance > target.tolerance(0.0, 0.0, std)
         shrinkage = error / 2 + student + tail / (1 + tail)
         shrinkage += jnp.where(relative, ratio(mean_error, jnp.abs(mean) - mean_error), 0)
-        drawn = self.batches.end(batch.t).to_float()
+        drawn = self.batches.drawn(batch.t)
         settled = (small | (error <= _MAX_ERROR)) & (drawn >= needed * shrinkage)
         least = float(self.min_samples or 0) or _UNSEEN_KURTOSIS * jnp.maximum(target.z, 2) ** 4
         least_pilot = least_draws(self.min_samples, least, std, target)
@@ -114,7 +114,7 @@ class _Planned(Rule):
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)
         normal_enough /= 4 if small else 1
         n_final = jnp.where(target.judged, jnp.maximum(needed, normal_enough), 0)
-        n_final = _round_up(n_final.max(-1, keepdims=True))
+        n_final = jnp.ceil(round_up(n_final.max(-1, keepdims=True), _SIZE_BITS))
 
         # Chains share the pilot, so each may still be near its start, where the variance can be
         # another. Until each is as old as one chain's pilot, the variance must not be rising.
@@ -123,15 +123,14 @@ class _Planned(Rule):
         young = (target.chains > 1) & (drawn < least * target.chains)
         too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
         unproven = young & (rising | too_soon)
+        half_width = jnp.minimum(target.z * safe_std / jnp.sqrt(n_final), tolerance)
         return Decision(
             stop=~target.judged | (settled & (tolerance > 0) & (drawn >= least_pilot) & ~unproven),
-            half_width=jnp.minimum(target.z * safe_std / jnp.sqrt(n_final), tolerance),
+            half_width=mean_error,
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
-            n_final=n_final,
-            n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
-            least_pilot=least_pilot.max(-1),
             mean=mean,
-            half_width_so_far=mean_error,
+            n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
+            plan=Plan(n_final, half_width, least_pilot.max(-1)),
         )
 
 
@@ -141,8 +140,3 @@ def _tail_shortfall(squares: jax.Array) -> jax.Array:
     position = jnp.arange(len(squares))[:, None]
     second = jnp.where(position == squares.argmax(0), 0, squares).max(0)
     return jnp.maximum(_TAIL_RATIO * second - largest, 0)
-
-
-def _round_up(size: jax.Array) -> jax.Array:
-    fraction, exponent = jnp.frexp(size)
-    return jnp.ceil(jnp.ldexp(jnp.ceil(fraction * 2**_SIZE_BITS), exponent - _SIZE_BITS))

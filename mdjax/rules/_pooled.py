@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, merge
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches, steady_growth
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
 
 
 def pooled(*, min_samples: int = 1024) -> Rule:
@@ -36,7 +36,7 @@ class _Pooled(Rule):
     batches: Batches
 
     final = Final.NONE
-    takes_std_tol = True
+    takes = ("rtol", "std_tol")
 
     def __repr__(self) -> str:
         return f"pooled(min_samples={self.min_samples})"
@@ -51,4 +51,4 @@ class _Pooled(Rule):
         half_width = target.z * memory.std / jnp.sqrt(memory.n)
         tolerance = target.tolerance(memory.mean, half_width, memory.std)
         stop = (half_width <= tolerance) & (tolerance > 0) & (memory.n >= float(self.min_samples))
-        return Decision(stop, half_width, memory.std, pooled=memory, mean=memory.mean)
+        return Decision(stop, half_width, memory.std, memory.mean, pool=Pool(memory))

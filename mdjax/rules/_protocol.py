@@ -1,4 +1,4 @@
-"""What the driver asks of a rule.
+"""What the loop asks of a rule.
 
 A rule sees summaries only. Its arrays broadcast to (cells, components): moments have one entry
 for each component of a draw, and a target has one row for each (eps, delta) cell of a sweep.
@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
+from mdjax._base.arrays import Array, Bool, Float, Int, Number, PyTree
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments
-from mdjax._base.status import Status
 from mdjax.rules._batches import Batches
 
 
@@ -38,31 +37,39 @@ class Target(NamedTuple):
     delta: Float[Array, "cells 1"]  # already divided among the components
     z: Float[Array, "cells 1"]
     chains: Int[Array, ""]  # that share the draws between them
-    constant: Bool[Array, "#components"]  # components that the model's code shows to be so
-    numbers: PyTree = ()  # that a statistic closes over
-    watched: Bool[Array, ""] = np.False_  # whether successive draws are compared
+    numbers: PyTree  # that a statistic closes over
+    # The loop fills these in from the model.
+    constant: Bool[Array, " components"]  # as its code shows
+    watched: Bool[Array, ""]  # whether successive draws are compared
 
     @property
-    def judged(self) -> jax.Array:
+    def judged(self) -> Bool[Array, "cells components"]:
         """The components that have a tolerance: with a statistic, only those that it appends."""
         return self.eps < np.inf
 
-    def tolerance(self, mean: jax.Array, uncertainty: Array, std: Any = 0.0) -> jax.Array:
+    def tolerance(
+        self, mean: Number, uncertainty: Number, std: Number | None = None
+    ) -> Float[Array, "cells components"]:
         """The loosest of those given. rtol is taken of a lower bound on |mean|."""
-        # Constant draws meet any std_tol.
-        of_std = jnp.maximum(self.std_tol * std, (self.std_tol > 0) * np.finfo(mean.dtype).tiny)
-        return jnp.maximum(jnp.maximum(self.eps, of_std), self.rtol * (jnp.abs(mean) - uncertainty))
+        absolute = self.eps if std is None else jnp.maximum(self.eps, self.std_tol * std)
+        return jnp.maximum(absolute, self.rtol * (jnp.abs(mean) - uncertainty))
 
 
 class Batch(NamedTuple):
-    """The latest batch of the main path."""
-
     t: Int[Array, ""]
     moments: Moments
     theoretical_variance: Float[Array, " components"]
-    # Only `observe` gets these, if the rule is `by_chain` with several, or its view has bins.
+    # `decide` gets none of these. A rule that is `by_chain` with several has the first.
     chain_sums: Float[Array, "chains components"] | None = None  # less a constant that all share
-    counts: Float[Array, "values bins"] | None = None
+    counts: Float[Array, "values bins"] | None = None  # in the bins of its view
+
+
+class Plan(NamedTuple):
+    """A final batch whose size the rule chooses."""
+
+    n_final: Float[Array, "cells 1"]
+    half_width: Float[Array, "cells components"]  # that it will give
+    least_pilot: Float[Array, " cells"]  # draws of the main path before which it cannot stop
 
 
 class Mixing(NamedTuple):
@@ -71,25 +78,46 @@ class Mixing(NamedTuple):
     r_hat: Float[Array, " components"]
 
 
-class Decision(NamedTuple):
-    stop: jax.Array  # the run stops when every component agrees
-    half_width: jax.Array
-    std: jax.Array  # the most that the rule allows for; a final batch above it raises a doubt
-    n_final: jax.Array | None = None  # for Final.FRESH; by default, the latest batch's size
-    n_needed: jax.Array | None = None  # all draws, as foreseen; by default, from `half_width`
-    least_pilot: jax.Array | float = 0.0  # draws of the main path before which it cannot stop
-    pooled: Moments | None = None  # for Final.NONE: the draws behind the estimate
-    mean: jax.Array | None = None  # the estimate so far, if Final.NONE or it takes a statistic
-    half_width_so_far: jax.Array | None = None  # of `mean`, if `half_width` is only a plan
-    flags: jax.Array | int = 0  # doubts of the rule's own
-    inflated: jax.Array | bool = False
-    fault: jax.Array | bool = False  # ends the run with the rule's `fault` status
-    dropped: jax.Array | int = 0  # for Final.NONE: the first batches, left out of the estimate
+class Pool(NamedTuple):
+    """The draws behind an estimate that has no final batch."""
+
+    moments: Moments
+    dropped: Int[Array, ""] | int = 0  # the first batches, which it leaves out
     mixing: Mixing | None = None
-    # The `Status` of a run that ends now, where an assumption is not yet met; else 0.
-    obstacle: jax.Array | int = 0
-    patience: jax.Array | float = np.inf  # draws at which to give that up, on the default budget
-    rounding: jax.Array | float = 0.0  # the error that the dtype leaves in a statistic
+
+
+class Obstacle(NamedTuple):
+    """An assumption that is not yet met."""
+
+    status: Int[Array, "..."]  # the `Status` of a run that ends now; 0 if it is met
+    patience: Float[Array, ""]  # draws at which to give up, for 64 chains on the default budget
+
+
+class Decision(NamedTuple):
+    """Its arrays broadcast to (cells, components). Only the first three are required."""
+
+    stop: Bool[Array, "..."]  # the run stops when every component agrees
+    half_width: Float[Array, "..."]  # of the estimate so far
+    std: Float[Array, "..."]  # the most that the rule allows; a final batch above it raises a doubt
+    mean: Float[Array, "..."] | None = None  # the estimate so far; by default, the latest batch's
+    n_needed: Float[Array, "..."] | None = None  # all draws, as foreseen; by default, extrapolated
+    flags: Int[Array, "..."] | int = 0  # doubts of the rule's own
+    failure: Int[Array, "..."] | None = None  # a `Status` that ends the run; else 0
+    plan: Plan | None = None  # By default, a final batch is as large as the latest.
+    pool: Pool | None = None  # if, and only if, there is no final batch
+    obstacle: Obstacle | None = None
+    rounding: Number = 0.0  # the error that the dtype leaves in a statistic
+
+    def centre(self, batch: Batch) -> Float[Array, "..."]:
+        return batch.moments.mean if self.mean is None else self.mean
+
+
+class Answer(NamedTuple):
+    """From a final batch."""
+
+    mean: Float[Array, " components"]
+    half_width: Float[Array, "cells components"]
+    flags: Int[Array, "..."] | int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,10 +136,14 @@ class View(abc.ABC):
         return f"{self.stored_name}({', '.join(fields)})"
 
     @abc.abstractmethod
-    def derive(self, lens: PyTree, draws: Array) -> Any:
+    def any_lens(self, components: int) -> PyTree:
+        """One of the right shape, for draws that have so many with the appended ones."""
+
+    @abc.abstractmethod
+    def derive(self, lens: PyTree, draws: Array) -> Array:
         """In NumPy or JAX, whichever it is given."""
 
-    def locate(self, lens: PyTree, draws: Array) -> Any:
+    def locate(self, lens: PyTree, draws: Array) -> Array:
         """Each draw's bin, for each of the values."""
         raise NotImplementedError
 
@@ -119,31 +151,54 @@ class View(abc.ABC):
 class Rule(abc.ABC):
     """A stopping rule. Make one with a function of `mdjax.rules`."""
 
+    batches: Batches
     final: ClassVar[Final]
-    fault: ClassVar[Status] = Status.INVALID_VARIANCE
+    takes: ClassVar[tuple[str, ...]] = ("rtol",)  # of rtol, std_tol and statistic
+    default_chains: ClassVar[int] = 1  # With more, it compares whole chains.
     asymptotic: ClassVar[bool] = True
     needs_absolute_moment: ClassVar[bool] = False
-    takes_std_tol: ClassVar[bool] = False
-    takes_statistic: ClassVar[bool] = False
-    by_chain: ClassVar[bool] = False  # It compares whole chains, so their draws may be correlated.
-    default_chains: ClassVar[int] = 1
-    reports_mixing: ClassVar[bool] = False
-
-    batches: Batches
-    view: Any = None  # a `View`
+    view: Any = None  # A statistic's rule has a `View`, and a `lens` for it.
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
+
+    # The method is these four functions.
+
+    def start(self, cells: int, components: int) -> PyTree:
+        """What the rule remembers before the first batch, as NumPy arrays."""
+        return ()
+
+    def observe(self, memory: PyTree, batch: Batch, target: Target) -> PyTree:
+        """What it remembers after this batch of the main path."""
+        return memory
+
+    @abc.abstractmethod
+    def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
+        """Whether to stop after this batch, which `observe` has already seen."""
+
+    def conclude(self, memory: PyTree, final: Batch, half_width: Array, target: Target) -> Answer:
+        """The answer from a final batch, for which this half-width was foreseen."""
+        return Answer(final.moments.mean, half_width)
+
+    # The rest fit it to a call.
+
+    @property
+    def by_chain(self) -> bool:
+        """Whether it compares whole chains, so that their draws may be correlated."""
+        return self.default_chains > 1
 
     @property
     def needs(self) -> str | None:
         """The optional function of `Model` that the rule cannot do without."""
         return None
 
-    @property
-    def by_name(self) -> bool:
-        """Whether the rule was given a dict with a value for each component."""
-        return False
+    def with_chains(self, chains: int) -> Rule:
+        """The rule for so many chains. One that is `by_chain` gives each as many draws."""
+        return self
+
+    def for_draw(self, draw: Layout) -> Rule:
+        """The rule for draws of this shape. It raises if it cannot serve them."""
+        return self
 
     def identity(self) -> list[Any]:
         """What a stored run must share with this rule, as plain values."""
@@ -154,39 +209,3 @@ class Rule(abc.ABC):
             if field.metadata.get("stored", field.compare)
         ]
         return [repr(self).partition("(")[0], *(getattr(x, "ends", x) for x in values)]
-
-    def with_chains(self, chains: int) -> Rule:
-        """The rule for so many chains. One that is `by_chain` gives each as many draws."""
-        return self
-
-    def for_draw(self, draw: Layout, *, relative: bool) -> Rule:
-        """The rule for draws of this shape. It raises if it cannot serve them."""
-        return self
-
-    def start(self, cells: int, components: int) -> Any:
-        """What the rule remembers before the first batch, as NumPy arrays."""
-        return ()
-
-    def observe(self, memory: PyTree, batch: Batch, target: Target) -> Any:
-        """What it remembers after this batch."""
-        return memory
-
-    @abc.abstractmethod
-    def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
-        """Whether to stop after this batch, which `observe` has already seen."""
-
-    def lens(self, memory: PyTree) -> Any:
-        """For its view, during the next batch."""
-        return None
-
-    def project(self, memory: PyTree, tangent: Any) -> Any:
-        """The memory, given a statistic's new tangent, if old tangents would mislead the rule."""
-        return memory
-
-    def finish(self, memory: PyTree, final: Moments, counts: Array, target: Target) -> jax.Array:
-        """The estimate from a final batch."""
-        return final.mean
-
-    def inherit(self, memory: PyTree, cells: Any) -> Any:
-        """Memories (one row a seed) for a new grid, whose cells continue the given old ones."""
-        return memory

@@ -13,16 +13,18 @@ from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, merge, ratio
-from mdjax._base.status import Status
+from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Answer, Batch, Decision, Final, Rule, Target
 from mdjax.rules._spread import least_draws, replicates_half_width
 
 _FIRST = 128  # points in each replicate
 _FEWEST_CHAINS = 8
 _ROUNDINGS = 4
 _SURELY = 5.0  # standard errors, which independent draws pass in under one look in a million
+# Two spreads of 16 normal replicates differ by these ratios in 6% and in 0.1% of runs.
+_NOTABLE_RATIO, _REFUTING_RATIO = 1.5, 2.3
 
 
 def replicated(*, min_samples: int | None = None) -> Rule:
@@ -59,10 +61,8 @@ class _Replicated(Rule):
     batches: Batches
 
     final = Final.RESTART
-    fault = Status.CORRELATED
-    by_chain = True
     default_chains = 16
-    takes_statistic = True
+    takes = ("rtol", "statistic")
 
     def __repr__(self) -> str:
         return f"replicated({f'min_samples={self.min_samples}' if self.min_samples else ''})"
@@ -87,14 +87,14 @@ class _Replicated(Rule):
         return _Memory(merge(memory.pooled, batch.moments), memory.chain_sums + batch.chain_sums)
 
     def project(self, memory: _Memory, tangent: Any) -> _Memory:
-        """One batch's error cancels the next one's only under the same linear map."""
+        """For a statistic's new tangent: the errors of batches cancel only under one map."""
         raw = memory.chain_sums[:, : len(tangent.centre)]
         values = jnp.matmul(raw, tangent.gradient.T, precision="highest")
         return memory._replace(chain_sums=jnp.concatenate([raw, values], axis=1))
 
     def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
         (pooled, sums), chains = memory, len(memory.chain_sums)
-        drawn, std = self.batches.end(batch.t).to_float(), pooled.std
+        drawn, std = self.batches.drawn(batch.t), pooled.std
         errors = (sums - sums.mean(0)) * (chains / drawn)
         half_width = replicates_half_width(errors, target.z)
         # On a step function all chains can tie by chance, each short of the same odd point.
@@ -114,9 +114,26 @@ class _Replicated(Rule):
             std=std,
             n_needed=4 * jnp.maximum(drawn * jnp.maximum(half_width / tolerance, 1) ** 2, least),
             mean=pooled.mean,
-            fault=follow & tested,
+            failure=status_where(follow & tested, Status.CORRELATED),
             flags=Flag.AUTOCORRELATED.bits(alternate & tested),
         )
+
+    def conclude(self, memory: _Memory, final: Batch, half_width: Array, target: Target) -> Answer:
+        """Widen the interval if the fresh replicates spread more than the first did.
+
+        Where few points reach a jump, all of the first replicates can miss it and agree too well.
+        So can the fresh ones, so it allows for what one more point could add.
+        """
+        moments, sums = final.moments, final.chain_sums
+        assert sums is not None
+        fresh = replicates_half_width((sums - sums.mean(0)) * ratio(len(sums), moments.n), target.z)
+        allowed = jnp.maximum(target.tolerance(moments.mean, half_width), half_width)
+        refuted = fresh > _REFUTING_RATIO * allowed
+        wider = jnp.where(refuted, fresh, jnp.minimum(fresh, allowed))
+        widened = jnp.where(fresh > _NOTABLE_RATIO * half_width, wider, half_width)
+        one_point = jnp.minimum(ratio(moments.high - moments.low, moments.n), allowed)
+        flags = Flag.VARIANCE_MISMATCH.bits(refuted) | Flag.REPLICATES.bits(refuted)
+        return Answer(moments.mean, jnp.maximum(widened, one_point), flags)
 
 
 def _dependence(latest: Moments, squares: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.moments import Moments, ratio
+from mdjax._base.arrays import Number
+from mdjax._base.moments import ratio
 from mdjax._base.normal import student_quantile
 from mdjax.rules._protocol import Target
 
 _RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
-# Two spreads of 16 normal replicates differ by these ratios in 6% and in 0.1% of runs.
-_NOTABLE_RATIO, _REFUTING_RATIO = 1.5, 2.3
 
 
-def least_draws(min_samples: int | None, default: Any, std: jax.Array, target: Target) -> jax.Array:
+def least_draws(
+    min_samples: int | None, default: Number, std: jax.Array, target: Target
+) -> jax.Array:
     """For each component. One that has not varied waits, unless the user has said how long."""
     unvaried = (std == 0) & target.judged & ~target.constant & (min_samples is None)
     wait = jnp.where(unvaried, wait_for_rare_events(target), 0)
@@ -49,21 +48,3 @@ def replicates_half_width(errors: jax.Array, z: jax.Array) -> jax.Array:
     unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(errors.dtype).tiny)
     error = unit * jnp.sqrt(((errors / unit) ** 2).sum(0) / (count * (count - 1)))
     return error * spread_half_width(errors, count, z)
-
-
-def second_opinion(
-    half_width: jax.Array, chain_sums: jax.Array, final: Moments, target: Target
-) -> tuple[jax.Array, jax.Array]:
-    """The half-width once fresh replicates have shown their spread, and whether it broke the plan.
-
-    Where few points reach a jump, all of the first replicates can miss it and agree too well.
-    So can the fresh ones, so it allows for what one more point could add.
-    """
-    errors = (chain_sums - chain_sums.mean(0)) * ratio(len(chain_sums), final.n)
-    fresh = replicates_half_width(errors, target.z)
-    allowed = jnp.maximum(target.tolerance(final.mean, half_width), half_width)
-    refuted = fresh > _REFUTING_RATIO * allowed
-    wider = jnp.where(refuted, fresh, jnp.minimum(fresh, allowed))
-    widened = jnp.where(fresh > _NOTABLE_RATIO * half_width, wider, half_width)
-    one_point = ratio(final.high - final.low, final.n)
-    return jnp.maximum(widened, jnp.minimum(one_point, allowed)), refuted

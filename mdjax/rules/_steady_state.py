@@ -15,10 +15,10 @@ from mdjax._base.checks import require_integer
 from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import host_two_sided_z
-from mdjax._base.status import Status
+from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
-from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Obstacle, Pool, Rule, Target
 from mdjax.rules._spread import least_draws, spread_half_width, wait_for_rare_events
 from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
 
@@ -29,7 +29,7 @@ _LARGEST_R_HAT = 1.05  # what halves of such a block give
 _LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # of the run
 _FALSE_DRIFT = 0.01
 _LEAST_LENGTH = 256  # draws in each block, so that a slow part can show
-_PATIENCE = 2.0**20  # draws of each chain, or of 64, after which unmixed ones are given up
+_PATIENCE = 2.0**26  # draws of 64 chains, after which unmixed ones are given up
 _SUMMARIES = 4  # rows of the memory before those of the chains
 
 
@@ -70,7 +70,7 @@ class _Recent(NamedTuple):
     offsets: Float[Array, "batches chains components"]  # of each chain's mean from the batch's
 
 
-class _Pool(NamedTuple):
+class _Window(NamedTuple):
     """Some of those batches together. Variances and sums are in the unit."""
 
     n: Float[Array, ""]
@@ -82,7 +82,7 @@ class _Pool(NamedTuple):
     shares: Float[Array, "batches chains components"]  # what each adds to the mean's error
 
     @staticmethod
-    def of(recent: _Recent, chosen: jax.Array) -> _Pool:
+    def of(recent: _Recent, chosen: jax.Array) -> _Window:
         n = jnp.where(chosen, recent.n, 0).sum()
         weights, rows = jnp.where(chosen, ratio(recent.n, n), 0), chosen[:, None]
         gaps, stds = (
@@ -97,7 +97,7 @@ class _Pool(NamedTuple):
         errors = gaps[:, None] + ratio(jnp.where(rows[:, None], recent.offsets, 0), unit)
         shares = errors * (weights / errors.shape[1])[:, None, None]
         mean = recent.mean[0] + shift
-        return _Pool(n, weights, unit, mean, variance, ratio(fourth, variance**2), shares)
+        return _Window(n, weights, unit, mean, variance, ratio(fourth, variance**2), shares)
 
     def scores(self, spans: int) -> tuple[jax.Array, jax.Array]:
         """Of each span of each chain, whose squares add up to their variance; and how many."""
@@ -129,11 +129,8 @@ class _SteadyState(Rule):
     batches: Batches
 
     final = Final.NONE
-    by_chain = True
     default_chains = 64
-    takes_std_tol = True
-    takes_statistic = True
-    reports_mixing = True
+    takes = ("rtol", "std_tol", "statistic")
 
     def __repr__(self) -> str:
         return f"steady_state({f'min_samples={self.min_samples}' if self.min_samples else ''})"
@@ -155,24 +152,24 @@ class _SteadyState(Rule):
         return jnp.concatenate([latest[None], memory[:-1]])
 
     def decide(self, memory: jax.Array, batch: Batch, target: Target) -> Decision:
-        spans, drawn = -(-_BLOCKS // self.chains), self.batches.end(batch.t).to_float()
+        spans, drawn = -(-_BLOCKS // self.chains), self.batches.drawn(batch.t)
         earlier = jnp.maximum(batch.t - 1 - np.arange(len(memory), dtype=np.int32), 0)
         n, *summaries = jnp.unstack(memory[:, :_SUMMARIES], axis=1)
-        before = self.batches.end(earlier).to_float()
+        before = self.batches.drawn(earlier)
         recent = _Recent(before, n[:, 0], *summaries, memory[:, _SUMMARIES:])  # type: ignore[call-arg]
 
         late = (before >= drawn / 2) | (np.arange(len(memory)) == 0)
         # What a test lets through is still a bias. Twice the time squares an exponential decay.
         burn_in = jnp.maximum(2 * _end_of_drift(recent, late, spans), _LEAST_BURN_IN * drawn)
         kept = (recent.n > 0) & (late | (before >= burn_in))
-        pool, dropped = _Pool.of(recent, kept), batch.t - kept.sum(dtype=np.int32)
+        window, dropped = _Window.of(recent, kept), batch.t - kept.sum(dtype=np.int32)
 
-        scores, blocks = pool.scores(spans)
-        squared_error, r_hat = pool.squared_error(spans), pool.r_hat()
-        std, error = (pool.unit * jnp.sqrt(x) for x in (pool.variance, squared_error))
+        scores, blocks = window.scores(spans)
+        squared_error, r_hat = window.squared_error(spans), window.r_hat()
+        std, error = (window.unit * jnp.sqrt(x) for x in (window.variance, squared_error))
         scores = scores.reshape(-1, len(std))
         half_width = error * spread_half_width(scores, blocks, target.z)
-        ess = jnp.where(std > 0, pool.variance / squared_error, pool.n)
+        ess = jnp.where(std > 0, window.variance / squared_error, window.n)
 
         unvaried = (std == 0) & ~target.constant
         frozen = unvaried & (std == 0).all() & (self.min_samples is None)
@@ -183,29 +180,26 @@ class _SteadyState(Rule):
             frozen
             | (carried & (is_alone | (drawn < wait_for_rare_events(target))))
             | has_stuck(recent.mean, recent.std, recent.offsets)
-            | (jnp.minimum(ess, pool.n) < _BLOCK_LENGTH * jnp.maximum(blocks, _BLOCKS))
+            | (jnp.minimum(ess, window.n) < _BLOCK_LENGTH * jnp.maximum(blocks, _BLOCKS))
             | (r_hat > _LARGEST_R_HAT)
         )
         unmixed = stuck | (burn_in > _MOST_BURN_IN * drawn)
         least = float(_LEAST_LENGTH * max(self.chains, _BLOCKS))
         least_pilot = least_draws(self.min_samples, least, std, target)
-        tolerance = target.tolerance(pool.mean, half_width, std)
+        tolerance = target.tolerance(window.mean, half_width, std)
         growth = jnp.maximum((half_width / tolerance) ** 2, 1)
-        burnt = self.batches.end(dropped).to_float() / self.chains
+        burnt = self.batches.drawn(dropped) / self.chains
+        moments = Moments.like(window.n, window.mean, std, window.kurtosis)
+        patience = jnp.where(stuck.any(), _PATIENCE, np.inf)
         return Decision(
             stop=(half_width <= tolerance) & (tolerance > 0) & ~unmixed & (drawn >= least_pilot),
             half_width=half_width,
             std=std,
             n_needed=jnp.maximum(drawn * growth * (9 / 8), least_pilot),
-            pooled=Moments.like(pool.n, pool.mean, std, pool.kurtosis),
-            mean=pool.mean,
+            mean=window.mean,
             flags=Flag.FEW_EXTREMES.bits(carried),
-            dropped=dropped,
-            mixing=Mixing(burnt, ess, r_hat),
-            obstacle=jnp.where(unmixed, np.int32(Status.NOT_MIXED), 0),
-            patience=jnp.where(
-                stuck.any(), _PATIENCE * max(self.chains, self.default_chains), jnp.inf
-            ),
+            pool=Pool(moments, dropped, Mixing(burnt, ess, r_hat)),
+            obstacle=Obstacle(status_where(unmixed, Status.NOT_MIXED), patience),
         )
 
 
@@ -216,19 +210,19 @@ def _parts(chains: int) -> int:
 
 def _end_of_drift(recent: _Recent, late: jax.Array, spans: int) -> jax.Array:
     """The first time from which no stretch of the early half differs from the late one."""
-    pool, chains = _Pool.of(recent, late), recent.offsets.shape[1]
+    window, chains = _Window.of(recent, late), recent.offsets.shape[1]
     early = ~late & (recent.n > 0)
     sizes = jnp.where(early, recent.n, 0)
     # Summed from the latest back, so that a huge start costs the others no digits.
-    excess = jnp.cumsum(sizes[:, None] * jnp.where(early[:, None], recent.mean - pool.mean, 0), 0)
+    excess = jnp.cumsum(sizes[:, None] * jnp.where(early[:, None], recent.mean - window.mean, 0), 0)
     # The barrier keeps XLA from summing again for every pair of times.
     every = np.s_[:: max(len(sizes) // _BLOCKS, 1)]
     excess, times, squared_error = lax.optimization_barrier(
-        (excess[::-1][every], jnp.cumsum(sizes)[::-1][every], pool.squared_error(spans))
+        (excess[::-1][every], jnp.cumsum(sizes)[::-1][every], window.squared_error(spans))
     )
     lengths = (times[:, None] - times)[..., None]
     # The last term allows for the two ends of a stretch, where correlations are cut off.
-    variance = lengths * (pool.n + lengths) * squared_error + chains * pool.variance
-    limit = host_two_sided_z(_FALSE_DRIFT / len(pool.mean)) * pool.unit * jnp.sqrt(variance)
+    variance = lengths * (window.n + lengths) * squared_error + chains * window.variance
+    limit = host_two_sided_z(_FALSE_DRIFT / len(window.mean)) * window.unit * jnp.sqrt(variance)
     calm = ((lengths <= 0) | (jnp.abs(excess[:, None] - excess) <= limit)).all((1, 2))
     return jnp.min(recent.before[::-1][every], where=calm, initial=jnp.inf)

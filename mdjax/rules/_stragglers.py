@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Float
+from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.moments import ratio
 from mdjax.rules._spread import kurtosis_of
 
@@ -20,7 +20,7 @@ _STILL_COMPONENTS = 0.25  # at least, since one of many can tie by chance
 
 
 def few_carry_the_variance(
-    scores: Float[Array, "rows components"], blocks: Float[Array, ""]
+    scores: Float[Array, "rows components"], blocks: Int[Array, ""]
 ) -> jax.Array:
     """If k blocks hold all of it, their kurtosis is blocks / k."""
     return kurtosis_of(scores, blocks) > 3 + blocks / _FEWEST_CARRIERS

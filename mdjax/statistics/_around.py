@@ -6,16 +6,18 @@ carry a tolerance, and in a result their means give way to the value.
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from mdjax._base.arrays import PyTree
 from mdjax._base.moments import Moments
 from mdjax.rules._protocol import Batch, Rule
 
-_INHERITED = ("batches", "by_chain", "fault", "final", "reports_mixing")
+_INHERITED = ("batches", "default_chains", "final")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,6 +33,10 @@ class Around(Rule):
 
     def identity(self) -> list[Any]:
         return [*self.inner.identity(), self.view.identity()]
+
+    @abc.abstractmethod
+    def lens(self, memory: PyTree) -> PyTree:
+        """For its view, during the next batch."""
 
 
 def without_blind(batch: Batch, blind: jax.Array) -> Batch:

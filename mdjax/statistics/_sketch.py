@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mdjax._base.arrays import Array, Bool, Float
+from mdjax._base.binary import floor_log2, round_up
 from mdjax._base.moments import ratio
 from mdjax._base.trees import array_module, float_dtype, select
 
@@ -53,8 +55,8 @@ class Sketch(NamedTuple):
         return Sketch(zeros, zeros, counts, zeros + np.inf, zeros - np.inf, zeros)
 
     def bin_at(self, level: Level, rank: jax.Array) -> jax.Array:
-        ordered = jnp.where(level.upper, self.counts[::-1], self.counts)
-        steps = jnp.minimum((jnp.cumsum(ordered) < rank[..., None]).sum(-1), BINS - 1)
+        ordered = jnp.where(level.upper, lax.rev(self.counts, (0,)), self.counts)
+        steps = jnp.minimum((lax.cumsum(ordered) < jnp.expand_dims(rank, -1)).sum(-1), BINS - 1)
         return jnp.where(level.upper, BINS - 1 - steps, steps)
 
     def edge(self, index: jax.Array) -> jax.Array:
@@ -70,7 +72,7 @@ class Sketch(NamedTuple):
 
     def bracket(self, level: Level, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The bins of two order statistics that enclose the quantile, lower first."""
-        ends = jnp.stack([self.bin_at(level, jnp.maximum(r, 1)) for r in self.ranks(level, z)])
+        ends = self.bin_at(level, jnp.maximum(jnp.stack(self.ranks(level, z)), 1))
         return ends.min(0), ends.max(0)
 
     def ranks(self, level: Level, z: Any) -> tuple[jax.Array, jax.Array]:
@@ -104,7 +106,7 @@ class Sketch(NamedTuple):
     def _widest(self) -> Sketch:
         span, middle = self.high - self.low, self.low / 2 + self.high / 2
         least = jnp.maximum(span * (5 / INNER), self._spacing(jnp.abs(middle) + span))
-        width = jnp.ldexp(jnp.ones_like(span), jnp.frexp(least)[1])
+        width = round_up(jnp.nextafter(least, np.inf))
         first = jnp.floor(middle / width) - INNER // 2
         return self._replace(first=first, width=width, counts=jnp.zeros_like(self.counts))
 
@@ -115,7 +117,7 @@ class Sketch(NamedTuple):
         low, high = low - further * ~level.upper, high + further * level.upper
         reach = jnp.abs(self.first + (low + high) / 2) * self.width
         room = jnp.minimum(INNER / (2 * (high + 1 - low)), ratio(self.width, self._spacing(reach)))
-        splits = jnp.clip(jnp.frexp(room)[1] - 1, 0, _MOST_SPLITS)
+        splits = jnp.clip(floor_log2(room), 0, _MOST_SPLITS)
         splits = jnp.where((low > 0) & (high <= INNER), splits, 0)
 
         kept, factor = INNER >> splits, (1 << splits).astype(self.width.dtype)

@@ -18,14 +18,13 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool, Float, PyTree
 from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
-from mdjax._base.moments import Moments
-from mdjax._base.status import Status
-from mdjax._base.trees import array_module, float_dtype
+from mdjax._base.status import Status, status_where
+from mdjax._base.trees import array_module, float_dtype, select
 from mdjax._compiler import contracts
 from mdjax._compiler.building import trace
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program
-from mdjax.rules._protocol import Batch, Decision, Target, View
+from mdjax.rules._protocol import Answer, Batch, Decision, Obstacle, Target, View
 from mdjax.statistics._around import Around, without_blind
 from mdjax.statistics._derivatives import differentiate
 
@@ -35,20 +34,24 @@ _FEWEST_PROBES = 3
 _MOST_BEND = 0.25  # of the linear change, at the near probes
 _NEAR, _FAR = 2.0, 4.0  # standard errors, by which the probes scatter
 _ROUNDINGS = 16
-_PATIENCE, _USUAL_CHAINS = 2.0**22, 64  # draws, and more in proportion for more chains
+_PATIENCE = 2.0**22  # draws
 
 
 class Tangent(NamedTuple):
-    centre: Float[Array, " components"]
+    centre: Float[Array, " raw"]
     value: Float[Array, " values"]  # This and the gradient are 0 where either is not finite.
-    gradient: Float[Array, "values components"]
+    gradient: Float[Array, "values raw"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Linearised(View):
     stored_name = "Linearised"
 
-    def derive(self, lens: Tangent, draws: Array) -> Any:
+    def any_lens(self, components: int) -> Tangent:
+        shapes = components - self.size, self.size, (self.size, components - self.size)
+        return Tangent(*(np.zeros(shape, float_dtype()) for shape in shapes))
+
+    def derive(self, lens: Tangent, draws: Array) -> Array:
         xp, offsets = array_module((lens, draws)), draws - lens.centre
         if len(draws) <= _UNROLLED:
             return lens.value + sum(lens.gradient[:, i] * x for i, x in enumerate(offsets))
@@ -90,10 +93,8 @@ class _Memory(NamedTuple):
     inner: PyTree
     tangent: Tangent
     blind: Bool[Array, " values"]  # values with no finite tangent
-    bent: Bool[
-        Array, " values"
-    ]  # values too far from their tangent over the means' own uncertainty
-    recent: Float[Array, "batches 1+components"]  # a size, then the means
+    bent: Bool[Array, " values"]  # too far from their tangent, over the means' own uncertainty
+    recent: Float[Array, "probes columns"]  # a size, then the means
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -102,16 +103,9 @@ class Smooth(Around):
     view: Linearised = dataclasses.field()
 
     def start(self, cells: int, components: int) -> _Memory:
-        def zeros(*shape: int) -> np.ndarray:
-            return np.zeros(shape, float_dtype())
-
-        values, raw = self.view.size, components - self.view.size
-        tangent, unknown = (
-            Tangent(zeros(raw), zeros(values), zeros(values, raw)),
-            zeros(values) == 0,
-        )
-        inner = self.inner.start(cells, components)
-        return _Memory(inner, tangent, unknown, unknown, zeros(_PROBES, 1 + raw))
+        tangent, unknown = self.view.any_lens(components), np.ones(self.view.size, bool)
+        recent = np.zeros((_PROBES, 1 + len(tangent.centre)), float_dtype())
+        return _Memory(self.inner.start(cells, components), tangent, unknown, unknown, recent)
 
     def lens(self, memory: _Memory) -> Tangent:
         return memory.tangent
@@ -121,7 +115,7 @@ class Smooth(Around):
         raw, moments = len(memory.tangent.centre), batch.moments
         means = self.inner.decide(inner, batch, target).mean
         assert means is not None
-        value, gradient, rounding = self.function(target.numbers, means[:raw])
+        value, gradient, rounding = _evaluate(self.function, target, means[:raw])
         blind = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all(1))
         tangent = Tangent(
             means[:raw], jnp.where(blind, 0, value), jnp.where(blind[:, None], 0, gradient)
@@ -134,11 +128,13 @@ class Smooth(Around):
         bends, linear = self._probe(tangent, recent, reaches, rounding, target)
         near, far = ~(bends.mean(1) <= _MOST_BEND * linear)
         bent = blind | near | (flat & far) | (batch.t < jnp.where(flat, 2, 1) * _FEWEST_PROBES)
-        return _Memory(self.inner.project(inner, tangent), tangent, blind, bent, recent)
+        if project := getattr(self.inner, "project", None):
+            inner = project(inner, tangent)
+        return _Memory(inner, tangent, blind, bent, recent)
 
     def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
         tangent, raw = memory.tangent, len(memory.tangent.centre)
-        proved = jnp.broadcast_to(target.constant, batch.moments.n.shape)[:raw]
+        proved = target.constant[:raw]
         # A component that has not varied may yet show a rare event, and end the flat part.
         is_seen = (proved | (batch.moments.std[:raw] > 0)).all()
         idle = (tangent.gradient == 0) & ~memory.blind[:, None]
@@ -147,38 +143,39 @@ class Smooth(Around):
         target = target._replace(constant=jnp.concatenate([proved, constant]))
 
         decision = self.inner.decide(memory.inner, batch, target)
-        rounding = self.function(target.numbers, tangent.centre)[2]
-        if decision.n_final is not None:
-            decision = decision._replace(
-                n_final=self._final_size(memory, decision, rounding, target)
-            )
+        rounding = _evaluate(self.function.only(2), target, tangent.centre)[0]
+        if plan := decision.plan:
+            n_final = self._final_size(memory, plan.n_final, decision.std, rounding, target)
+            plan = plan._replace(n_final=n_final)
         bent, flat, rounding = (jnp.pad(x, (raw, 0)) for x in (memory.bent, flat, rounding))
-        # Chains that have not mixed say nothing about the function.
-        first = bent & ~jnp.any(decision.obstacle)
-        patience = _PATIENCE * jnp.maximum(target.chains / _USUAL_CHAINS, 1)
+        patience = jnp.where(bent.any(), _PATIENCE, np.inf)
+        obstacle = Obstacle(status_where(bent, Status.SINGULAR), patience)
+        if earlier := decision.obstacle:  # Chains that have not mixed say nothing of the function.
+            obstacle = select(earlier.status.any() | ~bent.any(), earlier, obstacle)
         return decision._replace(
             stop=decision.stop & ~bent,
             mean=jnp.concatenate([tangent.centre, tangent.value]),
             flags=decision.flags | Flag.FLAT.bits(flat),
-            obstacle=jnp.where(first, np.int32(Status.SINGULAR), decision.obstacle),
-            patience=jnp.where(first.any(), patience, decision.patience),
+            plan=plan,
+            obstacle=obstacle,
             rounding=rounding,
         )
 
-    def finish(self, memory: _Memory, final: Moments, counts: Array, target: Target) -> jax.Array:
-        means = final.mean[: len(memory.tangent.centre)]
-        return jnp.concatenate([means, *self.function.only(0)(target.numbers, means)])
+    def conclude(self, memory: _Memory, final: Batch, half_width: Array, target: Target) -> Answer:
+        answer = self.inner.conclude(memory.inner, final, half_width, target)
+        means = answer.mean[: len(memory.tangent.centre)]
+        (value,) = _evaluate(self.function.only(0), target, means)
+        return answer._replace(mean=jnp.concatenate([means, value]))
 
     def _final_size(
-        self, memory: _Memory, decision: Decision, rounding: jax.Array, target: Target
+        self, memory: _Memory, size: jax.Array, std: jax.Array, rounding: jax.Array, target: Target
     ) -> jax.Array:
         """No less than the pilot's, if the means of fewer draws could leave the tangent's reach."""
-        size, tangent, recent = decision.n_final, memory.tangent, memory.recent
-        assert size is not None
+        tangent, recent = memory.tangent, memory.recent
         reaches = _FAR * jnp.maximum(target.z / 2, 1) / jnp.sqrt(size)
         bends, linear = self._probe(tangent, recent, reaches[:, 0], rounding, target)
         value = jnp.concatenate([tangent.centre, tangent.value])
-        tolerance = target.tolerance(value, 0.0, decision.std)[:, len(tangent.centre) :]
+        tolerance = target.tolerance(value, 0.0, std)[:, len(tangent.centre) :]
         # For a parabola, the first test is the one that the pilot passed.
         safe = (bends.mean(1) <= _MOST_BEND * _FAR / _NEAR * linear) | (
             bends.max(1) <= tolerance / 2
@@ -200,9 +197,14 @@ class Smooth(Around):
         centre = tangent.centre
         steps = (recent[:, 1:] - centre) * jnp.sqrt(recent[:, :1])
         points = centre + reaches[:, None, None] * jnp.concatenate([steps, -steps])
-        value_at = functools.partial(self.function.only(0), target.numbers)
+        value_at = functools.partial(_evaluate, self.function.only(0), target)
         (values,) = jax.vmap(jax.vmap(value_at))(points)
         linear = ((points - centre)[..., None, :] * tangent.gradient).sum(-1)
         magnitude = jnp.abs(tangent.value) + jnp.abs(tangent.gradient * centre).sum(-1)
         slack = jnp.maximum(_ROUNDINGS * np.finfo(centre.dtype).eps * magnitude, rounding)
         return jnp.abs(values - tangent.value - linear) - slack, jnp.abs(linear).mean(1)
+
+
+def _evaluate(function: Program, target: Target, means: jax.Array) -> list[Array]:
+    with jax.disable_jit(False):  # Rules are traced with `lean_tracing`.
+        return function(target.numbers, means)

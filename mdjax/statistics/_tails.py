@@ -15,7 +15,7 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.trees import array_module, float_dtype, is_traced
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, View
+from mdjax.rules._protocol import Answer, Batch, Decision, Final, Pool, Rule, Target, View
 from mdjax.statistics._around import Around, without_blind
 from mdjax.statistics._sketch import BINS, INNER, Lens, Level, Sketch
 
@@ -99,13 +99,16 @@ class _Counted(View):
 
     bins = BINS
 
-    def locate(self, lens: Lens, draws: Array) -> Any:
+    def any_lens(self, components: int) -> Lens:
+        return Lens(*np.ones((len(Lens._fields), self.size), float_dtype()))
+
+    def locate(self, lens: Lens, draws: Array) -> Array:
         return lens.bin_of(self._of(draws))
 
-    def _of(self, draws: Array) -> Any:
+    def _of(self, draws: Array) -> Array:
         return draws if len(draws) == 1 else draws[np.array(self.sources)]
 
-    def _above(self, like: Any) -> np.ndarray:
+    def _above(self, like: Array) -> np.ndarray:
         """1 - p, shaped to go with the draws."""
         return (1 - np.array(self.levels)).astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
@@ -113,7 +116,7 @@ class _Counted(View):
 class _Exceeds(_Counted):
     stored_name = "_Exceeds"
 
-    def derive(self, lens: Lens, draws: Array) -> Any:
+    def derive(self, lens: Lens, draws: Array) -> Array:
         """Only its correlation is read. It is placed near the quantile for the history's sake."""
         beyond = (self._of(draws) > lens.guess).astype(draws.dtype)
         return lens.guess + INNER * lens.width * (beyond - self._above(draws))
@@ -122,7 +125,7 @@ class _Exceeds(_Counted):
 class _Excess(_Counted):
     stored_name = "_Excess"
 
-    def derive(self, lens: Lens, draws: Array) -> Any:
+    def derive(self, lens: Lens, draws: Array) -> Array:
         excess = array_module((lens, draws)).maximum(self._of(draws) - lens.guess, 0)
         return lens.guess + excess * (1 / self._above(draws))
 
@@ -159,9 +162,7 @@ class _Sketched(Around):
 
 class _Pooled(NamedTuple):
     moments: Moments
-    clustering: Float[
-        Array, " values"
-    ]  # each batch's autocorrelation of exceedances, times its size
+    clustering: Float[Array, " values"]  # each batch's autocorrelation of exceedances, times its n
 
 
 class _Quantile(_Sketched):
@@ -204,7 +205,7 @@ class _Quantile(_Sketched):
             half_width=width,
             std=after_raw(half_width * jnp.sqrt(counted) / z, moments.std),
             n_needed=(drawn - after_raw(counted, drawn) + needed) * (9 / 8),
-            pooled=Moments(jnp.concatenate([moments.table, placeholder.table], -1)),
+            pool=Pool(Moments(jnp.concatenate([moments.table, placeholder.table], -1))),
             mean=mean,
             flags=Flag.AUTOCORRELATED.bits(after_raw(clustered)),
         )
@@ -239,11 +240,13 @@ class _Shortfall(_Sketched):
     def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
         return self.inner.decide(memory.rest, batch, target)
 
-    def finish(self, memory: _Memory, final: Moments, counts: Array, target: Target) -> jax.Array:
+    def conclude(self, memory: _Memory, final: Batch, half_width: Array, target: Target) -> Answer:
         """Move c from the pilot's quantile to the final batch's own, bin by bin."""
         lens, above = self.lens(memory), 1 - np.array(self.view.levels)
+        mean, counts = final.moments.mean, final.counts
+        assert counts is not None
         beyond = jnp.cumsum(counts[:, ::-1], -1)[:, ::-1][:, 2:]  # each inner bin
-        slopes = 1 - ratio(beyond, final.n[0] * above[:, None].astype(counts.dtype))
+        slopes = 1 - ratio(beyond, final.moments.n[0] * above[:, None].astype(counts.dtype))
         before_guess = np.arange(1, INNER + 1) < lens.bin_of(lens.guess)[:, None]
         gains = jnp.maximum(jnp.where(before_guess, slopes, -slopes), 0).sum(-1) * lens.width
-        return final.mean - jnp.pad(gains, (len(final.mean) - len(gains), 0))
+        return Answer(mean - jnp.pad(gains, (len(mean) - len(gains), 0)), half_width)

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from jax import lax
 from scipy import stats
 
-from mdjax._base import reductions
+from mdjax._base import binary, reductions
 from mdjax._base.count import Count
 from mdjax._base.moments import Moments, merge
-from mdjax._engine.power_sums import PowerSums, Scaling, summarise
+from mdjax._loop.power_sums import PowerSums, Scaling, to_moments
 from mdjax._results.counts import TracedCount
 
 near_a_word = st.builds(lambda k, d: k * 2**32 + d, st.integers(1, 2**20), st.integers(-3, 3))
@@ -50,6 +50,15 @@ def test_remainder_is_exact(count, divisor):
     assert Count.of(count).remainder(divisor) == count % divisor
 
 
+@given(st.floats(2**-100, 2**100, width=32), st.integers(1, 12))
+def test_binary_rounding_agrees_with_frexp(value, digits):
+    fraction, exponent = np.frexp(value)
+    expected = np.ldexp(np.ceil(fraction * 2**digits), exponent - digits)
+    assert binary.round_up(np.float32([value]), digits) == expected
+    assert jax.jit(binary.round_up)(np.float32(value)) == binary.round_up(np.array([value]))
+    assert binary.floor_log2(np.float32([value])) == exponent - 1
+
+
 def test_a_count_leaves_jit_exact_and_acts_as_a_number_inside():
     big = 2**40 + 1
     returned, halved = jax.jit(lambda c: (TracedCount(c), TracedCount(c) / 2))(Count.of([big, 4]))
@@ -72,9 +81,8 @@ def moments_of(draws, live):
     """As the sampler does it: powers, and retry until the scaling suits."""
 
     def attempt(carry):
-        options = {"previous": None, "centre": None, "variances": None}
-        powers = PowerSums.of(draws[:, None], live[:, None], carry[1], **options)
-        return summarise(powers.total((0,)), live.sum(dtype=float), carry[1], [])
+        sums = PowerSums.of(draws[:, None], live[:, None], *carry[1][:2]).total((0,))
+        return to_moments(sums, live.sum(dtype=float), carry[1], jnp.stack(sums[:2]))
 
     first = attempt((None, Scaling.initial(1)))
     return lax.while_loop(lambda carry: carry[1].retries > 0, attempt, first)[0]
@@ -94,7 +102,8 @@ def test_moments_match_numpy_however_the_draws_are_split(seed, law, exponent, of
     merged = Moments.empty(1)
     for start, stop in zip([0, *sorted(cuts)], [*sorted(cuts), 300], strict=True):
         live = (start <= np.arange(300)) & (np.arange(300) < stop)
-        merged = jax.jit(merge)(merged, moments_of(np.where(live, draws, np.nan), live))
+        part = moments_of(np.where(live, draws, np.nan), live) if live.any() else Moments.empty(1)
+        merged = jax.jit(merge)(merged, part)
 
     exact = draws.astype(float)
     standard = (exact - exact.mean()) / exact.std()

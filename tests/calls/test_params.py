@@ -8,8 +8,8 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._calls.kernel import Kernel
-from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal
+from mdjax._run import arrangement, eager, team
+from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal, watch_slices
 
 RULE = rules.planned()
 PARAMS = {"mean": [1.0, -2.0, 3.0], "std": [0.5, 2.0]}
@@ -25,14 +25,12 @@ def sweep(make_model=normal, **options):
 @pytest.fixture
 def draws_made(monkeypatch):
     """For each slice of work, the draws of its cells that ended."""
-    made, advance = [], Kernel.advance
+    made = []
 
-    def counting(kernel, seeds, *limit):
-        after = advance(kernel, seeds, *limit)
-        made.append(after.cells.n_samples.to_numpy()[seeds.cells.open & ~after.cells.open].sum())
-        return after
+    def count(before, after):
+        made.append(after.cells.n_samples.to_numpy()[before.cells.open & ~after.cells.open].sum())
 
-    monkeypatch.setattr(Kernel, "advance", counting)
+    watch_slices(monkeypatch, count)
     return made
 
 
@@ -40,7 +38,7 @@ def test_each_point_is_its_own_sweep_with_common_random_numbers():
     s = sweep()
     assert s.mean.shape == (3, 2, 4, 1, 1) and s.eps.shape == s.delta.shape == (1,)
     assert s.params["std"].tolist() == PARAMS["std"] and s.settings["key"] == KEY
-    assert_same(s[1, 0], sweep(normal(-2.0, 0.5), params=None))
+    assert_same(s[1, 0], sweep(normal(-2.0, 0.5), params=None), rtol=1e-5)
     np.testing.assert_allclose(s.mean[0] - 1, s.mean[2] - 3, atol=1e-6)
 
 
@@ -115,15 +113,14 @@ def test_a_parameter_may_set_a_shape():
 
 
 def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(tmp_path, monkeypatch, draws_made):
-    path, counting = tmp_path / "run.npz", Kernel.advance
+    path = tmp_path / "run.npz"
 
-    def interrupted(kernel, *arguments):
-        if len(draws_made) >= 6:
+    def interrupt(before, after):
+        if not after.cells.open.any():
             raise KeyboardInterrupt
-        return counting(kernel, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Kernel, "advance", interrupted)
+        watch_slices(patch, interrupt)
         patch.setattr("mdjax._store.checkpoint._WORK_PER_WRITE", 0)
         sweep(checkpoint=path)
     stopped, more = mdjax.load(path), PARAMS | {"mean": [9.0, *PARAMS["mean"]]}
@@ -182,3 +179,35 @@ def test_bad_params_are_refused(make_model, params, message):
 def test_traced_params_are_refused():
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda means: sweep(params={"mean": means}))(jnp.ones(2))
+
+
+def shifted_chain(shift):
+    def step(key, x):
+        return shift + x * jax.random.normal(key), x
+
+    return mdjax.Model(
+        step,
+        init=1.0 + shift,
+        start=lambda key, x: x + shift * jax.random.uniform(key),
+        adapt=lambda x: (x + shift) / 2,
+    )
+
+
+@slow
+@pytest.mark.brief
+def test_points_that_share_a_tile_start_and_adapt_with_their_own_numbers():
+    shifts = [0.5, 1.0, 1.5, 2.0, 2.5]
+    s = sweep(shifted_chain, params={"shift": shifts}, n_seeds=1)
+    for i in (0, 3, 4):
+        assert_same(s[i], sweep(shifted_chain(shifts[i]), params=None, n_seeds=1), rtol=1e-3)
+
+
+def test_a_hard_point_leaves_its_tile_for_a_team(monkeypatch):
+    rows, options = [], {"params": {"std": [0.5, 0.6, 30.0, 0.7, 0.8]}, "n_seeds": 1}
+    for module in (arrangement, eager, team):
+        monkeypatch.setattr(module, "thread_count", lambda _: 2)
+    together = sweep(**options)
+    monkeypatch.setattr(eager, "_TURNS_AS_A_ROW", 15)
+    watch_slices(monkeypatch, lambda before, _: rows.append(len(before.cells.status)))
+    assert_same(sweep(**options), together, rtol=1e-3)
+    assert rows[0] > 1 and rows[-1] == 1

@@ -92,7 +92,7 @@ def test_a_checkpoint_moves_between_device_counts(tmp_path):
 
 @pytest.mark.parametrize("verb", ["small", "ranges", "chains"])
 def test_several_devices_give_the_one_device_result(verb, tmp_path):
-    code = RUN + "\nassert len(mdjax._calls.devices.chosen_devices(all_hosts=True)) == 3"
+    code = RUN + "\nassert len(mdjax._run.devices.chosen_devices(all_hosts=True)) == 3"
     finish(start_python(code, verb, tmp_path / "run.npz", devices=3))
     assert_same(mdjax.load(tmp_path / "run.npz"), unbroken(verb), rtol=1e-4)
 
@@ -104,7 +104,7 @@ address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 assert jax.device_count() == 4
 {calls}
-mdjax._calls.kernel.SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer them.
+mdjax._run.slices.SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer them.
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
 if rank == 1:  # This would wait for ever if it needed the other host.
     call("ranges").save(folder + "/alone.npz")

@@ -14,12 +14,12 @@ from jax import random as jr
 import mdjax
 from experiments.compiler import awkward, comparing
 from mdjax import rules
-from mdjax._calls import devices
 from mdjax._compiler import copies, draws_last, gammas, generator, limits, options, passes
 from mdjax._compiler.building import Builder, trace
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.program import walk
 from mdjax._compiler.tracing import trace_model
+from mdjax._run import executables
 from tests.support import KEY, assert_same, finish, gaussian_arch, quietly, start_python
 
 pytestmark = pytest.mark.brief
@@ -65,7 +65,7 @@ def test_adapt_runs_only_after_a_batch(adaptation):
 @quietly
 def test_adapt_never_sees_a_chain_or_a_seed_that_has_not_drawn():
     model, rule = awkward.model_of(plain, "none", "loops"), rules.empirical()
-    swept = mdjax.sweep(model, rule, KEY, eps=0.2, n_seeds=3, chains=3)  # Batch 1 is one draw.
+    swept = mdjax.sweep(model, rule, KEY, eps=0.2, n_seeds=3, chains=3)  # Vector 1 is one draw.
     traced = jax.jit(lambda key: mdjax.estimate(model, rule, key, eps=0.2, chains=3))
     assert_same(traced(jr.fold_in(KEY, 2)), swept[2, 0, 0], rtol=1e-3)
 
@@ -162,6 +162,7 @@ def test_the_parameters_of_this_jax_are_all_known():
 
 
 def test_our_copies_of_jaxs_samplers_are_checked(monkeypatch):
+    monkeypatch.setattr(copies, "_GENERATOR_IS_KNOWN", ())
     model = trace_model(mdjax.iid(lambda key: jr.gamma(key, 2.0) + jr.loggamma(key, 2.0)))
     assert [check.result() for check in copies.begin(model.code)] == [None] * 3
     variate, bits = gammas._variate, generator._GENERATOR["random_bits"]
@@ -178,13 +179,13 @@ def test_our_copies_of_jaxs_samplers_are_checked(monkeypatch):
 
 
 def test_an_unknown_option_of_xla_costs_only_speed(monkeypatch):
-    known = devices.compiler_options
-    monkeypatch.setattr(devices, "compiler_options", lambda *a: known(*a) | {"xla_no_such": 1})
+    known = executables.compiler_options
+    monkeypatch.setattr(executables, "compiler_options", lambda *a: known(*a) | {"xla_no_such": 1})
     assert estimate(
         mdjax.iid(lambda key: jr.uniform(key, (13,))[0]), eps=0.01, delta=1e-4
     ).mean == (pytest.approx(0.5, abs=0.01))
     assert not options._is_known("xla_no_such", 1)
-    assert all(options._is_known(*pair) for pair in known("cpu", devices.Work.BOOKKEEPING).items())
+    assert all(options._is_known(*pair) for pair in known("cpu", executables.Effort.QUICK).items())
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from jax import random as jr
 from jax.experimental import io_callback
 
 import mdjax
-from mdjax._calls import devices
+from experiments.gpu.compiling import recorded_programs
 from mdjax._compiler.constants import constant_components
 from mdjax._compiler.resolution import coarseness
 from mdjax._compiler.tracing import trace_model
@@ -107,19 +107,16 @@ def test_and_in_a_sweep_that_reads_or_carries_a_state(sample):
 
 
 @slow
-def test_a_branch_shares_what_it_closes_over(monkeypatch):
-    compiled, original = [], devices._executable
-    monkeypatch.setattr(
-        devices, "_executable", lambda *a: compiled.append(original(*a)) or compiled[-1]
-    )
+def test_a_branch_shares_what_it_closes_over():
     matrix = jnp.eye(1000)
 
     def sample(key):
         z = jr.normal(key, (1000,))
         return lax.cond(z[0] > 0, lambda: (matrix @ z).mean(), lambda: z[1])
 
-    mdjax.sweep(mdjax.iid(sample), ONE_BATCH, KEY, eps=1e6, n_seeds=16)
-    assert max(step.result().memory_analysis().temp_size_in_bytes for step in compiled) < 2**25
+    with recorded_programs() as programs:
+        mdjax.sweep(mdjax.iid(sample), ONE_BATCH, KEY, eps=1e6, n_seeds=16)
+    assert programs["draw"].result().memory_analysis().temp_size_in_bytes < 2**25
 
 
 SETTINGS = {

@@ -12,10 +12,10 @@ from jax import random as jr
 import mdjax
 from experiments.compiler.steps import random_step
 from mdjax._compiler import passes, vectorising
-from mdjax._compiler.batch import Batch
 from mdjax._compiler.building import trace
 from mdjax._compiler.generator import over_words
 from mdjax._compiler.program import walk
+from mdjax._compiler.vector import Vector
 from tests.support import KEY, keys_of
 
 pytestmark = pytest.mark.brief
@@ -40,7 +40,7 @@ def one_by_one(program, parameters, keys):
 
 def all_at_once(sample, keys, fence="barrier"):
     program, parameters = traced(sample)
-    program, batch = passes.optimise(program, partitionable=True), Batch(len(keys), fence)
+    program, batch = passes.optimise(program, partitionable=True), Vector(len(keys), fence)
 
     def run(words):
         given = {"shared": program.bind(parameters), "outputs": program.outputs}

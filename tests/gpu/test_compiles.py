@@ -38,7 +38,7 @@ def assert_fits(programs, limit):
 
 def check(name, mode, gpu="A100", count=1):
     programs = MODES[mode](CALLS[name], absent_gpus(gpu, count))
-    assert mode == "traced" or ("settle" in programs and any("draw" in step for step in programs))
+    assert mode == "traced" or {"draw", "decide"} <= programs.keys()
     assert_fits(programs, (2 if mode == "traced" else 1) * BUDGET * float_dtype().itemsize)
 
 

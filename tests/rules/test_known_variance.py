@@ -99,6 +99,6 @@ def test_how_bounds_meet_a_draw(low, high, draw, expected):
     rule, layout = rules.bounded(low, high), flatten_draw(draw)[1]
     if expected is None:
         with pytest.raises(ValueError, match="draw's names"):
-            rule.for_draw(layout, relative=False)
+            rule.for_draw(layout)
     else:
-        assert repr(rule.for_draw(layout, relative=False)) == f"bounded({expected})"
+        assert repr(rule.for_draw(layout)) == f"bounded({expected})"

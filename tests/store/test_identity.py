@@ -11,7 +11,7 @@ from jax import random as jr
 from jax.experimental import io_callback
 
 import mdjax
-from mdjax._store import record
+from mdjax._run import job
 from tests.support import KEY, assert_same, gaussian_arch, quietly
 
 FLOAT = jax.ShapeDtypeStruct((), np.float32)
@@ -71,7 +71,7 @@ def test_after_an_upgrade_a_run_is_known_by_its_opening(monkeypatch):
         return mdjax.sweep(model, mdjax.rules.empirical(), KEY, eps=0.05, **options)
 
     first = sweep(gaussian_arch(), n_seeds=3)
-    monkeypatch.setattr(record, "_VERSIONS", (("mdjax", "99"), *record._VERSIONS[1:]))
+    monkeypatch.setattr(job, "VERSIONS", (("mdjax", "99"), *job.VERSIONS[1:]))
     with pytest.raises(ValueError, match="another model"):
         sweep(gaussian_arch(0.04), n_seeds=4, resume=first)
     assert_same(sweep(gaussian_arch(), n_seeds=4, resume=first), sweep(gaussian_arch(), n_seeds=4))
@@ -97,8 +97,8 @@ def beyond(threshold, inside_a_loop=False):
 )
 def test_after_an_upgrade_a_rare_event_is_known_by_its_numbers(old, new, monkeypatch, tmp_path):
     first = run(old, checkpoint=tmp_path / "run")
-    versions = dict(record._VERSIONS) | {"jax": "99"}
-    monkeypatch.setattr(record, "_VERSIONS", tuple(versions.items()))
+    versions = dict(job.VERSIONS) | {"jax": "99"}
+    monkeypatch.setattr(job, "VERSIONS", tuple(versions.items()))
     with pytest.raises(ValueError, match="another model"):
         run(new, checkpoint=tmp_path / "run")
     assert_same(run(old, checkpoint=tmp_path / "run"), first)

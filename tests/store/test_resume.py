@@ -7,9 +7,8 @@ import pytest
 import mdjax
 from mdjax import rules
 from mdjax._calls import call
-from mdjax._calls.eager import run_eagerly
-from mdjax._calls.runner import Runner
-from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly
+from mdjax._run.eager import run_eagerly
+from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly, watch_slices
 
 pytestmark = pytest.mark.brief
 
@@ -25,14 +24,12 @@ RULES = [
 @pytest.fixture
 def batches_drawn(monkeypatch):
     """A function that gives the main-path batches drawn by the latest call, over all seeds."""
-    drawn, slices = [], Runner.slices
+    drawn = []
 
-    def counting(runner):
-        for before, after in slices(runner):
-            drawn[-1] += (after.path.ledger.batch.t - before.path.ledger.batch.t).sum()
-            yield before, after
+    def count(before, after):
+        drawn[-1] += (after.path.ledger.batch.t - before.path.ledger.batch.t).sum()
 
-    monkeypatch.setattr(Runner, "slices", counting)
+    watch_slices(monkeypatch, count)
     monkeypatch.setattr(
         call, "run_eagerly", lambda *a, **k: drawn.append(0) or run_eagerly(*a, **k)
     )

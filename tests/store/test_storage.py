@@ -15,9 +15,8 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._calls.kernel import Kernel
 from tests.store import samples
-from tests.support import KEY, ROOT, assert_same, gaussian_arch, quietly
+from tests.support import KEY, ROOT, assert_same, gaussian_arch, quietly, watch_slices
 
 SAMPLES = ROOT / "tests" / "data"
 GRID = {"eps": [0.05, 0.0005], "delta": [0.1], "n_seeds": 3}
@@ -113,15 +112,9 @@ def test_a_checkpoint_over_params_continues(version, tmp_path):
 @pytest.mark.parametrize("name", samples.ESTIMATES)
 @pytest.mark.brief
 def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
-    stored, drawn, advance = mdjax.load(SAMPLES / f"{name}.npz"), [], Kernel.advance
+    stored, drawn = mdjax.load(SAMPLES / f"{name}.npz"), []
     assert stored.value == pytest.approx(samples.estimate(name).value, rel=1e-3)
-
-    def watched(kernel, seeds, *most_turns):
-        if not most_turns:  # Those are for recognising the model.
-            drawn.append(seeds.path.ledger.batch.t[0])
-        return advance(kernel, seeds, *most_turns)
-
-    monkeypatch.setattr(Kernel, "advance", watched)
+    watch_slices(monkeypatch, lambda before, _: drawn.append(before.path.ledger.batch.t[0]))
     resumed = samples.estimate(name, tighter=3, resume=stored)
     assert min(drawn) == stored.tau
     direct = samples.estimate(name, tighter=3)

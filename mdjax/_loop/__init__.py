@@ -1,0 +1,1 @@
+"""Draw, decide, carry on: the loop that every call goes through. Start at `loop`."""

@@ -1,0 +1,86 @@
+"""The sums of a stretch's draws in each block.
+
+The power sums already hold their total, so that is read about once a span, outside the hot loop.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Float
+from mdjax._base.trees import float_dtype
+from mdjax._compiler.tiling import Tiling
+from mdjax._loop.blocks import Blocks, span_length
+from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.draws.slots import RUN, Running
+from mdjax._loop.stretch import Request
+
+
+class Spans(NamedTuple):
+    table: Float[Array, "seeds spans columns chains"]  # a count, then the sums
+    total: Float[Array, "seeds columns chains"]  # the same, over all spans
+
+
+class BlockSums:
+    def __init__(
+        self, sampler: Sampler, tiling: Tiling, request: Request, sizes: jax.Array
+    ) -> None:
+        """Each of (seeds, chains) draws `sizes` times."""
+        self._sampler, self._request = sampler, request
+        self._chunk, self._sizes = tiling.chunk, sizes
+        # A statistic's components change their meaning between batches, so they have no blocks.
+        self._raw = raw = sampler.code.draw.size
+        self._scaling = request.shift[:, :raw], request.unit[:, :raw]
+        self._span = span_length(request.before + request.size, sampler.blocks[-1])
+        shortest = jnp.where(request.size > 0, self._span, np.inf).min()
+        period = jnp.clip(shortest / (sampler.chains * tiling.chunk), 1, tiling.stretch)
+        self.period = period.astype(np.int32)  # chunks between two calls of `add`
+
+    def empty(self) -> Spans:
+        (seeds, chains), (columns, _, spans) = self._sizes.shape, self._sampler.blocks
+        table = jnp.zeros((seeds, spans, columns, chains), float_dtype())
+        return Spans(table, table[:, 0])
+
+    def add(self, earlier: Spans, running: Running, rows: jax.Array) -> Spans:
+        """After so many `rows`, from the running first sums and any draws that were kept."""
+        request, sizes = self._request, self._sizes
+        slots, draws = running.powers.first[: self._raw], running.draws
+        sums = slots.reshape(len(slots), -1, sizes.size).sum(1)
+        total = _by_seed(jnp.minimum(sizes, rows), sums)
+        entries, firsts = (total - earlier.total)[None], (rows - self._chunk)[None]
+        if draws is not None:
+            runs = firsts + np.arange(0, self._chunk, RUN, dtype=np.int32)
+            counts = jnp.clip(sizes - runs[:, None, None], 0, RUN)
+            shift, unit = (jnp.repeat(x.T, sizes.shape[1], 1)[:, None, None] for x in self._scaling)
+            y = (draws.reshape(len(draws), len(runs), RUN, -1) - shift) * (1 / unit)
+            live = np.arange(RUN)[:, None] < counts.reshape(len(runs), 1, -1)
+            latest = _by_seed(counts, jnp.where(live, y, 0).sum(2))
+            entries = jnp.concatenate([entries - latest.sum(0), latest])
+            firsts = jnp.append(jnp.maximum(firsts - RUN, 0), runs)
+
+        offsets = jnp.minimum(
+            firsts[:, None] * self._sampler.chains, jnp.maximum(request.size - 1, 0)
+        )
+        spans = ((request.before + offsets) / self._span).astype(np.int32)
+        return Spans(
+            earlier.table.at[np.arange(len(sizes)), spans].add(entries, mode="clip"), total
+        )
+
+    def total(self, spans: Spans, chain: Array, squares: jax.Array) -> Blocks:
+        """Each seed's, given the numbers of the chains and the running sums of squares."""
+        table, shape = jnp.moveaxis(spans.table, 1, -1), self._sampler.blocks
+        if self._sampler.chains > 1:
+            table = (
+                jnp.zeros((len(table), *shape), table.dtype).at[:, :, chain % shape[1]].add(table)
+            )
+        return Blocks(table, jnp.stack([*self._scaling, squares[:, : self._raw]], axis=1))
+
+
+def _by_seed(counts: jax.Array, sums: jax.Array) -> jax.Array:
+    """From (..., seeds, chains) and the same for each component, to a `Spans`'s last three axes."""
+    sums = sums.reshape(-1, *counts.shape)
+    return jnp.moveaxis(jnp.concatenate([counts[None].astype(sums.dtype), sums]), 0, -2)

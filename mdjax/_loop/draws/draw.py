@@ -1,0 +1,133 @@
+"""Draw a stretch of a batch, chunk by chunk, and add it up.
+
+Draw k of a seed is made by chain k mod R, so the chains take turns and a batch may have any size.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mdjax._base.arrays import Array, Int
+from mdjax._base.count import Count
+from mdjax._base.trees import float_dtype, lenient_promotion
+from mdjax._compiler import vectorising
+from mdjax._compiler.constants import constant_components
+from mdjax._compiler.faults import blamed
+from mdjax._compiler.tiling import Tiling
+from mdjax._compiler.tracing import Parameters
+from mdjax._compiler.vector import store
+from mdjax._loop.blocks import Blocks
+from mdjax._loop.draws.block_sums import BlockSums, Spans
+from mdjax._loop.draws.chains import ChainState, Moved
+from mdjax._loop.draws.chunks import Chunks
+from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.draws.slots import Running, Slots
+from mdjax._loop.stretch import Details, Facts, Request, Stretch
+
+Carry = tuple[list[Array], Running]  # the carried leaves of the state, and the sums
+
+
+@blamed()
+@lenient_promotion()
+def draw(
+    sampler: Sampler,
+    tiling: Tiling,
+    parameters: Parameters,
+    request: Request,
+    current: ChainState,
+    first_own: Int[Array, ""] | int = 0,
+) -> tuple[Stretch, Blocks | None, Moved]:
+    """For a tile, by the chains in `current`, whose numbers start at `first_own`."""
+    stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, current.last_draw.shape
+    chain = first_own + np.arange(own, dtype=np.int32)
+    waits, sizes = np.zeros((seeds, 1), np.int32), request.size[:, None]
+    if chains > 1:
+        waits = request.waits(chain, chains)
+        sizes = jnp.where(
+            chain < chains, lax.div(sizes - waits + (chains - 1), np.int32(chains)), 0
+        )
+    opens = waits < request.idle_chains[:, None]
+
+    state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in current.state]
+    chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
+    slots = Slots(sampler, tiling, request, sizes, opens)
+    first_keys = _first_chunk_of_keys(request.first_key, waits, chains, tiling)
+
+    def draw_chunk(index: jax.Array, carry: Carry) -> Carry:
+        done = index * tiling.chunk
+        keys = Count(first_keys.high, first_keys.low + (done * chains).astype(np.uint32))
+        carried, outputs = chunks.draw(carry[0], keys, sizes.ravel() - done)
+        return carried, slots.add(carry[1], outputs, done)
+
+    n_chunks = lax.div(sizes.max() + (tiling.chunk - 1), np.int32(tiling.chunk))
+    carry = [chunks.enter(state[i]) for i in stages.carried], slots.empty(current.last_draw)
+    if sampler.watched:
+        by_block = BlockSums(sampler, tiling, request, sizes)
+
+        def draw_period(index: jax.Array, both: tuple[Carry, Spans]) -> tuple[Carry, Spans]:
+            stop = jnp.minimum((index + 1) * by_block.period, n_chunks)
+            carry = lax.fori_loop(index * by_block.period, stop, draw_chunk, both[0])
+            return carry, by_block.add(both[1], carry[1], stop * tiling.chunk)
+
+        periods = lax.div(n_chunks + by_block.period - 1, by_block.period)
+        carry, spans = lax.fori_loop(np.int32(0), periods, draw_period, (carry, by_block.empty()))
+    else:
+        carry = lax.fori_loop(np.int32(0), n_chunks, draw_chunk, carry)
+
+    carried, running = carry
+    sums, blocks = slots.total(running), None
+    low, high = sums.low, sums.high
+    if request.centre is not None:
+        low, high = jnp.minimum(low, request.centre), jnp.maximum(high, request.centre)
+    if sampler.watched:
+        blocks = by_block.total(spans, chain, sums.second)
+        paired = (~opens & (sizes > 0))[..., None]
+        low = jnp.minimum(low, current.last_draw.min(1, where=paired, initial=np.inf))
+        high = jnp.maximum(high, current.last_draw.max(1, where=paired, initial=-np.inf))
+    chain_sums = slots.chain_sums(running) if sampler.by_chain and chains > 1 else None
+    details = Details(chain_sums, slots.counts(running))
+    facts = _facts(sampler, parameters, request, current)
+
+    moved = Moved([*map(chunks.leave, carried)], slots.terms(running), running.last_draw.T)
+    moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
+    return Stretch(sums, jnp.stack([low, high], 1), details, facts), blocks, moved
+
+
+def _first_chunk_of_keys(
+    first: Count, waits: Int[Array, "seeds chains"], chains: int, tiling: Tiling
+) -> Count:
+    """Laid out once, since XLA cannot vectorise the hash together with this indexing."""
+    rows = jnp.arange(tiling.chunk, dtype=np.int32)[:, None, None]
+    low = first.low[:, None] + (waits + rows * chains).astype(np.uint32)
+    high = jnp.broadcast_to(first.high[:, None], low.shape)
+    high, low = store((high.ravel(), low.ravel()), tiling.fence)
+    return Count(first.high[0] if len(waits) == 1 else high, low)
+
+
+def _facts(
+    sampler: Sampler, parameters: Parameters, request: Request, current: ChainState
+) -> Facts:
+    code, seeds = sampler.code, len(request.size)
+    appended = (0, sampler.components - code.draw.size)
+    integers = np.repeat(code.integers, [math.prod(shape) for shape in code.draw.shapes])
+    (constant,) = parameters.constant or [
+        constant_components(code.step, parameters.step, sampler.fixed)
+    ]
+    theory = np.full((seeds, code.draw.size), np.nan, float_dtype())
+    if code.theory is not None:
+        (theory,) = vectorising.over_rows(code.theory, parameters.theory, list(request.batch.T))
+    rounding = current.state[-1].max(1, keepdims=True) if code.is_mapped else 0.0
+    shape = seeds, sampler.components
+    return Facts(
+        theoretical_variance=jnp.pad(theory, [(0, 0), appended]),
+        constant=jnp.broadcast_to(jnp.pad(constant, appended), shape),
+        integers=np.broadcast_to(np.pad(integers, appended), shape),
+        rounding=jnp.full(shape, rounding, float_dtype()),
+        watched=np.full(seeds, sampler.watched),
+        repeatable=np.full(seeds, not sampler.stages.calls_back),
+    )

@@ -1,0 +1,139 @@
+"""The running sums of a stretch: a slot for each place in a chunk, as `chunks` lays them out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Float, Int, Number
+from mdjax._base.trees import take
+from mdjax._compiler.tiling import Tiling
+from mdjax._compiler.vector import store
+from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.draws.scatters import Scatters
+from mdjax._loop.draws.views import Viewer
+from mdjax._loop.power_sums import PowerSums
+from mdjax._loop.stretch import Request
+
+_PARTS = 4  # Each slot of the power sums takes this many draws of a chunk at once, to save passes.
+RUN = 64  # A chunk of more rows than this may outlast a block, so its draws are kept.
+
+Leaf = TypeVar("Leaf")
+
+
+class Running(NamedTuple):
+    powers: PowerSums
+    terms: list[Array]  # of the state's summed leaves, with slots last
+    tables: list[Array]  # those that are added to at random places, one row a lane
+    last_draw: Float[Array, "components lanes"]
+    draws: Float[Array, "raw draws"] | None  # of the latest chunk, if the blocks need them
+    counts: Int[Array, " bins"] | None  # of the sampler's view
+
+
+class Slots:
+    def __init__(
+        self, sampler: Sampler, tiling: Tiling, request: Request, sizes: jax.Array, opens: jax.Array
+    ) -> None:
+        """Each of (seeds, chains) draws `sizes` times, and `opens` if it is new to this batch."""
+        self._sampler, self._tiling, self._request = sampler, tiling, request
+        self._sizes, self._opens = sizes, opens
+        self._viewer = Viewer(sampler.view, tiling, request.lens, sizes) if sampler.view else None
+        self._scatters = Scatters(sampler.stages, tiling, sizes.ravel())
+        self._rows = max(tiling.chunk // _PARTS, 1)
+        self._slots = self._rows * sizes.size
+
+        def by_slot(by_seed: jax.Array) -> jax.Array:
+            if len(by_seed) == 1:
+                return by_seed.T
+            return jnp.tile(jnp.repeat(by_seed.T, sizes.shape[1], axis=1), self._rows)
+
+        scaling = by_slot(request.shift), by_slot(request.unit)
+        centre = None if request.centre is None else by_slot(request.centre)
+        # A slot is live in a part that starts before this row.
+        reach = (sizes.ravel() - jnp.arange(self._rows, dtype=np.int32)[:, None]).ravel()
+        self._scaling, self._centre, self._reach = store(
+            (scaling, centre, reach), tiling.fence if sizes.size > 1 else None
+        )
+
+    def empty(self, last_draw: jax.Array) -> Running:
+        sampler, (seeds, chains, components) = self._sampler, last_draw.shape
+        avals = [sampler.stages.step.avals[slot] for slot in self._dense(sampler.stages.wanted)]
+        blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
+        blank[0] = jnp.zeros((components, self._slots), last_draw.dtype)
+        powers, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
+        shape = (sampler.code.draw.size, self._tiling.chunk * seeds * chains)
+        kept = sampler.watched and self._tiling.chunk > RUN
+        draws = jnp.zeros(shape, last_draw.dtype) if kept else None
+        counts = self._viewer and self._viewer.no_counts()
+        last = last_draw.reshape(-1, components).T
+        terms, tables = [*map(jnp.zeros_like, terms)], self._scatters.empty()
+        return Running(powers.cleared(), terms, tables, last, draws, counts)
+
+    def add(self, running: Running, outputs: list[Array], done: jax.Array) -> Running:
+        """A chunk's wanted outputs, which follow `done` rows of the stretch."""
+        powers, terms, tables, last, kept, counts = running
+        tiling, lanes, previous = self._tiling, self._sizes.size, None
+        outputs = store(outputs, tiling.fence)
+        tables, outputs = self._scatters.add(tables, outputs, done), [*self._dense(outputs)]
+        raw = outputs[0]
+        if self._viewer:
+            counts = None if counts is None else self._viewer.count(counts, raw, done)
+            outputs = [self._viewer.extend(raw), *outputs[1:]]
+        if self._sampler.watched:
+            draws, left = outputs[0], self._sizes.ravel() - done
+            last = jnp.where(self._opens.ravel() & (done == 0), draws[:, :lanes], last)
+            previous = store(jnp.concatenate([last, draws[:, :-lanes]], axis=1), tiling.fence)
+            row = jnp.clip(left - 1, 0, tiling.chunk - 1)
+            last = jnp.where(left > 0, draws[:, row * lanes + np.arange(lanes)], last)
+        for i in range(tiling.chunk // self._rows):
+            part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
+            more, more_terms = self._part(*part, done + i * self._rows)
+            powers, terms = powers.plus(more), jax.tree.map(jnp.add, terms, more_terms)
+        return Running(powers, terms, tables, last, None if kept is None else raw, counts)
+
+    def total(self, running: Running) -> PowerSums:
+        """Of (seeds, components)."""
+        slots = jax.tree.map(
+            lambda x: x.reshape(-1, self._rows, *self._sizes.shape), running.powers
+        )
+        return jax.tree.map(jnp.transpose, slots.total((1, 3)))
+
+    def chain_sums(self, running: Running) -> jax.Array:
+        """Of (seeds, chains, components), less a constant for each seed."""
+        request, first = self._request, running.powers.first
+        sums = jnp.moveaxis(first.reshape(-1, self._rows, *self._sizes.shape).sum(1), 0, -1)
+        extra_draws = self._sizes - request.size[:, None] // self._sampler.chains
+        shift, unit = request.shift[:, None], request.unit[:, None]
+        return sums * unit + extra_draws[..., None] * shift
+
+    def counts(self, running: Running) -> jax.Array | None:
+        if self._viewer is None or running.counts is None:
+            return None
+        return self._viewer.totals(running.counts)
+
+    def terms(self, running: Running) -> list[Array]:
+        """With one row a lane."""
+        parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in running.terms]
+        return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts] + running.tables
+
+    def _dense(self, wanted: Sequence[Leaf]) -> Sequence[Leaf]:
+        return wanted[: len(wanted) - 2 * len(self._sampler.stages.scatters)]
+
+    def _part(
+        self, outputs: list[Array], previous: Array | None, first_row: Number
+    ) -> tuple[PowerSums, list[Array]]:
+        live, observed = first_row < self._reach, 1 + self._sampler.conditional
+        variances = outputs[1] if self._sampler.conditional else None
+        powers = PowerSums.of(
+            outputs[0],
+            live,
+            *self._scaling,
+            previous=previous,
+            centre=self._centre,
+            variances=variances,
+        )
+        return powers, [jnp.where(live, term, jnp.zeros_like(term)) for term in outputs[observed:]]

@@ -1,0 +1,58 @@
+"""Make sure that the processes of a distributed call are all making the same one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+import xxhash
+from jax.experimental import multihost_utils
+
+from mdjax._base.arrays import PyTree
+from mdjax._compiler.signatures import digest
+from mdjax._run.devices import Devices
+from mdjax._run.job import Job
+from mdjax._run.team import team_size
+from mdjax._store.continuation import Earlier
+from mdjax._store.identity import Identity
+
+
+def require_one_call(
+    job: Job, identities: list[Identity], earlier: Earlier | None, devices: Devices
+) -> None:
+    task = job.task
+    _require_agreement(
+        {
+            "the key": job.key_data,
+            "the model or its data": [identity.model for identity in identities],
+            "the rule": identities[0].rule,
+            "the tolerances or the budget": (task.criteria, repr(task.criteria.best_effort)),
+            "n_seeds, params or the versions": repr(
+                (job.n_seeds, job.axes, task.settings.versions)
+            ),
+            "the run to be continued": earlier and earlier.record.cells,
+        }
+    )
+    if job.is_single and team_size(job.points[0].sampler, devices) == 1:
+        raise ValueError(
+            "all_hosts=True has nothing to share: this model's draws follow one another, or "
+            "call back to Python. For a recurrence, pass chains=."
+        )
+
+
+def _require_agreement(parts: dict[str, Any]) -> None:
+    """Raise in every process if any of these trees of text and arrays differs between them."""
+
+    def mark(tree: PyTree) -> np.ndarray:
+        leaves = [x if isinstance(x, str) else digest(x) for x in jax.tree.leaves(tree)]
+        return np.frombuffer(xxhash.xxh3_128_digest(repr(leaves).encode()), np.uint32)
+
+    marks = multihost_utils.process_allgather(np.stack([*map(mark, parts.values())]))
+    differing = [name for i, name in enumerate(parts) if (marks[:, i] != marks[0, i]).any()]
+    if differing:
+        raise ValueError(
+            f"The processes of this call differ in {' and in '.join(differing)}, so its result "
+            "would be a mixture. Make the same call in each. For a separate run in each process, "
+            "call it inside jax.default_device(jax.local_devices()[0])."
+        )

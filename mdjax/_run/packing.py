@@ -1,0 +1,104 @@
+"""Pass a tree's small arrays to a compiled step as two: each one costs microseconds."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._base.arrays import Array, PyTree
+from mdjax._base.count import Count
+from mdjax._base.trees import array_module
+from mdjax._loop.cells import Cells
+from mdjax._loop.ledger import Ledger
+from mdjax._loop.stretch import Request, Stretch, Verdict
+
+_WORTH_PACKING = (Cells, Count, Ledger, Request, Stretch, Verdict)  # Arrays lead with the seeds.
+_LARGEST = 256  # elements of one seed; a larger array travels alone
+_AS_INT32 = (np.dtype(bool), np.dtype(np.uint32))
+
+
+class _Entry(NamedTuple):
+    """Where a leaf lies."""
+
+    buffer: int
+    columns: slice | None  # None if it is the whole buffer, as it is
+    shape: tuple[int, ...]  # of one seed
+    dtype: np.dtype
+
+
+class Packed(tuple[Array, ...]):
+    """Some buffers. Each layout is a named tuple of its own, which JAX flattens fastest."""
+
+    structure: ClassVar[Any]
+    entries: ClassVar[list[_Entry]]
+
+    @staticmethod
+    def of(tree: PyTree) -> Packed:
+        leaves, structure = jax.tree.flatten(tree)
+        layout = _layout(structure, tuple((x.shape[1:], x.dtype) for x in leaves))
+        parts = collections.defaultdict(list)
+        for leaf, (buffer, columns, _, dtype) in zip(leaves, layout.entries, strict=True):
+            if columns is not None:
+                leaf = leaf.reshape(len(leaf), columns.stop - columns.start)
+                leaf = leaf.astype(np.int32) if dtype in _AS_INT32 else leaf
+            parts[buffer].append(leaf)
+        xp = array_module(leaves)
+        return layout(*(xp.concatenate(x, 1) if len(x) > 1 else x[0] for x in parts.values()))
+
+    def unpack(self) -> PyTree:
+        return self.structure.unflatten(_leaf(self[x.buffer], x) for x in self.entries)
+
+    def on_host(self) -> PyTree:
+        """Unpacked, from this host's devices."""
+        return type(self)(*map(np.asarray, self)).unpack()
+
+    def field(self, name: str) -> np.ndarray:
+        """One of them alone."""
+        entry = getattr(self.structure.unflatten(self.entries), name)
+        return _leaf(np.asarray(self[entry.buffer]), entry)
+
+
+def pack(tree: PyTree) -> PyTree:
+    """Each part of it that is worth packing."""
+    return _map_parts(Packed.of, _WORTH_PACKING, tree)
+
+
+def unpack(tree: PyTree) -> PyTree:
+    return _map_parts(Packed.unpack, Packed, tree)
+
+
+def _map_parts(change: Any, kinds: Any, tree: PyTree) -> PyTree:
+    def is_part(value: Any) -> bool:
+        return isinstance(value, kinds)
+
+    return jax.tree.map(lambda x: change(x) if is_part(x) else x, tree, is_leaf=is_part)
+
+
+def _leaf(buffer: Array, entry: _Entry) -> Array:
+    if entry.columns is None:
+        return buffer
+    if isinstance(buffer, np.ndarray):
+        flat: Array = buffer[:, entry.columns]
+    else:
+        flat = jax.lax.slice_in_dim(buffer, entry.columns.start, entry.columns.stop, axis=1)
+    flat = flat if flat.dtype == entry.dtype else flat.astype(entry.dtype)
+    return flat.reshape(len(flat), *entry.shape)
+
+
+@functools.cache
+def _layout(structure: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> Any:
+    buffers: dict[Any, int] = {}
+    filled, entries = [0] * len(types), []
+    for position, (shape, dtype) in enumerate(types):
+        size, kind = math.prod(shape), np.dtype(np.int32) if dtype in _AS_INT32 else dtype
+        buffer = buffers.setdefault(kind if size <= _LARGEST else position, len(buffers))
+        columns = slice(filled[buffer], filled[buffer] + size) if size <= _LARGEST else None
+        entries.append(_Entry(buffer, columns, shape, dtype))
+        filled[buffer] += size
+    fields = collections.namedtuple("Buffers", [f"buffer{i}" for i in range(len(buffers))])  # type: ignore[misc]
+    return type("Packed", (fields, Packed), {"structure": structure, "entries": entries})

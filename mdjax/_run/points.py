@@ -1,0 +1,74 @@
+"""Let points of params that share their code be more rows of one tile."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mdjax._base.arrays import Array, Int, PyTree
+from mdjax._run.job import Point
+
+_LARGEST_OWN = 2**10  # elements of a parameter of which each point may have a copy
+_FROM_0: Any = {"allow_negative_indices": False}
+
+
+class Stacked(NamedTuple):
+    """The parameters of several points. Each leaf is in one tree, and None in the other."""
+
+    own: PyTree  # one row for each point that the tile has room for
+    common: PyTree
+    points: Int[Array, ""]  # that it holds
+
+    @staticmethod
+    def of(parameters: list[PyTree], room: int) -> Stacked:
+        padded = parameters + parameters[-1:] * (room - len(parameters))
+        own = jax.tree.map(lambda *x: np.array(x) if _is_small(x[0]) else None, *padded)
+        common = jax.tree.map(lambda x: None if _is_small(x) else x, parameters[0])
+        return Stacked(own, common, np.int32(len(parameters)))
+
+
+def groups_of(points: list[Point]) -> list[list[int]]:
+    """The numbers of those that can share a tile: they have one code, and the same large arrays."""
+    groups: dict[Any, list[int]] = {}
+    for number, (model, sampler) in enumerate(points):
+        large = [id(x) for x in jax.tree.leaves(model.parameters) if not _is_small(x)]
+        groups.setdefault((id(sampler), *large), []).append(number)
+    return [*groups.values()]
+
+
+def at_each_point(
+    step: Callable[..., Any], static: tuple[Any, ...], room: int, stacked: Stacked, *rows: PyTree
+) -> PyTree:
+    """`step(*static, parameters, *rows)` for each point in turn, so that none idles."""
+
+    by_point = jax.tree.map(lambda x: x.reshape(room, len(x) // room, *x.shape[1:]), rows)
+
+    @jax.jit  # So that it is traced only once.
+    def at(point: jax.Array) -> PyTree:
+        own, its_rows = jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, point, keepdims=False, **_FROM_0),
+            (stacked.own, by_point),
+        )
+        parameters = jax.tree.map(
+            lambda a, b: b if a is None else a, own, stacked.common, is_leaf=lambda x: x is None
+        )
+        return step(*static, parameters, *its_rows)
+
+    def write(point: jax.Array, results: PyTree) -> PyTree:
+        update = functools.partial(lax.dynamic_update_index_in_dim, index=point, axis=0, **_FROM_0)
+        return jax.tree.map(update, results, at(point))
+
+    types = at.eval_shape(stacked.points)
+    zeros = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), types)
+    results = lax.fori_loop(np.int32(0), stacked.points, write, zeros)
+    return jax.tree.map(lambda x: x.reshape(room * x.shape[1], *x.shape[2:]), results)
+
+
+def _is_small(leaf: Any) -> bool:
+    return bool(leaf.size <= _LARGEST_OWN)

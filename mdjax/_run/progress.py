@@ -1,0 +1,64 @@
+"""What the progress bar says of an eager call."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mdjax._base.progress import is_shown, progress_bar
+from mdjax._base.status import Status
+from mdjax._loop.cells import Cells
+from mdjax._loop.ledger import Phase
+from mdjax._loop.loop import Tile
+from mdjax._run.job import Job
+
+_FEWEST_BATCHES = 8  # behind a forecast
+
+
+@contextlib.contextmanager
+def showing_progress(
+    progress: bool | None, job: Job, cells: Cells
+) -> Iterator[Callable[[Tile, Tile], None]]:
+    """Gives a function to call with a tile as it was before and after each slice."""
+    if not is_shown(progress):
+        yield lambda before, after: None
+        return
+    total, done = cells.status.size, int((~cells.open).sum())
+
+    def show(before: Tile, after: Tile) -> None:
+        nonlocal done
+        done += int(before.cells.open.sum() - after.cells.open.sum())
+        _show(bar, job, after, cells_done=done)
+
+    unit = " draws" if job.is_single else " cells"
+    with progress_bar(progress, unit=unit, total=None if job.is_single else total) as bar:
+        bar.miniters = 0  # Keep the clock moving while no cell finishes.
+        yield show
+
+
+def _show(bar: Any, job: Job, tile: Tile, *, cells_done: int) -> None:
+    """The widest half-width that is still open; for one estimate, also the draws foreseen."""
+    cells, ledger, rule, settings = tile.cells, tile.path.ledger, job.task.rule, job.task.settings
+    main = np.array([rule.batches.ends[t] for t in ledger.batch.t], float)[:, None]
+    position = (ledger.position.to_numpy() * (ledger.phase != Phase.BETWEEN))[:, None]
+    finishing, n_final = cells.has(Status.FINISHING), cells.n_final.to_numpy()
+
+    # The half-width of a cell that is finishing is the one that it will end with.
+    unmade = np.where(finishing, np.maximum(n_final / np.maximum(position, main.clip(1)), 1), 1)
+    widths = cells.half_width[..., -settings.subject.size :].max(-1) * np.sqrt(unmade)
+    widths = widths[cells.open if cells.open.any() else cells.answered]
+    if np.isfinite(widths).any():
+        bar.set_postfix_str(f"± {widths[np.isfinite(widths)].max():.2g}", refresh=False)
+    if not job.is_single:
+        bar.update(cells_done - bar.n)
+        return
+
+    drawn = (main + position)[0, 0] if cells.open[0, 0] else cells.n_samples.to_numpy()[0, 0]
+    foreseen = np.where(finishing, main + n_final, np.where(cells.open, cells.n_needed, drawn))
+    is_early = cells.has(Status.RUNNING)[0, 0] and ledger.batch.t[0] < _FEWEST_BATCHES
+    known = np.isfinite(foreseen[0, 0]) and not is_early
+    bar.total = int(np.clip(float(foreseen[0, 0]), drawn, settings.max_samples)) if known else None
+    bar.update(int(drawn) - bar.n)

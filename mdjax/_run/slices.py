@@ -1,0 +1,85 @@
+"""Turn the loop from the host, a slice at a time, so that a call can report and be stopped."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._base.progress import SLICE_SECONDS
+from mdjax._loop.loop import Steps, Tile, turn
+from mdjax._run.arrangement import Arrangement
+from mdjax._run.job import Job
+from mdjax._run.packing import pack, unpack
+from mdjax._run.steps import steps_by_name
+from mdjax._run.team import Team
+from mdjax._run.threads import Threads
+
+_SLICE_TURNS = 8  # on several hosts, which must all take the same turns whatever their clocks say
+
+
+class Running(NamedTuple):
+    """A tile on its devices."""
+
+    steps: Steps
+    brief_steps: Steps  # for a stretch that is not worth sharing
+    packed: Tile
+    turns: int = 0
+
+
+def launch(
+    job: Job,
+    points: tuple[int, ...],
+    arrangement: Arrangement,
+    threads: Threads,
+    blank: Tile,
+    restore: Callable[[Tile], None],
+) -> tuple[Running, Tile]:
+    """A blank tile of these points, after their `start` and then `restore`. Also on the host."""
+    _, placement, everywhere, workers, _ = arrangement
+    named = steps_by_name(job, points, arrangement, blank)
+    steps = brief_steps = Steps(*(named.get(name, _unchanged) for name in Steps._fields))
+    if workers > 1:
+        team: Any = Team(named["draw"], job.task.settings.chains, everywhere, threads, workers)
+        steps, brief_steps = steps._replace(draw=team.draw), steps._replace(draw=team.draw_briefly)
+
+    tile, origin = blank, placement.split(pack(blank.origin))
+    if start := named.get("start"):
+        chains = placement.split(tile.path.chains, once=True)
+        chains = threads.submit(lambda: placement.fetch(start(origin, chains))).result()
+        tile = tile._replace(path=tile.path._replace(chains=jax.tree.map(np.array, chains)))
+    restore(tile)
+    packed = Tile(origin, *placement.split(pack(tile[1:]), once=True))
+    return Running(steps, brief_steps, packed), tile
+
+
+def advance(
+    arrangement: Arrangement, running: Running, most_turns: float = np.inf
+) -> tuple[Running, Tile]:
+    """One slice of turns. Also returns the tile as it then is, on the host."""
+    tile, placement, brief = running.packed, arrangement.placement, arrangement.tiling.brief
+    in_lockstep, deadline = arrangement.everywhere.spans_hosts, time.monotonic() + SLICE_SECONDS
+
+    def size_of_next(tile: Tile) -> int:
+        request: Any = placement.fetch(tile.request) if placement.spans_hosts else tile.request
+        return max(request.field("size").tolist())
+
+    size = size_of_next(tile)
+    for turns in itertools.count(running.turns + 1):
+        earlier, tile = tile, turn(running.brief_steps if size <= brief else running.steps, tile)
+        # While stretches are brief, the host prepares each turn without waiting for the last.
+        size = size_of_next(earlier)
+        if not 0 < size <= brief:
+            size = size_of_next(tile)
+        late = turns % _SLICE_TURNS == 0 if in_lockstep else time.monotonic() > deadline
+        if late or size == 0 or turns >= most_turns:
+            break
+    return running._replace(packed=tile, turns=turns), unpack(placement.fetch(tile))
+
+
+def _unchanged(first: Any, *_: Any) -> Any:
+    return first

@@ -1,0 +1,153 @@
+"""All that an eager call has on the host: every cell, and the paths of the seeds that may go on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._base.arrays import Array, Int
+from mdjax._base.status import Status
+from mdjax._base.trees import byte_size, put, repeat, take
+from mdjax._loop.loop import Path, Tile
+from mdjax._run.job import Job
+from mdjax._store.continuation import Earlier, carry_over, check_compatible
+from mdjax._store.identity import Identity
+from mdjax._store.names import name_paths
+from mdjax._store.record import Resumable, Stored
+
+_KEPT_BYTES = 2**26  # Finished seeds' paths are kept for `resume` while all of them fit in this.
+
+
+class Place(NamedTuple):
+    """Which seeds a tile holds: a range of each of some points. Its other rows are padding."""
+
+    points: tuple[int, ...]
+    seeds: range
+    shape: tuple[int, int]  # of the tile, in points and seeds
+
+    @property
+    def rows(self) -> Int[Array, "points seeds"]:
+        return np.arange(len(self.points))[:, None] * self.shape[1] + np.arange(len(self.seeds))
+
+    @property
+    def region(self) -> tuple[list[int], slice]:
+        """Into arrays that lead with all points and all seeds."""
+        return [*self.points], slice(self.seeds.start, self.seeds.stop)
+
+
+class Held(NamedTuple):
+    """Some seeds of a point, in order, and their paths."""
+
+    seeds: Int[Array, " held"]
+    paths: Path
+
+
+class RunState:
+    def __init__(self, job: Job) -> None:
+        self._job, self._origins = job, job.origins()
+        self.cells = repeat(repeat(job.task.cells, job.n_seeds), len(job.points))
+        self.identities = [Identity.of(point.model, job.subject) for point in job.points]
+        self._blank = [job.path(point) for point in job.points]
+        size = job.n_seeds * byte_size([path[1:] for path in self._blank])
+        size += job.n_seeds * len(job.points) * byte_size(job.task.ledger)
+        self._keeps_finished = job.is_single or size <= _KEPT_BYTES
+        self._held: list[dict[int, Held]] = [{} for _ in job.points]  # by their tile's first seed
+
+    def go_on_from(
+        self, point: int, earlier: Earlier, *, same_grid: bool, opening: Callable[[], Array]
+    ) -> None:
+        """`opening` draws the point's first batches again, and gives their history."""
+        job, identity, rule = self._job, self.identities[point], self._job.task.rule
+        new = job.record_at_a_point(take(self.cells, point))
+        check_compatible(
+            earlier,
+            new,
+            job.points[point].model,
+            identity,
+            same_grid=same_grid,
+            draw_opening=lambda: identity.opened_with(rule, opening()),
+        )
+        self._held[point] = {0: Held(*carry_over(earlier, new, rule, self._blank[point]))}
+        self.identities[point] = identity.continuing(earlier.resumable.identity)
+
+    def places(self, points: list[int], shape: tuple[int, int], at_once: int) -> Iterator[Place]:
+        """Tiles of this shape over these points, without those that have ended."""
+        (count, width), is_open = shape, self.cells.open.any(-1)
+        points = [point for point in points if is_open[point].any()]
+        for point in points:
+            self._regroup(point, width)
+        # So that every thread has a tile.
+        by_point = -(-at_once // -(-self._job.n_seeds // width))
+        count = min(count, -(-len(points) // by_point) or 1)
+        for i in range(0, len(points), count):
+            for first in range(0, self._job.n_seeds, width):
+                seeds = range(first, min(first + width, self._job.n_seeds))
+                place = Place(tuple(points[i : i + count]), seeds, shape)
+                if is_open[place.region].any():
+                    yield place
+
+    def blank_tile(self, place: Place) -> Tile:
+        """With the cells as they stand."""
+        (count, width), points = place.shape, np.resize(place.points, place.shape[0])
+        seeds = np.minimum(place.seeds.start + np.arange(width), place.seeds[-1])
+        cells = take(self.cells, (points.repeat(width), np.tile(seeds, count)))
+        is_padding = np.ones(count * width, bool)
+        is_padding[place.rows] = False
+        cells.status[is_padding] = Status.OK  # It has nothing to do.
+        chains = [self._blank[point].chains for point in points]
+        ledger, _, blocks = self._blank[points[0]]
+        path = Path(
+            repeat(ledger, count * width),
+            jax.tree.map(lambda *each: np.array(each).repeat(width, axis=0), *chains),
+            repeat(blocks, count * width),
+        )
+        return Tile.of(self._job.task.rule, self._origins[np.tile(seeds, count)], cells, path)
+
+    def restore(self, place: Place, tile: Tile) -> None:
+        """Write the paths that are held over the tile's blank ones."""
+        for point, rows in zip(place.points, place.rows, strict=True):
+            if held := self._held[point].get(place.seeds.start):
+                put(tile.path, rows[held.seeds - place.seeds.start], held.paths)
+
+    def store(self, place: Place, tile: Tile) -> None:
+        put(self.cells, place.region, take(tile.cells, place.rows))
+        is_kept = self._keeps_finished or tile.cells.open.any()
+        seeds, first = np.array(place.seeds, np.int64), place.seeds.start
+        for point, row in zip(place.points, place.rows[:, 0].tolist(), strict=True):
+            if first == 0:
+                history, identity = tile.path.ledger.history[row], self.identities[point]
+                self.identities[point] = identity.opened_with(self._job.task.rule, history)
+            if is_kept:
+                self._held[point][first] = Held(
+                    seeds, take(tile.path, np.s_[row : row + len(seeds)])
+                )
+            else:
+                self._held[point].pop(first, None)
+
+    def snapshot(self) -> Stored:
+        held, path = [*map(self._all_held, range(len(self._held)))], None
+        if self._job.is_single:
+            path = take(held[0].paths, 0) if len(held[0].seeds) else self._blank[0]
+        resumables = (
+            Resumable(identity, seeds, name_paths(paths))
+            for identity, (seeds, paths) in zip(self.identities, held, strict=True)
+        )
+        return Stored(self._job.record(self.cells, path), tuple(resumables))
+
+    def _all_held(self, point: int) -> Held:
+        parts = [part for _, part in sorted(self._held[point].items())]
+        if len(parts) == 1:
+            return parts[0]
+        nothing = Held(np.zeros(0, np.int64), repeat(self._blank[point], 0))
+        return jax.tree.map(lambda *each: np.concatenate(each), nothing, *parts)
+
+    def _regroup(self, point: int, width: int) -> None:
+        if self._held[point]:
+            held = self._all_held(point)
+            firsts = np.unique(held.seeds // width) * width
+            edges = np.searchsorted(held.seeds, [firsts, firsts + width]).T
+            parts = (take(held, slice(*edge)) for edge in edges)
+            self._held[point] = dict(zip(firsts.tolist(), parts, strict=True))

@@ -1,0 +1,145 @@
+"""The steps of the loop, compiled apart for an eager call."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from mdjax._base.arrays import PyTree
+from mdjax._base.trees import byte_size, repeat, size_of, take
+from mdjax._compiler import copies
+from mdjax._compiler.costs import cost_of
+from mdjax._compiler.program import Program
+from mdjax._compiler.tracing import Parameters, TracedModel
+from mdjax._loop.blocks import weigh
+from mdjax._loop.decide import Pace, decide
+from mdjax._loop.draws.chains import Carrier, Moved, carry, start
+from mdjax._loop.draws.draw import draw
+from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.loop import Tile
+from mdjax._loop.stretch import Stretch, Verdict
+from mdjax._run.arrangement import Arrangement
+from mdjax._run.devices import Placement
+from mdjax._run.executables import Effort, Executable, Types, bound, compiled, shaped_like, types_of
+from mdjax._run.job import Job, Task
+from mdjax._run.packing import Packed, pack
+from mdjax._run.points import Stacked, at_each_point
+from mdjax._run.team import draw_share, shares_of
+from mdjax.rules._protocol import Rule
+
+_FEW_BYTES = 256  # of a tile's cells
+_LITTLE_WORK = 2**24  # in the units of `costs`
+_PER_ELEMENT = 2**12  # of a state, in the same units, so that only a small one counts as little
+
+Numbers = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the same between turns
+
+_PLACED: dict[Any, Numbers] = {}  # Placing one array takes as long as making thousands of draws.
+_MOST_PLACED = 32
+
+
+def steps_by_name(
+    job: Job, points: tuple[int, ...], arrangement: Arrangement, tile: Tile
+) -> dict[str, Callable[..., Any]]:
+    """For a tile like this, of these points. Steps that would do nothing are left out."""
+    sampler, task = job.points[points[0]].sampler, job.task
+    of_rule = numbers_of_rule(task, sampler.pace(arrangement.tiling, arrangement.workers))
+    numbers = _numbers_of_models([job.points[i].model for i in points], arrangement)
+    numbers = numbers | {"decide": arrangement.placement.share(of_rule), "weigh": ()}
+    executables = executables_of(sampler, task.rule, arrangement, types_of((numbers, tile)))
+    copies.require(sampler.code)
+    return {name: bound(executable, numbers[name]) for name, executable in executables.items()}
+
+
+def numbers_of_rule(task: Task, pace: Pace) -> tuple[Packed]:
+    return (Packed.of(repeat((task.criteria, pace), 1)),)
+
+
+def _numbers_of_models(models: list[TracedModel], arrangement: Arrangement) -> Numbers:
+    first, placement, room = models[0], arrangement.placement, arrangement.tiling.points
+    key = (first.code, first.fingerprint, arrangement) if room == 1 else None
+    if key in _PLACED:
+        return _PLACED[key]
+
+    def placed(where: Placement, part: Callable[[Parameters], PyTree]) -> tuple[PyTree]:
+        each = [part(model.parameters) for model in models]
+        return where.share((Stacked.of(each, room) if room > 1 else each[0],))
+
+    of_draws = arrangement.everywhere if arrangement.workers > 1 else placement
+    numbers: Numbers = {
+        "draw": placed(of_draws, lambda x: x._replace(adapt=[], start=[])),
+        "carry": placed(placement, lambda x: x.adapt),
+        "start": placed(placement, lambda x: x.start),
+    }
+    if key and first.is_kept:
+        if len(_PLACED) >= _MOST_PLACED:
+            _PLACED.clear()
+        _PLACED[key] = numbers
+    return numbers
+
+
+@functools.lru_cache(maxsize=256)
+def executables_of(
+    sampler: Sampler, rule: Rule, arrangement: Arrangement, types: Types
+) -> dict[str, Executable]:
+    """Each compiles while the next is traced, so the slowest come first."""
+    numbers, tile = shaped_like(types)
+    tiling, placement, everywhere, workers, tiles = arrangement
+    code, chains, request = sampler.code, tile.path.chains, pack(tile.request)
+    current, executables = chains.current, {}
+
+    def add(name: str, step: Any, static: tuple[Any, ...], effort: Effort, *rows: PyTree) -> None:
+        where = everywhere if step is draw_share else placement
+        if tiling.points > 1:
+            step, static = at_each_point, (step, static, tiling.points)
+        types = types_of((numbers[name], rows))
+        executables[name] = compiled(step, static, types, where, effort, of_model=True)
+
+    def effort_for(program: Program | None) -> Effort:
+        """A function of the states runs far less often than the step."""
+        lanes = tiling.points * tiling.seeds * sampler.chains
+        work = lanes * cost_of(program, program.operations).time if program else 0
+        return (
+            Effort.QUICK if work + _PER_ELEMENT * size_of(current) <= _LITTLE_WORK else Effort.FULL
+        )
+
+    if workers > 1:
+        share, *_ = shares_of(workers, sampler.chains, len(everywhere.devices), request, current)
+        add("draw", draw_share, (sampler, tiling), Effort.FULL, *share)
+    else:
+        effort = Effort.FULL_ALONE if tiles == 1 else Effort.FULL
+        add("draw", draw, (sampler, tiling), effort, request, current)
+    executables |= executables_of_rule(rule, tiling.seeds, placement, numbers["decide"], tile)
+    if current.state or sampler.in_sequence:
+        carried = [current.state[i] for i in sampler.stages.carried]
+        rows = chains, request, Moved(carried, *current[1:]), _no_verdict(tile)
+        add("carry", carry, (Carrier.of(sampler),), effort_for(code.adapt), *rows)
+    if code.start is not None:
+        static = code.start, sampler.restarts
+        add("start", start, static, effort_for(code.start), pack(tile.origin), chains)
+    return executables
+
+
+def executables_of_rule(
+    rule: Rule, side_by_side: int, placement: Placement, numbers: tuple[Any, ...], tile: Tile
+) -> dict[str, Executable]:
+    """The steps that know no model: `decide`, and `weigh` if the tile has blocks."""
+    origin, cells, (ledger, _, passes), request = tile
+    seeds, components = ledger.scaling.shift.shape
+    stretch = repeat(Stretch.empty(take(ledger.details, 0), components), seeds)
+    effort = Effort.QUICK if byte_size(cells) <= _FEW_BYTES else Effort.BRISK
+    types = types_of((numbers, pack((origin, ledger, cells, request, stretch))))
+    executables = {"decide": compiled(_decide, (rule, side_by_side), types, placement, effort)}
+    if passes is not None:
+        types = types_of(((), (passes, *pack((cells, request)), passes.main, _no_verdict(tile))))
+        executables["weigh"] = compiled(weigh, (), types, placement, effort)
+    return executables
+
+
+def _decide(rule: Rule, side_by_side: int, numbers: Packed, *rows: Any) -> PyTree:
+    return decide(rule, side_by_side, "barrier", *take(numbers.unpack(), 0), *rows)
+
+
+def _no_verdict(tile: Tile) -> PyTree:
+    seeds, cells = tile.cells.status.shape
+    return pack(repeat(Verdict.empty(cells), seeds))

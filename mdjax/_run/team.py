@@ -1,0 +1,152 @@
+"""Share one seed's stretch among cores, devices and hosts.
+
+Each worker takes some of the chains, or else a range of the keys of a batch that has no
+recurrence. The draws are the same either way; only the order of their sums differs.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Int, PyTree
+from mdjax._base.count import Count
+from mdjax._base.trees import take
+from mdjax._compiler.tiling import Tiling
+from mdjax._compiler.tracing import Parameters
+from mdjax._loop.blocks import Blocks
+from mdjax._loop.draws.chains import ChainState, Moved
+from mdjax._loop.draws.draw import draw
+from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.stretch import Request, Stretch
+from mdjax._run.devices import Devices, Placement, thread_count
+from mdjax._run.packing import Packed
+from mdjax._run.threads import Threads
+
+_WAYS: dict[type, Packed] = {}  # by layout
+
+Drawn = tuple[Packed, Blocks | None, Moved]
+
+
+def team_size(sampler: Sampler, devices: Devices) -> int:
+    """How many workers one seed can keep busy."""
+    if sampler.stages.costs["draw"].callbacks:
+        return 1  # Python runs one callback at a time, and the user's may rely on that.
+    if not sampler.in_sequence:
+        return len(devices) * thread_count(devices)
+    if sampler.chains == 1:
+        return 1
+    return len(devices) if len(devices) > 1 else min(thread_count(devices), sampler.chains)
+
+
+def draw_share(
+    sampler: Sampler,
+    tiling: Tiling,
+    parameters: Parameters,
+    worker: Int[Array, "1 2"],
+    request: Request,
+    current: ChainState,
+) -> tuple[Stretch, Blocks | None, Moved]:
+    """That of one worker, given its number and how many there are."""
+    number, workers = jnp.unstack(worker[0])
+    if sampler.chains > 1:
+        first = number * current.last_draw.shape[1]
+        stretch, blocks, moved = draw(sampler, tiling, parameters, request, current, first)
+        if (own := stretch.details.chain_sums) is not None:
+            blank = jnp.zeros((1, sampler.chains, own.shape[-1]), own.dtype)
+            chains = first + np.arange(own.shape[1], dtype=np.int32)
+            details = stretch.details._replace(chain_sums=blank.at[:, chains].set(own, mode="drop"))
+            stretch = stretch._replace(details=details)
+        return stretch, blocks, moved
+    rows = workers * tiling.chunk
+    each = jax.lax.div(request.size + rows - 1, rows) * tiling.chunk
+    own = request._replace(
+        first_key=Count(request.first_key.high, request.first_key.low + (number * each).view("u4")),
+        size=jnp.clip(request.size - number * each, 0, each),
+    )
+    return draw(sampler, tiling, parameters, own, current)
+
+
+def shares_of(
+    workers: int, chains: int, devices: int, request: Packed, current: ChainState
+) -> list[tuple[Any, ...]]:
+    """The rows that `draw_share` takes: for each thread, or once for all devices."""
+    states = [current] * workers
+    if chains > 1:
+        # The last worker's spare places hold copies of a chain, and draw nothing.
+        numbers = np.minimum(np.arange(-(-chains // workers) * workers), chains - 1)
+        leaves, structure = jax.tree.flatten(current)
+        shared = [np.asarray(x).take(numbers.reshape(workers, -1), axis=1) for x in leaves]
+        states = [jax.tree.unflatten(structure, [x[:, i] for x in shared]) for i in range(workers)]
+    shares = [(np.array([[i, workers]], np.int32), request, x) for i, x in enumerate(states)]
+    return shares if devices == 1 else [_concatenate(shares, axis=0)]
+
+
+class Team(NamedTuple):
+    """The loop's `draw` step, from a compiled `draw_share`."""
+
+    executable: Callable[..., Drawn]
+    chains: int
+    placement: Placement
+    threads: Threads
+    workers: int
+
+    def draw(self, request: Packed, current: ChainState) -> Drawn:
+        placement = self.placement
+        first, *others = self._shares(request, current)
+        if len(placement.devices) > 1:
+            drawn = placement.fetch(self.executable(*placement.split(first)))
+            return self._join([take(drawn, np.s_[i : i + 1]) for i in range(self.workers)])
+
+        def draw_here(share: tuple[Any, ...]) -> Drawn:
+            return placement.fetch(self.executable(*share))
+
+        pending = [self.threads.submit(draw_here, share) for share in others]
+        return self._join([draw_here(first), *(other.result() for other in pending)])
+
+    def draw_briefly(self, request: Packed, current: ChainState) -> Drawn:
+        """On this thread alone."""
+        if len(self.placement.devices) > 1:
+            return self.draw(request, current)
+        if self.chains == 1:
+            return self.executable(_alone(self.placement), request, current)
+        parts = [self.executable(*share) for share in self._shares(request, current)]
+        return self._join(self.placement.fetch(parts))
+
+    def _shares(self, request: Packed, current: ChainState) -> list[tuple[Any, ...]]:
+        return shares_of(self.workers, self.chains, len(self.placement.devices), request, current)
+
+    def _join(self, parts: list[Drawn]) -> Drawn:
+        stretches, blocks, moves = zip(*parts, strict=True)
+        if self.chains > 1:
+            moved = take(_concatenate(moves, axis=1), np.s_[:, : self.chains])
+        else:
+            with np.errstate(all="ignore"):
+                terms = [sum(x[1:], x[0]) for x in zip(*(m.terms for m in moves), strict=True)]
+            moved = moves[0]._replace(terms=terms)
+        layout = type(stretches[0])
+        if layout not in _WAYS:
+            _WAYS[layout] = Packed.of(stretches[0].unpack().ways_to_join())
+        stretch = layout(*map(_joined, _WAYS[layout], *stretches))
+        return stretch, blocks[0] and Blocks.join([*blocks]), moved
+
+
+@np.errstate(all="ignore")  # A non-finite draw becomes a status.
+def _joined(ways: Array, *buffers: Array) -> Array:
+    each = np.array(buffers)
+    return np.where(ways > 0, each.max(0), np.where(ways, each.min(0), each.sum(0, each.dtype)))
+
+
+@functools.cache
+def _alone(placement: Placement) -> Array:
+    """The first worker of one."""
+    return placement.share(np.array([[0, 1]], np.int32))
+
+
+def _concatenate(trees: PyTree, *, axis: int) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)

@@ -1,0 +1,133 @@
+"""Run a call under the caller's trace, as one `while_loop`."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mdjax._base.arrays import Array
+from mdjax._base.count import Count
+from mdjax._base.trees import is_traced, repeat, size_of, take
+from mdjax._compiler.tiling import Tiling, choose_tiling
+from mdjax._compiler.tracing import Parameters
+from mdjax._loop.blocks import weigh
+from mdjax._loop.cells import Cells, refuse
+from mdjax._loop.decide import decide
+from mdjax._loop.draws.chains import Carrier, carry, start
+from mdjax._loop.draws.draw import draw
+from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.grid import Criteria
+from mdjax._loop.loop import Path, Steps, Tile, turn
+from mdjax._run.job import Job
+from mdjax._store.record import Record
+from mdjax.rules._protocol import Rule
+
+
+def is_under_a_trace(job: Job) -> bool:
+    # Inside jit even a constant becomes a tracer, though every argument may be concrete.
+    constant = lax.stop_gradient(np.float32(0))
+    models = [(model.parameters, model.init) for model, _ in job.points]
+    return is_traced((constant, job.key, job.task.criteria, models))
+
+
+def run_traced(job: Job) -> Record:
+    """The points run one after another."""
+    samplers = [point.sampler for point in job.points]
+    inputs = [(point.model.parameters, job.path(point)) for point in job.points]
+    if not job.axes:
+        return job.record_at_a_point(*_run(job, samplers[0], *inputs[0]))
+    if len(set(samplers)) > 1:
+        each = [_run(job, sampler, *own)[0] for sampler, own in zip(samplers, inputs, strict=True)]
+        return job.record(jax.tree.map(lambda *rows: jnp.stack(rows), *each), None)
+
+    def at(point: jax.Array) -> Cells:
+        def own(*leaves: Array) -> Array:
+            shared = all(_is_same(leaf, leaves[0]) for leaf in leaves)
+            return leaves[0] if shared else jnp.stack(leaves)[point]
+
+        return _run(job, samplers[0], *jax.tree.map(own, *inputs))[0]
+
+    return job.record(lax.map(at, np.arange(len(inputs), dtype=np.int32)), None)
+
+
+def _is_same(a: Array, b: Array) -> bool:
+    return a is b or (isinstance(a, np.ndarray) and not is_traced(b) and np.array_equal(a, b))
+
+
+def _run(
+    job: Job, sampler: Sampler, parameters: Parameters, path: Path
+) -> tuple[Cells, Path | None]:
+    task, cells = job.task, job.task.cells
+    if is_traced(task.grid):
+        cells = refuse(cells, task.grid.valid(task.settings.unjudged))
+    tiling = choose_tiling(
+        sampler.stages,
+        seeds=job.n_seeds,
+        chains=sampler.chains,
+        kept=size_of((path, cells)),
+        platform=jax.default_backend(),
+        traced=True,
+    )
+    arrays = jax.tree.map(_replicated, (parameters, task.criteria, job.origins(), path, cells))
+    return _loop(sampler, task.rule, tiling, job.is_single, *arrays)
+
+
+def _replicated(value: Array) -> Array:
+    """A model's programs take whole arrays, where an explicit mesh puts shards in their types."""
+    sharding = jax.typeof(value).sharding
+    if all(axis is None for axis in sharding.spec):
+        return value
+    return jax.sharding.reshard(value, sharding.update(spec=jax.P()))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _loop(
+    sampler: Sampler,
+    rule: Rule,
+    tiling: Tiling,
+    single: bool,
+    parameters: Parameters,
+    criteria: Criteria,
+    origins: Count,
+    blank_path: Path,
+    blank_cells: Cells,
+) -> tuple[Cells, Path | None]:
+    steps = Steps(
+        draw=functools.partial(draw, sampler, tiling, parameters),
+        decide=functools.partial(
+            decide, rule, tiling.seeds, tiling.fence, criteria, sampler.pace(tiling)
+        ),
+        carry=functools.partial(carry, Carrier.of(sampler), parameters.adapt),
+        weigh=weigh,
+    )
+
+    def run_tile(origins: Count) -> Tile:
+        cells, path = repeat((blank_cells, blank_path), tiling.seeds)
+        if (program := sampler.code.start) is not None:
+            chains = start(program, sampler.restarts, parameters.start, origins, path.chains)
+            path = path._replace(chains=chains)
+        tile = Tile.of(rule, origins, cells, path)
+        return lax.while_loop(lambda x: x.cells.open.any(), functools.partial(turn, steps), tile)
+
+    if single:
+        tile = run_tile(origins)
+        return tile.cells, take(tile.path, 0)
+    n_seeds = len(origins.low)
+    rows = np.arange(-(-n_seeds // tiling.seeds) * tiling.seeds).reshape(-1, tiling.seeds)
+    tiles = lax.map(lambda tile: run_tile(tile).cells, origins[np.minimum(rows, n_seeds - 1)])
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n_seeds], tiles), None
+
+
+@_loop.defjvp
+def _refuse_to_differentiate(*_: Any) -> Any:
+    raise TypeError(
+        "A stopping rule cannot be differentiated: the number of draws jumps with the parameters. "
+        "Make the gradient the draw, as in mdjax.iid(lambda key: jax.grad(f)(theta, key)), or "
+        "pass the parameters through jax.lax.stop_gradient before building the model."
+    )
