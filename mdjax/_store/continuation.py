@@ -118,7 +118,7 @@ def _same_model(
         return False
     programs = [program for program, _ in model.programs() if program]
     if was.versions[:2] == now.versions[:2]:
-        if stored.model != model.fingerprint:
+        if stored.model != identity.model:
             return False
         if not any(calls_back(program.operations) for program in programs):
             return True
