@@ -87,11 +87,14 @@ def compiled(
     with guard():
         traced = jitted.trace(*types[0].unflatten(jax.ShapeDtypeStruct(*x) for x in types[1]))
         lowered = traced.lower()
-    keep_fences = not loops_over_a_joint_barrier(traced.jaxpr.jaxpr)
-    options = compiler_options(placement.devices[0].platform, effort, keep_fences)
+    platform = placement.devices[0].platform
+    keep_fences = platform == "cpu" and not loops_over_a_joint_barrier(traced.jaxpr.jaxpr)
 
     def finish() -> jax.stages.Compiled:
+        if keep_fences:  # XLA cannot emit every fence of a small loop, and they only buy speed.
+            with contextlib.suppress(Exception):
+                return compile_with(lowered, compiler_options(platform, effort))
         with guard():
-            return compile_with(lowered, options)
+            return compile_with(lowered, compiler_options(platform, effort, False))
 
     return in_background(finish)

@@ -178,6 +178,18 @@ def test_our_copies_of_jaxs_samplers_are_checked(monkeypatch):
     assert_same(result, estimate(dataclasses.replace(model, rewrite=False)))
 
 
+@slow
+def test_a_fence_that_xla_cannot_emit_costs_only_speed():
+    def flip(key, on):
+        on ^= jr.uniform(key) < jnp.where(on, 0.3, 0.1)
+        return on, on
+
+    result = mdjax.estimate(
+        mdjax.Model(flip, False), rules.steady_state(), KEY, eps=0.01, delta=1e-4
+    )
+    assert result.mean == pytest.approx(0.25, abs=0.01)
+
+
 def test_an_unknown_option_of_xla_costs_only_speed(monkeypatch):
     known = executables.compiler_options
     monkeypatch.setattr(executables, "compiler_options", lambda *a: known(*a) | {"xla_no_such": 1})
