@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mdjax._base.arrays import PyTree
 
@@ -56,14 +56,8 @@ class Placement(NamedTuple):
     def spans_hosts(self) -> bool:
         return _spans_hosts(self.devices)
 
-    @property
-    def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), ("rows",))
-
-    def sharding(self, spec: PartitionSpec) -> Sharding:
-        if len(self.devices) == 1:
-            return SingleDeviceSharding(self.devices[0])
-        return NamedSharding(self.mesh, spec)
+    def sharding(self, spec: PartitionSpec) -> NamedSharding:
+        return _sharding(self.devices, spec)
 
     def share(self, tree: PyTree) -> PyTree:
         return self._place(tree, self.sharding(WHOLE))
@@ -80,7 +74,7 @@ class Placement(NamedTuple):
             tree = _gatherer(self.sharding(WHOLE))(tree)
         return jax.tree.map(np.asarray, tree)
 
-    def _place(self, tree: PyTree, sharding: Sharding) -> PyTree:
+    def _place(self, tree: PyTree, sharding: NamedSharding) -> PyTree:
         if not self.spans_hosts:
             return jax.device_put(tree, sharding)
         return jax.tree.map(
@@ -90,10 +84,15 @@ class Placement(NamedTuple):
 
 
 @functools.cache
+def _sharding(devices: Devices, spec: PartitionSpec) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("rows",)), spec)
+
+
+@functools.cache
 def _spans_hosts(devices: Devices) -> bool:
     return any(device.process_index != jax.process_index() for device in devices)
 
 
 @functools.cache
-def _gatherer(whole: Sharding) -> Any:
+def _gatherer(whole: NamedSharding) -> Any:
     return jax.jit(lambda tree: tree, out_shardings=whole)

@@ -78,10 +78,10 @@ def compiled(
 
     on_packed.__name__ = step.__name__.lstrip("_")
     function: Any = on_packed
+    whole, split = placement.sharding(WHOLE), placement.sharding(SPLIT)
     if len(placement.devices) > 1:
         specs: Any = {"in_specs": (WHOLE, SPLIT), "out_specs": SPLIT}
-        function = jax.shard_map(function, mesh=placement.mesh, check_vma=False, **specs)
-    whole, split = placement.sharding(WHOLE), placement.sharding(SPLIT)
+        function = jax.shard_map(function, mesh=whole.mesh, check_vma=False, **specs)
     jitted = jax.jit(function, in_shardings=(whole, split), out_shardings=split)
     guard = blamed if of_model else contextlib.nullcontext
     with guard():
