@@ -17,7 +17,7 @@ import numpy as np
 import mdjax
 from experiments.reporting import in_new_process, peak_megabytes, print_table, timed
 from experiments.speed.ordinary import ordinary
-from experiments.speed.small_jobs import params, quantile, releases, waiting
+from experiments.speed.small_jobs import params, quantile, releases, traced, waiting
 
 REPEATS = 5
 SEEDS = 512
@@ -178,7 +178,7 @@ def devices():
 
 def main():
     parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "waiting": waiting}
-    parts |= {"releases": releases, "quantile": quantile, "params": params}
+    parts |= {"traced": traced, "releases": releases, "quantile": quantile, "params": params}
     parts |= {"scaling": scaling, "devices": devices}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")

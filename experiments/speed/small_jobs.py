@@ -158,6 +158,22 @@ def waiting():
         print_table(["job", "draws", "first call, s", "× plain", "warm, ms", "× plain"], rows)
 
 
+def _under_jit():
+    def first_and_warm(sample, eps):
+        model, keys = mdjax.iid(sample), [*jr.split(jr.key(0), 41)]
+        run = jax.jit(lambda key: mdjax.estimate(model, rules.planned(), key, eps=eps).mean)
+        first, *warm = (timed(lambda x=key: run(x).block_until_ready())[0] for key in keys)
+        return f"{first:.2f}", f"{1e3 * np.median(warm):.1f}"
+
+    calls = {"call option": (call, 0.05), "then the disc": (in_a_disc, 0.002)}
+    return [[name, *first_and_warm(*arguments)] for name, arguments in calls.items()]
+
+
+def traced():
+    """The same loop as one compiled program."""
+    print_table(["under jit", "first call, s", "warm, ms"], in_new_process(_under_jit))
+
+
 def releases():
     """Seconds for the same calls, here and in each release, which git must have."""
     with tempfile.TemporaryDirectory() as folder:
