@@ -66,7 +66,7 @@ def read(task: Task, tile: Tile, draws: Draws) -> Tile:
 
 
 @np.errstate(all="ignore")  # A non-finite draw becomes a status.
-def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks, Moved]:
+def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks | None, Moved]:
     request: Request = take(packed.on_host(), 0)
     (unread,), view, counts = current.state, task.rule.view, None
     draws = raw = unread[: request.size]
@@ -80,7 +80,8 @@ def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks, 
     if len(draws):
         stretch = _stretch(task, request, draws, current.last_draw, counts)
     moved = Moved([unread[len(raw) :]], [], draws[-1:].copy())
-    return Packed.of(repeat(stretch, 1)), repeat(_blocks(raw, request), 1), moved
+    blocks = None if task.rule.by_chain else repeat(_blocks(raw, request), 1)
+    return Packed.of(repeat(stretch, 1)), blocks, moved
 
 
 def _stretch(

@@ -31,8 +31,8 @@ class Trail(NamedTuple):
         return Trail(*(np.full(shape, np.nan, float_dtype()) for shape in shapes))
 
     def after_batch(self, batch: Batch, decision: Decision) -> Trail:
-        row = [decision.centre(batch), decision.half_width.ravel()]
-        return self._replace(main=with_row(self.main, batch.t - 1, [x.ravel() for x in row]))
+        row = [decision.centre(batch).ravel(), decision.half_width.ravel()]
+        return self._replace(main=with_row(self.main, batch.t - 1, row))
 
     def during_final(
         self, finishing: Bool[Array, ""], pilot: Float[Array, ""], moments: Moments, target: Target

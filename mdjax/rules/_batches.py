@@ -71,7 +71,7 @@ class Batches:
 
     def end(self, t: Int[Array, "..."] | int) -> Count:
         """m(t)."""
-        return jax.tree.map(lambda words: entry(words, t), Count.of(self._ends))
+        return jax.tree.map(lambda words: entry(words, t), self._end_counts)
 
     def drawn(self, t: Int[Array, "..."]) -> Float[Array, "..."]:
         """m(t) as a float."""
@@ -79,12 +79,19 @@ class Batches:
 
     def size(self, t: Int[Array, ""] | int) -> Count:
         """|M(t)|, which is 0 past the last batch."""
-        sizes = np.diff(self._ends, prepend=0, append=self.ends[-1])
-        return jax.tree.map(lambda words: entry(words, t), Count.of(sizes))
+        return jax.tree.map(lambda words: entry(words, t), self._size_counts)
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:
         return np.array(self.ends, np.int64)
+
+    @functools.cached_property
+    def _end_counts(self) -> Count:
+        return Count.of(self._ends)
+
+    @functools.cached_property
+    def _size_counts(self) -> Count:
+        return Count.of(np.diff(self._ends, prepend=0, append=self.ends[-1]))
 
 
 def entry(table: np.ndarray, index: Int[Array, "..."] | int) -> Array:
