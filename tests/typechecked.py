@@ -13,7 +13,7 @@ from beartype import BeartypeConf, beartype
 from beartype.door import is_bearable
 from jaxtyping import install_import_hook, jaxtyped
 
-CHECKED = ["mdjax._base", "mdjax._loop", "mdjax._run", "mdjax.rules", "mdjax.statistics"]
+CHECKED = [f"mdjax.{x}" for x in ("_base", "_compiler", "_loop", "_run", "rules", "statistics")]
 
 
 class Violation(UserWarning):

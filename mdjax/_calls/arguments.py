@@ -12,7 +12,7 @@ from mdjax._base.checks import require_integer
 from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import SMALLEST_DELTA, TOLERANCES, Grid
 from mdjax.rules._batches import MAX_SAMPLES

@@ -19,7 +19,7 @@ from mdjax._calls.points import read_params, trace_points
 from mdjax._calls.transients import warn_of_transient
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
-from mdjax._compiler.tracing import TracedModel, as_written, trace_model
+from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
 from mdjax._loop.cells import Cells
 from mdjax._model import Model
 from mdjax._results.base import Outcome

@@ -6,7 +6,7 @@ from typing import Any
 
 from mdjax._base.diagnostics import warn
 from mdjax._calls.reweighting import is_seen_to_reweight
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.tracing.models import TracedModel
 from mdjax._model import Meaning, Model
 from mdjax.rules._protocol import Final, Rule
 from mdjax.statistics._tails import Tail

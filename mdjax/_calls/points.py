@@ -14,7 +14,7 @@ from mdjax._base.axes import Axis, Label, Point, points_of
 from mdjax._base.trees import is_traced
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.numbers import differing
-from mdjax._compiler.tracing import TracedModel, with_lifted
+from mdjax._compiler.tracing.models import TracedModel, with_lifted
 from mdjax._model import Model
 
 _MOST_POINTS = 10_000  # Each is traced and run on its own, which takes some hundredths of a second.

@@ -10,7 +10,7 @@ from jax import lax
 
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import is_traced, lenient_promotion
-from mdjax._compiler.tracing import Parameters, TracedModel
+from mdjax._compiler.tracing.models import Parameters, TracedModel
 
 _BATCHES, _DRAWS = 6, 4096
 _FALSE_ALARMS = 1e-6

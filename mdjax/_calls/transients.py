@@ -14,7 +14,7 @@ from mdjax._base.diagnostics import warn
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion, take
 from mdjax._compiler.program import Program, calls_back
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.tracing.models import TracedModel
 from mdjax._store.record import Record
 
 _WORK = 2**20  # elements that the look ahead may compute, twice over

@@ -17,12 +17,12 @@ from jax import random as jr
 from mdjax._base.background import in_background
 from mdjax._base.settings import own_settings
 from mdjax._base.threefry import STANDARD
-from mdjax._compiler.building import trace
+from mdjax._compiler.builder import trace
 from mdjax._compiler.faults import CompilerFault, blamed
 from mdjax._compiler.options import QUICK, compile_with
 from mdjax._compiler.passes import PASSES
 from mdjax._compiler.program import Program, walk
-from mdjax._compiler.tracing import ModelCode
+from mdjax._compiler.tracing.models import ModelCode
 
 # The tests make its check on these releases, which saves each first call a quarter of a second.
 _GENERATOR_IS_KNOWN = ("0.10.2", "0.12.1")

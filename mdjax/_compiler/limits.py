@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
 
-from mdjax._compiler.program import Operation, walk
+from mdjax._compiler.program import Aval, Operation, walk
 from mdjax._compiler.signatures import is_partitionable
 
 # The primitives whose meaning a pass spells out for itself, with the parameters that it allows for.
@@ -45,7 +45,7 @@ def is_understood(name: str, params: dict[str, Any]) -> bool:
     return given <= _ALLOWED[name]
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     """At any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
@@ -53,7 +53,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def loops_over_a_joint_barrier(jaxpr: Any, in_loop: bool = False) -> bool:
+def loops_over_a_joint_barrier(jaxpr: core.Jaxpr, in_loop: bool = False) -> bool:
     """If a barrier round several arrays is kept in a small loop, XLA aborts the process."""
     for eqn in jaxpr.eqns:
         name, params = eqn.primitive.name, eqn.params
@@ -68,7 +68,7 @@ def loops_over_a_joint_barrier(jaxpr: Any, in_loop: bool = False) -> bool:
     return False
 
 
-def has_own_settings(eqns: list[Any]) -> bool:
+def has_own_settings(eqns: list[core.JaxprEqn]) -> bool:
     """Whether some were traced under other settings of JAX than those now in force."""
     partitionable = jax.threefry_partitionable.value
     for context in {id(eqn.ctx): eqn.ctx for eqn in eqns}.values():
@@ -78,14 +78,14 @@ def has_own_settings(eqns: list[Any]) -> bool:
     return not jax.enable_x64.value and any(str(dtype) in _WIDE for dtype in dtypes)
 
 
-def is_hazardous(operations: Any) -> bool:
+def is_hazardous(operations: Sequence[Operation | core.JaxprEqn]) -> bool:
     """Whether, on values that were never meant for them, they might not end or might raise."""
     return any(
         name in ("while", "as_written") or name.endswith("callback") for name, _ in walk(operations)
     )
 
 
-def defies_vmap(op: Operation, avals: list[Any]) -> bool:
+def defies_vmap(op: Operation, avals: list[Aval]) -> bool:
     """Under vmap, it would run once for all draws, read one key, or take a branch not meant."""
     if op.has_effects or op.name == "as_written":
         return True
@@ -101,7 +101,7 @@ def defies_vmap(op: Operation, avals: list[Any]) -> bool:
     return not op.bodies and _guards_a_hazard([op])
 
 
-def _guards_a_hazard(operations: Any) -> bool:
+def _guards_a_hazard(operations: Sequence[Operation | core.JaxprEqn]) -> bool:
     """Whether a branch or a loop that `vmap` would run for every draw holds one."""
     # equinox steers its own by reducing over vmap's axis.
     is_steered = any(getattr(op.primitive, "name", "").startswith("unvmap") for op in operations)

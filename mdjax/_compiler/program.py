@@ -9,8 +9,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 from jax import lax
 from jax.extend import core
 
@@ -18,6 +19,16 @@ from mdjax._base.arrays import Array
 from mdjax._compiler.signatures import describe_aval, describe_params, digest
 
 Slot = int
+Aval: TypeAlias = jax.core.ShapedArray | jax.ShapeDtypeStruct  # a shape and a dtype
+
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos div eq
+    erf erf_inv erfc exp exp2 expm1 floor ge gt hash integer_pow is_finite le log log1p logistic lt
+    max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sqrt square stop_gradient sub tan tanh xor
+    """.split()
+)
 
 
 class Operation(NamedTuple):
@@ -32,7 +43,7 @@ class Operation(NamedTuple):
     def bodies(self) -> tuple[Program, ...]:
         return self.params.get("bodies", ())
 
-    def __call__(self, *operands: Any) -> list[Array]:
+    def __call__(self, *operands: Array) -> list[Array]:
         if not isinstance(self.primitive, core.Primitive):
             return list(self.primitive(*operands, **self.params))
         result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
@@ -44,13 +55,13 @@ class Program:
     """Operations on numbered slots, each written once. A nested program has no parameters."""
 
     operations: tuple[Operation, ...]
-    avals: tuple[Any, ...]
-    literals: dict[Slot, Any]
+    avals: tuple[Aval, ...]
+    literals: dict[Slot, Array]
     parameters: tuple[Slot, ...]
     inputs: tuple[Slot, ...]
     outputs: tuple[Slot, ...]
 
-    def bind(self, parameters: Sequence[Array]) -> dict[Slot, Any]:
+    def bind(self, parameters: Sequence[Array]) -> dict[Slot, Array]:
         """The slots known before any input is."""
         return self.literals | dict(zip(self.parameters, parameters, strict=True))
 
@@ -60,10 +71,10 @@ class Program:
         operations = needed_for(self.operations, outputs)
         return dataclasses.replace(self, operations=operations, outputs=outputs)
 
-    def types_read_by(self, op: Operation) -> list[Any]:
+    def types_read_by(self, op: Operation) -> list[Aval]:
         return [self.avals[slot] for slot in op.inputs]
 
-    def __call__(self, parameters: Sequence[Array], *inputs: Any) -> list[Array]:
+    def __call__(self, parameters: Sequence[Array], *inputs: Array) -> list[Array]:
         known = self.bind(parameters) | dict(zip(self.inputs, inputs, strict=True))
         values = execute(self.operations, known)
         return [values[slot] for slot in self.outputs]
@@ -87,7 +98,12 @@ class Program:
         return isinstance(other, Program) and self.signature == other.signature
 
 
-def execute(operations: Iterable[Operation], known: dict[Slot, Any]) -> dict[Slot, Any]:
+def avals_of(variables: Iterable[Any]) -> list[Aval]:
+    """Of a jaxpr's variables."""
+    return [variable.aval for variable in variables]
+
+
+def execute(operations: Iterable[Operation], known: dict[Slot, Array]) -> dict[Slot, Array]:
     values = dict(known)
     for op in operations:
         values.update(zip(op.outputs, op(*(values[slot] for slot in op.inputs)), strict=True))
@@ -118,7 +134,7 @@ def downstream(
     return tuple(inside), tuple(outside), reached
 
 
-def walk(operations: Iterable[Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+def walk(operations: Iterable[Operation | core.JaxprEqn]) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name and parameters of each operation, at any depth, inside JAX's own calls too."""
     for op in operations:
         yield op.name if isinstance(op, Operation) else op.primitive.name, op.params
@@ -134,11 +150,11 @@ def calls_back(operations: Iterable[Operation]) -> bool:
 
 
 def run_scan(
-    *operands: Any, bodies: tuple[Program], constants: int, carries: int, **options: Any
+    *operands: Array, bodies: tuple[Program], constants: int, carries: int, **options: Any
 ) -> list[Array]:
     """The operands, and the body's inputs, are the constants, the carries, then the sequences."""
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = bodies[0]((), *operands[:constants], *carry, *row)
         return results[:carries], results[carries:]
 
@@ -147,11 +163,11 @@ def run_scan(
     return [*carry, *rows]
 
 
-def run_while(*operands: Any, bodies: tuple[Program, Program], constants: int) -> list[Array]:
+def run_while(*operands: Array, bodies: tuple[Program, Program], constants: int) -> list[Array]:
     """Both the test and the body take the constants, then the carries."""
     test, body = (functools.partial(program, (), *operands[:constants]) for program in bodies)
     return lax.while_loop(lambda c: test(*c)[0], lambda c: body(*c), list(operands[constants:]))
 
 
-def run_switch(index: Any, *operands: Any, bodies: tuple[Program, ...]) -> list[Array]:
+def run_switch(index: Any, *operands: Array, bodies: tuple[Program, ...]) -> list[Array]:
     return lax.switch(index, [functools.partial(body, ()) for body in bodies], *operands)

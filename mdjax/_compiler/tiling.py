@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from mdjax._compiler.hoisting import Stages
-from mdjax._compiler.vector import Fence
+from mdjax._compiler.stages import Stages
+from mdjax._compiler.vectors.vector import Fence
 
 
 class _Limits(NamedTuple):

@@ -14,7 +14,7 @@ from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import for_each_row, lean_tracing, lenient_promotion, select
-from mdjax._compiler.vector import Fence, store_fields
+from mdjax._compiler.vectors.vector import Fence, store_fields
 from mdjax._loop import keys
 from mdjax._loop.cells import Cells, close, fail, judge
 from mdjax._loop.grid import Criteria

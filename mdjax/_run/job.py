@@ -12,7 +12,7 @@ from mdjax._base.axes import Axis
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
 from mdjax._base.trees import is_traced, repeat, take
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import keys
 from mdjax._loop.blocks import Passes
 from mdjax._loop.cells import Cells

@@ -9,9 +9,9 @@ from typing import Any
 from mdjax._base.arrays import PyTree
 from mdjax._base.trees import byte_size, repeat, size_of, take
 from mdjax._compiler import copies
-from mdjax._compiler.costs import cost_of
+from mdjax._compiler.analyses.costs import cost_of
 from mdjax._compiler.program import Program
-from mdjax._compiler.tracing import Parameters, TracedModel
+from mdjax._compiler.tracing.models import Parameters, TracedModel
 from mdjax._loop.blocks import weigh
 from mdjax._loop.decide import Pace, decide
 from mdjax._loop.draws.chains import Carrier, Moved, carry, start

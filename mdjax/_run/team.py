@@ -18,7 +18,7 @@ from mdjax._base.arrays import Array, Int, PyTree
 from mdjax._base.count import Count
 from mdjax._base.trees import take
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.tracing import Parameters
+from mdjax._compiler.tracing.models import Parameters
 from mdjax._loop.blocks import Blocks
 from mdjax._loop.draws.chains import ChainState, Moved
 from mdjax._loop.draws.draw import draw

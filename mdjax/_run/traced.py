@@ -14,7 +14,7 @@ from mdjax._base.arrays import Array
 from mdjax._base.count import Count
 from mdjax._base.trees import is_traced, repeat, size_of, take
 from mdjax._compiler.tiling import Tiling, choose_tiling
-from mdjax._compiler.tracing import Parameters
+from mdjax._compiler.tracing.models import Parameters
 from mdjax._loop.blocks import weigh
 from mdjax._loop.cells import Cells, refuse
 from mdjax._loop.decide import decide

@@ -14,7 +14,7 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import put, take
 from mdjax._compiler.program import calls_back, walk
-from mdjax._compiler.tracing import TracedModel
+from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop.cells import OBSTACLES, Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.ledger import Phase

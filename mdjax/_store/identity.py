@@ -18,7 +18,7 @@ from mdjax._base.arrays import Array
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.numbers import marks
-from mdjax._compiler.tracing import Parameters, TracedModel
+from mdjax._compiler.tracing.models import Parameters, TracedModel
 from mdjax.rules._protocol import Rule
 from mdjax.statistics._subject import Subject
 

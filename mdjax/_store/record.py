@@ -12,7 +12,7 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, Int, UInt32
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.layout import Layout, titled
-from mdjax._compiler.tracing import StateLayout
+from mdjax._compiler.tracing.models import StateLayout
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.trail import Trail

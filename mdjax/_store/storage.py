@@ -16,7 +16,7 @@ from mdjax._base.axes import Axis, points_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
 from mdjax._base.status import Status
-from mdjax._compiler.tracing import StateLayout
+from mdjax._compiler.tracing.models import StateLayout
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import TOLERANCES, Grid
 from mdjax._loop.trail import Trail

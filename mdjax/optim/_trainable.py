@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import PyTree
-from mdjax._compiler.building import trace
-from mdjax._compiler.varying import varying_outputs
+from mdjax._compiler.analyses.varying import varying_outputs
+from mdjax._compiler.builder import trace
 
 _NUMBER = int | float | complex | np.generic | np.ndarray | jax.Array
 

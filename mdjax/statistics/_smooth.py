@@ -20,10 +20,10 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.status import Status, status_where
 from mdjax._base.trees import array_module, float_dtype, select
-from mdjax._compiler import contracts
-from mdjax._compiler.building import trace
+from mdjax._compiler.builder import trace
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program
+from mdjax._compiler.tracing import contracts
 from mdjax.rules._protocol import Answer, Batch, Decision, Obstacle, Target, View
 from mdjax.statistics._around import Around, without_blind
 from mdjax.statistics._derivatives import differentiate

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.layout import Layout
-from mdjax._compiler.closures import Memo, own_copy
 from mdjax._compiler.program import Program, calls_back
-from mdjax._compiler.purity import fingerprint
+from mdjax._compiler.tracing.closures import Memo, own_copy
+from mdjax._compiler.tracing.purity import fingerprint
 from mdjax.rules._protocol import Rule
 from mdjax.statistics import _smooth, expected_shortfall, quantile
 from mdjax.statistics._tails import Tail

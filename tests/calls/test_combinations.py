@@ -13,7 +13,7 @@ from scipy import stats
 
 import mdjax
 from mdjax import models, rules
-from mdjax._compiler.tracing import trace_model
+from mdjax._compiler.tracing.models import trace_model
 from mdjax.statistics import expected_shortfall, quantile
 from tests.support import KEY, quietly
 

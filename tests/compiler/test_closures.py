@@ -12,7 +12,7 @@ import pytest
 from jax import random as jr
 
 import mdjax
-from mdjax._compiler.tracing import trace_model
+from mdjax._compiler.tracing.models import trace_model
 from tests.support import KEY
 
 SCALE = 1.0

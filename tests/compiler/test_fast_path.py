@@ -12,8 +12,8 @@ from jax import random as jr
 
 import mdjax
 from experiments.compiler.steps import random_step
-from mdjax._compiler import hoisting, tiling
-from mdjax._compiler.tracing import trace_model
+from mdjax._compiler import tiling
+from mdjax._compiler.tracing.models import trace_model
 from tests.support import KEY, gaussian_arch, keys_of, plain_scan, quietly
 
 pytestmark = pytest.mark.brief
@@ -133,7 +133,7 @@ def test_engine_equals_a_plain_scan(model):
 
 def stages_of(step, init):
     program = trace_model(mdjax.Model(step, init)).code.step
-    return hoisting.stages_of(program, conditional=False, partitionable=True)
+    return mdjax._compiler.stages.stages_of(program, conditional=False, partitionable=True)
 
 
 def test_only_the_recurrence_is_serial():

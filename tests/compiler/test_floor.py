@@ -14,11 +14,13 @@ from jax import random as jr
 import mdjax
 from experiments.compiler import awkward, comparing
 from mdjax import rules
-from mdjax._compiler import copies, draws_last, gammas, generator, limits, options, passes
-from mdjax._compiler.building import Builder, trace
+from mdjax._compiler import copies, limits, options, passes
+from mdjax._compiler.builder import Builder, trace
 from mdjax._compiler.faults import CompilerFault
+from mdjax._compiler.passes import gammas, generator
 from mdjax._compiler.program import walk
-from mdjax._compiler.tracing import trace_model
+from mdjax._compiler.tracing.models import trace_model
+from mdjax._compiler.vectors import draws_last
 from mdjax._run import executables
 from tests.support import KEY, assert_same, finish, gaussian_arch, quietly, start_python
 

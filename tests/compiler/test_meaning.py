@@ -15,9 +15,9 @@ from jax.experimental import io_callback
 
 import mdjax
 from experiments.gpu.compiling import recorded_programs
-from mdjax._compiler.constants import constant_components
-from mdjax._compiler.resolution import coarseness
-from mdjax._compiler.tracing import trace_model
+from mdjax._compiler.analyses.constants import constant_components
+from mdjax._compiler.analyses.resolution import coarseness
+from mdjax._compiler.tracing.models import trace_model
 from tests.support import KEY, SIGMAS, finish, keys_of, plain_scan, quietly, start_python
 
 pytestmark = pytest.mark.brief

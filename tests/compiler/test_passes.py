@@ -11,11 +11,12 @@ from jax import random as jr
 
 import mdjax
 from experiments.compiler.steps import random_step
-from mdjax._compiler import passes, vectorising
-from mdjax._compiler.building import trace
-from mdjax._compiler.generator import over_words
+from mdjax._compiler import passes
+from mdjax._compiler.builder import trace
+from mdjax._compiler.passes.generator import over_words
 from mdjax._compiler.program import walk
-from mdjax._compiler.vector import Vector
+from mdjax._compiler.vectors import interpreter
+from mdjax._compiler.vectors.vector import Vector
 from tests.support import KEY, keys_of
 
 pytestmark = pytest.mark.brief
@@ -45,7 +46,7 @@ def all_at_once(sample, keys, fence="barrier"):
     def run(words):
         given = {"shared": program.bind(parameters), "outputs": program.outputs}
         varying = dict(zip(program.inputs, words, strict=True))
-        (draws,) = vectorising.run(program, program.operations, batch, varying=varying, **given)
+        (draws,) = interpreter.run(program, program.operations, batch, varying=varying, **given)
         return jnp.moveaxis(draws, batch.axis, 0)
 
     return jax.jit(run)(list(jr.key_data(keys).T))

@@ -95,7 +95,7 @@ def test_a_changed_closure_is_never_stale():
 def test_closed_over_data_is_an_argument_of_the_compiled_program():
     data = jnp.arange(10**6, dtype=float)
     model = mdjax.iid(lambda key: data[jax.random.randint(key, (), 0, len(data))])
-    traced = mdjax._compiler.tracing.trace_model(model)
+    traced = mdjax._compiler.tracing.models.trace_model(model)
     assert any(np.size(value) == len(data) for value in traced.parameters.step)
     assert all(np.size(value) < 10 for value in traced.code.step.literals.values())
 

@@ -11,7 +11,7 @@ import mdjax
 from experiments.accuracy import known_variance as cases
 from experiments.accuracy import laws
 from mdjax import rules
-from mdjax._compiler.contracts import flatten_draw
+from mdjax._compiler.tracing.contracts import flatten_draw
 from tests.support import KEY, assert_covers, keys_of, normal, quietly
 
 RULE = rules.known_variance(4.0)

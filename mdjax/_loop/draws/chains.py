@@ -13,9 +13,9 @@ from mdjax._base.count import Count
 from mdjax._base.moments import two_sum
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, lenient_promotion, once_if, repeat, select
-from mdjax._compiler import vectorising
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.program import Program
+from mdjax._compiler.vectors import interpreter
 from mdjax._loop import keys
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.stretch import Request, Verdict
@@ -134,7 +134,7 @@ def _over_chains(
     """Run a program on every chain of every seed. It may be meant for `only` some."""
     seeds, chains = inputs[0].shape[:2]
     rows = [x.reshape(seeds * chains, *x.shape[2:]) for x in inputs]
-    results = vectorising.over_rows(
+    results = interpreter.over_rows(
         program, parameters, rows, only if only is None else only.ravel()
     )
     return [x.reshape(seeds, chains, *x.shape[1:]) for x in results]

@@ -17,13 +17,13 @@ from jax import lax
 
 from mdjax._base.arrays import Array
 from mdjax._base.count import Count
-from mdjax._compiler import vectorising
-from mdjax._compiler.hoisting import Stages
+from mdjax._compiler.analyses.varying import varying_slots
 from mdjax._compiler.limits import defies_vmap, is_hazardous
 from mdjax._compiler.program import Slot, execute
+from mdjax._compiler.stages import Stages
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.varying import varying_slots
-from mdjax._compiler.vector import Vector, store
+from mdjax._compiler.vectors import interpreter
+from mdjax._compiler.vectors.vector import Vector, store
 
 
 class Chunks:
@@ -110,7 +110,7 @@ class Chunks:
         if self._lanes.size == 1:
             values = execute(operations, self._shared | own)
             return [values[slot] for slot in outputs]
-        return vectorising.run(
+        return interpreter.run(
             self._step, operations, self._lanes, shared=self._shared, varying=own, outputs=outputs
         )
 
@@ -132,7 +132,7 @@ class Chunks:
                 wanted = jnp.arange(vector.size) < live
                 varying = {slot: jnp.where(wanted, x, x[0]) for slot, x in varying.items()}
             shared = self._shared | own | words
-            values = vectorising.run(
+            values = interpreter.run(
                 step, operations, vector, shared=shared, varying=varying, outputs=outputs
             )
             return [jnp.moveaxis(x, vector.axis, -1) for x in values]

@@ -15,12 +15,12 @@ from jax import lax
 from mdjax._base.arrays import Array, Int
 from mdjax._base.count import Count
 from mdjax._base.trees import float_dtype, lenient_promotion
-from mdjax._compiler import vectorising
-from mdjax._compiler.constants import constant_components
+from mdjax._compiler.analyses.constants import constant_components
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.tracing import Parameters
-from mdjax._compiler.vector import store
+from mdjax._compiler.tracing.models import Parameters
+from mdjax._compiler.vectors import interpreter
+from mdjax._compiler.vectors.vector import store
 from mdjax._loop.blocks import Blocks
 from mdjax._loop.draws.block_sums import BlockSums, Spans
 from mdjax._loop.draws.chains import ChainState, Moved
@@ -120,7 +120,7 @@ def _facts(
     ]
     theory = np.full((seeds, code.draw.size), np.nan, float_dtype())
     if code.theory is not None:
-        (theory,) = vectorising.over_rows(code.theory, parameters.theory, list(request.batch.T))
+        (theory,) = interpreter.over_rows(code.theory, parameters.theory, list(request.batch.T))
     rounding = current.state[-1].max(1, keepdims=True) if code.is_mapped else 0.0
     shape = seeds, sampler.components
     return Facts(

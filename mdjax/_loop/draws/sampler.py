@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 
-from mdjax._compiler.hoisting import Stages, stages_of
+from mdjax._compiler.stages import Stages, stages_of
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.tracing import ModelCode
+from mdjax._compiler.tracing.models import ModelCode
 from mdjax._loop.blocks import block_shape
 from mdjax._loop.decide import Pace
 from mdjax.rules._protocol import View

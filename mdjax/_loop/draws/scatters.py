@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array, Int
-from mdjax._compiler.hoisting import Stages
 from mdjax._compiler.program import Operation
+from mdjax._compiler.stages import Stages
 from mdjax._compiler.tiling import Tiling
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, Int, Number
 from mdjax._base.trees import take
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.vector import store
+from mdjax._compiler.vectors.vector import store
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.draws.scatters import Scatters
 from mdjax._loop.draws.views import Viewer

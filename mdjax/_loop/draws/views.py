@@ -11,7 +11,7 @@ import numpy as np
 from mdjax._base.arrays import PyTree
 from mdjax._base.trees import float_dtype
 from mdjax._compiler.tiling import Tiling
-from mdjax._compiler.vector import store
+from mdjax._compiler.vectors.vector import store
 from mdjax.rules._protocol import View
 
 _COPIES = 4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.trees import is_traced
-from mdjax._compiler.program import Operation, Program, Slot
+from mdjax._compiler.program import Aval, Operation, Program, Slot
 from mdjax._compiler.signatures import on_host
 
 _STEP = 2.0**-23  # between the values of a float32 uniform
@@ -80,7 +80,7 @@ def _evaluate(program: Program, op: Operation, operands: list[Any]) -> Any:
     return _Curve(result) if curves else result
 
 
-def _elements(op: Operation, known: Any, aval: Any) -> Any:
+def _elements(op: Operation, known: Any, aval: Aval) -> Any:
     """Those of a known array that an operation passes on, in any shape."""
     if op.name != "slice":
         return known if _FUNCTIONS[op.name] is _same else None
@@ -114,7 +114,7 @@ def _misjudged(op: Operation, operands: list[Any]) -> Iterator[Coarseness]:
                 return
 
 
-def _narrow(dtype: Any) -> Coarseness:
+def _narrow(dtype: np.dtype) -> Coarseness:
     bits = jnp.finfo(dtype).nmant
     message = (
         f"step draws random numbers in {dtype}, which take only {2**bits:,} values and are biased "

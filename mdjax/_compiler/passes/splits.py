@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.threefry import is_standard
-from mdjax._compiler.building import Builder, Slots, rewrite, within_bodies
+from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
 from mdjax._compiler.program import Operation, Program, Slot
 
 

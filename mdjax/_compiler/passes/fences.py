@@ -8,10 +8,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from mdjax._compiler.building import Builder, Slots, rewrite, within_bodies
-from mdjax._compiler.costs import COSTS
-from mdjax._compiler.draws_last import ELEMENTWISE
-from mdjax._compiler.program import Operation, Program, Slot
+from mdjax._compiler.analyses.costs import COSTS
+from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
+from mdjax._compiler.program import ELEMENTWISE, Operation, Program, Slot
 
 _WORTH_STORING = 24  # arithmetic operations behind a value
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")

@@ -14,7 +14,7 @@ from jax import lax
 from jax import random as jr
 
 from mdjax._base.threefry import is_standard
-from mdjax._compiler.building import Builder, Slots, rewrite, within_bodies
+from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
 from mdjax._compiler.program import Operation, Program
 
 _Triple = tuple[jax.Array, jax.Array, jax.Array]

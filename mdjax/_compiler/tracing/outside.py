@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mdjax._compiler.closures import is_understood
+from mdjax._compiler.tracing.closures import is_understood
 
 _MOST_OBJECTS = 1000
 _LONGEST_CONTAINER = 64

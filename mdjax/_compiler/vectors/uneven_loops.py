@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
-from mdjax._compiler.vector import Vector, store
+from mdjax._compiler.vectors.vector import Vector, store
 
 _TILE = 512  # draws that turn together while the others wait
 _BUSY = _TILE * 5 // 8  # With no more than this left going, the free places are worth filling.
@@ -20,18 +20,18 @@ _TRUSTED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class UnevenLoop(NamedTuple):
-    passes: Callable[[list[Any], Vector], jax.Array]  # operands -> which draws go on
-    advance: Callable[[list[Any], Vector], list[Any]]  # operands -> carries
+    passes: Callable[[list[Array], Vector], jax.Array]  # operands -> which draws go on
+    advance: Callable[[list[Array], Vector], list[Array]]  # operands -> carries
     operands: list[Array]  # the constants, then the carries, which all vary
     varying: list[bool]
     constants: int
     hazardous: bool  # The body must not see a draw that has finished.
 
-    def run(self, vector: Vector, read: list[bool]) -> list[Any]:
+    def run(self, vector: Vector, read: list[bool]) -> list[Array]:
         """The final carries. Those that are not `read` may be left unfinished."""
         own = [x for x, varies in zip(self.operands, self.varying, strict=True) if varies]
 
-        def together() -> list[Any]:
+        def together() -> list[Array]:
             return self._turn_together(own, 0, vector)[0][-len(read) :]
 
         if vector.fence is None or vector.size < _FEWEST_TILES * _TILE:
@@ -42,20 +42,20 @@ class UnevenLoop(NamedTuple):
             )
         return self._refill(own, vector, read)
 
-    def _with_shared(self, own: list[Any]) -> list[Any]:
+    def _with_shared(self, own: list[Array]) -> list[Array]:
         rest = iter(own)
         return [next(rest) if v else x for x, v in zip(self.operands, self.varying, strict=True)]
 
     def _turn_together(
-        self, own: list[Any], stragglers: Any, vector: Vector
-    ) -> tuple[list[Any], jax.Array]:
+        self, own: list[Array], stragglers: Any, vector: Vector
+    ) -> tuple[list[Array], jax.Array]:
         """Until at most `stragglers` draws go on: all operands, and which draws do."""
         fixed = own[: sum(self.varying[: self.constants])]
 
-        def test(carries: list[Any]) -> jax.Array:
+        def test(carries: list[Array]) -> jax.Array:
             return self.passes(self._with_shared(fixed + carries), vector)
 
-        def turn(state: tuple[list[Any], jax.Array]) -> tuple[list[Any], jax.Array]:
+        def turn(state: tuple[list[Array], jax.Array]) -> tuple[list[Array], jax.Array]:
             carries, going = state
             given = vector.only(going, fixed + carries) if self.hazardous else fixed + carries
             after = self.advance(self._with_shared(given), vector)
@@ -68,7 +68,7 @@ class UnevenLoop(NamedTuple):
         )
         return fixed + carries, going
 
-    def _refill(self, own: list[Any], vector: Vector, read: list[bool]) -> list[Any]:
+    def _refill(self, own: list[Array], vector: Vector, read: list[bool]) -> list[Array]:
         """Turn one tile of draws, and give the places of those that finish to those that wait.
 
         Turning all draws together would cost each the turns of the slowest.
@@ -105,7 +105,7 @@ class _Visit(NamedTuple):
     unfinished: Any
     taken: Any  # draws that have been given a place
     draws: Any  # the one in each place of the tile
-    inside: list[Any]  # their operands
+    inside: list[Array]  # their operands
     results: list[Array]
 
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.threefry import STANDARD, hash_positions, hash_words, is_standard
-from mdjax._compiler.building import Builder, Slots, rewrite
-from mdjax._compiler.program import Operation, Program, Slot
+from mdjax._compiler.builder import Builder, Slots, rewrite
+from mdjax._compiler.program import Aval, Operation, Program, Slot
 
 # These only move keys about, so they can move each word on its own.
 _MOVES = frozenset(
@@ -74,7 +74,7 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
 
 def _bits(
     high: Array, low: Array, *, bit_width: int, shape: tuple[int, ...], **_: Any
-) -> list[Any]:
+) -> list[Array]:
     high, low = hash_positions(high, low, shape)
     if bit_width == 64:
         return [(high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)]
@@ -132,8 +132,8 @@ def _joined(builder: Builder, op: Operation, words: Sequence[Slot]) -> Slots:
     )
 
 
-def _word_types(builder: Builder, slots: Sequence[Slot]) -> list[Any]:
-    types = []
+def _word_types(builder: Builder, slots: Sequence[Slot]) -> list[Aval]:
+    types: list[Aval] = []
     for aval in (builder.avals[slot] for slot in slots):
         types += [jax.ShapeDtypeStruct(aval.shape, np.uint32)] * 2 if is_standard(aval) else [aval]
     return types

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from mdjax._compiler import influence
+from mdjax._base.arrays import Array
+from mdjax._compiler.analyses import influence
+from mdjax._compiler.analyses.resolution import Coarseness, coarseness
 from mdjax._compiler.program import Program, walk
-from mdjax._compiler.resolution import Coarseness, coarseness
 from mdjax._model import Meaning
 
 
@@ -27,7 +28,7 @@ class Reading(NamedTuple):
     @staticmethod
     def of(
         step: Program,
-        parameters: list[Any],
+        parameters: list[Array],
         adapt: Program | None,
         key_types: tuple[str | None, ...],
         declared: Meaning | None,

@@ -14,9 +14,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from mdjax._base.arrays import Array
 from mdjax._base.trees import is_traced
-from mdjax._compiler.outside import Outside
 from mdjax._compiler.program import Program, calls_back, downstream, execute, needed_for
 from mdjax._compiler.signatures import digest
+from mdjax._compiler.tracing.outside import Outside
 
 Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
 

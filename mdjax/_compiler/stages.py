@@ -8,12 +8,13 @@ from collections import defaultdict
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.costs import OPAQUE_SAMPLERS, Cost, cost_of
+from mdjax._compiler.analyses.costs import OPAQUE_SAMPLERS, Cost, cost_of
 from mdjax._compiler.faults import blamed
-from mdjax._compiler.generator import over_words
 from mdjax._compiler.passes import optimise
+from mdjax._compiler.passes.generator import over_words
 from mdjax._compiler.program import (
     Operation,
     Program,
@@ -153,7 +154,7 @@ def split(step: Program, *, conditional: bool) -> Stages:
     )
 
 
-def _adds_to(op: Operation, slot: Slot, dtype: Any) -> bool:
+def _adds_to(op: Operation, slot: Slot, dtype: np.dtype) -> bool:
     if op.name == "convert_element_type":  # as of a Python scalar in `init`
         return op.params["new_dtype"] == dtype
     return op.name == "add" or (op.name == "sub" and op.inputs[0] == slot)

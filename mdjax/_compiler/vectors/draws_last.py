@@ -11,17 +11,9 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
-from mdjax._compiler.program import Operation
-from mdjax._compiler.vector import Vector, store
+from mdjax._compiler.program import ELEMENTWISE, Aval, Operation
+from mdjax._compiler.vectors.vector import Vector, store
 
-ELEMENTWISE = frozenset(
-    """
-    abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos div eq
-    erf erf_inv erfc exp exp2 expm1 floor ge gt hash integer_pow is_finite le log log1p logistic lt
-    max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sqrt square stop_gradient sub tan tanh xor
-    """.split()
-)
 _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 _MOVES = ("broadcast_in_dim", "concatenate", "reshape", "stack", "transpose", "unstack")
 KNOWN = frozenset(["fence", *ELEMENTWISE, *_RUNNING, *_MOVES])
@@ -29,8 +21,8 @@ _WIDE_ROW = 64  # elements; a loop over narrower rows is all overhead
 
 
 def apply(
-    op: Operation, operands: list[Array], avals: list[Any], vector: Vector
-) -> list[Any] | None:
+    op: Operation, operands: list[Array], avals: list[Aval], vector: Vector
+) -> list[Array] | None:
     """The results, from operands that all vary; None if `vmap` must do it."""
     shape = (*avals[0].shape, vector.size)
     if op.name == "fence":

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._base.arrays import Array
-from mdjax._compiler import draws_last
+from mdjax._base.arrays import Array, Bool, Int
+from mdjax._compiler.analyses.varying import Flags, loop_inputs, varying_outputs, varying_slots
 from mdjax._compiler.limits import defies_vmap, is_hazardous
-from mdjax._compiler.program import Operation, Program, Slot
-from mdjax._compiler.uneven_loops import UnevenLoop
-from mdjax._compiler.varying import Flags, loop_inputs, varying_outputs, varying_slots
-from mdjax._compiler.vector import Vector
+from mdjax._compiler.program import Aval, Operation, Program, Slot
+from mdjax._compiler.vectors import draws_last
+from mdjax._compiler.vectors.uneven_loops import UnevenLoop
+from mdjax._compiler.vectors.vector import Vector
 
 # JAX's batching rules for these leave the draws where they are. Some others want them in front.
 _ANY_AXIS = ("arg", "cum", "dot_general", "dynamic_", "pad", "reduce_", "rev", "slice", "squeeze")
@@ -28,8 +28,8 @@ def run(
     operations: Sequence[Operation],
     vector: Vector,
     *,
-    shared: dict[Slot, Any],
-    varying: dict[Slot, Any],
+    shared: dict[Slot, Array],
+    varying: dict[Slot, Array],
     outputs: Sequence[Slot],
     spread: Sequence[bool] | None = None,
 ) -> list[Array]:
@@ -53,7 +53,10 @@ def run(
 
 
 def over_rows(
-    program: Program, parameters: Sequence[Array], inputs: Sequence[Array], only: Any = None
+    program: Program,
+    parameters: Sequence[Array],
+    inputs: Sequence[Array],
+    only: Bool[Array, " rows"] | None = None,
 ) -> list[Array]:
     """As `vmap` of the program, but for what `vmap` changes. It may be meant for `only` some."""
     vector = Vector(len(inputs[0]), fence=None)
@@ -71,14 +74,16 @@ def _call(
     body: Program, operands: Sequence[Array], before: Flags, after: Flags, vector: Vector
 ) -> list[Array]:
     shared = dict(body.literals)
-    varying: dict[Slot, Any] = {}
+    varying: dict[Slot, Array] = {}
     for slot, value, varies in zip(body.inputs, operands, before, strict=True):
         (varying if varies else shared)[slot] = value
     options: dict[str, Any] = {"shared": shared, "varying": varying, "outputs": body.outputs}
     return run(body, body.operations, vector, spread=after, **options)
 
 
-def _widen(values: Sequence[Any], have: Flags, want: Sequence[bool], vector: Vector) -> list[Array]:
+def _widen(
+    values: Sequence[Array], have: Flags, want: Sequence[bool], vector: Vector
+) -> list[Array]:
     triples = zip(values, have, want, strict=True)
     return [vector.spread(x) if wanted and not varies else x for x, varies, wanted in triples]
 
@@ -113,9 +118,9 @@ def _primitive(
 
 
 def _one_at_a_time(
-    op: Operation, operands: list[Array], before: Flags, avals: list[Any], vector: Vector
+    op: Operation, operands: list[Array], before: Flags, avals: list[Aval], vector: Vector
 ) -> list[Array]:
-    def add(i: Any, results: list[Array]) -> list[Array]:
+    def add(i: Int[Array, ""], results: list[Array]) -> list[Array]:
         own = [
             lax.dynamic_index_in_dim(x, i, vector.axis % x.ndim, False) if varies else x
             for x, varies in zip(operands, before, strict=True)
@@ -140,12 +145,12 @@ def _scan(
     start = op.params["constants"]
     operands = _widen(operands, before, flags, vector)
 
-    def swap(arrays: Sequence[Any], varying: Flags) -> list[Array]:
+    def swap(arrays: Sequence[Array], varying: Flags) -> list[Array]:
         """Between draws first, if they are, and turns first."""
         pairs = zip(arrays, varying, strict=True)
         return [jnp.swapaxes(x, 0, 1) if v and not vector.draws_last else x for x, v in pairs]
 
-    def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def turn(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = _call(op.bodies[0], [*operands[:start], *carry, *row], flags, after, vector)
         return results[:carries], results[carries:]
 
@@ -199,7 +204,7 @@ def _switch(
             lambda: [vector.spread(jnp.zeros(a.shape, a.dtype)) for a in blanks],
         )
 
-    chosen: list[Any] = []
+    chosen: list[Array] = []
     for number, body in enumerate(op.bodies):
         taken = index == number
         if is_hazardous(body.operations):

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._compiler.draws_last import ELEMENTWISE
-from mdjax._compiler.program import Operation, Program, calls_back
+from mdjax._compiler.program import ELEMENTWISE, Aval, Operation, Program, calls_back
 
 _LARGEST = 2**16  # elements of a value worth following
 # Operations that only move elements, and how many of their first operands are moved.
@@ -91,7 +90,7 @@ def _partly(program: Program, op: Operation, operands: list[Any]) -> list[Any] |
     return None
 
 
-def _elementwise(op: Operation, operands: list[Any], avals: list[Any], shape: Any) -> _Partly:
+def _elementwise(op: Operation, operands: list[Any], avals: list[Aval], shape: Any) -> _Partly:
     masks = [_masks(x, aval) for x, aval in zip(operands, avals, strict=True)]
     constant = functools.reduce(jnp.logical_and, [mask.constant for mask in masks])
     zero: Any = masks[0].zero if op.name in _KEEP_ZERO else False
@@ -105,7 +104,7 @@ def _elementwise(op: Operation, operands: list[Any], avals: list[Any], shape: An
     return _Partly(jnp.broadcast_to(constant | zero, shape), jnp.broadcast_to(zero, shape))
 
 
-def _first_turn(op: Operation, operands: list[Any], avals: list[Any]) -> list[Any] | None:
+def _first_turn(op: Operation, operands: list[Any], avals: list[Aval]) -> list[Any] | None:
     """A path that a scan records often begins with its known start."""
     (body,), carries = op.bodies, op.params["carries"]
     if not op.params["length"] or carries == len(avals):
@@ -126,7 +125,7 @@ def _first_turn(op: Operation, operands: list[Any], avals: list[Any]) -> list[An
     return results
 
 
-def _masks(value: Any, aval: Any) -> _Partly:
+def _masks(value: Any, aval: Aval) -> _Partly:
     if isinstance(value, _Partly):
         return value
     if value is None:
@@ -138,5 +137,5 @@ def _is_known(value: Any) -> bool:
     return value is not None and not isinstance(value, _Partly)
 
 
-def _is_number(aval: Any) -> bool:
+def _is_number(aval: Aval) -> bool:
     return not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)

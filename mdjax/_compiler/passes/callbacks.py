@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.experimental import io_callback
 
-from mdjax._compiler.building import Builder, Slots, rewrite, within_bodies
+from mdjax._base.arrays import Array
+from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
 from mdjax._compiler.program import Operation, Program
 
 
@@ -28,7 +29,7 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
     if not any(map(_is_wide, inputs + outputs)):
         return None
 
-    def on_host(*words: Any) -> list[np.ndarray]:
+    def on_host(*words: Array) -> list[np.ndarray]:
         with jax.enable_x64(True):
             pairs = zip(words, inputs, strict=True)
             arguments = [np.array(x).view(a.dtype)[..., 0] if _is_wide(a) else x for x, a in pairs]

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from mdjax._base.arrays import Array
-from mdjax._compiler.program import Operation, Program
+from mdjax._compiler.program import Aval, Operation, Program, avals_of
 
 OPAQUE_SAMPLERS = ("random_binomial", "random_gamma", "random_poisson")
 # For each element of the result, in vectorised additions.
@@ -29,7 +28,7 @@ class Cost(NamedTuple):
 
 
 def cost_of(program: Program, operations: Iterable[Operation]) -> Cost:
-    def avals(slots: Iterable[int]) -> list[Any]:
+    def avals(slots: Iterable[int]) -> list[Aval]:
         return [program.avals[slot] for slot in slots]
 
     return _total(
@@ -37,14 +36,10 @@ def cost_of(program: Program, operations: Iterable[Operation]) -> Cost:
     )
 
 
-def _cost(name: str, params: dict[str, Any], inputs: list[Array], outputs: list[Array]) -> Cost:
+def _cost(name: str, params: dict[str, Any], inputs: list[Aval], outputs: list[Aval]) -> Cost:
     nested = [cost_of(body, body.operations) for body in params.get("bodies", ())]
     nested += [
-        _cost(
-            eqn.primitive.name,
-            eqn.params,
-            *([v.aval for v in x] for x in (eqn.invars, eqn.outvars)),
-        )
+        _cost(eqn.primitive.name, eqn.params, avals_of(eqn.invars), avals_of(eqn.outvars))
         for jaxpr in core.jaxprs_in_params(params)
         for eqn in jaxpr.eqns
     ]

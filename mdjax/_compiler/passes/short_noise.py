@@ -15,9 +15,8 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
-from mdjax._compiler.building import Builder, Slots, rewrite, within_bodies
-from mdjax._compiler.draws_last import ELEMENTWISE
-from mdjax._compiler.program import Operation, Program, Slot
+from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
+from mdjax._compiler.program import ELEMENTWISE, Aval, Operation, Program, Slot
 
 _SHORT = 6  # Each element adds a hash to the time spent compiling.
 _REDUCTIONS = {
@@ -74,7 +73,7 @@ def _keeps_its_shape(builder: Builder, op: Operation) -> bool:
     return np.broadcast_shapes(*shapes) == builder.avals[op.outputs[0]].shape
 
 
-def _each(builder: Builder, op: Operation, operands: list[Array], avals: list[Any]) -> list[Any]:
+def _each(builder: Builder, op: Operation, operands: list[Array], avals: list[Aval]) -> list[Any]:
     types = [jax.ShapeDtypeStruct((), aval.dtype) for aval in avals]
     results = [builder.add(op, [*map(int, row)], types) for row in np.broadcast(*operands)]
     return [np.reshape(column, avals[0].shape) for column in zip(*results, strict=True)]

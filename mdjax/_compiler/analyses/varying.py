@@ -9,8 +9,9 @@ import jax
 from jax import lax
 from jax.extend import core
 
+from mdjax._base.arrays import Array
 from mdjax._compiler.limits import defies_vmap
-from mdjax._compiler.program import Operation, Program, Slot
+from mdjax._compiler.program import Aval, Operation, Program, Slot
 
 _LAX = frozenset(value for value in vars(lax).values() if isinstance(value, core.Primitive))
 
@@ -64,13 +65,13 @@ def _of_results(program: Program, op: Operation, operands: Flags) -> Flags:
     return [True] * len(op.outputs)
 
 
-def _ask_vmap(op: Operation, avals: list[Any], operands: Flags) -> Flags:
+def _ask_vmap(op: Operation, avals: list[Aval], operands: Flags) -> Flags:
     """A library's own primitive may reduce over the draws, as equinox's do to steer a loop."""
     flags = [False] * len(op.outputs)
     observe = jax.custom_batching.custom_vmap(lambda *results: results)
 
     @observe.def_vmap
-    def _(_size: int, batched: Flags, *results: Any) -> tuple[Any, Any]:
+    def _(_size: int, batched: Flags, *results: Array) -> tuple[Any, Any]:
         flags[:] = batched
         return results, tuple(batched)
 

@@ -16,18 +16,18 @@ from mdjax._base.arrays import Array
 from mdjax._base.layout import Layout
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, is_key, is_traced, lenient_promotion
-from mdjax._compiler import contracts, purity
-from mdjax._compiler.building import trace, trace_whole
-from mdjax._compiler.closures import Memo, own_copy
-from mdjax._compiler.constants import constant_components
+from mdjax._compiler.analyses.constants import constant_components
+from mdjax._compiler.analyses.reading import Reading
+from mdjax._compiler.builder import trace, trace_whole
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.numbers import Numbers
-from mdjax._compiler.outside import Outside
 from mdjax._compiler.program import Program, calls_back
-from mdjax._compiler.reading import Reading
+from mdjax._compiler.tracing import contracts, purity
+from mdjax._compiler.tracing.closures import Memo, own_copy
+from mdjax._compiler.tracing.outside import Outside
 from mdjax._model import MappedModel, Model
 
-Tracer = Callable[..., tuple[Program, list[Any]]]
+Tracer = Callable[..., tuple[Program, list[Array]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -254,7 +254,7 @@ def _key_dtype() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl=STANDARD)).dtype
 
 
-def _widen(leaf: Any, dtype: Any) -> Any:
+def _widen(leaf: Any, dtype: np.dtype) -> Any:
     aval = jax.typeof(leaf)
     with jax.numpy_dtype_promotion("standard"):
         if jnp.result_type(leaf, dtype) != dtype or aval.dtype == dtype:

@@ -12,16 +12,18 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import NamedSharding
 
-from mdjax._base.arrays import Array
+from mdjax._base.arrays import Array, Number, PyTree
 from mdjax._base.threefry import HASH, hash_words
 from mdjax._base.trees import is_key, select
 from mdjax._compiler import limits
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.numbers import Numbers, is_a_librarys
 from mdjax._compiler.program import (
+    Aval,
     Operation,
     Program,
     Slot,
+    avals_of,
     needed_for,
     run_scan,
     run_switch,
@@ -38,8 +40,8 @@ Slots = tuple[Slot, ...]
 
 
 def trace(
-    function: Callable[..., Sequence[Any]], *inputs: Any, numbers: Numbers | None = None
-) -> tuple[Program, list[Any]]:
+    function: Callable[..., Sequence[Array]], *inputs: Number | Aval, numbers: Numbers | None = None
+) -> tuple[Program, list[Array]]:
     """The program of a function from arrays to a list of arrays, and its parameters."""
     closed, builder = _jaxpr_of(function, inputs), Builder(numbers=numbers)
     equations = _checked_equations(closed)
@@ -51,12 +53,14 @@ def trace(
         return builder.read(closed, outermost=True), list(builder.parameters.values())
 
 
-def trace_whole(function: Callable[..., Sequence[Any]], *inputs: Any) -> tuple[Program, list[Any]]:
+def trace_whole(
+    function: Callable[..., Sequence[Array]], *inputs: Number | Aval
+) -> tuple[Program, list[Array]]:
     """As `trace`, but as one operation that is just what JAX traced. Only arrays are parameters."""
     return _whole(_jaxpr_of(function, inputs), inputs, "as_written")
 
 
-def _checked_equations(closed: Any) -> list[Any]:
+def _checked_equations(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:
     if any(_is_ref(var) for var in closed.jaxpr.constvars):
         raise TypeError(
             "This function uses a jax.Ref made outside it. Its draws are made many at once, and "
@@ -102,11 +106,11 @@ class Builder:
         self._numbers = numbers or Numbers()
         self.operations: list[Operation] = []
         self.producers: dict[Slot, Operation] = {}
-        self.avals: list[Any] = list(original.avals) if original else []
-        self.literals: dict[Slot, Any] = dict(original.literals) if original else {}
-        self.parameters: dict[Slot, Any] = dict.fromkeys(original.parameters) if original else {}
+        self.avals: list[Aval] = list(original.avals) if original else []
+        self.literals: dict[Slot, Array] = dict(original.literals) if original else {}
+        self.parameters: dict[Slot, Array] = dict.fromkeys(original.parameters) if original else {}
 
-    def slot(self, aval: Any) -> Slot:
+    def slot(self, aval: Aval) -> Slot:
         self.avals.append(aval)
         return len(self.avals) - 1
 
@@ -114,13 +118,13 @@ class Builder:
         self.operations.append(op)
         self.producers.update(dict.fromkeys(op.outputs, op))
 
-    def add(self, op: Operation, inputs: Sequence[Slot], avals: Sequence[Any]) -> Slots:
+    def add(self, op: Operation, inputs: Sequence[Slot], avals: Sequence[Aval]) -> Slots:
         """Append `op` on other inputs, with new slots of these types for its results."""
         outputs = tuple(map(self.slot, avals))
         self.append(op._replace(inputs=tuple(inputs), outputs=outputs))
         return outputs
 
-    def emit(self, function: Callable[..., Sequence[Any]], *inputs: Slot) -> Slots:
+    def emit(self, function: Callable[..., Sequence[Array]], *inputs: Slot) -> Slots:
         """Append the operations of a function that closes over no arrays."""
         types = [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in inputs]
         return self._inline(_jaxpr_of(function, types), inputs)
@@ -135,11 +139,11 @@ class Builder:
             outputs=tuple(outputs),
         )
 
-    def read(self, closed: Any, *, outermost: bool = False) -> Program:
+    def read(self, closed: core.ClosedJaxpr, *, outermost: bool = False) -> Program:
         inputs = tuple(self.slot(var.aval) for var in closed.jaxpr.invars)
         return self.finish(inputs, self._inline(closed, inputs, outermost=outermost))
 
-    def _constant(self, aval: Any, value: Any, *, variable: bool) -> Slot:
+    def _constant(self, aval: Aval, value: Any, *, variable: bool) -> Slot:
         if is_key(value):  # The loop takes plain arrays only.
             words, impl = jax.random.key_data(value), jax.random.key_impl(value)
             slot = self._constant(jax.typeof(words), words, variable=True)
@@ -150,7 +154,9 @@ class Builder:
         (self.parameters if variable else self.literals)[slot] = value
         return slot
 
-    def _inline(self, closed: Any, inputs: Sequence[Slot], *, outermost: bool = False) -> Slots:
+    def _inline(
+        self, closed: core.ClosedJaxpr, inputs: Sequence[Slot], *, outermost: bool = False
+    ) -> Slots:
         jaxpr = getattr(closed, "jaxpr", closed)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -177,7 +183,7 @@ class Builder:
             slots.update(zip(eqn.outvars, self._equation(eqn, operands), strict=True))
         return tuple(read(atom) for atom in jaxpr.outvars)
 
-    def _equation(self, eqn: Any, operands: Slots) -> Slots:
+    def _equation(self, eqn: core.JaxprEqn, operands: Slots) -> Slots:
         # mdjax shares out whole draws, so each is made on one device whatever the caller's mesh.
         name, params = eqn.primitive.name, eqn.params
         if name in _PLACEMENTS:
@@ -197,9 +203,9 @@ class Builder:
             return results
         elif name in _CONTROL_FLOW and not eqn.effects:
             op = {"scan": self._scan, "while": self._while, "cond": self._switch}[name](op, eqn)
-        return self.add(op, op.inputs, [var.aval for var in eqn.outvars])
+        return self.add(op, op.inputs, avals_of(eqn.outvars))
 
-    def _bodies(self, jaxprs: Sequence[Any]) -> tuple[tuple[Program, ...], Slots]:
+    def _bodies(self, jaxprs: Sequence[core.ClosedJaxpr]) -> tuple[tuple[Program, ...], Slots]:
         """Nested programs, and our slots for the arrays they close over, which they take first."""
         builders = [Builder(numbers=self._numbers) for _ in jaxprs]
         bodies = [builder.read(jaxpr) for builder, jaxpr in zip(builders, jaxprs, strict=True)]
@@ -214,22 +220,20 @@ class Builder:
             bodies[i] = builder.finish((*extra, *body.inputs), body.outputs)
         return tuple(bodies), tuple(lifted.values())
 
-    def _scan(self, op: Operation, eqn: Any) -> Operation:
+    def _scan(self, op: Operation, eqn: core.JaxprEqn) -> Operation:
         # Told apart by rank, since JAX's own account of them differs between its releases.
         inner = op.params["jaxpr"].jaxpr
-        sequences = sum(
-            a.aval.ndim > b.aval.ndim for a, b in zip(eqn.invars, inner.invars, strict=True)
-        )
-        carries = sum(
-            a.aval.ndim == b.aval.ndim for a, b in zip(eqn.outvars, inner.outvars, strict=True)
-        )
+        taken = zip(avals_of(eqn.invars), avals_of(inner.invars), strict=True)
+        given = zip(avals_of(eqn.outvars), avals_of(inner.outvars), strict=True)
+        sequences = sum(a.ndim > b.ndim for a, b in taken)
+        carries = sum(a.ndim == b.ndim for a, b in given)
         bodies, lifted = self._bodies([op.params["jaxpr"]])
         inputs = (*lifted, *op.inputs)
         params = {name: op.params[name] for name in ("length", "reverse", "unroll")}
         params |= {"constants": len(inputs) - carries - sequences, "carries": carries}
         return Operation("scan", run_scan, params | {"bodies": bodies}, inputs, ())
 
-    def _while(self, op: Operation, eqn: Any) -> Operation:
+    def _while(self, op: Operation, eqn: core.JaxprEqn) -> Operation:
         """JAX gives the test and the body their own constants. Here both take all of them."""
         of_test, of_body = op.params["cond_nconsts"], op.params["body_nconsts"]
         jaxprs = [op.params["cond_jaxpr"], op.params["body_jaxpr"]]
@@ -237,13 +241,13 @@ class Builder:
             bodies, lifted = self._bodies(_turn_together(eqn))
         else:
             (test, body), lifted = self._bodies(jaxprs)
-            avals = [var.aval for var in eqn.invars]
+            avals = avals_of(eqn.invars)
             test = _with_unused(test, len(lifted) + of_test, avals[of_test : of_test + of_body])
             bodies = (test, _with_unused(body, len(lifted), avals[:of_test]))
         params = {"bodies": bodies, "constants": len(lifted) + of_test + of_body}
         return Operation("while", run_while, params, (*lifted, *op.inputs), ())
 
-    def _switch(self, op: Operation, eqn: Any) -> Operation:
+    def _switch(self, op: Operation, eqn: core.JaxprEqn) -> Operation:
         if op.params.get("branches_platforms") is not None:
             return op  # Chosen when it is lowered, and the others may not lower at all.
         bodies, lifted = self._bodies(op.params["branches"])
@@ -260,15 +264,17 @@ def _is_ref(var: Any) -> bool:
     return isinstance(var.aval, jax.ref.AbstractRef)
 
 
-def _has_refs(closed: Any) -> bool:
+def _has_refs(closed: core.ClosedJaxpr | core.Jaxpr) -> bool:
     return any(_is_ref(var) for eqn in getattr(closed, "jaxpr", closed).eqns for var in eqn.outvars)
 
 
-def _whole(closed: Any, inputs: Sequence[Array], name: str) -> tuple[Program, list[Any]]:
+def _whole(
+    closed: core.ClosedJaxpr, inputs: Sequence[Number | Aval], name: str
+) -> tuple[Program, list[Array]]:
     impls = [jax.random.key_impl(x) if is_key(x) else None for x in closed.consts]
     numbers = [jax.random.key_data(x) if is_key(x) else x for x in closed.consts]
 
-    def call(numbers: list[Any], *arrays: Any) -> Any:
+    def call(numbers: list[Array], *arrays: Array) -> Any:
         consts = [
             x if impl is None else jax.random.wrap_key_data(x, impl=impl)
             for x, impl in zip(numbers, impls, strict=True)
@@ -283,34 +289,34 @@ def _whole(closed: Any, inputs: Sequence[Array], name: str) -> tuple[Program, li
     return builder.finish(slots[len(numbers) :], outputs), numbers
 
 
-def _run_jaxpr(*operands: Any, jaxpr: Any) -> Any:
+def _run_jaxpr(*operands: Array, jaxpr: Any) -> Any:
     return core.jaxpr_as_fun(jaxpr)(*operands)
 
 
-def _with_unused(program: Program, position: int, avals: list[Any]) -> Program:
+def _with_unused(program: Program, position: int, avals: list[Aval]) -> Program:
     extra = tuple(range(len(program.avals), len(program.avals) + len(avals)))
     inputs = program.inputs[:position] + extra + program.inputs[position:]
     return dataclasses.replace(program, avals=(*program.avals, *avals), inputs=inputs)
 
 
-def _turn_together(eqn: Any) -> list[Any]:
+def _turn_together(eqn: core.JaxprEqn) -> list[core.ClosedJaxpr]:
     """The test and the body of a loop that the user's `vmap` has given an array of tests."""
     of_test = eqn.params["cond_nconsts"]
     constants = of_test + eqn.params["body_nconsts"]
 
-    def going(*operands: Any) -> Any:
+    def going(*operands: Array) -> Any:
         test = core.jaxpr_as_fun(eqn.params["cond_jaxpr"])
         return test(*operands[:of_test], *operands[constants:])[0]
 
-    def body(*operands: Any) -> list[Any]:
+    def body(*operands: Array) -> list[Array]:
         after = core.jaxpr_as_fun(eqn.params["body_jaxpr"])(*operands[of_test:])
         return select(going(*operands), list(after), list(operands[constants:]))
 
-    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals_of(eqn.invars)]
     return [_jaxpr_of(lambda *operands: [going(*operands).any()], types), _jaxpr_of(body, types)]
 
 
-def _is_elementwise(closed: Any) -> bool:
+def _is_elementwise(closed: core.ClosedJaxpr) -> bool:
     """A hash is, unless the user's `vmap` has put an axis into some of its operands only."""
     moves = any(
         eqn.primitive.name in ("transpose", "broadcast_in_dim") for eqn in closed.jaxpr.eqns
@@ -318,6 +324,6 @@ def _is_elementwise(closed: Any) -> bool:
     return not moves and len({var.aval.shape for var in closed.jaxpr.invars}) == 1
 
 
-def _jaxpr_of(function: Callable[..., Any], inputs: Sequence[Array]) -> Any:
+def _jaxpr_of(function: Callable[..., Any], inputs: Sequence[PyTree]) -> core.ClosedJaxpr:
     # A new lambda each time, or JAX would reuse a trace made with stale closed-over values.
     return jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)

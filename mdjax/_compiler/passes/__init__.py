@@ -1,12 +1,12 @@
 """The rewrites that a step goes through. None of them changes its draws."""
 
-from mdjax._compiler.callbacks import protect_wide_callbacks
-from mdjax._compiler.fences import add_fences
-from mdjax._compiler.gammas import expand_gammas
-from mdjax._compiler.generator import expand_generator, over_words
+from mdjax._compiler.passes.callbacks import protect_wide_callbacks
+from mdjax._compiler.passes.fences import add_fences
+from mdjax._compiler.passes.gammas import expand_gammas
+from mdjax._compiler.passes.generator import expand_generator, over_words
+from mdjax._compiler.passes.short_noise import unroll_short_noise
+from mdjax._compiler.passes.splits import dissolve_splits
 from mdjax._compiler.program import Program
-from mdjax._compiler.splits import dissolve_splits
-from mdjax._compiler.unrolling import unroll_short_noise
 
 PASSES = (
     expand_gammas,
