@@ -94,7 +94,7 @@ def assert_stays_on_the_device(text):
 
 
 def watch_slices(monkeypatch, watch):
-    """Call `watch(before, after)` with a tile's seeds, for each slice of an eager call's work."""
+    """Call `watch(before, after)` with glances at a tile, for each slice of an eager call."""
     slices = eager.slices
 
     def watched(*arguments):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mdjax
+from experiments.gpu.counting import gpu_counts
 from experiments.reporting import in_new_process, peak_megabytes, print_table, timed
 from experiments.speed.ordinary import ordinary
 from experiments.speed.small_jobs import params, quantile, releases, traced, waiting
@@ -179,7 +180,7 @@ def devices():
 def main():
     parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "waiting": waiting}
     parts |= {"traced": traced, "releases": releases, "quantile": quantile, "params": params}
-    parts |= {"scaling": scaling, "devices": devices}
+    parts |= {"scaling": scaling, "devices": devices, "gpu": gpu_counts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
     chosen = parser.parse_args().parts or list(parts)

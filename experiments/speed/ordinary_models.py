@@ -229,6 +229,51 @@ def ball_peer(rng):
     return x * x
 
 
+def cev(key):
+    def advance(price, key):
+        return jnp.maximum(price + 0.14 * price**0.7 * jr.normal(key), 0), None
+
+    return jnp.maximum(lax.scan(advance, 100.0, jr.split(key, 32))[0] - 100, 0)
+
+
+@compiled
+def cev_peer(rng):
+    price = 100.0
+    for _ in range(32):
+        price = max(price + 0.14 * price**0.7 * rng.standard_normal(), 0)
+    return max(price - 100, 0)
+
+
+def flight(key):
+    for_angles, for_lengths = jr.split(key)
+    angles, lengths = 2 * np.pi * jr.uniform(for_angles, (16,)), jr.normal(for_lengths, (16,))
+    return jnp.hypot((lengths * jnp.cos(angles)).sum(), (lengths * jnp.sin(angles)).sum())
+
+
+@compiled
+def flight_peer(rng):
+    x = y = 0.0
+    for _ in range(16):
+        angle, length = 2 * np.pi * rng.random(), rng.standard_normal()
+        x, y = x + length * np.cos(angle), y + length * np.sin(angle)
+    return np.hypot(x, y)
+
+
+def stable(key, alpha=1.7):
+    """A tail of the symmetric stable law, by Chambers, Mallows and Stuck's (1976) formula."""
+    for_angle, for_time = jr.split(key)
+    angle, time = np.pi * (jr.uniform(for_angle) - 0.5), jr.exponential(for_time)
+    scale = (jnp.cos((1 - alpha) * angle) / time) ** (1 / alpha - 1)
+    return scale * jnp.sin(alpha * angle) / jnp.cos(angle) ** (1 / alpha) > 2
+
+
+@compiled
+def stable_peer(rng):
+    alpha, angle, time = 1.7, np.pi * (rng.random() - 0.5), rng.standard_exponential()
+    scale = (np.cos((1 - alpha) * angle) / time) ** (1 / alpha - 1)
+    return 1.0 * (scale * np.sin(alpha * angle) / np.cos(angle) ** (1 / alpha) > 2)
+
+
 def sde():
     import diffrax
 
@@ -278,6 +323,9 @@ def cases():
         "barrier": Case(barrier, 3e-4, summed(barrier_peer)),
         "point in a ball": Case(ball, 1.5e-4, summed(ball_peer)),
         "claims, jax.random": Case(claims(jr), 0.008, summed(claims_peer)),
+        "CEV call": Case(cev, 0.02, summed(cev_peer)),
+        "random flight": Case(flight, 2e-3, summed(flight_peer)),
+        "stable tail": Case(stable, 1e-4, summed(stable_peer)),
         "diffrax SDE": Case(sde(), 6e-4),
         "network": Case(network(), 3e-4),
     }

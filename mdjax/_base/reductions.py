@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
 from mdjax._base.trees import array_module
 
-# How to combine two elements, the element that changes nothing, and the same along whole axes.
-_KINDS: dict[str, tuple[Callable[..., jax.Array], float, Callable[..., jax.Array]]] = {
-    "sum": (lax.add, 0.0, lax.reduce_sum),
-    "min": (lambda a, b: lax.select(b < a, b, a), np.inf, lax.reduce_min),
-    "max": (lambda a, b: lax.select(b > a, b, a), -np.inf, lax.reduce_max),
+# How to combine two elements, and the element that changes nothing.
+_KINDS: dict[str, tuple[Callable[..., jax.Array], float]] = {
+    "sum": (lax.add, 0.0),
+    "min": (lambda a, b: lax.select(b < a, b, a), np.inf),
+    "max": (lambda a, b: lax.select(b > a, b, a), -np.inf),
 }
 
 
@@ -24,7 +25,7 @@ def reduce_each(
     if array_module(arrays) is np:
         return [getattr(x, kind)(axes) for kind, x in zip(kinds, arrays, strict=True)]
     return lax.platform_dependent(
-        cpu=lambda: together(arrays, kinds, axes), default=lambda: apart(arrays, kinds, axes)
+        cpu=lambda: together(arrays, kinds, axes), default=lambda: stacked(arrays, kinds, axes)
     )
 
 
@@ -40,8 +41,12 @@ def together(
     return lax.reduce(list(arrays), starts, combine, axes)
 
 
-def apart(
+def stacked(
     arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
 ) -> list[jax.Array]:
-    """On a GPU, each operand of one reduction takes 4 kB or more of a block's 48."""
-    return [_KINDS[kind][2](x, axes) for kind, x in zip(kinds, arrays, strict=True)]
+    """As rows of one array: on a GPU, each operand of a reduction takes 4 kB of a block's 48."""
+    rows = jnp.stack([-x if kind == "min" else x for kind, x in zip(kinds, arrays, strict=True)])
+    sums, greatest = together([rows, rows], ["sum", "max"], tuple(axis + 1 for axis in axes))
+    return [
+        {"sum": sums, "max": greatest, "min": -greatest}[kind][i] for i, kind in enumerate(kinds)
+    ]

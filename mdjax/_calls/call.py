@@ -19,10 +19,13 @@ from mdjax._calls.points import read_params, trace_points
 from mdjax._calls.transients import warn_of_transient
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
+from mdjax._compiler.tiling import chains_to_fill_an_accelerator
 from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
 from mdjax._loop.cells import Cells
+from mdjax._loop.draws.sampler import Sampler
 from mdjax._model import Model
 from mdjax._results.base import Outcome
+from mdjax._run.devices import chosen_devices
 from mdjax._run.eager import run_eagerly
 from mdjax._run.job import Job
 from mdjax._run.traced import is_under_a_trace, run_traced
@@ -32,6 +35,9 @@ from mdjax._store.continuation import Earlier
 from mdjax._store.record import Stored
 from mdjax.rules._protocol import Rule
 from mdjax.statistics._subject import check_statistic, read_subject
+
+_UNDERUSED = 16  # times too few chains
+_TOLD_OF_FEW_CHAINS: set[Sampler] = set()
 
 
 def call(
@@ -111,6 +117,7 @@ class _Options(NamedTuple):
 
 def _run(job: Job, options: _Options) -> Stored:
     progress, checkpoint, resume, all_hosts = options
+    _warn_of_few_chains(job)
     if is_under_a_trace(job):
         if checkpoint is not None or resume is not None:
             raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
@@ -151,6 +158,20 @@ def _warn_of_code(models: list[TracedModel]) -> None:
         )
     if fault := next((model.fault for model in models if model.fault), None):
         _warn_of_fault(fault)
+
+
+def _warn_of_few_chains(job: Job) -> None:
+    if chosen_devices(all_hosts=False)[0].platform == "cpu":
+        return
+    for sampler in {point.sampler for point in job.points} - _TOLD_OF_FEW_CHAINS:
+        enough = chains_to_fill_an_accelerator(sampler.stages, job.n_seeds)
+        if sampler.chains * _UNDERUSED < enough:
+            _TOLD_OF_FEW_CHAINS.add(sampler)
+            warn(
+                "Each draw of this model waits for the one before, so with "
+                f"chains={sampler.chains} most of the accelerator is idle. "
+                f'Ask for chains={enough}, or call under jax.default_device("cpu").'
+            )
 
 
 def _warn_of_fault(fault: str) -> None:

@@ -32,7 +32,7 @@ from mdjax._compiler.program import (
 from mdjax._compiler.signatures import CALLS, without_debug_checks
 
 # XLA has fast forms of these powers, if it can see the exponent.
-_SIMPLE_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
+SIMPLE_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
 _PLACEMENTS = ("mesh_cast", "reshard", "sharding_constraint")
 _CONTROL_FLOW = ("cond", "scan", "while")
 
@@ -172,7 +172,7 @@ class Builder:
                 return self._constant(aval, atom.val, variable=True)
             # Numbers inside a nested jit are already fixed by that jit.
             variable = outermost and jnp.issubdtype(aval.dtype, jnp.floating)
-            variable = variable and not (is_exponent and atom.val in _SIMPLE_EXPONENTS)
+            variable = variable and not (is_exponent and atom.val in SIMPLE_EXPONENTS)
             return self._constant(aval, atom.val, variable=variable)
 
         for eqn in without_debug_checks(jaxpr):

@@ -15,6 +15,8 @@ from mdjax._compiler.signatures import is_partitionable
 _PARAMETERS = {
     "broadcast_in_dim": "broadcast_dimensions shape",
     "cond": "branches branches_platforms",
+    "dynamic_slice": "slice_sizes",
+    "dynamic_update_slice": "",
     "random_bits": "bit_width shape",
     "random_clone": "",
     "random_fold_in": "",
@@ -22,9 +24,6 @@ _PARAMETERS = {
     "random_split": "shape",
     "reshape": "dimensions new_sizes",
     "scan": "_split_transpose ft_in ft_out jaxpr length linear num_carry num_consts reverse unroll",
-    "scatter-add": (
-        "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
-    ),
     "slice": "limit_indices start_indices strides",
     "squeeze": "dimensions",
     "transpose": "permutation",
@@ -33,6 +32,10 @@ _PARAMETERS = {
 }
 _PARAMETERS |= dict.fromkeys(["cummax", "cummin", "cumprod", "cumsum"], "axis reverse")
 _PARAMETERS |= {f"reduce_{name}": "axes" for name in ("and", "max", "min", "or", "prod", "sum")}
+_PARAMETERS |= dict.fromkeys(
+    ["scatter", "scatter-add"],
+    "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr",
+)
 _ALLOWED = {name: frozenset(names.split()) for name, names in _PARAMETERS.items()}
 _WIDE = ("float64", "int64", "uint64", "complex128")
 
@@ -80,9 +83,18 @@ def has_own_settings(eqns: list[core.JaxprEqn]) -> bool:
 
 def is_hazardous(operations: Sequence[Operation | core.JaxprEqn]) -> bool:
     """Whether, on values that were never meant for them, they might not end or might raise."""
-    return any(
-        name in ("while", "as_written") or name.endswith("callback") for name, _ in walk(operations)
-    )
+    return any(_is_a_hazard(name) for name, _ in walk(operations))
+
+
+def needs_real_values(operations: Sequence[Operation]) -> bool:
+    """Whether some hazard is not a loop of our own, which can be told which draws to leave out."""
+    names = ["ours" if "bodies" in params else name for name, params in walk(operations)]
+    is_steered = any(name.startswith("unvmap") for name in names)  # by all draws, as equinox's are
+    return is_steered or any(map(_is_a_hazard, names))
+
+
+def _is_a_hazard(name: str) -> bool:
+    return name in ("while", "as_written") or name.endswith("callback")
 
 
 def defies_vmap(op: Operation, avals: list[Aval]) -> bool:

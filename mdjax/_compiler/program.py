@@ -23,10 +23,11 @@ Aval: TypeAlias = jax.core.ShapedArray | jax.ShapeDtypeStruct  # a shape and a d
 
 ELEMENTWISE = frozenset(
     """
-    abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos div eq
-    erf erf_inv erfc exp exp2 expm1 floor ge gt hash integer_pow is_finite le log log1p logistic lt
-    max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sqrt square stop_gradient sub tan tanh xor
+    abs acos add add_any and asin atan atan2 bitcast_convert_type cbrt ceil clamp
+    convert_element_type copy cos div eq erf erf_inv erfc exp exp2 expm1 floor ge gt hash
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
+    stop_gradient sub tan tanh xor
     """.split()
 )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from mdjax._compiler.program import ELEMENTWISE
 from mdjax._compiler.stages import Stages
 from mdjax._compiler.vectors.vector import Fence
 
@@ -20,7 +21,7 @@ class _Limits(NamedTuple):
 # A CPU wants chunks that stay in cache; an accelerator wants enough work to fill it.
 _CPU = _Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, chains=256)
 _ACCELERATOR = _Limits(
-    2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, chains=2**14
+    2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, chains=2**17
 )
 
 _SUMMING = 16  # elements computed for each component of a draw
@@ -31,7 +32,13 @@ _SHORT_CHUNK = 256
 _STRETCH_CHUNKS = 512  # Each slot of the power sums adds up so many in the draws' own precision.
 _MOST_POINTS = 32
 _BRIEF = 2**23  # in the units of `costs`
+_SHRINKING = 32  # from one of an accelerator's chunks to the next, since each is compiled
+_SMALL = 2**12  # draws, of which a smaller chunk would save nothing
+_UNROLLED_ROWS = 32  # of a recurrence on an accelerator, where each turn of a loop starts kernels
+_UNROLLED_OPERATIONS = 512
+_THREADS = 2**14  # that keep an accelerator busy
 _LONGEST_STRETCH = 2**30  # draws, which are counted in int32
+_FUSIBLE = ELEMENTWISE | {"broadcast_in_dim", "fence", "reshape", "squeeze"}
 
 
 class Tiling(NamedTuple):
@@ -42,6 +49,8 @@ class Tiling(NamedTuple):
     brief: int  # draws of a seed that take too little time to be worth waiting for, or sharing
     traced: bool  # the caller may vmap us, so inner loops need fixed lengths
     fence: Fence
+    smaller: tuple[int, ...] = ()  # chunks, for a stretch that would not fill half of a larger one
+    unroll: int = 1  # steps of a recurrence in one turn of its loop
 
 
 def choose_tiling(
@@ -88,9 +97,31 @@ def choose_tiling(
         limits.stretch_time // (time * chunk * points * seeds * own_chains),
         _LONGEST_STRETCH // (chunk * max(chains, workers)),
     )
-    fence: Fence = "branch" if traced else "barrier"
     brief = _BRIEF // (time * points * seeds)
-    return Tiling(points, seeds, chunk, max(stretch, 1), brief, traced, fence if on_cpu else None)
+    tiling = Tiling(points, seeds, chunk, max(stretch, 1), brief, traced, fence=None)
+    if on_cpu:
+        return tiling._replace(fence="branch" if traced else "barrier")
+    return tiling._replace(smaller=_smaller(chunk, seeds * own_chains), unroll=_unroll(stages))
+
+
+def chains_to_fill_an_accelerator(stages: Stages, seeds: int) -> int:
+    """For each seed. Only a recurrence needs more than one."""
+    threads = seeds * max(stages.costs["serial"].widest, 1)
+    return _floor_to_power_of_two(_THREADS // threads) if stages.serial else 1
+
+
+def _smaller(chunk: int, lanes: int) -> tuple[int, ...]:
+    if chunk == 1 or chunk * lanes <= _SMALL:
+        return ()
+    following = _floor_to_power_of_two(max(chunk // _SHRINKING, _SMALL // 4 // lanes))
+    return (following, *_smaller(following, lanes))
+
+
+def _unroll(stages: Stages) -> int:
+    """XLA can fuse successive steps only if each lane keeps to itself."""
+    if not stages.serial or any(op.name not in _FUSIBLE for op in stages.serial):
+        return 1
+    return _floor_to_power_of_two(min(_UNROLLED_OPERATIONS // len(stages.serial), _UNROLLED_ROWS))
 
 
 def _floor_to_power_of_two(n: int) -> int:

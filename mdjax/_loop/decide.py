@@ -23,6 +23,8 @@ from mdjax._loop.stretch import Request, Stretch, Verdict
 from mdjax.rules._protocol import Final, Rule
 from mdjax.statistics._around import Around
 
+_SLACK = 1 / 4  # of the draws so far, for which a seed may idle in one turn to save others
+
 
 class Pace(NamedTuple):
     """Lengths of a seed's stretch, in draws."""
@@ -52,7 +54,7 @@ def decide(
     of_one_seed = functools.partial(_decide, rule, fence, criteria, pace)
     ledger, cells, request, verdict = for_each_row(of_one_seed, *rows)
     if side_by_side > 1:
-        request = request._replace(size=_evened(request.size.reshape(-1, side_by_side), pace))
+        request = request._replace(size=_evened(request, side_by_side, pace))
     return ledger, cells, request, verdict
 
 
@@ -144,8 +146,10 @@ def _request(
     )
 
 
-def _evened(sizes: Int[Array, "groups side_by_side"], pace: Pace) -> Int[Array, " seeds"]:
-    """Up to where the soonest of a group ends its batch, so that few idle."""
+def _evened(request: Request, side_by_side: int, pace: Pace) -> Int[Array, " seeds"]:
+    """Sizes up to where the soonest of a group ends its batch, so that few idle."""
+    sizes, before = (x.reshape(-1, side_by_side) for x in (request.size, request.before))
     soonest = jnp.where(sizes > 0, sizes, pace.longest).min(1, keepdims=True)
-    chunks = jax.lax.div(soonest + pace.chunk - 1, pace.chunk)
-    return jnp.minimum(sizes, jnp.maximum(chunks * pace.chunk, pace.shortest)).ravel()
+    shortest = jnp.minimum(_SLACK * before.max(1, keepdims=True), pace.shortest).astype(np.int32)
+    chunks = jax.lax.div(jnp.maximum(soonest, shortest) + pace.chunk - 1, pace.chunk)
+    return jnp.minimum(sizes, chunks * pace.chunk).ravel()

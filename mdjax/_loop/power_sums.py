@@ -91,12 +91,16 @@ class PowerSums(NamedTuple):
         high = jnp.where(other.high > self.high, other.high, self.high)
         return PowerSums(low, high, *jax.tree.map(jnp.add, self[2:], other[2:]))
 
-    def total(self, axes: tuple[int, ...]) -> PowerSums:
-        """Combine the slots along these axes. Sums that nobody asked for become 0."""
+    def reduced(self, axes: tuple[int, ...]) -> PowerSums:
+        """Combine the slots along these axes."""
         arrays, structure = jax.tree.flatten(self)
-        xp, kinds = array_module(arrays), ["min", "max", *["sum"] * (len(arrays) - 2)]
-        totals = jax.tree.unflatten(structure, reduce_each(arrays, kinds, axes))
-        zeros = xp.zeros_like(totals.low)
+        kinds = ["min", "max", *["sum"] * (len(arrays) - 2)]
+        return jax.tree.unflatten(structure, reduce_each(arrays, kinds, axes))
+
+    def total(self, axes: tuple[int, ...]) -> PowerSums:
+        """Likewise, and sums that nobody asked for become 0."""
+        totals = self.reduced(axes)
+        zeros = array_module(totals).zeros_like(totals.low)
         return PowerSums(*(zeros if x is None else x for x in totals))
 
     @property

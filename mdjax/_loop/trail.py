@@ -15,6 +15,7 @@ from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 _DOUBLINGS = 24
 _SHORT = 8  # rows, as in a sweep, where writing at an index would be a scatter
+_SMALL = 2**10  # elements, which one kernel rewrites for less than three would cost
 
 
 class Trail(NamedTuple):
@@ -54,7 +55,7 @@ def with_row(
     table: Float[Array, "rows columns components"], index: Int[Array, ""], row: list[Array]
 ) -> Float[Array, "rows columns components"]:
     """Unchanged, if the index lies outside it."""
-    if len(table) <= _SHORT:
+    if len(table) <= _SHORT or table.size <= _SMALL:
         here = jnp.arange(len(table), dtype=np.int32) == index
         return jnp.where(here[:, None, None], jnp.stack(row), table)
     place: Any = {"index": index, "axis": 0, "allow_negative_indices": False}

@@ -11,14 +11,13 @@ import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.status import Status
-from mdjax._loop.loop import Tile
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.devices import Devices, Placement, chosen_devices, thread_count
 from mdjax._run.hosts import require_one_call
 from mdjax._run.job import Job
 from mdjax._run.points import groups_of
 from mdjax._run.progress import showing_progress
-from mdjax._run.slices import Running, advance, launch
+from mdjax._run.slices import Glance, Running, advance, launch
 from mdjax._run.state import Place, RunState
 from mdjax._run.team import team_size
 from mdjax._run.threads import Threads
@@ -58,7 +57,7 @@ def run_eagerly(
             for before, after in slices(job, state, devices, threads):
                 show(before, after)
                 if checkpoint:
-                    batches += int((after.path.ledger.batch.t - before.path.ledger.batch.t).sum())
+                    batches += int((after.batches - before.batches).sum())
                     checkpoint.update(batches, state.snapshot)
 
     outcome = state.snapshot()
@@ -69,8 +68,8 @@ def run_eagerly(
 
 def slices(
     job: Job, state: RunState, devices: Devices, threads: Threads
-) -> Iterator[tuple[Tile, Tile]]:
-    """Do all the work, yielding a tile as it was before and after each slice of it."""
+) -> Iterator[tuple[Glance, Glance]]:
+    """Do all the work, yielding a glance at a tile before and after each slice of it."""
     for points in groups_of(job.points):
         arrangement = Arrangement.of(job, points, devices)
         may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1
@@ -87,12 +86,12 @@ def _slices(
     arrangement: Arrangement,
     threads: Threads,
     most_turns: float,
-) -> Iterator[tuple[Tile, Tile]]:
+) -> Iterator[tuple[Glance, Glance]]:
     waiting = state.places(points, arrangement.shape, arrangement.tiles)
-    pending: dict[futures.Future[tuple[Running, Tile]], tuple[Place, Tile]] = {}
+    pending: dict[futures.Future[tuple[Running, Glance]], tuple[Place, Glance]] = {}
 
-    def submit(place: Place, running: Running, tile: Tile) -> None:
-        pending[threads.submit(advance, arrangement, running, most_turns)] = place, tile
+    def submit(place: Place, running: Running, glance: Glance) -> None:
+        pending[threads.submit(advance, arrangement, running, most_turns)] = place, glance
 
     while True:
         while len(pending) < arrangement.tiles and (place := next(waiting, None)):
@@ -101,11 +100,13 @@ def _slices(
         if not pending:
             return
         done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done.pop()
-        (place, before), (running, tile) = pending.pop(done), done.result()
-        if tile.cells.open.any() and running.turns < most_turns:
-            submit(place, running, tile)
-        state.store(place, tile)
-        yield before, tile
+        (place, before), (running, after) = pending.pop(done), done.result()
+        state.under_way[place] = running.on_host
+        if after.cells.open.any() and running.turns < most_turns:
+            submit(place, running, after)
+        else:
+            state.store(place)
+        yield before, after
 
 
 def _opening(job: Job, state: RunState, point: int, devices: Devices, threads: Threads) -> Array:
@@ -115,7 +116,7 @@ def _opening(job: Job, state: RunState, point: int, devices: Devices, threads: T
     place = Place((point,), range(1), arrangement.shape)
     blank = state.blank_tile(place)
     blank.cells.status[0] = Status.RUNNING
-    running, tile = launch(job, place.points, arrangement, threads, blank, lambda _: None)
-    while tile.cells.open.any() and tile.path.ledger.batch.t[0] < opening_batches(job.task.rule):
-        running, tile = threads.submit(advance, arrangement, running, running.turns + 1).result()
-    return tile.path.ledger.history[0]
+    running, seen = launch(job, place.points, arrangement, threads, blank, lambda _: None)
+    while seen.cells.open.any() and seen.batches[0] < opening_batches(job.task.rule):
+        running, seen = threads.submit(advance, arrangement, running, running.turns + 1).result()
+    return running.on_host().path.ledger.history[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -57,8 +58,16 @@ class Packed(tuple[Array, ...]):
         """Unpacked, from this host's devices."""
         return type(self)(*map(np.asarray, self)).unpack()
 
+    def read(self, pick: Callable[[Any], PyTree]) -> PyTree:
+        """The part that `pick` takes, on the host. The other buffers stay where they are."""
+        return jax.tree.map(
+            lambda entry: _leaf(np.asarray(self[entry.buffer]), entry),
+            pick(self.structure.unflatten(self.entries)),
+            is_leaf=lambda x: isinstance(x, _Entry),
+        )
+
     def field(self, name: str) -> np.ndarray:
-        """One of them alone."""
+        """The same for one leaf, in less time."""
         entry = getattr(self.structure.unflatten(self.entries), name)
         return _leaf(np.asarray(self[entry.buffer]), entry)
 

@@ -12,8 +12,8 @@ from mdjax._base.progress import is_shown, progress_bar
 from mdjax._base.status import Status
 from mdjax._loop.cells import Cells
 from mdjax._loop.ledger import Phase
-from mdjax._loop.loop import Tile
 from mdjax._run.job import Job
+from mdjax._run.slices import Glance
 
 _FEWEST_BATCHES = 8  # behind a forecast
 
@@ -21,14 +21,14 @@ _FEWEST_BATCHES = 8  # behind a forecast
 @contextlib.contextmanager
 def showing_progress(
     progress: bool | None, job: Job, cells: Cells
-) -> Iterator[Callable[[Tile, Tile], None]]:
-    """Gives a function to call with a tile as it was before and after each slice."""
+) -> Iterator[Callable[[Glance, Glance], None]]:
+    """Gives a function to call with a glance at a tile before and after each slice."""
     if not is_shown(progress):
         yield lambda before, after: None
         return
     total, done = cells.status.size, int((~cells.open).sum())
 
-    def show(before: Tile, after: Tile) -> None:
+    def show(before: Glance, after: Glance) -> None:
         nonlocal done
         done += int(before.cells.open.sum() - after.cells.open.sum())
         _show(bar, job, after, cells_done=done)
@@ -39,11 +39,11 @@ def showing_progress(
         yield show
 
 
-def _show(bar: Any, job: Job, tile: Tile, *, cells_done: int) -> None:
+def _show(bar: Any, job: Job, tile: Glance, *, cells_done: int) -> None:
     """The widest half-width that is still open; for one estimate, also the draws foreseen."""
-    cells, ledger, rule, settings = tile.cells, tile.path.ledger, job.task.rule, job.task.settings
-    main = np.array([rule.batches.ends[t] for t in ledger.batch.t], float)[:, None]
-    position = (ledger.position.to_numpy() * (ledger.phase != Phase.BETWEEN))[:, None]
+    cells, rule, settings = tile.cells, job.task.rule, job.task.settings
+    main = np.array([rule.batches.ends[t] for t in tile.batches], float)[:, None]
+    position = (tile.position.to_numpy() * (tile.phase != Phase.BETWEEN))[:, None]
     finishing, n_final = cells.has(Status.FINISHING), cells.n_final.to_numpy()
 
     # The half-width of a cell that is finishing is the one that it will end with.
@@ -58,7 +58,7 @@ def _show(bar: Any, job: Job, tile: Tile, *, cells_done: int) -> None:
 
     drawn = (main + position)[0, 0] if cells.open[0, 0] else cells.n_samples.to_numpy()[0, 0]
     foreseen = np.where(finishing, main + n_final, np.where(cells.open, cells.n_needed, drawn))
-    is_early = cells.has(Status.RUNNING)[0, 0] and ledger.batch.t[0] < _FEWEST_BATCHES
+    is_early = cells.has(Status.RUNNING)[0, 0] and tile.batches[0] < _FEWEST_BATCHES
     known = np.isfinite(foreseen[0, 0]) and not is_early
     bar.total = int(np.clip(float(foreseen[0, 0]), drawn, settings.max_samples)) if known else None
     bar.update(int(drawn) - bar.n)

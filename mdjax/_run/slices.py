@@ -5,16 +5,19 @@ from __future__ import annotations
 import itertools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from mdjax._base.arrays import Array, Int
+from mdjax._base.count import Count
 from mdjax._base.progress import SLICE_SECONDS
+from mdjax._loop.cells import Cells
 from mdjax._loop.loop import Steps, Tile, turn
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.job import Job
-from mdjax._run.packing import pack, unpack
+from mdjax._run.packing import Packed, pack, unpack
 from mdjax._run.steps import steps_by_name
 from mdjax._run.team import Team
 from mdjax._run.threads import Threads
@@ -28,7 +31,26 @@ class Running(NamedTuple):
     steps: Steps
     brief_steps: Steps  # for a stretch that is not worth sharing
     packed: Tile
+    gathered: Tile | None = None  # the same, on this host, if it lies on several
     turns: int = 0
+
+    def on_host(self) -> Tile:
+        return unpack(jax.tree.map(np.asarray, self.gathered or self.packed))
+
+
+class Glance(NamedTuple):
+    """All that the host reads of a tile between two slices. The rest stays on its devices."""
+
+    cells: Cells
+    batches: Int[Array, " seeds"]
+    phase: Int[Array, " seeds"]
+    position: Count
+
+    @staticmethod
+    def of(tile: Tile) -> Glance:
+        """Of a packed tile that this host can read."""
+        cells, ledger = cast(Packed, tile.cells), cast(Packed, tile.path.ledger)
+        return Glance(cells.on_host(), *ledger.read(lambda x: (x.batch.t, x.phase, x.position)))
 
 
 def launch(
@@ -38,8 +60,8 @@ def launch(
     threads: Threads,
     blank: Tile,
     restore: Callable[[Tile], None],
-) -> tuple[Running, Tile]:
-    """A blank tile of these points, after their `start` and then `restore`. Also on the host."""
+) -> tuple[Running, Glance]:
+    """A blank tile of these points, after their `start` and then `restore`."""
     _, placement, everywhere, workers, _ = arrangement
     named = steps_by_name(job, points, arrangement, blank)
     steps = brief_steps = Steps(*(named.get(name, _unchanged) for name in Steps._fields))
@@ -53,14 +75,15 @@ def launch(
         chains = threads.submit(lambda: placement.fetch(start(origin, chains))).result()
         tile = tile._replace(path=tile.path._replace(chains=jax.tree.map(np.array, chains)))
     restore(tile)
-    packed = Tile(origin, *placement.split(pack(tile[1:]), once=True))
-    return Running(steps, brief_steps, packed), tile
+    packed = Tile(origin, *pack(tile[1:]))
+    placed = Tile(origin, *placement.split(packed[1:], once=True))
+    return Running(steps, brief_steps, placed), Glance.of(packed)
 
 
 def advance(
     arrangement: Arrangement, running: Running, most_turns: float = np.inf
-) -> tuple[Running, Tile]:
-    """One slice of turns. Also returns the tile as it then is, on the host."""
+) -> tuple[Running, Glance]:
+    """One slice of turns."""
     tile, placement, brief = running.packed, arrangement.placement, arrangement.tiling.brief
     in_lockstep, deadline = arrangement.everywhere.spans_hosts, time.monotonic() + SLICE_SECONDS
 
@@ -78,7 +101,11 @@ def advance(
         late = turns % _SLICE_TURNS == 0 if in_lockstep else time.monotonic() > deadline
         if late or size == 0 or turns >= most_turns:
             break
-    return running._replace(packed=tile, turns=turns), unpack(placement.fetch(tile))
+    # Hosts gather together, but each chooses by its own clock when to write a checkpoint.
+    gathered = placement.fetch(tile) if placement.spans_hosts else None
+    return running._replace(packed=tile, gathered=gathered, turns=turns), Glance.of(
+        gathered or tile
+    )
 
 
 def _unchanged(first: Any, *_: Any) -> Any:

@@ -55,6 +55,7 @@ class RunState:
         size += job.n_seeds * len(job.points) * byte_size(job.task.ledger)
         self._keeps_finished = job.is_single or size <= _KEPT_BYTES
         self._held: list[dict[int, Held]] = [{} for _ in job.points]  # by their tile's first seed
+        self.under_way: dict[Place, Callable[[], Tile]] = {}  # tiles that are newer on a device
 
     def go_on_from(
         self, point: int, earlier: Earlier, *, same_grid: bool, opening: Callable[[], Array]
@@ -112,7 +113,9 @@ class RunState:
             if held := self._held[point].get(place.seeds.start):
                 put(tile.path, rows[held.seeds - place.seeds.start], held.paths)
 
-    def store(self, place: Place, tile: Tile) -> None:
+    def store(self, place: Place) -> None:
+        """Fetch a tile that was under way."""
+        tile = self.under_way.pop(place)()
         put(self.cells, place.region, take(tile.cells, place.rows))
         is_kept = self._keeps_finished or tile.cells.open.any()
         seeds, first = np.array(place.seeds, np.int64), place.seeds.start
@@ -128,6 +131,8 @@ class RunState:
                 self._held[point].pop(first, None)
 
     def snapshot(self) -> Stored:
+        for place in [*self.under_way]:
+            self.store(place)
         held, path = [*map(self._all_held, range(len(self._held)))], None
         if self._job.is_single:
             path = take(held[0].paths, 0) if len(held[0].seeds) else self._blank[0]

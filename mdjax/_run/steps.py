@@ -12,6 +12,7 @@ from mdjax._compiler import copies
 from mdjax._compiler.analyses.costs import cost_of
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing.models import Parameters, TracedModel
+from mdjax._compiler.vectors.vector import Fence
 from mdjax._loop.blocks import weigh
 from mdjax._loop.decide import Pace, decide
 from mdjax._loop.draws.chains import Carrier, Moved, carry, start
@@ -129,15 +130,16 @@ def executables_of_rule(
     stretch = repeat(Stretch.empty(take(ledger.details, 0), components), seeds)
     effort = Effort.QUICK if byte_size(cells) <= _FEW_BYTES else Effort.BRISK
     types = types_of((numbers, pack((origin, ledger, cells, request, stretch))))
-    executables = {"decide": compiled(_decide, (rule, side_by_side), types, placement, effort)}
+    static = rule, side_by_side, "barrier" if placement.devices[0].platform == "cpu" else None
+    executables = {"decide": compiled(_decide, static, types, placement, effort)}
     if passes is not None:
         types = types_of(((), (passes, *pack((cells, request)), passes.main, _no_verdict(tile))))
         executables["weigh"] = compiled(weigh, (), types, placement, effort)
     return executables
 
 
-def _decide(rule: Rule, side_by_side: int, numbers: Packed, *rows: Any) -> PyTree:
-    return decide(rule, side_by_side, "barrier", *take(numbers.unpack(), 0), *rows)
+def _decide(rule: Rule, side_by_side: int, fence: Fence, numbers: Packed, *rows: Any) -> PyTree:
+    return decide(rule, side_by_side, fence, *take(numbers.unpack(), 0), *rows)
 
 
 def _no_verdict(tile: Tile) -> PyTree:

@@ -68,7 +68,7 @@ def test_a_count_leaves_jit_exact_and_acts_as_a_number_inside():
     assert halved[1] == 2
 
 
-@pytest.mark.parametrize("reduce", [reductions.together, reductions.apart])
+@pytest.mark.parametrize("reduce", [reductions.together, reductions.stacked])
 def test_both_ways_to_reduce_agree_with_numpy(reduce):
     x = np.random.default_rng(0).standard_normal((3, 2, 5, 4, 7), "f4")
     totals = reduce(list(x), ["min", "sum", "max"], (1, 3))

@@ -15,6 +15,8 @@ from mdjax._compiler import passes
 from mdjax._compiler.builder import trace
 from mdjax._compiler.passes.generator import over_words
 from mdjax._compiler.program import walk
+from mdjax._compiler.stages import stages_of
+from mdjax._compiler.tracing.models import trace_model
 from mdjax._compiler.vectors import interpreter
 from mdjax._compiler.vectors.vector import Vector
 from tests.support import KEY, keys_of
@@ -27,7 +29,9 @@ def traced(sample):
 
 
 def names(program):
-    return collections.Counter(name for name, _ in walk(program.operations))
+    found = [*walk(program.operations)]
+    formulas = ["formula" for name, params in found if params == {"name": name}]
+    return collections.Counter([name for name, _ in found] + formulas)
 
 
 def expected(sample, keys):
@@ -61,15 +65,18 @@ def busy(key):
         return x * z[0] + z[1] * z[0], x
 
     x, path = lax.scan(turn, jr.gamma(a, 0.7), jr.split(b, 4))
+    x = jnp.where(jr.bernoulli(key), x, jr.gamma(key, 2.0))
     return jnp.stack([x, path.sum(), jr.loggamma(c, jnp.array([0.1, 3.0])).sum()])
 
 
 EFFECTS = {
     "expand_gammas": lambda before, after: before["random_gamma"] > after["random_gamma"] == 0,
+    "branch_round_loops": lambda before, after: after["switch"] == before["switch"] + 1,
     "dissolve_splits": lambda before, after: after["random_split"] < before["random_split"],
     "over_words": lambda before, after: after["words_to_key"] == 1,
     "expand_generator": lambda _, after: not any("key" in n or "random" in n for n in after),
     "unroll_short_noise": lambda before, after: after["hash"] > before["hash"],
+    "vectorise_functions": lambda before, after: after["formula"] > before["formula"] == 0,
     "add_fences": lambda before, after: after["fence"] > before["fence"] == 0,
 }
 
@@ -196,3 +203,59 @@ def test_our_samplers_keep_their_draws_under_the_users_vmap():
 
     keys = keys_of(KEY, 0, 32)
     np.testing.assert_allclose(all_at_once(sample, keys), expected(sample, keys), rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [64, 2048])
+def test_a_loop_whose_result_is_not_chosen_does_not_run(size):
+    def sample(key):
+        rate = jr.normal(key)
+        grown = lax.while_loop(lambda x: x < 3, lambda x: x + jnp.sign(rate), 0.5)  # or never ends
+        return lax.select(rate > 0, grown, rate)
+
+    keys = keys_of(KEY, 0, size)
+    rates = jax.vmap(jr.normal)(keys)
+    np.testing.assert_allclose(all_at_once(sample, keys), np.where(rates > 0, 3.5, rates), 1e-5)
+
+
+def test_a_loop_on_the_key_alone_stays_out_of_the_recurrence():
+    def step(key, x):
+        return jnp.where(x > 1, jr.gamma(key, 2.0), x), x + jr.normal(key)
+
+    code = trace_model(mdjax.Model(step, 0.0)).code
+    stages = stages_of(code.step, conditional=False, partitionable=True)
+    assert "while" not in {name for name, _ in walk(stages.serial)}
+
+
+def test_a_costly_branch_that_few_draws_take_or_none():
+    def sample(key):
+        def costly():
+            return jr.normal(key, (4,)).sum()
+
+        return sum(lax.cond(jr.uniform(key) < p, costly, lambda: 1.0) for p in (0.0, 0.001))
+
+    keys = keys_of(KEY, 0, 4096)
+    draws = expected(sample, keys)
+    assert 0 < (draws != 2).sum() < 20
+    np.testing.assert_allclose(all_at_once(sample, keys), draws, atol=1e-5)
+
+
+def test_a_row_of_a_short_array_at_a_random_place():
+    def sample(key):
+        x, i = jr.uniform(key, (5, 2)).at[1, 1].set(np.nan), jr.randint(key, (), -8, 8)
+        row = -x[0]
+        written = [x.at[i].set(row, mode=mode) for mode in ("drop", "clip")]
+        written += [lax.dynamic_update_index_in_dim(x, row, i, 0), x.at[i].apply(jnp.negative)]
+        return jnp.concatenate([*written, x[i][None], x[:, 0].at[i].set(x[:, 1][i])[:2][None]])
+
+    keys = keys_of(KEY, 0, 256)
+    np.testing.assert_array_equal(all_at_once(sample, keys), expected(sample, keys))
+
+
+def test_gamma_redraws_a_normal_as_jax_does():
+    """At a shape of 1, one normal in 140 is redrawn, and one attempt in 21 is rejected."""
+
+    def sample(key):
+        return jr.gamma(key, 1.0)
+
+    keys = keys_of(KEY, 0, 4096)
+    np.testing.assert_allclose(all_at_once(sample, keys), expected(sample, keys), 1e-3, 1e-6)

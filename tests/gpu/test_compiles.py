@@ -12,7 +12,8 @@ import optax
 import pytest
 
 import mdjax
-from experiments.gpu import cases, compiling
+from experiments.gpu import cases, compiling, counting
+from experiments.gpu.kernels import Body
 from experiments.gpu.targets import absent_gpus
 from mdjax._base import reductions
 from mdjax._base.trees import byte_size, float_dtype
@@ -75,6 +76,24 @@ def test_the_cases_hold_every_rule_model_and_statistic():
     source = inspect.getsource(cases) + inspect.getsource(cases.paper)
     for module in (mdjax.rules, mdjax.models, mdjax.statistics):
         assert [name for name in module.__all__ if f"{name}(" not in source] == []
+
+
+@on_every_jax
+def test_a_scalar_recurrence_takes_under_a_kernel_for_four_steps():
+    *_, step = counting.kernels(counting.CALLS["ARCH, 16,384 chains"], absent_gpus("A100"))
+    assert 0 < step < 1 / 4
+
+
+@pytest.mark.parametrize(("name", "most"), [("call option", 33), ("quantile", 58)])
+def test_a_turn_takes_no_more_kernels_than_the_docs_say(name, most):
+    """With a tenth to spare."""
+    turn, *_ = counting.kernels(counting.CALLS[name], absent_gpus("A100"))
+    assert most / 2 < turn <= most
+
+
+def test_a_running_sum_is_no_loop():
+    programs = compiling.eager_call(CALLS["shortfall"], absent_gpus("A100"))
+    assert len(Body.of(programs["draw"]).nest()) == 1  # the one over chunks
 
 
 WEIGHTS = byte_size(cases.network())

@@ -27,7 +27,7 @@ def batches_drawn(monkeypatch):
     drawn = []
 
     def count(before, after):
-        drawn[-1] += (after.path.ledger.batch.t - before.path.ledger.batch.t).sum()
+        drawn[-1] += (after.batches - before.batches).sum()
 
     watch_slices(monkeypatch, count)
     monkeypatch.setattr(

@@ -114,7 +114,7 @@ def test_a_checkpoint_over_params_continues(version, tmp_path):
 def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
     stored, drawn = mdjax.load(SAMPLES / f"{name}.npz"), []
     assert stored.value == pytest.approx(samples.estimate(name).value, rel=1e-3)
-    watch_slices(monkeypatch, lambda before, _: drawn.append(before.path.ledger.batch.t[0]))
+    watch_slices(monkeypatch, lambda before, _: drawn.append(before.batches[0]))
     resumed = samples.estimate(name, tighter=3, resume=stored)
     assert min(drawn) == stored.tau
     direct = samples.estimate(name, tighter=3)

@@ -13,7 +13,10 @@ from mdjax._compiler.program import Aval, Operation, Program, avals_of
 OPAQUE_SAMPLERS = ("random_binomial", "random_gamma", "random_poisson")
 # For each element of the result, in vectorised additions.
 COSTS = {"hash": 100, "erf_inv": 60, "sort": 500} | dict.fromkeys(
-    "atan2 cos erf erfc exp exp2 expm1 gather log log1p logistic pow scatter sin tan tanh".split(),
+    """
+    acos asin atan atan2 cbrt cos erf erfc exp exp2 expm1 gather log log1p logistic pow scatter sin
+    tan tanh
+    """.split(),
     24,
 )
 COSTS |= dict.fromkeys(OPAQUE_SAMPLERS, 20_000)

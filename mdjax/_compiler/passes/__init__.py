@@ -1,6 +1,8 @@
 """The rewrites that a step goes through. None of them changes its draws."""
 
+from mdjax._compiler.passes.branches import branch_round_loops
 from mdjax._compiler.passes.callbacks import protect_wide_callbacks
+from mdjax._compiler.passes.elementary import vectorise_functions
 from mdjax._compiler.passes.fences import add_fences
 from mdjax._compiler.passes.gammas import expand_gammas
 from mdjax._compiler.passes.generator import expand_generator, over_words
@@ -10,10 +12,12 @@ from mdjax._compiler.program import Program
 
 PASSES = (
     expand_gammas,
+    branch_round_loops,
     dissolve_splits,
     over_words,
     expand_generator,
     unroll_short_noise,
+    vectorise_functions,
     add_fences,
 )
 
@@ -26,7 +30,7 @@ def optimise(step: Program, *, partitionable: bool) -> Program:
     """
     step = protect_wide_callbacks(step)
     if not partitionable:
-        return add_fences(over_words(step))
+        return add_fences(vectorise_functions(over_words(step)))
     for change in PASSES:
         step = change(step)
     return step

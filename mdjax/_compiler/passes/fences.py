@@ -10,6 +10,7 @@ from collections import defaultdict
 
 from mdjax._compiler.analyses.costs import COSTS
 from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
+from mdjax._compiler.passes.elementary import FORMULAS
 from mdjax._compiler.program import ELEMENTWISE, Operation, Program, Slot
 
 _WORTH_STORING = 24  # arithmetic operations behind a value
@@ -43,8 +44,8 @@ def add_fences(program: Program, *, is_body: bool = False) -> Program:
             return False
         if first is None:
             return not is_body  # A loop may read its body's results again.
-        # A hash and erf_inv together are too long a chain for a core to overlap two draws.
-        return first.name in _SAME_ELEMENTS - {"erf_inv"} and fits(first, op.outputs[0])
+        # XLA cuts a formula at its divisions, and each piece would compute the argument again.
+        return first.name in _SAME_ELEMENTS - FORMULAS.keys() and fits(first, op.outputs[0])
 
     def rule(builder: Builder, op: Operation) -> Slots | None:
         if op.name not in _SAME_ELEMENTS:

@@ -7,6 +7,7 @@ and Tsang 2000) on the same keys, as ordinary loops that the later passes can ve
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,6 @@ from jax import random as jr
 from mdjax._base.threefry import is_standard
 from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
 from mdjax._compiler.program import Operation, Program
-
-_Triple = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def expand_gammas(program: Program) -> Program:
@@ -38,30 +37,37 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
     return builder.emit(variates, *op.inputs) if builder.avals[op.outputs[0]].size else None
 
 
+class _Attempt(NamedTuple):
+    key: jax.Array  # the parent of this attempt's keys
+    for_normal: jax.Array
+    root: jax.Array  # the cube root of variate / d. If it is not positive, the normal is redrawn.
+    rejected: jax.Array
+
+
 def _variate(key: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
+    """JAX's two nested loops as one, which hashes a key only once it is needed."""
     small, dtype = ~(shape >= 1), shape.dtype
     d = jnp.where(small, shape + 1, shape) - 1 / 3
     slope = (1 / 3) / jnp.sqrt(d)
 
-    def propose(state: _Triple) -> _Triple:
-        key, use = jr.split(state[0])
-        z = jr.normal(use, dtype=dtype)
-        return key, z, 1 + z * slope
-
-    def attempt(state: _Triple) -> _Triple:
-        key, for_normal, for_uniform = jr.split(state[0], 3)
-        nothing = jnp.zeros_like(d)
-        _, z, root = lax.while_loop(lambda s: s[2] <= 0, propose, (for_normal, nothing, nothing))
-        u, square, cube = jr.uniform(for_uniform, dtype=dtype), z * z, root * root * root
-        past_squeeze = u >= 1 - 0.0331 * (square * square)
+    def attempt(last: _Attempt) -> _Attempt:
+        again = last.root <= 0
+        key = lax.select(again, last.key, jr.fold_in(last.key, 0))
+        for_normal = jr.fold_in(lax.select(again, last.for_normal, key), ~again)
+        z = jr.normal(jr.fold_in(for_normal, 1), dtype=dtype)
+        u, root, square = jr.uniform(jr.fold_in(key, 2), dtype=dtype), 1 + z * slope, z * z
+        past_squeeze, cube = u >= 1 - 0.0331 * (square * square), root * root * root
         rejected = past_squeeze & (jnp.log(u) >= square / 2 + d * (1 - cube + jnp.log(cube)))
-        return key, cube, rejected
+        return _Attempt(key, for_normal, root, rejected | (root <= 0))
 
-    key, for_boost = jr.split(key)
-    start = (key, jnp.ones_like(d), jnp.asarray(True))
-    cube = lax.while_loop(lambda state: state[2], attempt, start)[1]
-    # A shape below 1 is raised by 1, and the variate scaled by a uniform to the power 1 / shape.
-    if in_logs:
-        drop = jr.exponential(for_boost, dtype=dtype)
-        return jnp.log(d) + jnp.log(cube) - jnp.where(small & (drop > 0), drop * (1 / shape), 0)
-    return d * cube * jnp.where(small, (1 - jr.uniform(for_boost, dtype=dtype)) ** (1 / shape), 1)
+    def boost() -> jax.Array:
+        """A shape below 1 is raised by 1, and the variate scaled by a uniform ** (1 / shape)."""
+        if not in_logs:
+            return (1 - jr.uniform(jr.fold_in(key, 1), dtype=dtype)) ** (1 / shape)
+        drop = jr.exponential(jr.fold_in(key, 1), dtype=dtype)
+        return -jnp.where(drop > 0, drop * (1 / shape), 0)
+
+    start = _Attempt(key, key, jnp.ones((), dtype), jnp.asarray(True))
+    root = lax.while_loop(lambda last: last.rejected, attempt, start).root
+    cube, factor = root * root * root, lax.cond(small, boost, lambda: jnp.full_like(d, not in_logs))
+    return jnp.log(d) + jnp.log(cube) + factor if in_logs else d * cube * factor

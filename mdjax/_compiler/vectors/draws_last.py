@@ -42,7 +42,10 @@ def apply(
         return op(*operands)
     is_running = op.name in _RUNNING and x.dtype.itemsize >= 4  # Narrow types add up wider in XLA.
     if is_running and x.size >= _WIDE_ROW * x.shape[params["axis"]] > 0:
-        return [_running(_RUNNING[op.name], x, params["axis"], reverse=params["reverse"])]
+        return vector.by_platform(
+            cpu=lambda: [_running(_RUNNING[op.name], x, params["axis"], reverse=params["reverse"])],
+            default=lambda: op(x),
+        )
     return None
 
 

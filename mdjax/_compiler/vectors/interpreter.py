@@ -12,15 +12,18 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array, Bool, Int
+from mdjax._compiler.analyses.costs import cost_of
 from mdjax._compiler.analyses.varying import Flags, loop_inputs, varying_outputs, varying_slots
-from mdjax._compiler.limits import defies_vmap, is_hazardous
+from mdjax._compiler.limits import defies_vmap, is_hazardous, needs_real_values
 from mdjax._compiler.program import Aval, Operation, Program, Slot
-from mdjax._compiler.vectors import draws_last
+from mdjax._compiler.vectors import draws_last, short_axes
 from mdjax._compiler.vectors.uneven_loops import UnevenLoop
 from mdjax._compiler.vectors.vector import Vector
 
 # JAX's batching rules for these leave the draws where they are. Some others want them in front.
 _ANY_AXIS = ("arg", "cum", "dot_general", "dynamic_", "pad", "reduce_", "rev", "slice", "squeeze")
+# On a CPU, a branch of this cost is skipped if none of so many draws takes it.
+_COSTLY, _MANY = 200, 1024
 
 
 def run(
@@ -100,6 +103,8 @@ def _primitive(
     if defies_vmap(op, program.types_read_by(op)):
         return _one_at_a_time(op, operands, before, avals, vector)
     everything = [True] * len(before)
+    if vector.draws_last and short_axes.indexes_a_row(op, program.types_read_by(op), before):
+        return short_axes.apply(op, _widen(operands, before, everything, vector), vector)
     if vector.draws_last and op.name in draws_last.KNOWN:
         results = draws_last.apply(op, _widen(operands, before, everything, vector), avals, vector)
         if results is not None:
@@ -164,7 +169,6 @@ def _while(
     op: Operation, operands: list[Array], before: Flags, vector: Vector, read: Flags
 ) -> list[Array]:
     (test, body), flags, start = op.bodies, loop_inputs(op, before), op.params["constants"]
-    operands = _widen(operands, before, flags, vector)
     uneven = varying_outputs(test, flags)[0]
 
     def passes(operands: list[Array], vector: Vector) -> jax.Array:
@@ -174,8 +178,12 @@ def _while(
         return _call(body, operands, flags, flags[start:], vector)
 
     if uneven:
-        loop = UnevenLoop(passes, advance, operands, flags, start, is_hazardous(body.operations))
-        return loop.run(vector, read)
+        kept = [True] * len(read) if needs_real_values(test.operations) else read
+        loop = UnevenLoop(
+            passes, advance, operands, before, kept, needs_real_values(body.operations)
+        )
+        return loop.run(vector)
+    operands = _widen(operands, before, flags, vector)
     return lax.while_loop(
         lambda carry: passes([*operands[:start], *carry], vector),
         lambda carry: advance([*operands[:start], *carry], vector),
@@ -193,9 +201,10 @@ def _switch(
 
     def guarded(body: Program, taken: jax.Array) -> list[Array]:
         def branch() -> list[Array]:
-            safe = iter(vector.only(taken, [x for x, v in zip(operands, flags, strict=True) if v]))
+            own = [x for x, varies in zip(operands, flags, strict=True) if varies]
+            safe = iter(vector.only(taken, own) if needs_real_values(body.operations) else own)
             inputs = [next(safe) if v else x for x, v in zip(operands, flags, strict=True)]
-            return _call(body, inputs, flags, after, vector)
+            return _call(body, inputs, flags, after, vector._replace(active=taken))
 
         blanks = [body.avals[slot] for slot in body.outputs]
         return lax.cond(
@@ -204,10 +213,14 @@ def _switch(
             lambda: [vector.spread(jnp.zeros(a.shape, a.dtype)) for a in blanks],
         )
 
+    def is_worth_skipping(body: Program) -> bool:
+        work = cost_of(body, body.operations).time
+        return vector.fence == "barrier" and work >= _COSTLY and vector.size >= _MANY
+
     chosen: list[Array] = []
     for number, body in enumerate(op.bodies):
-        taken = index == number
-        if is_hazardous(body.operations):
+        taken = vector.among_active(index == number)
+        if is_hazardous(body.operations) or is_worth_skipping(body):
             results = guarded(body, taken)
         else:
             results = _call(body, operands, flags, after, vector)

@@ -10,109 +10,144 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._base.arrays import Array
+from mdjax._base.arrays import Array, Bool, Int, Number
+from mdjax._compiler.analyses.varying import Flags
 from mdjax._compiler.vectors.vector import Vector, store
 
-_TILE = 512  # draws that turn together while the others wait
-_BUSY = _TILE * 5 // 8  # With no more than this left going, the free places are worth filling.
-_FEWEST_TILES = 4
+# Draws that turn together while the others wait: enough for a core's cache, or to fill a GPU.
+_PLACES_ON_A_CPU, _PLACES_ON_AN_ACCELERATOR = 2**9, 2**17
+_BUSY = 3 / 4  # With no more than this share left going, the free places are worth filling.
+_FEWEST_FILLS = 4
+_WORD = 32
 _TRUSTED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class _Visit(NamedTuple):
+    unfinished: Bool[Array, ""]
+    taken: Int[Array, ""]  # draws that have been given a place
+    draws: Int[Array, " places"]  # the one in each
+    going: Bool[Array, " places"]
+    inside: list[Array]  # their operands
+    results: list[Array | None]
 
 
 class UnevenLoop(NamedTuple):
     passes: Callable[[list[Array], Vector], jax.Array]  # operands -> which draws go on
     advance: Callable[[list[Array], Vector], list[Array]]  # operands -> carries
-    operands: list[Array]  # the constants, then the carries, which all vary
-    varying: list[bool]
-    constants: int
+    operands: list[Array]  # the constants, then the carries
+    varying: Flags  # at the start; after it, all carries vary
+    read: Flags  # Carries that are not may go on changing after their draw has finished.
     hazardous: bool  # The body must not see a draw that has finished.
 
-    def run(self, vector: Vector, read: list[bool]) -> list[Array]:
-        """The final carries. Those that are not `read` may be left unfinished."""
-        own = [x for x, varies in zip(self.operands, self.varying, strict=True) if varies]
+    def run(self, vector: Vector) -> list[Array]:
+        """The final carries."""
+        return vector.by_platform(
+            cpu=lambda: self._run(vector, _PLACES_ON_A_CPU, _count_by_bits),
+            default=lambda: self._run(vector, _PLACES_ON_AN_ACCELERATOR, _count_by_sums),
+        )
 
-        def together() -> list[Array]:
-            return self._turn_together(own, 0, vector)[0][-len(read) :]
+    def _run(self, vector: Vector, places: int, count_before: Callable[..., Array]) -> list[Array]:
+        if vector.size >= _FEWEST_FILLS * places:
+            return self._refill(vector, Vector(places, vector.fence), count_before)
+        own = self._own(vector, lambda x: x)
+        return self._turn(own, self._test(own, vector), 0, vector)[0][-len(self.read) :]
 
-        if vector.fence is None or vector.size < _FEWEST_TILES * _TILE:
-            return together()
-        if vector.fence == "branch":
-            return lax.platform_dependent(
-                cpu=lambda: self._refill(own, vector, read), default=together
-            )
-        return self._refill(own, vector, read)
+    @property
+    def _is_own(self) -> Flags:
+        """Which operands have an entry for each draw, once the loop has begun."""
+        return self.varying[: -len(self.read)] + [True] * len(self.read)
+
+    def _own(self, vector: Vector, pick: Callable[[Array], Array]) -> list[Array]:
+        """Those operands, at the start, for the draws that `pick` takes."""
+        triples = zip(self.operands, self.varying, self._is_own, strict=True)
+        return [pick(x) if varies else vector.spread(x) for x, varies, own in triples if own]
 
     def _with_shared(self, own: list[Array]) -> list[Array]:
         rest = iter(own)
-        return [next(rest) if v else x for x, v in zip(self.operands, self.varying, strict=True)]
+        return [next(rest) if v else x for x, v in zip(self.operands, self._is_own, strict=True)]
 
-    def _turn_together(
-        self, own: list[Array], stragglers: Any, vector: Vector
+    def _test(self, own: list[Array], vector: Vector) -> jax.Array:
+        """Which of the active draws go on."""
+        return vector.among_active(self.passes(self._with_shared(own), vector))
+
+    def _turn(
+        self, own: list[Array], going: jax.Array, stragglers: Number, vector: Vector
     ) -> tuple[list[Array], jax.Array]:
-        """Until at most `stragglers` draws go on: all operands, and which draws do."""
-        fixed = own[: sum(self.varying[: self.constants])]
-
-        def test(carries: list[Array]) -> jax.Array:
-            return self.passes(self._with_shared(fixed + carries), vector)
+        """Until at most `stragglers` draws go on: their operands, and which they are."""
+        fixed = own[: -len(self.read)]
 
         def turn(state: tuple[list[Array], jax.Array]) -> tuple[list[Array], jax.Array]:
             carries, going = state
             given = vector.only(going, fixed + carries) if self.hazardous else fixed + carries
-            after = self.advance(self._with_shared(given), vector)
-            carries = [vector.where(going, *pair) for pair in zip(after, carries, strict=True)]
-            return carries, test(carries)
+            those_going = vector._replace(active=going)
+            after = self.advance(self._with_shared(given), those_going)
+            triples = zip(after, carries, self.read, strict=True)
+            carries = [vector.where(going, new, old) if read else new for new, old, read in triples]
+            return carries, self._test(fixed + carries, those_going)
 
-        carries = own[len(fixed) :]
+        start = own[len(fixed) :], going
         carries, going = lax.while_loop(
-            lambda state: state[1].sum(dtype=np.int32) > stragglers, turn, (carries, test(carries))
+            lambda x: x[1].sum(dtype=np.int32) > stragglers, turn, start
         )
         return fixed + carries, going
 
-    def _refill(self, own: list[Array], vector: Vector, read: list[bool]) -> list[Array]:
-        """Turn one tile of draws, and give the places of those that finish to those that wait.
+    def _refill(
+        self, vector: Vector, places: Vector, count_before: Callable[..., Array]
+    ) -> list[Array]:
+        """Turn some of the draws, and give the places of those that finish to those that wait.
 
         Turning all draws together would cost each the turns of the slowest.
         """
-        tile, everyone = Vector(_TILE, vector.fence), lax.iota(np.int32, vector.size)
-        live = vector.size if vector.live is None else vector.live
+        live, busy = vector.size if vector.live is None else vector.live, int(_BUSY * places.size)
 
         def visit(state: _Visit) -> _Visit:
             waiting = state.taken < live
-            inside, going = self._turn_together(state.inside, jnp.where(waiting, _BUSY, 0), tile)
+            inside, going = self._turn(state.inside, state.going, waiting * busy, places)
             results = [
                 None if old is None else old.at[..., state.draws].set(new, **_TRUSTED)
-                for old, new in zip(state.results, inside[-len(read) :], strict=True)
+                for old, new in zip(state.results, inside[-len(self.read) :], strict=True)
             ]
-            following = state.taken + _count_before(~going)
+            following = state.taken + count_before(~going, vector)
             enters = ~going & (following < live)
             draws = store(jnp.where(enters, following, state.draws), vector.fence)
-            entrants = store([x.at[..., draws].get(**_TRUSTED) for x in own], vector.fence)
-            inside = [tile.where(enters, *pair) for pair in zip(entrants, inside, strict=True)]
-            return _Visit(waiting, following[-1] + ~going[-1], draws, inside, results)
 
-        carries = own[-len(read) :]
-        results = [x if wanted else None for x, wanted in zip(carries, read, strict=True)]
-        first = [x[..., :_TILE] for x in own]
-        start = _Visit(np.True_, np.int32(_TILE), everyone[:_TILE], first, results)
+            def pick(x: Array) -> Array:
+                return store(x.at[..., draws].get(**_TRUSTED), vector.fence)
+
+            entrants = self._own(places, pick)
+            active = enters if vector.active is None else enters & pick(vector.active)
+            inside = [places.where(enters, *pair) for pair in zip(entrants, inside, strict=True)]
+            taken = following[-1] + ~going[-1]
+            going |= self._test(inside, places._replace(active=active))
+            return _Visit(waiting, taken, draws, going, inside, results)
+
+        carries = self._own(vector, lambda x: x)[-len(self.read) :]
+        first = self._own(places, lambda x: x[..., : places.size])
+        active = None if vector.active is None else vector.active[: places.size]
+        start = _Visit(
+            unfinished=np.True_,
+            taken=np.int32(places.size),
+            draws=lax.iota(np.int32, places.size),
+            going=self._test(first, places._replace(active=active)),
+            inside=first,
+            results=[x if read else None for x, read in zip(carries, self.read, strict=True)],
+        )
         results = lax.while_loop(lambda state: state.unfinished, visit, start).results
+        is_live = lax.iota(np.int32, vector.size) < live
         return [
-            old if new is None else vector.where(everyone < live, new, vector.spread(new[..., 0]))
+            old if new is None else vector.where(is_live, new, vector.spread(new[..., 0]))
             for new, old in zip(results, carries, strict=True)
         ]
 
 
-class _Visit(NamedTuple):
-    unfinished: Any
-    taken: Any  # draws that have been given a place
-    draws: Any  # the one in each place of the tile
-    inside: list[Array]  # their operands
-    results: list[Array]
+def _count_by_sums(mask: jax.Array, _: Vector) -> jax.Array:
+    return jnp.cumsum(mask, dtype=np.int32) - mask
 
 
-def _count_before(mask: jax.Array) -> jax.Array:
-    """By counting the bits of words, since XLA's cumsum takes longer than a turn of most loops."""
-    bits = np.uint32(1) << lax.iota(np.uint32, 32)
-    words = jnp.where(mask.reshape(-1, 32), bits, np.uint32(0)).sum(1, np.uint32, keepdims=True)
+def _count_by_bits(mask: jax.Array, vector: Vector) -> jax.Array:
+    """The same, since a CPU's cumsum takes longer than a turn of most loops."""
+    bits = np.uint32(1) << lax.iota(np.uint32, _WORD)
+    words = jnp.where(mask.reshape(-1, _WORD), bits, np.uint32(0)).sum(1, np.uint32, keepdims=True)
     earlier = np.tri(len(words), k=-1, dtype=np.uint32) * lax.population_count(words).T
     counts = earlier.sum(1, np.uint32, keepdims=True) + lax.population_count(words & (bits - 1))
-    return counts.astype(np.int32).ravel()
+    return store(counts.astype(np.int32), vector.fence).ravel()

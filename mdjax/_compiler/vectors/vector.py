@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mdjax._base.trees import is_traced
+from mdjax._base.arrays import Array, Bool, Int, PyTree
+from mdjax._base.trees import Tree, is_traced
 
 _VECTOR = 16  # Fewer draws than this do not fill a CPU's registers.
 
@@ -20,7 +22,7 @@ Fence = Literal["barrier", "branch"] | None
 Record = TypeVar("Record")
 
 
-def store(values: Any, fence: Fence) -> Any:
+def store(values: PyTree, fence: Fence) -> PyTree:
     """A tree of arrays, which XLA may not compute again."""
     if fence == "branch":
         return lax.platform_dependent(values, cpu=_through_a_branch, default=lambda same: same)
@@ -36,7 +38,7 @@ def store_fields(fence: Fence, record: Record, *names: str) -> Record:
     return type(record)(**fields)
 
 
-def _through_a_branch(values: Any) -> Any:
+def _through_a_branch(values: PyTree) -> PyTree:
     blank = functools.partial(jax.tree.map, jnp.zeros_like)
     return lax.cond(lax.optimization_barrier(True), lambda same: same, blank, values)
 
@@ -46,7 +48,10 @@ class Vector(NamedTuple):
 
     size: int
     fence: Fence
-    live: Any = None  # If given, the draws from this one on repeat the first, and may be skipped.
+    # If given, the draws from this one on repeat the first, and may be skipped.
+    live: Int[Array, ""] | None = None
+    # If given, the other draws' results are not wanted, and they must not keep a loop going.
+    active: Bool[Array, " draws"] | None = None
 
     @property
     def draws_last(self) -> bool:
@@ -57,7 +62,15 @@ class Vector(NamedTuple):
     def axis(self) -> int:
         return -1 if self.draws_last else 0
 
-    def spread(self, shared: Any) -> jax.Array:
+    def among_active(self, mask: jax.Array) -> jax.Array:
+        return mask if self.active is None else mask & self.active
+
+    def by_platform(self, cpu: Callable[[], Tree], default: Callable[[], Tree]) -> Tree:
+        if self.fence == "branch":
+            return lax.platform_dependent(cpu=cpu, default=default)
+        return cpu() if self.fence else default()
+
+    def spread(self, shared: jax.typing.ArrayLike) -> jax.Array:
         shape = jnp.shape(shared)
         if not self.draws_last:
             return lax.broadcast(shared, (self.size,))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,13 +18,19 @@ from jax import lax
 
 from mdjax._base.arrays import Array
 from mdjax._base.count import Count
+from mdjax._base.trees import size_of
 from mdjax._compiler.analyses.varying import varying_slots
 from mdjax._compiler.limits import defies_vmap, is_hazardous
-from mdjax._compiler.program import Slot, execute
+from mdjax._compiler.program import Operation, Slot, execute
 from mdjax._compiler.stages import Stages
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors import interpreter
 from mdjax._compiler.vectors.vector import Vector, store
+
+Columns = tuple[list[Array], list[Array]]  # the carried leaves, and the wanted outputs
+
+_FROM_0: Any = {"allow_negative_indices": False}
+_COPIED = 2**6  # elements of a lane's state, of which an accelerator gives each draw a copy
 
 
 class Chunks:
@@ -60,11 +67,9 @@ class Chunks:
     def leave(self, value: jax.Array) -> jax.Array:
         return value[None] if self._lanes.size == 1 else jnp.moveaxis(value, self._lanes.axis, 0)
 
-    def draw(
-        self, carried: list[Array], keys: Count, left: jax.Array
-    ) -> tuple[list[Any], list[Any]]:
+    def draw(self, carried: list[Array], keys: Count, left: jax.Array) -> Columns:
         """The carried leaves after each lane's `left` draws, and the chunk's wanted outputs."""
-        stages, step, lanes, rows = self._stages, self._step, self._lanes, self._tiling.chunk
+        stages, step, rows = self._stages, self._step, self._tiling.chunk
         length = jnp.minimum(left.max(), rows)
         before = [step.inputs[2 + i] for i in stages.carried]
         inputs = dict(zip(step.inputs[:2], (keys.high, keys.low), strict=True))
@@ -77,35 +82,47 @@ class Chunks:
                 advanced.append(count + made.astype(count.dtype).reshape(count.shape) * stride)
             return advanced, self._noise(inputs, stages.wanted, length)
 
-        after = [step.outputs[2 + i] for i in stages.carried]
-        noise = [self._by_row(x) for x in self._noise(inputs, stages.noise_outputs, length)]
+        return self._recur(carried, self._noise(inputs, stages.noise_outputs, length), left, length)
 
-        def one_row(row: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            carried, columns = carry
-            given = self._own | dict(zip(before, carried, strict=True))
-            for slot, column in zip(stages.noise_outputs, noise, strict=True):
-                given[slot] = lax.dynamic_index_in_dim(
-                    column, row, keepdims=False, allow_negative_indices=False
-                )
-            values = self._over_lanes(stages.serial, given, [*after, *stages.wanted])
+    def _recur(
+        self, carried: list[Array], noise: list[Array], left: jax.Array, length: jax.Array
+    ) -> Columns:
+        """The recurrence, over the first `length` rows of its noise."""
+        stages, step, lanes, tiling = self._stages, self._step, self._lanes, self._tiling
+        before = [step.inputs[2 + i] for i in stages.carried]
+        after = [step.outputs[2 + i] for i in stages.carried]
+        noise, unroll = [*map(self._by_row, noise)], min(tiling.unroll, tiling.chunk)
+
+        def one_row(row: jax.Array, carried: list[Array], noise: list[Array]) -> Columns:
+            given = dict(zip([*before, *stages.noise_outputs], [*carried, *noise], strict=True))
+            values = self._over_lanes(stages.serial, self._own | given, [*after, *stages.wanted])
             advanced, wanted = values[: len(after)], values[len(after) :]
             if lanes.size > 1:
                 advanced = list(map(functools.partial(lanes.where, row < left), advanced, carried))
-            elif self._tiling.traced:
+            elif tiling.traced or unroll > 1:
                 advanced = list(map(functools.partial(lax.select, row < length), advanced, carried))
-            return advanced, [
-                lax.dynamic_update_index_in_dim(column, x, row, 0, allow_negative_indices=False)
-                for column, x in zip(columns, wanted, strict=True)
+            return advanced, wanted
+
+        def some_rows(turn: jax.Array, carry: Columns) -> Columns:
+            (carried, columns), first, made = carry, turn * unroll, []
+            given = [lax.dynamic_slice_in_dim(x, first, unroll, **_FROM_0) for x in noise]
+            for i in range(unroll):
+                row = [lax.index_in_dim(x, i, keepdims=False) for x in given]
+                carried, wanted = one_row(first + i, carried, row)
+                made.append(wanted)
+            return carried, [
+                lax.dynamic_update_slice_in_dim(column, jnp.stack(rows), first, 0, **_FROM_0)
+                for column, *rows in zip(columns, *made, strict=True)
             ]
 
-        avals = [step.avals[slot] for slot in stages.wanted]
-        blank = [self._by_row(jnp.zeros((*a.shape, rows * lanes.size), a.dtype)) for a in avals]
-        turns = rows if self._tiling.traced else length
-        carried, columns = lax.fori_loop(np.int32(0), turns, one_row, (carried, blank))
+        avals, size = [step.avals[slot] for slot in stages.wanted], tiling.chunk * lanes.size
+        blank = [self._by_row(jnp.zeros((*a.shape, size), a.dtype)) for a in avals]
+        turns = tiling.chunk // unroll if tiling.traced else (length + unroll - 1) // unroll
+        carried, columns = lax.fori_loop(np.int32(0), turns, some_rows, (carried, blank))
         return carried, [self._flat(column) for column in columns]
 
     def _over_lanes(
-        self, operations: Any, own: dict[Slot, Any], outputs: list[Slot]
+        self, operations: Sequence[Operation], own: dict[Slot, Array], outputs: list[Slot]
     ) -> list[Array]:
         if self._lanes.size == 1:
             values = execute(operations, self._shared | own)
@@ -115,7 +132,7 @@ class Chunks:
         )
 
     def _noise(
-        self, inputs: dict[Slot, Any], outputs: tuple[Slot, ...], rows: jax.Array
+        self, inputs: dict[Slot, Array], outputs: tuple[Slot, ...], rows: jax.Array
     ) -> list[Array]:
         """From a chunk's keys and counts; the high word may be a scalar. Only `rows` are needed."""
         step, operations, lanes = self._step, self._stages.noise, self._lanes
@@ -123,36 +140,42 @@ class Chunks:
         own = {
             slot: jnp.moveaxis(x, lanes.axis, 0) for slot, x in self._own.items() if slot in read
         }
-        hazardous = is_hazardous(operations)
+        hazardous, size = is_hazardous(operations), self._tiling.chunk * lanes.size
 
-        def run(words: dict[Slot, Any], own: dict[Slot, Any], live: Any) -> list[Array]:
-            vector = Vector(len(words[step.inputs[1]]), lanes.fence, live if hazardous else None)
-            varying = {slot: x for slot, x in words.items() if x.ndim}
+        def run(shared: dict[Slot, Array], by_draw: dict[Slot, Array], live: Array) -> list[Array]:
+            vector = Vector(len(by_draw[step.inputs[1]]), lanes.fence, live if hazardous else None)
+            varying = {
+                slot: jnp.moveaxis(x, 0, vector.axis) for slot, x in by_draw.items() if x.ndim
+            }
             if hazardous:
                 wanted = jnp.arange(vector.size) < live
-                varying = {slot: jnp.where(wanted, x, x[0]) for slot, x in varying.items()}
-            shared = self._shared | own | words
+                for slot, x in varying.items():
+                    first = lax.index_in_dim(x, 0, vector.axis, keepdims=False)
+                    varying[slot] = vector.where(wanted, x, vector.spread(first))
+            shared = self._shared | shared | by_draw
             values = interpreter.run(
                 step, operations, vector, shared=shared, varying=varying, outputs=outputs
             )
             return [jnp.moveaxis(x, vector.axis, -1) for x in values]
 
-        if not own:
-            return run(inputs, {}, rows * lanes.size)
-        # Lane by lane, so that no draw gets a copy of its lane's state.
-        size = self._tiling.chunk * lanes.size
-        inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, size), inputs)
-        by_lane = (
-            store(jax.tree.map(lambda x: x.reshape(-1, lanes.size).T, inputs), lanes.fence),
-            own,
-        )
-        values = None
         # vmap would turn the guards round a branch into selects.
-        if not (hazardous or any(defies_vmap(op, step.types_read_by(op)) for op in operations)):
+        is_guarded = hazardous or any(defies_vmap(op, step.types_read_by(op)) for op in operations)
+        if not own or (is_guarded and lanes.fence is None and size_of(own) <= _COPIED * lanes.size):
+            copies = jax.tree.map(
+                lambda x: jnp.tile(x, (self._tiling.chunk,) + (1,) * (x.ndim - 1)), own
+            )
+            return run({}, inputs | copies, rows * lanes.size)
+
+        # Lane by lane, so that no draw gets a copy of its lane's state.
+        by_lane = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, size).reshape(-1, lanes.size).T, inputs
+        )
+        each, values = (own, store(by_lane, lanes.fence)), None
+        if not is_guarded:
             with contextlib.suppress(Exception):  # Some operation has no batching rule.
-                values = jax.vmap(lambda lane: run(lane[0], lane[1], rows))(by_lane)
+                values = jax.vmap(lambda lane: run(lane[0], lane[1], rows))(each)
         if values is None:
-            values = lax.map(lambda lane: run(lane[0], lane[1], rows), by_lane)
+            values = lax.map(lambda lane: run(lane[0], lane[1], rows), each)
         return [jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], size) for x in values]
 
     def _by_row(self, flat: jax.Array) -> jax.Array:

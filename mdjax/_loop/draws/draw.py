@@ -5,15 +5,19 @@ Draw k of a seed is made by chain k mod R, so the chains take turns and a batch 
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mdjax._base import stacks
 from mdjax._base.arrays import Array, Int
 from mdjax._base.count import Count
+from mdjax._base.stacks import Stacks
 from mdjax._base.trees import float_dtype, lenient_promotion
 from mdjax._compiler.analyses.constants import constant_components
 from mdjax._compiler.faults import blamed
@@ -27,6 +31,7 @@ from mdjax._loop.draws.chains import ChainState, Moved
 from mdjax._loop.draws.chunks import Chunks
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.draws.slots import Running, Slots
+from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Details, Facts, Request, Stretch
 
 Carry = tuple[list[Array], Running]  # the carried leaves of the state, and the sums
@@ -43,6 +48,42 @@ def draw(
     first_own: Int[Array, ""] | int = 0,
 ) -> tuple[Stretch, Blocks | None, Moved]:
     """For a tile, by the chains in `current`, whose numbers start at `first_own`."""
+    chunks = np.array([tiling.chunk, *tiling.smaller])
+    if tiling.smaller:
+        # The largest chunk that the stretch fills by half.
+        size = request.size.max()
+        choice = sum(
+            (size < x * sampler.chains // 2).astype(np.int32) for x in chunks[:-1].tolist()
+        )
+
+        def in_chunks(number: int) -> Stacks:
+            # The caller's vmap would take every branch.
+            own = (
+                request._replace(size=request.size * (choice == number))
+                if tiling.traced
+                else request
+            )
+            its_tiling = tiling._replace(chunk=int(chunks[number]))
+            return Stacks.of(_draw(sampler, its_tiling, parameters, own, current, first_own))
+
+        branches = [functools.partial(in_chunks, i) for i in range(len(chunks))]
+        sums, outer, details, blocks, moved = lax.switch(choice, branches).tree()
+    else:
+        sums, outer, details, blocks, moved = _draw(
+            sampler, tiling, parameters, request, current, first_own
+        )
+    facts = _facts(sampler, parameters, request, current)
+    return Stretch(sums, jnp.stack(outer, 1), details, facts), blocks, moved
+
+
+def _draw(
+    sampler: Sampler,
+    tiling: Tiling,
+    parameters: Parameters,
+    request: Request,
+    current: ChainState,
+    first_own: Int[Array, ""] | int,
+) -> tuple[PowerSums, tuple[Array, Array], Details, Blocks | None, Moved]:
     stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, current.last_draw.shape
     chain = first_own + np.arange(own, dtype=np.int32)
     waits, sizes = np.zeros((seeds, 1), np.int32), request.size[:, None]
@@ -56,11 +97,13 @@ def draw(
     state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in current.state]
     chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
     slots = Slots(sampler, tiling, request, sizes, opens)
-    first_keys = _first_chunk_of_keys(request.first_key, waits, chains, tiling)
+    first_keys = functools.partial(_first_chunk_of_keys, request.first_key, waits, chains, tiling)
+    stored_keys = first_keys() if tiling.fence else None
+    fori_loop: Any = lax.fori_loop if tiling.fence else stacks.fori_loop
 
     def draw_chunk(index: jax.Array, carry: Carry) -> Carry:
-        done = index * tiling.chunk
-        keys = Count(first_keys.high, first_keys.low + (done * chains).astype(np.uint32))
+        done, first = index * tiling.chunk, stored_keys or first_keys()
+        keys = Count(first.high, first.low + (done * chains).astype(np.uint32))
         carried, outputs = chunks.draw(carry[0], keys, sizes.ravel() - done)
         return carried, slots.add(carry[1], outputs, done)
 
@@ -71,13 +114,13 @@ def draw(
 
         def draw_period(index: jax.Array, both: tuple[Carry, Spans]) -> tuple[Carry, Spans]:
             stop = jnp.minimum((index + 1) * by_block.period, n_chunks)
-            carry = lax.fori_loop(index * by_block.period, stop, draw_chunk, both[0])
+            carry = fori_loop(index * by_block.period, stop, draw_chunk, both[0])
             return carry, by_block.add(both[1], carry[1], stop * tiling.chunk)
 
         periods = lax.div(n_chunks + by_block.period - 1, by_block.period)
-        carry, spans = lax.fori_loop(np.int32(0), periods, draw_period, (carry, by_block.empty()))
+        carry, spans = fori_loop(np.int32(0), periods, draw_period, (carry, by_block.empty()))
     else:
-        carry = lax.fori_loop(np.int32(0), n_chunks, draw_chunk, carry)
+        carry = fori_loop(np.int32(0), n_chunks, draw_chunk, carry)
 
     carried, running = carry
     sums, blocks = slots.total(running), None
@@ -91,11 +134,10 @@ def draw(
         high = jnp.maximum(high, current.last_draw.max(1, where=paired, initial=-np.inf))
     chain_sums = slots.chain_sums(running) if sampler.by_chain and chains > 1 else None
     details = Details(chain_sums, slots.counts(running))
-    facts = _facts(sampler, parameters, request, current)
 
     moved = Moved([*map(chunks.leave, carried)], slots.terms(running), running.last_draw.T)
     moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
-    return Stretch(sums, jnp.stack([low, high], 1), details, facts), blocks, moved
+    return sums, (low, high), details, blocks, moved
 
 
 def _first_chunk_of_keys(

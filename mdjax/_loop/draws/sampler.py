@@ -55,5 +55,8 @@ class Sampler:
         return block_shape(self.chains, self.code.draw.size)
 
     def pace(self, tiling: Tiling, workers: int = 1) -> Pace:
-        chunk = tiling.chunk * (self.chains if self.chains > 1 else workers)
-        return Pace.of(chunk, tiling.stretch, tiling.brief if workers > 1 else 0)
+        rows = min(tiling.smaller, default=tiling.chunk)
+        chunk = rows * (self.chains if self.chains > 1 else workers)
+        return Pace.of(
+            chunk, tiling.stretch * tiling.chunk // rows, tiling.brief if workers > 1 else 0
+        )

@@ -1,8 +1,11 @@
-"""The running sums of a stretch: a slot for each place in a chunk, as `chunks` lays them out."""
+"""The running sums of a stretch: a slot for each place in a chunk, as `chunks` lays them out.
+
+An accelerator reduces a chunk faster than it could rewrite the slots, so it has one for each lane.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -43,7 +46,7 @@ class Slots:
         self._sizes, self._opens = sizes, opens
         self._viewer = Viewer(sampler.view, tiling, request.lens, sizes) if sampler.view else None
         self._scatters = Scatters(sampler.stages, tiling, sizes.ravel())
-        self._rows = max(tiling.chunk // _PARTS, 1)
+        self._rows = max(tiling.chunk // _PARTS, 1) if tiling.fence else 1
         self._slots = self._rows * sizes.size
 
         def by_slot(by_seed: jax.Array) -> jax.Array:
@@ -89,9 +92,7 @@ class Slots:
             previous = store(jnp.concatenate([last, draws[:, :-lanes]], axis=1), tiling.fence)
             row = jnp.clip(left - 1, 0, tiling.chunk - 1)
             last = jnp.where(left > 0, draws[:, row * lanes + np.arange(lanes)], last)
-        for i in range(tiling.chunk // self._rows):
-            part = take((outputs, previous), np.s_[..., i * self._slots : (i + 1) * self._slots])
-            more, more_terms = self._part(*part, done + i * self._rows)
+        for more, more_terms in self._parts(outputs, previous, done):
             powers, terms = powers.plus(more), jax.tree.map(jnp.add, terms, more_terms)
         return Running(powers, terms, tables, last, None if kept is None else raw, counts)
 
@@ -122,6 +123,22 @@ class Slots:
 
     def _dense(self, wanted: Sequence[Leaf]) -> Sequence[Leaf]:
         return wanted[: len(wanted) - 2 * len(self._sampler.stages.scatters)]
+
+    def _parts(
+        self, outputs: list[Array], previous: Array | None, done: jax.Array
+    ) -> Iterator[tuple[PowerSums, list[Array]]]:
+        """What a chunk adds to the slots."""
+        chunk, slots = self._tiling.chunk, self._slots
+        if self._tiling.fence:
+            for i in range(chunk // self._rows):
+                part = take((outputs, previous), np.s_[..., i * slots : (i + 1) * slots])
+                yield self._part(*part, done + i * self._rows)
+            return
+        rows = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], chunk, slots), (outputs, previous))
+        powers, terms = jax.vmap(self._part, (-2, -2, 0))(
+            *rows, done + np.arange(chunk, dtype="i4")
+        )
+        yield powers.reduced((0,)), [x.sum(0, x.dtype) for x in terms]
 
     def _part(
         self, outputs: list[Array], previous: Array | None, first_row: Number

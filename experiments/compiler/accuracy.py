@@ -1,0 +1,69 @@
+"""The greatest error of each of the compiler's formulas, in ulp of SciPy's or NumPy's float64.
+
+    python -m experiments.compiler.accuracy [name ...]
+
+Those of one argument get all 2³² inputs, in a minute or two each. The others get 2²⁸ pairs.
+"""
+
+import sys
+
+import jax
+import numpy as np
+from scipy.special import erfinv
+
+from mdjax._compiler.passes.elementary import FORMULAS
+
+REFERENCES = {name: getattr(np, name, None) for name in FORMULAS}
+REFERENCES["erf_inv"] = lambda x: np.copysign(erfinv(x), x)  # SciPy drops the sign of a zero.
+OF_TWO = ("atan2", "pow")
+TINY, LARGEST = np.finfo("f4").tiny, np.finfo("f4").max
+BLOCK = 2**18
+
+
+@np.errstate(all="ignore")
+def errors(name, ours, *operands):
+    """Infinite for a wrong sign, a wrong NaN or a wrong infinity. Subnormals count as zero."""
+
+    def flushed(x):
+        return np.where(abs(x) < TINY, np.copysign(0, x), x).astype("f8")
+
+    ours, exact = flushed(np.asarray(ours)), REFERENCES[name](*map(flushed, operands))
+    ulp = 2.0 ** (np.frexp(np.clip(abs(exact), TINY, LARGEST))[1] - 24)
+    limit = float(LARGEST) + 2.0**104  # Infinity stands one ulp past the largest number.
+    error = abs(np.clip(ours, -limit, limit) - np.clip(exact, -limit, limit)) / ulp
+    # A result that is within the error of the least normal number may be flushed.
+    error = np.where(ours == 0, np.maximum(abs(exact) - TINY, 0) / ulp, error)
+    is_sound = (np.signbit(ours) == np.signbit(exact)) & ~np.isnan(error)
+    return np.where(is_sound, error, np.where(np.isnan(ours) & np.isnan(exact), 0, np.inf))
+
+
+@np.errstate(all="ignore")
+def pairs(name, rng, n):
+    """A quarter each: any bits, ordinary numbers, and two kinds that stress this function."""
+    x, y = rng.integers(2**32, size=(2, n), dtype="u4").view("f4")
+    kind, (a, b) = np.arange(n) % 4, rng.standard_normal((2, n))
+    x, y = np.where(kind == 1, 3 * a, x), np.where(kind == 1, np.round(6 * b) / 2, y)
+    x = np.where(kind == 2, 1 + a * 2.0 ** -rng.integers(1, 20, n), x).astype("f4")
+    wide = rng.uniform(-130, 130, n) / np.log2(abs(x)) if name == "pow" else x * b
+    return x, np.where(kind >= 2, wide, y).astype("f4")
+
+
+def blocks(name):
+    if name in OF_TWO:
+        rng = np.random.default_rng(0)
+        return (pairs(name, rng, BLOCK) for _ in range(2**28 // BLOCK))
+    places = np.arange(BLOCK, dtype="u4")
+    return ([(places + np.uint32(first)).view("f4")] for first in range(0, 2**32, BLOCK))
+
+
+def main():
+    for name in sys.argv[1:] or FORMULAS:
+        formula, worst = jax.jit(FORMULAS[name]), (0.0, [])
+        for operands in blocks(name):
+            error = errors(name, formula(*operands), *operands)
+            worst = max(worst, (error.max(), [float(x[error.argmax()]) for x in operands]))
+        print(f"{name}: {worst[0]:.2f} ulp, at {worst[1]}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""What a call would ask of a GPU, as far as that can be counted without one.
+
+Kernels need the CUDA plugin, which `make test-cuda` installs. Draws are counted on the CPU.
+"""
+
+import contextlib
+import functools
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random as jr
+
+import mdjax
+from experiments.gpu import cases, compiling
+from experiments.gpu.kernels import Body
+from experiments.reporting import print_table
+from mdjax import models, rules
+from mdjax._compiler.tiling import choose_tiling
+from mdjax._loop.draws.chunks import Chunks
+from mdjax._run import arrangement, steps, team, traced
+
+
+def call_option(key):
+    return jnp.maximum(100 * jnp.exp(0.03 + 0.2 * jr.normal(key)) - 100, 0)
+
+
+def arch(key, x):
+    x = jnp.sqrt(0.3 + 0.03 * x**2) * jr.normal(key)
+    return x, x
+
+
+OPTION, PLANNED = mdjax.iid(call_option), rules.planned()
+CALLS = {
+    "call option": cases.estimate(OPTION, PLANNED, eps=0.03),
+    "quantile": cases.estimate(
+        OPTION, PLANNED, eps=0.25, statistic=mdjax.statistics.quantile(0.99)
+    ),
+    "MCMC, 64 chains": cases.estimate(
+        mdjax.Model(cases.metropolis, np.zeros(5, "f4")), rules.steady_state(), eps=0.02
+    ),
+    "ARCH, 16,384 chains": cases.estimate(mdjax.Model(arch, 0.0), PLANNED, eps=5e-4, chains=2**14),
+    "call option, 100 seeds": cases.sweep(OPTION, PLANNED, 100, eps=0.1, delta=0.05),
+    "the paper's sweep": cases.sweep(models.arch1(), rules.empirical(), 1000, eps=0.01, delta=0.05),
+}
+
+
+@contextlib.contextmanager
+def tiled_as_for_an_accelerator():
+    """Calls then run on the CPU in a GPU's shapes. It gives a list of the tilings chosen."""
+    tilings = []
+
+    def choose(*arguments, **options):
+        tilings.append(choose_tiling(*arguments, **options | {"platform": "gpu"}))
+        return tilings[-1]
+
+    with (
+        mock.patch.multiple(arrangement, choose_tiling=choose, thread_count=lambda _: 1),
+        mock.patch.object(team, "thread_count", lambda _: 1),
+        mock.patch.object(traced, "choose_tiling", choose),
+    ):
+        yield tilings
+
+
+def draws(call):
+    """Those that an eager call computes in a GPU's shapes, and its result."""
+    counts, draw = [], Chunks.draw
+
+    def counted(chunks, carried, keys, left):
+        jax.debug.callback(lambda: counts.append(keys.low.size))
+        return draw(chunks, carried, keys, left)
+
+    # No later call is to find the counting programs.
+    uncached = {name: getattr(steps, name).__wrapped__ for name in ("compiled", "executables_of")}
+    with (
+        tiled_as_for_an_accelerator(),
+        mock.patch.object(Chunks, "draw", counted),
+        mock.patch.multiple(steps, **{name: functools.cache(f) for name, f in uncached.items()}),
+    ):
+        result = call(jr.key(0))
+    jax.effects_barrier()
+    return sum(counts), result
+
+
+def kernels(call, devices):
+    """Those of an eager call's turn, of its largest chunk, and of one step of its recurrence."""
+    with tiled_as_for_an_accelerator() as tilings:
+        programs = compiling.eager_call(call, devices)
+    bodies = {name: Body.of(program).longest() for name, program in programs.items()}
+    turn = sum(len(body.kernels) for name, body in bodies.items() if name != "start")
+    nest = bodies["draw"].nest()
+    if "carry" not in bodies:
+        return turn, len(nest[-1].kernels), None
+    return turn, len(nest[-2].kernels), len(nest[-1].kernels) / tilings[0].unroll
+
+
+def gpu_counts():
+    from experiments.gpu.targets import absent_gpus
+
+    devices = None
+    with contextlib.suppress(Exception):
+        devices = absent_gpus("A100")
+    rows = []
+    for name, call in CALLS.items():
+        computed, result = draws(call)
+        used, counts = np.sum(result.n_samples), kernels(call, devices) if devices else [None] * 3
+        counts = ["" if count is None else f"{count:.2g}" for count in counts]
+        rows.append([name, f"{used / 1e6:.2g}", f"{computed / used:.2f}", *counts])
+    print_table(
+        ["call", "M draws", "computed over used", "kernels a turn", "a chunk", "a step"], rows
+    )
+    if not devices:
+        print("To count kernels too, run `make test-cuda` once.\n")

@@ -1,0 +1,54 @@
+"""The parts of a float32, and polynomials in one."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+FRACTION_BITS = 23
+ONE = 0x3F800000  # its bits
+TINY = np.finfo(np.float32).tiny  # the least normal number
+SIGN = np.int32(-(2**31))
+
+
+def bits_of(x: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(x, np.int32)
+
+
+def from_bits(bits: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(bits, np.float32)
+
+
+def as_float(integer: jax.Array) -> jax.Array:
+    return lax.convert_element_type(integer, np.float32)
+
+
+def as_int(x: jax.Array) -> jax.Array:
+    """The nearest, for |x| < 2**22. The sum rounds it, for a third of a conversion's cost."""
+    offset = np.float32(1.5 * 2**FRACTION_BITS)
+    return bits_of(x + offset) - offset.view(np.int32)
+
+
+def is_normal(size: jax.Array) -> jax.Array:
+    return (size >= TINY) & (size < np.inf)
+
+
+def head(x: jax.Array) -> jax.Array:
+    """Its leading 12 bits. The product of two such numbers is exact."""
+    return from_bits(bits_of(x) & -(2**12))
+
+
+def flipped(x: jax.Array, bits: jax.Array) -> jax.Array:
+    """With its sign changed where the top one of `bits` is set."""
+    return from_bits(bits_of(x) ^ (bits & SIGN))
+
+
+def polynomial(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
+    """Lowest power first. Estrin's scheme keeps a core busier than Horner's does."""
+    terms: list[jax.typing.ArrayLike] = [*map(np.float32, coefficients)]
+    while len(terms) > 1:
+        pairs = [low + x * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return jnp.asarray(terms[0])
