@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from mdjax._compiler.program import Aval, Operation, Program, avals_of
+from mdjax._compiler.program import Aval, Operation, Program, avals_of, walk
 
 OPAQUE_SAMPLERS = ("random_binomial", "random_gamma", "random_poisson")
 # For each element of the result, in vectorised additions.
@@ -20,7 +20,7 @@ COSTS = {"hash": 100, "erf_inv": 60, "sort": 500} | dict.fromkeys(
     24,
 )
 COSTS |= dict.fromkeys(OPAQUE_SAMPLERS, 20_000)
-_LOOP_GUESS = 32  # turns assumed of a while loop
+_TURNS, _OUTER_TURNS = 32, 4  # assumed of a while loop, and of one that holds another
 
 
 class Cost(NamedTuple):
@@ -47,7 +47,10 @@ def _cost(name: str, params: dict[str, Any], inputs: list[Aval], outputs: list[A
         for eqn in jaxpr.eqns
     ]
     inner = _total(nested)
-    turns = {"while": _LOOP_GUESS, "scan": params.get("length", 1)}.get(name, 1)
+    turns = params.get("length", 1) if name == "scan" else 1
+    if name == "while":
+        inside = (x for body in params.get("bodies", ()) for x, _ in walk(body.operations))
+        turns = _OUTER_TURNS if "while" in inside else _TURNS
     sizes = [math.prod(getattr(aval, "shape", ())) for aval in outputs]
     widest, each = max(sizes, default=0), COSTS.get(name, 1)
     if name == "dot_general":
