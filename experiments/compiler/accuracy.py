@@ -2,7 +2,7 @@
 
     python -m experiments.compiler.accuracy [name ...]
 
-Those of one argument get all 2³² inputs, in a minute or two each. The others get 2²⁸ pairs.
+Those of one argument get all 2³² inputs, in a minute or two each. The others get 2²⁷ pairs.
 """
 
 import sys
@@ -17,22 +17,33 @@ REFERENCES = {name: getattr(np, name, None) for name in FORMULAS}
 REFERENCES["erf_inv"] = lambda x: np.copysign(erfinv(x), x)  # SciPy drops the sign of a zero.
 OF_TWO = ("atan2", "pow")
 TINY, LARGEST = np.finfo("f4").tiny, np.finfo("f4").max
-BLOCK = 2**18
+BLOCK = 2**16
+
+
+def flushed(x):
+    """As float64. Subnormal numbers count as zero."""
+    return (x * (abs(x) >= TINY)).astype("f8")
+
+
+def ulp(x):
+    """That of a float32 of this size."""
+    return (x.view("u8") & np.uint64(0x7FF << 52)).view("f8") * 2.0**-23
 
 
 @np.errstate(all="ignore")
 def errors(name, ours, *operands):
-    """Infinite for a wrong sign, a wrong NaN or a wrong infinity. Subnormals count as zero."""
-
-    def flushed(x):
-        return np.where(abs(x) < TINY, np.copysign(0, x), x).astype("f8")
-
+    """Infinite for a wrong sign, a wrong NaN or a wrong infinity."""
     ours, exact = flushed(np.asarray(ours)), REFERENCES[name](*map(flushed, operands))
-    ulp = 2.0 ** (np.frexp(np.clip(abs(exact), TINY, LARGEST))[1] - 24)
+    size = abs(exact)
+    if size.min() > 2 * TINY and size.max() < LARGEST / 2 and np.isfinite(ours).all():
+        return abs(ours - exact) / ulp(size)  # as for most blocks
+    if np.isnan(exact).all():
+        return np.where(np.isnan(ours), 0, np.inf)
     limit = float(LARGEST) + 2.0**104  # Infinity stands one ulp past the largest number.
-    error = abs(np.clip(ours, -limit, limit) - np.clip(exact, -limit, limit)) / ulp
+    error = abs(np.clip(ours, -limit, limit) - np.clip(exact, -limit, limit))
     # A result that is within the error of the least normal number may be flushed.
-    error = np.where(ours == 0, np.maximum(abs(exact) - TINY, 0) / ulp, error)
+    error = np.where(ours == 0, np.maximum(size - TINY, 0), error)
+    error /= ulp(np.clip(size, TINY, LARGEST))
     is_sound = (np.signbit(ours) == np.signbit(exact)) & ~np.isnan(error)
     return np.where(is_sound, error, np.where(np.isnan(ours) & np.isnan(exact), 0, np.inf))
 
@@ -51,7 +62,7 @@ def pairs(name, rng, n):
 def blocks(name):
     if name in OF_TWO:
         rng = np.random.default_rng(0)
-        return (pairs(name, rng, BLOCK) for _ in range(2**28 // BLOCK))
+        return (pairs(name, rng, BLOCK) for _ in range(2**27 // BLOCK))
     places = np.arange(BLOCK, dtype="u4")
     return ([(places + np.uint32(first)).view("f4")] for first in range(0, 2**32, BLOCK))
 

@@ -40,8 +40,6 @@ def compiler_options(platform: str, effort: Effort, keep_fences: bool = True) ->
     skipped = ["cse_barrier_expander"] * keep_fences
     skipped += ["cpu-parallel-task-assigner"] * (effort is not Effort.FULL_ALONE)
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
-    # Otherwise XLA hands each small operation to another thread, which costs more than it does.
-    options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     return options | {Effort.BRISK: BRISK, Effort.QUICK: QUICK}.get(effort, {})
 
 
