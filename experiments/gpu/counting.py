@@ -5,6 +5,9 @@ Kernels need the CUDA plugin, which `make test-cuda` installs. Draws are counted
 
 import contextlib
 import functools
+import os
+import subprocess
+import sys
 from unittest import mock
 
 import jax
@@ -15,6 +18,7 @@ from jax import random as jr
 import mdjax
 from experiments.gpu import cases, compiling
 from experiments.gpu.kernels import Body
+from experiments.gpu.targets import absent_gpus
 from experiments.reporting import print_table
 from mdjax import models, rules
 from mdjax._compiler.tiling import choose_tiling
@@ -96,8 +100,13 @@ def kernels(call, devices):
 
 
 def gpu_counts():
-    from experiments.gpu.targets import absent_gpus
+    """In a process of its own, which finds the plugin where the Makefile puts it."""
+    path = os.pathsep.join([os.getcwd(), os.path.join(sys.prefix, "cuda")])
+    environment = os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-m", "experiments.gpu.counting"], env=environment, check=True)
 
+
+def main():
     devices = None
     with contextlib.suppress(Exception):
         devices = absent_gpus("A100")
@@ -112,3 +121,7 @@ def gpu_counts():
     )
     if not devices:
         print("To count kernels too, run `make test-cuda` once.\n")
+
+
+if __name__ == "__main__":
+    main()

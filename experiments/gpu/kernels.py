@@ -1,5 +1,6 @@
 """Count the kernels in a program that was compiled for a GPU."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -39,6 +40,11 @@ class Body(NamedTuple):
             chosen = max((body.longest() for body in choices), key=lambda body: len(body.kernels))
             kernels, loops = kernels + chosen.kernels, loops + chosen.loops
         return Body(kernels, loops, [])
+
+    def widest(self):
+        """The most elements that one of its own kernels writes to an array."""
+        results = " ".join(_KERNEL.split(line)[0] for line in self.kernels)
+        return max(math.prod(map(int, x.split(","))) for x in re.findall(r"\[([\d,]+)\]", results))
 
     def nest(self):
         """The deepest series of loops within loops, outermost first."""

@@ -17,6 +17,7 @@ import numpy as np
 import mdjax
 from experiments.gpu.counting import gpu_counts
 from experiments.reporting import in_new_process, peak_megabytes, print_table, timed
+from experiments.speed.mcmc import mcmc
 from experiments.speed.ordinary import ordinary
 from experiments.speed.small_jobs import params, quantile, releases, traced, waiting
 
@@ -178,7 +179,13 @@ def devices():
 
 
 def main():
-    parts = {"ordinary": ordinary, "arch": arch, "integrals": integrals, "waiting": waiting}
+    parts = {
+        "ordinary": ordinary,
+        "arch": arch,
+        "mcmc": mcmc,
+        "integrals": integrals,
+        "waiting": waiting,
+    }
     parts |= {"traced": traced, "releases": releases, "quantile": quantile, "params": params}
     parts |= {"scaling": scaling, "devices": devices, "gpu": gpu_counts}
     parser = argparse.ArgumentParser(description=__doc__)

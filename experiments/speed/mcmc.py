@@ -1,7 +1,4 @@
-"""Time to an answer, beside BlackJAX's own vmapped scan making as many steps.
-
-python -m experiments.speed.mcmc
-"""
+"""Time to an answer, beside BlackJAX's own vmapped scan making as many steps."""
 
 import functools
 
@@ -31,7 +28,7 @@ def plain_scan(kernel, length):
     return lambda: run(KEY).block_until_ready()
 
 
-def main():
+def mcmc():
     rows = []
     for name in ("random walk", "MALA", "NUTS"):
         model, rule = markov_chains.posterior(name).model, mdjax.rules.steady_state()
@@ -44,7 +41,3 @@ def main():
             a, b = np.median([[timed(ours)[0], timed(theirs)[0]] for _ in range(ROUNDS)], axis=0)
             rows.append([name, f"{effective_size:,}", f"{steps:,}", f"{a:.2f}", f"{b / a:.2f}"])
     print_table(["kernel", "effective size", "steps", "seconds", "speed over the scan's"], rows)
-
-
-if __name__ == "__main__":
-    main()

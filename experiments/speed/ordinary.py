@@ -19,7 +19,7 @@ PLAIN_CHUNKS = (1024, 16384)  # Plain JAX gets the better of these.
 def ordinary(only=""):
     from experiments.speed import ordinary_models
 
-    rows = []
+    rows, over_numba = [], []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for name, case in ordinary_models.cases().items():
             if not re.search(only, name):
@@ -30,7 +30,13 @@ def ordinary(only=""):
             first, rates = _race(model, case, pool)
             plain = max((rate for by, rate in rates.items() if by in PLAIN_CHUNKS), default=None)
             ratios = [f"{rates['mdjax'] / r:.2f}" if r else "" for r in (rates.get("Numba"), plain)]
+            over_numba += (
+                [rates["mdjax"] / rates["Numba"]] if case.peer and not case.is_elementary else []
+            )
             rows.append([name, f"{rates['mdjax'] / 1e6:.3g}", *ratios, f"{first:.1f}"])
+    if over_numba:
+        mean = f"{statistics.geometric_mean(over_numba):.2f}"
+        rows.append(["geometric mean, without those of powers and angles", "", mean, "", ""])
     print_table(["model", "M draws/s", "× Numba", "× plain JAX", "first call, s"], rows)
 
 

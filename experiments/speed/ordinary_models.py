@@ -305,6 +305,7 @@ class Case(NamedTuple):
     sample: Callable | None  # key -> draw, for independent draws
     eps: float
     peer: Callable | None = None
+    is_elementary: bool = False  # one of powers and angles, which would flatter a mean
 
 
 def cases():
@@ -323,9 +324,9 @@ def cases():
         "barrier": Case(barrier, 3e-4, summed(barrier_peer)),
         "point in a ball": Case(ball, 1.5e-4, summed(ball_peer)),
         "claims, jax.random": Case(claims(jr), 0.008, summed(claims_peer)),
-        "CEV call": Case(cev, 0.02, summed(cev_peer)),
-        "random flight": Case(flight, 2e-3, summed(flight_peer)),
-        "stable tail": Case(stable, 1e-4, summed(stable_peer)),
+        "CEV call": Case(cev, 0.02, summed(cev_peer), is_elementary=True),
+        "random flight": Case(flight, 2e-3, summed(flight_peer), is_elementary=True),
+        "stable tail": Case(stable, 1e-4, summed(stable_peer), is_elementary=True),
         "diffrax SDE": Case(sde(), 6e-4),
         "network": Case(network(), 3e-4),
     }

@@ -163,9 +163,12 @@ def _warn_of_code(models: list[TracedModel]) -> None:
 def _warn_of_few_chains(job: Job) -> None:
     if chosen_devices(all_hosts=False)[0].platform == "cpu":
         return
-    for sampler in {point.sampler for point in job.points} - _TOLD_OF_FEW_CHAINS:
-        enough = chains_to_fill_an_accelerator(sampler.stages, job.n_seeds)
-        if sampler.chains * _UNDERUSED < enough:
+    for model, sampler in job.points:
+        would_gain = model.code.rewrite and not (
+            sampler.stages.calls_back or model.reading.advances_a_key
+        )
+        enough = chains_to_fill_an_accelerator(sampler.stages, job.n_seeds) if would_gain else 1
+        if sampler.chains * _UNDERUSED < enough and sampler not in _TOLD_OF_FEW_CHAINS:
             _TOLD_OF_FEW_CHAINS.add(sampler)
             warn(
                 "Each draw of this model waits for the one before, so with "

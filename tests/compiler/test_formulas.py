@@ -85,6 +85,20 @@ def test_a_whole_power_or_root_is_exact():
     np.testing.assert_array_equal(jax.jit(logarithms.cbrt)(roots[:256] ** 3), roots[:256])
 
 
+def test_an_argument_is_rounded_before_a_formula_sees_it():
+    u = np.full(64, 1e-30, "f4")
+    assert (
+        rewritten(lambda u: jax.jit(lambda u: lax.erf_inv(2 * u - 1))(u), u)(u) == -np.inf
+    ).all()
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_formula_keeps_to_float32_under_x64(name):
+    with jax.enable_x64():
+        program = jax.make_jaxpr(FORMULAS[name])(*[SPECIAL] * (1 + (name in accuracy.OF_TWO)))
+    assert "f64[26]" not in str(program) and program.out_avals[0].dtype == np.float32
+
+
 def test_no_sine_or_cosine_passes_one():
     x = np.float32(np.arange(8)[:, None] * np.pi / 2 + np.linspace(-1e-3, 1e-3, 10001))
     assert abs(jax.jit(angles.sin)(x)).max() == abs(jax.jit(angles.cos)(x)).max() == 1

@@ -96,6 +96,12 @@ def test_a_running_sum_is_no_loop():
     assert len(Body.of(programs["draw"]).nest()) == 1  # the one over chunks
 
 
+def test_no_draw_of_an_uneven_loop_waits_for_millions():
+    draw = compiling.eager_call(CALLS["uneven loop"], absent_gpus("A100"))["draw"]
+    chunks, _, turns = Body.of(draw).branches[0][0].nest()  # with the largest chunk
+    assert chunks.widest() > 10**6 > turns.widest() > 10**5
+
+
 WEIGHTS = byte_size(cases.network())
 
 

@@ -11,6 +11,7 @@ from mdjax._compiler.formulas.floats import (
     as_float,
     bits_of,
     flipped,
+    one_less_square,
     polynomial,
 )
 
@@ -65,11 +66,11 @@ def atan(x: jax.Array) -> jax.Array:
 
 
 def asin(x: jax.Array) -> jax.Array:
-    return atan2(x, jnp.sqrt((1 - x) * (1 + x)))
+    return atan2(x, jnp.sqrt(one_less_square(x)))
 
 
 def acos(x: jax.Array) -> jax.Array:
-    return atan2(jnp.sqrt((1 - x) * (1 + x)), x)
+    return atan2(jnp.sqrt(one_less_square(x)), x)
 
 
 def _in_its_quadrant(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -40,6 +40,11 @@ def head(x: jax.Array) -> jax.Array:
     return from_bits(bits_of(x) & -(2**12))
 
 
+def one_less_square(x: jax.Array) -> jax.Array:
+    """With no cancellation. `abs` keeps XLA from merging these sums with those that made x."""
+    return (1 - abs(x)) * (1 + abs(x))
+
+
 def flipped(x: jax.Array, bits: jax.Array) -> jax.Array:
     """With its sign changed where the top one of `bits` is set."""
     return from_bits(bits_of(x) ^ (bits & SIGN))

@@ -15,6 +15,7 @@ from mdjax._compiler.formulas.floats import (
     from_bits,
     head,
     is_normal,
+    one_less_square,
     polynomial,
 )
 
@@ -40,7 +41,7 @@ def log1p(x: jax.Array) -> jax.Array:
 
 
 def erf_inv(x: jax.Array) -> jax.Array:
-    room = (1 - x) * (1 + x)
+    room = one_less_square(x)
     exponent, fraction = _split(room)
     w = -_log(exponent, fraction - 1)
     ratio = polynomial(_ERF_INV_ABOVE, w) / polynomial(_ERF_INV_BELOW, w)

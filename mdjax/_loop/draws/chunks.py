@@ -30,7 +30,7 @@ from mdjax._compiler.vectors.vector import Vector, store
 Columns = tuple[list[Array], list[Array]]  # the carried leaves, and the wanted outputs
 
 _FROM_0: Any = {"allow_negative_indices": False}
-_COPIED = 2**6  # elements of a lane's state, of which an accelerator gives each draw a copy
+_COPIED = 2**4  # elements of a lane's state, of which an accelerator gives each draw a copy
 
 
 class Chunks:

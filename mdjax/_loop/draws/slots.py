@@ -132,7 +132,7 @@ class Slots:
         if self._tiling.fence:
             for i in range(chunk // self._rows):
                 part = take((outputs, previous), np.s_[..., i * slots : (i + 1) * slots])
-                yield self._part(*part, done + i * self._rows)
+                yield self._part(part[0], part[1], done + i * self._rows)
             return
         rows = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], chunk, slots), (outputs, previous))
         powers, terms = jax.vmap(self._part, (-2, -2, 0))(
