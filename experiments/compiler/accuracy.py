@@ -13,11 +13,17 @@ from scipy.special import erfinv
 
 from mdjax._compiler.passes.elementary import FORMULAS
 
-REFERENCES = {name: getattr(np, name, None) for name in FORMULAS}
-REFERENCES["erf_inv"] = lambda x: np.copysign(erfinv(x), x)  # SciPy drops the sign of a zero.
 OF_TWO = ("atan2", "pow")
 TINY, LARGEST = np.finfo("f4").tiny, np.finfo("f4").max
 BLOCK = 2**16
+
+
+def erf_inv(x):
+    """SciPy's drops the sign of a zero, and takes microseconds to refuse a number."""
+    return np.copysign(erfinv(x, out=np.full_like(x, np.nan), where=abs(x) <= 1), x)
+
+
+REFERENCES = {name: getattr(np, name, erf_inv) for name in FORMULAS}
 
 
 def flushed(x):

@@ -10,22 +10,17 @@ import jax
 import numpy as np
 
 from mdjax._base.checks import read_key, read_switch
-from mdjax._base.diagnostics import warn
 from mdjax._base.settings import own_settings
 from mdjax._base.trees import take
-from mdjax._calls import arguments
+from mdjax._calls import arguments, cautions
 from mdjax._calls.pairing import check_pairing
 from mdjax._calls.points import read_params, trace_points
 from mdjax._calls.transients import warn_of_transient
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
-from mdjax._compiler.tiling import chains_to_fill_an_accelerator
 from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
-from mdjax._loop.cells import Cells
-from mdjax._loop.draws.sampler import Sampler
 from mdjax._model import Model
 from mdjax._results.base import Outcome
-from mdjax._run.devices import chosen_devices
 from mdjax._run.eager import run_eagerly
 from mdjax._run.job import Job
 from mdjax._run.traced import is_under_a_trace, run_traced
@@ -35,9 +30,6 @@ from mdjax._store.continuation import Earlier
 from mdjax._store.record import Stored
 from mdjax.rules._protocol import Rule
 from mdjax.statistics._subject import check_statistic, read_subject
-
-_UNDERUSED = 16  # times too few chains
-_TOLD_OF_FEW_CHAINS: set[Sampler] = set()
 
 
 def call(
@@ -71,7 +63,7 @@ def call(
     models = [traced for _, traced in pairs]
     for traced in models:
         copies.begin(traced.code)
-    _warn_of_code(models)
+    cautions.warn_of_code(models)
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
     rule = rule.with_chains(chains).for_draw(draw)
@@ -99,7 +91,7 @@ def call(
     except CompilerFault as fault:
         if not any(traced.code.rewrite for traced in models):
             raise fault.__cause__ or fault from None
-        _warn_of_fault(str(fault))
+        cautions.warn_of_fault(str(fault))
     try:
         return _run(job_of([as_written(*pair) for pair in pairs]), options)
     except CompilerFault as fault:  # So the fault was the model's, or JAX's.
@@ -117,7 +109,7 @@ class _Options(NamedTuple):
 
 def _run(job: Job, options: _Options) -> Stored:
     progress, checkpoint, resume, all_hosts = options
-    _warn_of_few_chains(job)
+    cautions.warn_of_few_chains(job)
     if is_under_a_trace(job):
         if checkpoint is not None or resume is not None:
             raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
@@ -128,7 +120,7 @@ def _run(job: Job, options: _Options) -> Stored:
         record = run_traced(job)
         for model, _ in job.points:
             copies.require(model.code)
-            _warn_of_coarse_noise(model, None)
+            cautions.warn_of_coarse_noise(model, None)
         return Stored(record)
 
     if not isinstance(resume, Outcome | None):
@@ -146,46 +138,5 @@ def _run(job: Job, options: _Options) -> Stored:
             warn_of_transient(job.points[0].model, stored.record)
     for (model, _), index in zip(job.points, np.ndindex(stored.record.shape), strict=True):
         if model.reading.coarse:
-            _warn_of_coarse_noise(model, take(stored.record.cells, index))
+            cautions.warn_of_coarse_noise(model, take(stored.record.cells, index))
     return stored
-
-
-def _warn_of_code(models: list[TracedModel]) -> None:
-    if any(model.reading.ignores_key for model in models):
-        warn(
-            "step ignores the key it receives, so every seed and every regenerated batch repeats "
-            "the same random numbers. Draw from that key."
-        )
-    if fault := next((model.fault for model in models if model.fault), None):
-        _warn_of_fault(fault)
-
-
-def _warn_of_few_chains(job: Job) -> None:
-    if chosen_devices(all_hosts=False)[0].platform == "cpu":
-        return
-    for model, sampler in job.points:
-        would_gain = model.code.rewrite and not (
-            sampler.stages.calls_back or model.reading.advances_a_key
-        )
-        enough = chains_to_fill_an_accelerator(sampler.stages, job.n_seeds) if would_gain else 1
-        if sampler.chains * _UNDERUSED < enough and sampler not in _TOLD_OF_FEW_CHAINS:
-            _TOLD_OF_FEW_CHAINS.add(sampler)
-            warn(
-                "Each draw of this model waits for the one before, so with "
-                f"chains={sampler.chains} most of the accelerator is idle. "
-                f'Ask for chains={enough}, or call under jax.default_device("cpu").'
-            )
-
-
-def _warn_of_fault(fault: str) -> None:
-    warn(
-        f"mdjax could not rewrite this model ({fault}), so it runs as written. The draws are the "
-        "same, but slower. To ask for that, and so silence this, give the model rewrite=False."
-    )
-
-
-def _warn_of_coarse_noise(model: TracedModel, cells: Cells | None) -> None:
-    """Unless the cells show that the bias is small beside their half-widths."""
-    for message, bias in model.reading.coarse:
-        if cells is None or bias == np.inf or (bias * cells.std > cells.half_width / 4).any():
-            warn(message)

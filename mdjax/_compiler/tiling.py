@@ -52,6 +52,10 @@ class Tiling(NamedTuple):
     smaller: tuple[int, ...] = ()  # chunks, for a stretch that would not fill half of a larger one
     unroll: int = 1  # steps of a recurrence in one turn of its loop
 
+    @property
+    def on_cpu(self) -> bool:
+        return self.fence is not None
+
 
 def choose_tiling(
     stages: Stages,

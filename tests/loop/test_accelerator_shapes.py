@@ -13,7 +13,7 @@ import mdjax
 from experiments.gpu import cases, counting
 from experiments.gpu.counting import tiled_as_for_an_accelerator
 from mdjax import models, rules
-from mdjax._calls import call
+from mdjax._calls import cautions
 from mdjax._compiler import tiling
 from mdjax._compiler.vectors import uneven_loops
 from mdjax._run import slices
@@ -146,8 +146,8 @@ def test_the_state_is_fetched_only_at_the_end_or_for_a_checkpoint(
 
 def test_a_recurrence_with_few_chains_warns_once(monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu")
-    monkeypatch.setattr(call, "chosen_devices", lambda **_: (gpu,))
-    monkeypatch.setattr(call, "_TOLD_OF_FEW_CHAINS", set())
+    monkeypatch.setattr(cautions, "chosen_devices", lambda **_: (gpu,))
+    monkeypatch.setattr(cautions, "_TOLD_OF_FEW_CHAINS", set())
 
     def run(model=None, **options):
         return chosen_for(cases.estimate(model or gaussian_arch(), PLANNED, **options), monkeypatch)

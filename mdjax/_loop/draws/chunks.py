@@ -81,7 +81,6 @@ class Chunks:
                 ).ravel()
                 advanced.append(count + made.astype(count.dtype).reshape(count.shape) * stride)
             return advanced, self._noise(inputs, stages.wanted, length)
-
         return self._recur(carried, self._noise(inputs, stages.noise_outputs, length), left, length)
 
     def _recur(
@@ -160,10 +159,11 @@ class Chunks:
 
         # vmap would turn the guards round a branch into selects.
         is_guarded = hazardous or any(defies_vmap(op, step.types_read_by(op)) for op in operations)
-        if not own or (is_guarded and lanes.fence is None and size_of(own) <= _COPIED * lanes.size):
-            copies = jax.tree.map(
-                lambda x: jnp.tile(x, (self._tiling.chunk,) + (1,) * (x.ndim - 1)), own
-            )
+        if not own:
+            return run({}, inputs, rows * lanes.size)
+        if is_guarded and not self._tiling.on_cpu and size_of(own) <= _COPIED * lanes.size:
+            copies = jax.tree.map(lambda x: lax.broadcast(x, (self._tiling.chunk,)), own)
+            copies = jax.tree.map(lambda x: lax.collapse(x, 0, 2), copies)
             return run({}, inputs | copies, rows * lanes.size)
 
         # Lane by lane, so that no draw gets a copy of its lane's state.

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,6 +36,7 @@ from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Details, Facts, Request, Stretch
 
 Carry = tuple[list[Array], Running]  # the carried leaves of the state, and the sums
+Drawn = tuple[PowerSums, tuple[Array, Array], Details, Blocks | None, Moved]
 
 
 @blamed()
@@ -48,32 +50,32 @@ def draw(
     first_own: Int[Array, ""] | int = 0,
 ) -> tuple[Stretch, Blocks | None, Moved]:
     """For a tile, by the chains in `current`, whose numbers start at `first_own`."""
-    chunks = np.array([tiling.chunk, *tiling.smaller])
-    if tiling.smaller:
-        # The largest chunk that the stretch fills by half.
-        size = request.size.max()
-        choice = sum(
-            (size < x * sampler.chains // 2).astype(np.int32) for x in chunks[:-1].tolist()
-        )
 
-        def in_chunks(number: int) -> Stacks:
-            # The caller's vmap would take every branch.
-            own = (
-                request._replace(size=request.size * (choice == number))
-                if tiling.traced
-                else request
-            )
-            its_tiling = tiling._replace(chunk=int(chunks[number]))
-            return Stacks.of(_draw(sampler, its_tiling, parameters, own, current, first_own))
+    def in_chunks(tiling: Tiling, request: Request) -> Drawn:
+        return _draw(sampler, tiling, parameters, request, current, first_own)
 
-        branches = [functools.partial(in_chunks, i) for i in range(len(chunks))]
-        sums, outer, details, blocks, moved = lax.switch(choice, branches).tree()
-    else:
-        sums, outer, details, blocks, moved = _draw(
-            sampler, tiling, parameters, request, current, first_own
-        )
+    sums, outer, details, blocks, moved = _in_a_fitting_chunk(
+        in_chunks, tiling, request, sampler.chains
+    )
     facts = _facts(sampler, parameters, request, current)
     return Stretch(sums, jnp.stack(outer, 1), details, facts), blocks, moved
+
+
+def _in_a_fitting_chunk(
+    draw: Callable[[Tiling, Request], Drawn], tiling: Tiling, request: Request, chains: int
+) -> Drawn:
+    """The largest that the stretch fills by half."""
+    if not tiling.smaller:
+        return draw(tiling, request)
+    chunks, size = (tiling.chunk, *tiling.smaller), request.size.max()
+    choice = sum((size < chunk * chains // 2).astype(np.int32) for chunk in chunks[:-1])
+
+    def branch(number: int) -> Stacks:
+        # The caller's vmap would take every branch.
+        size = request.size * (choice == number) if tiling.traced else request.size
+        return Stacks.of(draw(tiling._replace(chunk=chunks[number]), request._replace(size=size)))
+
+    return lax.switch(choice, [functools.partial(branch, i) for i in range(len(chunks))]).tree()
 
 
 def _draw(
@@ -83,7 +85,7 @@ def _draw(
     request: Request,
     current: ChainState,
     first_own: Int[Array, ""] | int,
-) -> tuple[PowerSums, tuple[Array, Array], Details, Blocks | None, Moved]:
+) -> Drawn:
     stages, chains, (seeds, own, _) = sampler.stages, sampler.chains, current.last_draw.shape
     chain = first_own + np.arange(own, dtype=np.int32)
     waits, sizes = np.zeros((seeds, 1), np.int32), request.size[:, None]
@@ -98,8 +100,8 @@ def _draw(
     chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
     slots = Slots(sampler, tiling, request, sizes, opens)
     first_keys = functools.partial(_first_chunk_of_keys, request.first_key, waits, chains, tiling)
-    stored_keys = first_keys() if tiling.fence else None
-    fori_loop: Any = lax.fori_loop if tiling.fence else stacks.fori_loop
+    stored_keys = first_keys() if tiling.on_cpu else None
+    fori_loop: Any = lax.fori_loop if tiling.on_cpu else stacks.fori_loop
 
     def draw_chunk(index: jax.Array, carry: Carry) -> Carry:
         done, first = index * tiling.chunk, stored_keys or first_keys()
@@ -143,7 +145,7 @@ def _draw(
 def _first_chunk_of_keys(
     first: Count, waits: Int[Array, "seeds chains"], chains: int, tiling: Tiling
 ) -> Count:
-    """Laid out once, since XLA cannot vectorise the hash together with this indexing."""
+    """Laid out once on a CPU, where XLA cannot vectorise the hash together with this indexing."""
     rows = jnp.arange(tiling.chunk, dtype=np.int32)[:, None, None]
     low = first.low[:, None] + (waits + rows * chains).astype(np.uint32)
     high = jnp.broadcast_to(first.high[:, None], low.shape)

@@ -57,6 +57,5 @@ class Sampler:
     def pace(self, tiling: Tiling, workers: int = 1) -> Pace:
         rows = min(tiling.smaller, default=tiling.chunk)
         chunk = rows * (self.chains if self.chains > 1 else workers)
-        return Pace.of(
-            chunk, tiling.stretch * tiling.chunk // rows, tiling.brief if workers > 1 else 0
-        )
+        chunks = tiling.stretch * tiling.chunk // rows
+        return Pace.of(chunk, chunks, tiling.brief if workers > 1 else 0)

@@ -46,7 +46,7 @@ class Slots:
         self._sizes, self._opens = sizes, opens
         self._viewer = Viewer(sampler.view, tiling, request.lens, sizes) if sampler.view else None
         self._scatters = Scatters(sampler.stages, tiling, sizes.ravel())
-        self._rows = max(tiling.chunk // _PARTS, 1) if tiling.fence else 1
+        self._rows = max(tiling.chunk // _PARTS, 1) if tiling.on_cpu else 1
         self._slots = self._rows * sizes.size
 
         def by_slot(by_seed: jax.Array) -> jax.Array:
@@ -129,15 +129,14 @@ class Slots:
     ) -> Iterator[tuple[PowerSums, list[Array]]]:
         """What a chunk adds to the slots."""
         chunk, slots = self._tiling.chunk, self._slots
-        if self._tiling.fence:
+        if self._tiling.on_cpu:
             for i in range(chunk // self._rows):
                 part = take((outputs, previous), np.s_[..., i * slots : (i + 1) * slots])
                 yield self._part(part[0], part[1], done + i * self._rows)
             return
         rows = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], chunk, slots), (outputs, previous))
-        powers, terms = jax.vmap(self._part, (-2, -2, 0))(
-            *rows, done + np.arange(chunk, dtype="i4")
-        )
+        numbers = done + jnp.arange(chunk, dtype=np.int32)
+        powers, terms = jax.vmap(self._part, (-2, -2, 0))(rows[0], rows[1], numbers)
         yield powers.reduced((0,)), [x.sum(0, x.dtype) for x in terms]
 
     def _part(
