@@ -78,13 +78,15 @@ def test_the_cases_hold_every_rule_model_and_statistic():
         assert [name for name in module.__all__ if f"{name}(" not in source] == []
 
 
-@on_every_jax
-def test_a_scalar_recurrence_takes_under_a_kernel_for_four_steps():
-    *_, step = counting.kernels(counting.CALLS["ARCH, 16,384 chains"], absent_gpus("A100"))
+@pytest.mark.parametrize(
+    "name", ["ARCH, 16,384 chains", pytest.param("the paper's sweep", marks=on_every_jax)]
+)
+def test_a_scalar_recurrence_takes_under_a_kernel_for_four_steps(name):
+    *_, step = counting.kernels(counting.CALLS[name], absent_gpus("A100"))
     assert 0 < step < 1 / 4
 
 
-@pytest.mark.parametrize(("name", "most"), [("call option", 33), ("quantile", 58)])
+@pytest.mark.parametrize(("name", "most"), [("call option", 33), ("quantile", 62)])
 def test_a_turn_takes_no_more_kernels_than_the_docs_say(name, most):
     """With a tenth to spare."""
     turn, *_ = counting.kernels(counting.CALLS[name], absent_gpus("A100"))

@@ -92,22 +92,22 @@ class Chunks:
         after = [step.outputs[2 + i] for i in stages.carried]
         noise, unroll = [*map(self._by_row, noise)], min(tiling.unroll, tiling.chunk)
 
-        def one_row(row: jax.Array, carried: list[Array], noise: list[Array]) -> Columns:
+        def one_row(is_due: jax.Array, carried: list[Array], noise: list[Array]) -> Columns:
             given = dict(zip([*before, *stages.noise_outputs], [*carried, *noise], strict=True))
             values = self._over_lanes(stages.serial, self._own | given, [*after, *stages.wanted])
             advanced, wanted = values[: len(after)], values[len(after) :]
-            if lanes.size > 1:
-                advanced = list(map(functools.partial(lanes.where, row < left), advanced, carried))
-            elif tiling.traced or unroll > 1:
-                advanced = list(map(functools.partial(lax.select, row < length), advanced, carried))
+            if lanes.size > 1 or tiling.traced or unroll > 1:
+                where = lanes.where if lanes.size > 1 else lax.select
+                advanced = list(map(functools.partial(where, is_due), advanced, carried))
             return advanced, wanted
 
         def some_rows(turn: jax.Array, carry: Columns) -> Columns:
             (carried, columns), first, made = carry, turn * unroll, []
             given = [lax.dynamic_slice_in_dim(x, first, unroll, **_FROM_0) for x in noise]
+            remaining = (left if lanes.size > 1 else length) - first
             for i in range(unroll):
                 row = [lax.index_in_dim(x, i, keepdims=False) for x in given]
-                carried, wanted = one_row(first + i, carried, row)
+                carried, wanted = one_row(remaining > i, carried, row)
                 made.append(wanted)
             return carried, [
                 lax.dynamic_update_slice_in_dim(column, jnp.stack(rows), first, 0, **_FROM_0)
