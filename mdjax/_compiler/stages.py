@@ -69,9 +69,10 @@ class Stages:
 
     @functools.cached_property
     def skips_unwanted_draws(self) -> bool:
-        """An uneven loop does. A sampler that JAX keeps as one operation does not."""
+        """An uneven loop does. One that equinox steers does not, nor does an opaque sampler."""
         names = {name for name, _ in walk(self.noise)}
-        return "while" in names and names.isdisjoint(OPAQUE_SAMPLERS)
+        is_steered = any(name.startswith("unvmap") for name in names)
+        return "while" in names and names.isdisjoint(OPAQUE_SAMPLERS) and not is_steered
 
 
 @functools.lru_cache(maxsize=128)

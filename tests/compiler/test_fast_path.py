@@ -268,3 +268,17 @@ def test_every_jax_sampler_works_in_a_step(name):
     final, _ = plain_scan(model, None, keys_of(KEY, 301, 301, final=True))
     result = mdjax.estimate(model, ONE_BATCH, KEY, eps=1e6)
     np.testing.assert_allclose(result.mean, final.mean(0), rtol=1e-4, atol=1e-5)
+
+
+def test_a_loop_that_equinox_steers_skips_no_draws():
+    """It turns for every draw of a chunk, however few a batch wants."""
+    from equinox.internal import while_loop
+
+    def skips(loop):
+        def step(key, state):
+            return loop(lambda x: x < 3, lambda x: x + jr.uniform(key) + 0.1, jnp.zeros(())), state
+
+        return stages_of(step, ()).skips_unwanted_draws
+
+    assert skips(jax.lax.while_loop)
+    assert not skips(lambda *a: while_loop(*a, max_steps=64, kind="lax"))
