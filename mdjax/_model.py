@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import jax
+import numpy as np
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import read_switch
+from mdjax._base.trees import float_dtype
 
 _STATIC = {"static": True}
 
@@ -78,6 +80,24 @@ class Model:
 @dataclasses.dataclass(frozen=True, eq=False)
 class MappedModel(Model):
     """One that crowds its points. Its state's last leaf is the share that rounding may lose."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class AimableModel(Model):
+    """One that can draw weighted points in a tail. Its state is a named tuple that ends in `aim`.
+
+    That is None for a mean. For a tail, the loop keeps it at the two points beyond which the tails
+    lie, and each draw is a triple: the weighted quantity, the quantity and the weight.
+    """
+
+    @property
+    def is_aimed(self) -> bool:
+        return self.init.aim is not None
+
+    def aimed(self) -> AimableModel:
+        nowhere = np.array([-np.inf, np.inf], float_dtype())
+        return dataclasses.replace(self, init=self.init._replace(aim=nowhere))
 
 
 def iid(sample: Callable[[jax.Array], Any], *, rewrite: bool = True) -> Model:

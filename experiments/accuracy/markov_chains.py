@@ -148,19 +148,53 @@ def funnel(step_size=0.5):
     return Chain(_hmc(log_density, 2, step_size), 0.0, 9.0, None)
 
 
+# Rubin's (1981) eight schools. The priors are N(0, 5²) on their centre, and half-Cauchy(5) on their
+# scale.
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def schools_by_quadrature():
+    """Of the centre and of the scale: a fine grid, and the posterior probability of each point."""
+    centre, scale = np.linspace(-20, 30, 2001), np.linspace(0.005, 80.005, 8001)
+    variances = ERRORS[:, None] ** 2 + scale**2  # The schools integrate out.
+    logs = -(np.log(variances).sum(0) + (EFFECTS - centre[:, None]) ** 2 @ (1 / variances)) / 2
+    weights = np.exp(logs - centre[:, None] ** 2 / 50) / (1 + scale**2 / 25)
+    return [(x, weights.sum(axis) / weights.sum()) for x, axis in ((centre, 1), (scale, 0))]
+
+
+def schools():
+    """The centre and the scale, by NUTS in the non-centred form, from starts in (-2, 2)."""
+    import blackjax
+
+    def log_density(z):
+        scale, centre, own = jnp.exp(z[0]), z[1], z[2:]
+        squares = own**2 + ((EFFECTS - centre - scale * own) / ERRORS) ** 2
+        return z[0] - jnp.log1p(scale**2 / 25) - centre**2 / 50 - squares.sum() / 2
+
+    kernel = blackjax.nuts(log_density, 0.3, jnp.array([1.3, 11.0, *[1.0] * 8]))
+
+    def step(key, state):
+        state, _ = kernel.step(key, state)
+        return jnp.stack([state.position[1], jnp.exp(state.position[0])]), state
+
+    def start(key, _):
+        return kernel.init(jax.random.uniform(key, (10,), minval=-2, maxval=2))
+
+    return mdjax.Model(step, kernel.init(jnp.zeros(10)), start=start)
+
+
 def centred_schools(step_size=0.2):
-    """The log of the scale of the eight schools (Rubin 1981), under a half-Cauchy(5) prior."""
-    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
-    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    """The log of their scale."""
 
     def log_density(z):
         scale, centre, schools = jnp.exp(z[0]), z[1], z[2:]
-        squares = ((schools - centre) / scale) ** 2 + ((effects - schools) / errors) ** 2
+        squares = ((schools - centre) / scale) ** 2 + ((EFFECTS - schools) / ERRORS) ** 2
         return -7 * z[0] - jnp.log1p(scale**2 / 25) - centre**2 / 50 - squares.sum() / 2
 
     def marginal(t):  # The centre and the schools integrate out.
-        law = stats.multivariate_normal(cov=np.diag(errors**2 + np.exp(2 * t)) + 25)
-        return law.pdf(effects) * np.exp(t) / (1 + np.exp(2 * t) / 25)
+        law = stats.multivariate_normal(cov=np.diag(ERRORS**2 + np.exp(2 * t)) + 25)
+        return law.pdf(EFFECTS) * np.exp(t) / (1 + np.exp(2 * t) / 25)
 
     grid = np.linspace(-14, 6, 1001)
     weights = np.array([*map(marginal, grid)])

@@ -70,13 +70,17 @@ class Count:
         low = jnp.minimum(self.low, jnp.asarray(cap, np.uint32)).astype(jnp.int32)
         return jnp.where(self.high > 0, jnp.asarray(cap, np.int32), low)
 
-    def remainder(self, divisor: jax.Array) -> jax.Array:
-        """self % divisor as an int32, for a divisor of at most 2**24."""
+    def divmod(self, divisor: Any) -> tuple[Count, jax.Array]:
+        """The remainder is an int32. The divisor is at most 2**24."""
         divisor = jnp.asarray(divisor, np.uint32)
-        rest = lax.rem(self.high, divisor)
+        low, rest = jnp.zeros_like(self.low), lax.rem(self.high, divisor)
         for shift in (24, 16, 8, 0):
-            rest = lax.rem((rest << 8) | ((self.low >> shift) & 255), divisor)
-        return rest.astype(np.int32)
+            rest = (rest << 8) | ((self.low >> shift) & 255)
+            low, rest = (low << 8) | lax.div(rest, divisor), lax.rem(rest, divisor)
+        return Count(lax.div(self.high, divisor), low), rest.astype(np.int32)
+
+    def remainder(self, divisor: Any) -> jax.Array:
+        return self.divmod(divisor)[1]
 
     def to_float(self) -> jax.Array:
         return jnp.asarray(self.high, float) * float(WORD) + jnp.asarray(self.low, float)

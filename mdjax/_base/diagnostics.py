@@ -69,6 +69,7 @@ class Flag(enum.IntEnum):
     DECLARED = 11  # a cause of VARIANCE_MISMATCH that has its own remedy
     REPLICATES = 12  # another
     FLAT = 13  # The statistic is constant near the means, so it has no variance and needs none.
+    SO_FAR = 14  # The run is unfinished, and shows the estimate that it has.
 
     def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0
@@ -94,7 +95,7 @@ ADVICE = {
     Flag.AUTOCORRELATED: (
         "the draws are autocorrelated, so they do not share one conditional mean and the interval "
         "is wrong. For MCMC, queues and other ergodic output, use rules.steady_state(), which "
-        "also finds the burn-in. A quantile or a shortfall needs independent draws."
+        "also finds the burn-in. Under planned(), a tail statistic needs independent draws."
     ),
     Flag.INFLATION_DOMINATES: (
         "the inflation a(t), not the variance, drove the cost. Scale inflation to the draws, or "

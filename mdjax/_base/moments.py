@@ -93,8 +93,8 @@ class Moments(NamedTuple):
     @property
     def std(self) -> ByComponent:
         """The sample standard deviation, with divisor n - 1; 0 for a single draw."""
-        n = self.n
-        return (self.high - self.low) * jnp.sqrt(self.row("second") * (n / jnp.maximum(n - 1, 1)))
+        n, xp = self.n, array_module(self)
+        return (self.high - self.low) * xp.sqrt(self.row("second") * (n / xp.maximum(n - 1, 1)))
 
     @property
     def conditional_std(self) -> ByComponent:
@@ -123,6 +123,11 @@ class Moments(NamedTuple):
     @property
     def finite(self) -> jax.Array:
         return jnp.isfinite(self.mean) & jnp.isfinite(self.high - self.low)
+
+    def times(self, factor: ByComponent) -> Moments:
+        """Of the draws multiplied by this, which is not negative."""
+        linear = np.isin(_ROWS, ["mean", "lost_mean", "low", "high"])[:, None]
+        return Moments(jnp.where(linear, self.table * factor[..., None, :], self.table))
 
     def _standardised_cube(self, name: str) -> ByComponent:
         second = self.row("second")

@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     NOT_MIXED = 10
     SINGULAR = 11
     CORRELATED = 12
+    MAX_TIME = 13
+    INVALID_WIDTH = 14
 
     @property
     def message(self) -> str:
@@ -42,12 +44,20 @@ def status_where(condition: Bool[Array, "..."], status: Status) -> jax.Array:
     return jnp.where(condition, np.int32(status), np.int32(0))
 
 
-_UNFINISHED = "Repeat the call that wrote this checkpoint to finish it."
+_UNFINISHED = "To finish it, repeat the call with resume=result, or with the same checkpoint."
 _MESSAGES = {
     Status.OK: "The tolerance was met.",
     Status.MAX_SAMPLES: (
         "The tolerance needs more draws than max_samples allows. Loosen the tolerance, or raise "
         "max_samples and pass resume=result. With rtol alone the mean may be zero: give eps too."
+    ),
+    Status.MAX_TIME: (
+        "The tolerance needs more time than max_time allows. Loosen the tolerance, or pass "
+        "resume=result to go on."
+    ),
+    Status.INVALID_WIDTH: (
+        "The rule's half_width(memory, batch, delta) was NaN or negative for the last batch of "
+        "result.history, or grew with delta. Fix it; where it has no width yet, return infinity."
     ),
     Status.NON_FINITE: (
         "A draw was NaN or infinite, or the range of the draws overflows their dtype. Fix the "

@@ -10,7 +10,7 @@ import jax
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer
 from mdjax._calls.arguments import Tolerances
-from mdjax._calls.call import call
+from mdjax._calls.call import Extras, call, result_of
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._model import Model
 from mdjax._results import Result, SweepResult
@@ -37,11 +37,14 @@ def estimate(
     checkpoint: PathLike | None = None,
     resume: Result | None = None,
     all_hosts: bool = False,
+    max_time: float | None = None,
+    keep_draws: int | None = None,
 ) -> Result:
     """Sample until the mean is within `eps` with probability 1 - `delta`, as `rule` judges it.
 
     Works under `jit` and `vmap`, where a failure shows in `result.status` and doubts in
-    `result.diagnostics`. An eager call raises and warns about them too.
+    `result.diagnostics`. An eager call raises and warns about them too. Ctrl-C shows the estimate
+    so far, and the `KeyboardInterrupt` has a `result` that `resume` takes.
 
     Args:
         model: the sampler.
@@ -51,9 +54,9 @@ def estimate(
         delta: the allowed probability that any component misses its tolerance.
         rtol: a tolerance relative to |mean|. Of several tolerances, the loosest applies.
         std_tol: a tolerance in standard deviations of the draws.
-        statistic: a differentiable JAX function of the means, or one of `mdjax.statistics`. The
-            tolerances and `delta` then refer to it, and `result.value` is its estimate, which is
-            not unbiased.
+        statistic: a differentiable JAX function of the means, one of `mdjax.statistics`, or any
+            pytree of these, which share `delta`. The tolerances then refer to it, and
+            `result.value` is its estimate, which is not unbiased.
         chains: copies of the state that advance side by side and take turns to draw; by default
             1, or the rule's own number. With a few hundred, a recurrence is vectorised and shared
             among the cores and devices. `result.state` then has one row a chain.
@@ -63,9 +66,15 @@ def estimate(
         throw: whether an eager call that fails raises `EstimationError`.
         progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
         checkpoint: a file to save progress in. The same call continues from it.
-        resume: an earlier result to continue, to a tighter tolerance or a larger budget.
+        resume: an earlier result to continue, to a tighter tolerance or a larger budget. With
+            `best_effort` and `max_time=0`, or its `n_samples` as `max_samples`, an unfinished one
+            closes on what it has drawn.
         all_hosts: whether to use the devices of every process of `jax.distributed`, each of
             which must then make the same call. By default, only this process's.
+        max_time: a budget in seconds, counted from the call, and kept to within about 0.2 s once
+            the code is compiled. Eager calls only. With `best_effort`, the mean is unbiased only
+            if a final batch gave it and a draw's time says nothing of its value.
+        keep_draws: how many of the draws behind the estimate to keep, at most, in `result.draws`.
 
     Examples:
         >>> model = mdjax.iid(lambda key: 4 * (jnp.sum(jax.random.uniform(key, (2,)) ** 2) < 1))
@@ -84,10 +93,8 @@ def estimate(
         chains=chains,
         max_samples=max_samples,
         best_effort=best_effort,
-        progress=progress,
-        checkpoint=checkpoint,
-        resume=resume,
-        all_hosts=all_hosts,
+        keep_draws=keep_draws,
+        extras=Extras(progress, checkpoint, resume, max_time, all_hosts),
     )
     result = Result(*stored)
     if stored.resumables:
@@ -113,6 +120,7 @@ def sweep(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     resume: SweepResult | None = None,
+    max_time: float | None = None,
 ) -> SweepResult:
     """Estimate for every seed, tolerance and delta, from one main path for each seed.
 
@@ -129,6 +137,7 @@ def sweep(
         params: a list of numbers or strings for each keyword of `model`. Each gives the result a
             leading axis, and every point of their grid gets the same keys.
         max_samples: the cap on the draws of each cell.
+        max_time: for the whole sweep. With `best_effort`, its seeds share the time evenly.
         resume: an earlier sweep to extend with more points, seeds, cells or a larger budget.
 
     Examples:
@@ -150,10 +159,8 @@ def sweep(
         chains=chains,
         max_samples=max_samples,
         best_effort=best_effort,
-        progress=progress,
-        checkpoint=checkpoint,
-        resume=resume,
-        all_hosts=True,
+        keep_draws=None,
+        extras=Extras(progress, checkpoint, resume, max_time, all_hosts=True),
     )
     result = SweepResult(*stored)
     if stored.resumables:
@@ -171,5 +178,4 @@ def load(path: PathLike) -> Result | SweepResult:
         >>> print(mdjax.load("result.npz").mean == result.mean)
         True
     """
-    stored = storage.read(path)
-    return (Result if stored.record.settings.n_seeds is None else SweepResult)(*stored)
+    return result_of(storage.read(path))

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import functools
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.checks import require_integer
+from mdjax._base.checks import require_integer, require_number
 from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing.models import TracedModel
+from mdjax._loop import kept
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import SMALLEST_DELTA, TOLERANCES, Grid
+from mdjax._run.clock import Clock
 from mdjax.rules._batches import MAX_SAMPLES
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Final, OwnCode, Rule
 
 _LARGEST_STATES = 2**30  # bytes; a run holds several copies
 _LARGEST_RESULT = 2**32
+_MOST_KEPT = 2**26  # numbers in the table of `keep_draws`, which each turn copies
 _SCALAR = Layout(jax.tree.structure(0), ((),))
 
 
@@ -93,11 +99,12 @@ def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
                 raise ValueError(f"{name}={value:g} is too small. Use {low:.2g} or more{remedy}.")
 
 
-def check_rule(rule: Any) -> None:
+def read_rule(rule: Any) -> tuple[Rule, OwnCode]:
     if not isinstance(rule, Rule):
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
         )
+    return rule.traced()
 
 
 def count_chains(chains: Any, default: int) -> int:
@@ -110,6 +117,11 @@ def read_draw(models: list[TracedModel]) -> Layout:
         raise ValueError(
             f"Every point of params must give draws of one shape; got {first} and {other}. Make "
             "a sweep for each."
+        )
+    if len({model.code.hidden for model in models}) > 1:
+        raise ValueError(
+            "For a quantile or a shortfall, either every point of params or none must use "
+            "models.importance_sampling. Make a sweep for each."
         )
     return first
 
@@ -157,3 +169,36 @@ def read_budget(rule: Rule, max_samples: Any) -> int:
             f"takes {least:,} draws. Raise max_samples."
         )
     return budget
+
+
+def read_clock(max_time: Any) -> Callable[[], Clock | None]:
+    """What makes a clock that was started now."""
+    if max_time is None:
+        return lambda: None
+    seconds = require_number(max_time, "max_time, in seconds,", at_least=0)
+    return functools.partial(Clock, seconds, time.monotonic())
+
+
+def read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) -> int | None:
+    if wanted is None:
+        return None
+    wanted = min(require_integer(wanted, "keep_draws", at_least=1), max(max_samples, chains))
+    if wanted < chains:
+        raise ValueError(
+            f"keep_draws={wanted:,} counts the draws of all {chains:,} chains. Raise it to at "
+            "least one for each, or use fewer chains."
+        )
+    slots = kept.slots_for(wanted, chains)
+    if slots > kept.MOST_SLOTS or slots * chains * draw.size > _MOST_KEPT:
+        most = min(kept.MOST_SLOTS * chains, _MOST_KEPT // draw.size) // 3 - 2 * chains
+        raise ValueError(
+            f"keep_draws={wanted:,} would take too much memory, for draws of {draw.size:,} "
+            f"components. Use {max(most, chains):,} or fewer, or draw fewer components."
+        )
+    if max_samples // chains > slots * kept.LONGEST_STRIDE // 2:
+        least = max_samples // kept.LONGEST_STRIDE + chains
+        raise ValueError(
+            f"keep_draws={wanted:,} is too few to thin max_samples={max_samples:,} to. Use "
+            f"{least:,} or more."
+        )
+    return wanted

@@ -7,22 +7,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import read_switch
-from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.settings import own_settings
-from mdjax._base.trees import take
-from mdjax._calls import arguments, tables, told
+from mdjax._calls import arguments, tables
 from mdjax._calls.pairing import check_meaning
-from mdjax._calls.repeats import Repeats
+from mdjax._calls.told_run import ToldRun
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
-from mdjax._loop.loop import Tile
 from mdjax._results import Result
 from mdjax._run.job import Task
-from mdjax._store.record import Record
+from mdjax._store.archive import PathLike
+from mdjax._store.checkpoint import Checkpoint
+from mdjax._store.identity import Identity
 from mdjax.rules._protocol import Final, Rule
 from mdjax.statistics._subject import check_statistic, read_subject
 
@@ -31,11 +29,14 @@ class AskTell:
     """Drives a rule with draws that you make yourself.
 
     Every draw must be new, and told in the order it was made. The statistics are float64,
-    whatever JAX's setting. The arguments are those of `estimate`, but for one.
+    whatever JAX's setting. The arguments are those of `estimate`, but for two. Printing it shows
+    the estimate so far.
 
     Args:
         chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
             counts the steps of each, and `tell` takes arrays of shape (steps, chains, ...).
+        checkpoint: a file that each `tell` is saved in. With the same arguments, a new `AskTell`
+            continues from it, and `n_samples` says how far the simulator had got.
 
     Examples:
         >>> rng, run = np.random.default_rng(0), mdjax.AskTell(mdjax.rules.planned(), eps=0.01)
@@ -57,17 +58,20 @@ class AskTell:
         chains: int | None = None,
         max_samples: int = DEFAULT_MAX_SAMPLES,
         best_effort: bool = False,
+        checkpoint: PathLike | None = None,
     ) -> None:
-        arguments.check_rule(rule)
+        with jax.enable_x64(True):
+            rule, self._of_rule = arguments.read_rule(rule)
         if rule.final in (Final.REWIND, Final.RESTART):
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
-                "cannot be rewound. Use rules.planned(), steady_state() or bounded()."
+                "cannot be rewound. Use rules.planned(), steady_state() or bounded(); or "
+                'give a rule of your own final="fresh".'
             )
         if rule.needs:
             raise ValueError(
-                f"rules.{rule} reads {rule.needs} from a model, and here there is none. Give it a "
-                "bound."
+                f"rules.{rule} reads {rule.needs[0]} from a model, and here there is none. Use "
+                "rules.planned(), or known_variance() with a bound."
             )
         if chains is not None and not rule.by_chain:
             raise ValueError(
@@ -84,12 +88,31 @@ class AskTell:
         check_statistic(statistic, tolerances)
         check_meaning(rule, statistic, "law")
         self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
-        self._wanted = rule.batches.ends[1] // self._chains
-        self._run: tuple[Task, Tile, Repeats] | None = None  # once a draw has shown its shape
+        self._run: ToldRun | None = None  # once a draw has shown its shape
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, shared=False)
+        if self._checkpoint:
+            if earlier := self._checkpoint.read():
+                with own_settings(), jax.enable_x64(True):
+                    self._run = self._begin(earlier.record.settings.draw).continuing(earlier)
+            self._checkpoint.prepare()
+
+    def __repr__(self) -> str:
+        wanted = f"and {self.ask():,} more are wanted next" if self.ask() else "which was all"
+        told = f"mdjax.AskTell: {self.n_samples:,} draws were told, {wanted}"
+        return (
+            "\n".join([told, *repr(Result(self._run.record())).split("\n")[1:]])
+            if self._run
+            else told
+        )
+
+    @property
+    def n_samples(self) -> int:
+        """How many draws it has been told, over all chains."""
+        return self._run.told if self._run else 0
 
     def ask(self) -> int:
         """How many draws the rule wants next, of each chain; 0 once it has ended."""
-        return self._wanted
+        return (self._run.left if self._run else self._rule.batches.ends[1]) // self._chains
 
     def tell(self, draws: Any) -> None:
         """Hand over up to `ask()` draws.
@@ -97,7 +120,7 @@ class AskTell:
         They are an array with one row a draw, a dict of such arrays, a data frame or a list of
         dicts. A call that is refused changes nothing.
         """
-        layout = self._run and self._run[0].settings.draw
+        layout = self._run.task.settings.draw if self._run else None
         by_name = getattr(self._rule, "in_dicts", False) or self._statistic is not None
         by_name |= any(isinstance(x, Mapping) for x in self._tolerances)
         values, given = tables.flatten(
@@ -106,9 +129,9 @@ class AskTell:
         steps = len(values)
         if self._has_chain_axis:
             values, given = tables.interleave(values, given, self._chains)
-        if not 0 < steps <= self._wanted:
+        if not 0 < steps <= self.ask():
             raise ValueError(
-                f"tell got {steps:,} draws, but ask() wants {self._wanted:,}. Give at "
+                f"tell got {steps:,} draws, but ask() wants {self.ask():,}. Give at "
                 "least one and no more than that; none of these was used."
             )
         if layout and not layout.accepts(given):
@@ -116,21 +139,28 @@ class AskTell:
                 f"Each draw must keep the shape {layout}; got {given}. None of these was used."
             )
         with own_settings(), jax.enable_x64(True):
-            task, tile, repeats = self._run or self._begin(given)
-            tile = told.read(task, tile, values)
-        repeats.add(tables.moves(values, self._chains) if self._rule.by_chain else values)
-        self._run, self._wanted = (task, tile, repeats), _left(task.rule, tile) // self._chains
+            run = (self._run or self._begin(given)).after(values)
+        if self._checkpoint:
+            self._checkpoint.save(run.stored)
+        self._run = run
 
     def result(self, *, throw: bool = True) -> Result:
-        """The result, once `ask()` is 0. It raises and warns as an eager `estimate` does."""
-        if self._wanted or self._run is None:
-            raise RuntimeError(f"The rule still wants {self._wanted:,} draws: tell() them first.")
-        result = Result(_record(*self._run))
-        result._report(throw=throw)
+        """The result, once `ask()` is 0. It raises and warns as an eager `estimate` does.
+
+        Before then, `throw=False` gives the estimate so far, with no guarantee. It is not `ok`.
+        """
+        if self._run is None or (throw and self.ask()):
+            so_far = " For the estimate so far, pass throw=False." * (self._run is not None)
+            raise RuntimeError(
+                f"The rule still wants {self.ask():,} draws: tell() them first.{so_far}"
+            )
+        result = Result(self._run.record())
+        if not self.ask():
+            result._report(throw=throw)
         return result
 
-    def _begin(self, draw: Layout) -> tuple[Task, Tile, Repeats]:
-        subject = read_subject(self._statistic, self._rule.for_draw(draw), draw)
+    def _begin(self, draw: Layout) -> ToldRun:
+        subject = read_subject(self._statistic, self._rule.for_draw(draw), self._of_rule, draw)
         task = Task.of(
             subject,
             draw,
@@ -143,22 +173,4 @@ class AskTell:
             state=None,
             variances=(),
         )
-        return task, told.first_tile(task), Repeats(draw.size)
-
-
-def _left(rule: Rule, tile: Tile) -> int:
-    """Draws to the end of the batch that is under way."""
-    ledger, cells = take(tile.path.ledger, 0), tile.cells
-    if not cells.open.any():
-        return 0
-    length = cells.n_final if ledger.finishing else rule.batches.size(int(ledger.batch.t) + 1)
-    return (length.to_numpy() - ledger.position.to_numpy()).item()
-
-
-def _record(task: Task, tile: Tile, repeats: Repeats) -> Record:
-    cells, ledger = tile.cells, take(tile.path.ledger, 0)
-    if cells.answered.all():
-        flags = repeats.found() * np.int32(1 << Flag.REPEATED | 1 << Flag.AUTOCORRELATED)
-        flags = np.pad(flags, (0, task.settings.components - len(flags)))
-        cells = cells._replace(flags=cells.flags | flags.astype(np.int32))
-    return Record(task.settings, None, task.grid, cells, ledger.history, ledger.trail, state=[])
+        return ToldRun.start(task, Identity.of(None, subject))

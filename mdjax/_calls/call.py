@@ -19,9 +19,11 @@ from mdjax._calls.transients import warn_of_transient
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
-from mdjax._model import Model
+from mdjax._model import AimableModel, Model
+from mdjax._results import Result, SweepResult
 from mdjax._results.base import Outcome
-from mdjax._run.eager import run_eagerly
+from mdjax._run.clock import Clock
+from mdjax._run.eager import Options, run_eagerly
 from mdjax._run.job import Job
 from mdjax._run.traced import is_under_a_trace, run_traced
 from mdjax._store.archive import PathLike
@@ -29,7 +31,17 @@ from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier
 from mdjax._store.record import Stored
 from mdjax.rules._protocol import Rule
-from mdjax.statistics._subject import check_statistic, read_subject
+from mdjax.statistics._subject import check_statistic, first_tail, read_subject
+
+
+class Extras(NamedTuple):
+    """The arguments that only an eager call can honour."""
+
+    progress: bool | None
+    checkpoint: PathLike | None
+    resume: Outcome | None
+    max_time: float | None
+    all_hosts: bool
 
 
 def call(
@@ -44,22 +56,24 @@ def call(
     chains: int | None,
     max_samples: int,
     best_effort: bool,
-    progress: bool | None,
-    checkpoint: PathLike | None,
-    resume: Outcome | None,
-    all_hosts: bool,
+    keep_draws: int | None,
+    extras: Extras,
 ) -> Stored:
     """Only an eager call can be continued."""
 
     def trace(model: Model) -> TracedModel:
         traced = trace_model(model)
-        arguments.check_rule(rule)
-        check_pairing(model, traced, rule, statistic)
+        check_pairing(model, traced, rule, statistic, keeps=keep_draws is not None)
         return traced
 
+    def aimed(model: Any) -> Any:
+        return model.aimed() if isinstance(model, AimableModel) and first_tail(statistic) else model
+
+    clock = arguments.read_clock(extras.max_time)
     check_statistic(statistic, tolerances)
     axes = read_params(params, model)
-    pairs = trace_points(model, axes, trace) if axes else [(model, trace(model))]
+    rule, of_rule = arguments.read_rule(rule)
+    pairs = trace_points(lambda **point: aimed(model(**point) if axes else model), axes, trace)
     models = [traced for _, traced in pairs]
     for traced in models:
         copies.begin(traced.code)
@@ -67,52 +81,49 @@ def call(
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
     rule = rule.with_chains(chains).for_draw(draw)
-    subject = read_subject(statistic, rule, draw)
+    subject = read_subject(statistic, rule, of_rule, draw, models[0].code.hidden)
     grid = arguments.read_grid(subject.value or draw, tolerances, lists=n_seeds is not None)
     arguments.check_room(
         seeds=len(models) * (n_seeds or 1),
         cells=math.prod(grid.shape),
         components=draw.size + subject.size,
     )
+    budget = arguments.read_budget(rule, max_samples)
     job_of = functools.partial(
         Job,
         axes=axes,
         subject=subject,
         key=read_key(key),
         grid=grid,
-        max_samples=arguments.read_budget(rule, max_samples),
+        max_samples=budget,
         best_effort=read_switch(best_effort, "best_effort"),
+        keep_draws=arguments.read_keep_draws(keep_draws, chains, draw, budget),
         n_seeds=n_seeds,
         chains=chains,
     )
-    options = _Options(progress, checkpoint, resume, all_hosts)
     try:
-        return _run(job_of(models), options)
+        return _run(job_of(models), extras, clock())
     except CompilerFault as fault:
         if not any(traced.code.rewrite for traced in models):
             raise fault.__cause__ or fault from None
         cautions.warn_of_fault(str(fault))
     try:
-        return _run(job_of([as_written(*pair) for pair in pairs]), options)
+        return _run(job_of([as_written(*pair) for pair in pairs]), extras, clock())
     except CompilerFault as fault:  # So the fault was the model's, or JAX's.
         raise fault.__cause__ or fault from None
 
 
-class _Options(NamedTuple):
-    """Those that only an eager call can honour."""
-
-    progress: bool | None
-    checkpoint: PathLike | None
-    resume: Outcome | None
-    all_hosts: bool
-
-
-def _run(job: Job, options: _Options) -> Stored:
-    progress, checkpoint, resume, all_hosts = options
+def _run(job: Job, extras: Extras, clock: Clock | None) -> Stored:
+    progress, checkpoint, resume, _, all_hosts = extras
     cautions.warn_of_few_chains(job)
     if is_under_a_trace(job):
         if checkpoint is not None or resume is not None:
             raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
+        if clock is not None:
+            raise ValueError(
+                "max_time needs an eager call, since compiled code cannot read a clock. Under jit "
+                "or vmap, use max_samples."
+            )
         if all_hosts and job.is_single:
             raise ValueError(
                 "all_hosts needs an eager call: under jit or vmap, one device runs it."
@@ -126,17 +137,33 @@ def _run(job: Job, options: _Options) -> Stored:
     if not isinstance(resume, Outcome | None):
         raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
     source = "The result passed as resume"
+    options = Options(
+        resume=None if resume is None else Earlier(resume._record, resume._resumables, source),
+        checkpoint=None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts),
+        progress=progress,
+        all_hosts=all_hosts,
+        clock=clock,
+        on_interrupt=functools.partial(_leave_result, checkpoint),
+    )
     with own_settings():
-        stored = run_eagerly(
-            job,
-            resume=None if resume is None else Earlier(resume._record, resume._resumables, source),
-            checkpoint=None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts),
-            progress=progress,
-            all_hosts=all_hosts,
-        )
+        stored = run_eagerly(job, options)
         if job.is_single and job.task.cells.mixing is not None:
             warn_of_transient(job.points[0].model, stored.record)
     for (model, _), index in zip(job.points, np.ndindex(stored.record.shape), strict=True):
         if model.reading.coarse:
             cautions.warn_of_coarse_noise(model, take(stored.record.cells, index))
     return stored
+
+
+def result_of(stored: Stored) -> Result | SweepResult:
+    return (Result if stored.record.settings.n_seeds is None else SweepResult)(*stored)
+
+
+def _leave_result(checkpoint: PathLike | None, interrupt: Any, stored: Stored) -> None:
+    """On the exception itself, since Python and notebooks treat a subclass as any other error."""
+    saved = "" if checkpoint is None else f" Or repeat the call, which continues from {checkpoint}."
+    interrupt.result = result_of(stored)
+    interrupt.args = (
+        f"{interrupt.result!r}\nTo go on, pass this exception's result as resume=. At a prompt or "
+        f"in a notebook, it is sys.last_value.result.{saved}",
+    )

@@ -9,29 +9,25 @@ from mdjax._calls.reweighting import is_seen_to_reweight
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._model import Meaning, Model
 from mdjax.rules._protocol import Final, Rule
-from mdjax.statistics._tails import Tail
+from mdjax.statistics._subject import first_tail
 
 _PLAIN = "Use rules.planned() on plain draws of that quantity, from mdjax.iid(sample)."
+_IF_LAW = 'If adapting leaves the law as it is, give the model draws="law".'
 
 
-def check_meaning(rule: Rule, statistic: Any, meaning: Meaning) -> None:
-    if isinstance(statistic, Tail):
-        if meaning == "mean":
-            raise ValueError(
-                f"statistics.{statistic} needs draws that follow the law of the quantity. An "
-                f"adaptive sampler reweights its draws, so only their mean means anything. "
-                f'{_PLAIN} If adapting leaves the law as it is, give the model draws="law".'
-            )
-        if meaning == "points":
-            raise ValueError(
-                f"statistics.{statistic} needs independent draws, and quasi-random points are far "
-                f"from that. {_PLAIN}"
-            )
-        if "statistic" not in rule.takes or rule.by_chain:
-            raise ValueError(
-                f"rules.{rule} cannot serve statistics.{statistic}, which needs draws with one "
-                "conditional distribution. Use rules.planned() on independent draws."
-            )
+def check_meaning(rule: Rule, statistic: Any, meaning: Meaning, *, is_aimed: bool = False) -> None:
+    tail = first_tail(statistic)
+    if tail and meaning == "mean" and not is_aimed:
+        raise ValueError(
+            f"statistics.{tail} needs draws that follow the law of the quantity. This adaptive "
+            f"sampler reweights its draws, so only their mean means anything. {_PLAIN} For a far "
+            f"tail, use models.importance_sampling. {_IF_LAW}"
+        )
+    if is_aimed and (rule.by_chain or "statistic" not in rule.takes):
+        raise ValueError(
+            f"rules.{rule} cannot serve statistics.{tail} under importance sampling. Use "
+            "rules.planned()."
+        )
     if meaning == "points" and rule.final is not Final.RESTART:
         raise ValueError(
             f"rules.{rule} would misjudge quasi-random points, which are far from independent. "
@@ -44,20 +40,27 @@ def check_meaning(rule: Rule, statistic: Any, meaning: Meaning) -> None:
         )
 
 
-def check_pairing(model: Model, traced: TracedModel, rule: Rule, statistic: Any) -> None:
-    meaning = traced.reading.meaning
-    in_doubt = isinstance(statistic, Tail) and model.draws is None and traced.reading.adapts
-    check_meaning(rule, statistic, "mean" if in_doubt and is_seen_to_reweight(traced) else meaning)
+def check_pairing(
+    model: Model, traced: TracedModel, rule: Rule, statistic: Any, *, keeps: bool
+) -> None:
+    meaning, tail = traced.reading.meaning, first_tail(statistic)
+    needs_law = f"statistics.{tail}" if tail else "keep_draws" if keeps else None
+    in_doubt = needs_law and model.draws is None and traced.reading.adapts
+    meaning = "mean" if in_doubt and is_seen_to_reweight(traced) else meaning
+    if keeps:
+        _check_kept(meaning)
+    check_meaning(rule, statistic, meaning, is_aimed=traced.code.hidden > 0)
     if in_doubt:
         warn(
-            f"statistics.{statistic} is right only if adapt leaves the law of the draws as it is, "
-            'which reweighting does not. If it does, say so with Model(..., draws="law").'
+            f"{needs_law} is right only if adapt leaves the law of the draws as it is, which "
+            'reweighting does not. If it does, say so with Model(..., draws="law").'
         )
-    if rule.needs is None or getattr(model, rule.needs) is not None:
+    missing = next((name for name in rule.needs if getattr(model, name) is None), None)
+    if missing is None:
         return
     if rule.final is not Final.RESTART:
         raise ValueError(
-            f"rules.{rule} needs a model with {rule.needs}. Pass {rule.needs}= to mdjax.Model, "
+            f"rules.{rule} needs a model with {missing}. Pass {missing}= to mdjax.Model, "
             "or use a rule that needs none, such as planned() or known_variance(bound)."
         )
     remedy = "Use rules.planned(), or steady_state() for a Markov chain."
@@ -65,3 +68,16 @@ def check_pairing(model: Model, traced: TracedModel, rule: Rule, statistic: Any)
         f"rules.{rule} is for quasi-random points, as from models.sobol, and needs a model with "
         f"start to randomise them. {'Give it one.' if meaning == 'points' else remedy}"
     )
+
+
+def _check_kept(meaning: Meaning) -> None:
+    if meaning == "mean":
+        raise ValueError(
+            "keep_draws needs draws that follow the law of the quantity. These are weighted, so "
+            f"their histogram would mislead. {_PLAIN} {_IF_LAW}"
+        )
+    if meaning == "points":
+        raise ValueError(
+            "keep_draws cannot thin quasi-random points: every 2**k-th lies in the same sliver. "
+            + _PLAIN
+        )

@@ -97,5 +97,6 @@ def _noting(point: Point) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.add_note(f"This was at the point {point} of params.")
+        if point:
+            error.add_note(f"This was at the point {point} of params.")
         raise

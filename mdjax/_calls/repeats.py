@@ -31,6 +31,17 @@ class Repeats:
             for i, column in enumerate(values.T):
                 self._add(i, np.ascontiguousarray(column))
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        hashes = {f"hashes.{i}": x for i, x in enumerate(self._hashes)}
+        return {"tail": self._tail, "limits": np.array(self._limits)} | hashes
+
+    @staticmethod
+    def of(components: int, arrays: dict[str, np.ndarray]) -> Repeats:
+        repeats = Repeats(components)
+        repeats._tail, repeats._limits = arrays["tail"], [*arrays["limits"]]
+        repeats._hashes = [arrays[f"hashes.{i}"] for i in range(len(repeats._limits))]
+        return repeats
+
     def found(self) -> np.ndarray:
         """For each component."""
         found = [len(np.unique(x)) < (1 - _SUSPICIOUS_SHARE) * len(x) for x in self._hashes]

@@ -39,12 +39,12 @@ def first_tile(task: Task) -> Tile:
     return Tile.of(task.rule, origin, cells, Path(ledger, chains, passes))
 
 
-def read(task: Task, tile: Tile, draws: Draws) -> Tile:
-    """Turn the loop until it has read them all, or has ended."""
+def read(task: Task, tile: Tile, draws: Draws, spare: float = np.inf) -> Tile:
+    """Turn the loop until it has read them all, or has ended. With none, it turns once."""
     placement = Placement(chosen_devices(all_hosts=False)[:1])
     chains = task.settings.chains
     steps_at_most = max(_LONGEST // (chains * task.settings.components), 1)
-    numbers = numbers_of_rule(task, Pace.of(chains, steps_at_most))
+    numbers = numbers_of_rule(task, Pace.of(chains, steps_at_most), spare)
     executables = executables_of_rule(task.rule, 1, placement, numbers, tile)
     steps = Steps(
         draw=functools.partial(_add_up, task),
@@ -59,9 +59,12 @@ def read(task: Task, tile: Tile, draws: Draws) -> Tile:
         return tile._replace(path=tile.path._replace(chains=chains))
 
     tile = with_unread([draws])
-    while tile.cells.open.any() and (unread := len(tile.path.chains.current.state[0])):
+    while tile.cells.open.any():
+        unread = len(tile.path.chains.current.state[0])
         request = tile.request._replace(size=np.minimum(tile.request.size, min(unread, 2**30)))
         tile = unpack(placement.fetch(turn(steps, pack(tile._replace(request=request)))))
+        if not len(tile.path.chains.current.state[0]):
+            break
     return with_unread([])
 
 
@@ -73,13 +76,13 @@ def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks |
     if view:
         lens = jax.tree.map(lambda x: x[..., None], request.lens)
         draws = np.column_stack([raw, view.derive(lens, raw.T).T])
-        if view.bins:
-            bins = view.locate(lens, raw.T)
-            counts = np.array([np.bincount(row, minlength=view.bins) for row in bins], float)
+        if bins := view.tables[1]:
+            places = view.locate(lens, raw.T)
+            counts = np.array([np.bincount(row, minlength=bins) for row in places], float)
     stretch = Stretch.empty(task.ledger.details, task.settings.components)
     if len(draws):
         stretch = _stretch(task, request, draws, current.last_draw, counts)
-    moved = Moved([unread[len(raw) :]], [], draws[-1:].copy())
+    moved = Moved([unread[len(raw) :]], [], draws[-1:].copy() if len(draws) else current.last_draw)
     blocks = None if task.rule.by_chain else repeat(_blocks(raw, request), 1)
     return Packed.of(repeat(stretch, 1)), blocks, moved
 

@@ -18,6 +18,7 @@ from mdjax.rules._protocol import Batch, Decision, Final, Rule
 DEFAULT_MAX_SAMPLES = 2**32
 _LEAST_PILOT = 1 / 16  # of the budget, before a best effort believes that it cannot succeed
 _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
+_LEAST_BATCHES = 4
 _USUAL_CHAINS = 64  # More get more patience, in proportion.
 _NOTHING = Count.of(0)
 
@@ -28,6 +29,7 @@ class Outlook(NamedTuple):
     stop: Bool[Array, " cells"]  # The rule is content.
     starved: Bool[Array, " cells"]  # The budget ends the run here,
     best_effort: Number  # and if so, an estimate is still wanted and can be had.
+    cut_off: Number  # That estimate is the main path's, though the rule would draw another.
     n_final: Count
     n_needed: Float[Array, " cells"]  # in all, as far as can be told
     costliest: Bool[Array, "cells components"]  # those that need the most
@@ -69,21 +71,39 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
         scale *= jnp.maximum(target.chains / _USUAL_CHAINS, 1)
         starved |= ~stop & (so_far >= decision.obstacle.patience * scale)
 
-    best_effort: Number = criteria.best_effort is not None
-    if best_effort and rule.final is Final.RESTART:  # Its final batch can have no other size.
+    spare = criteria.spare
+    best_effort: Number = spare is not None
+    cut_off: Number = False
+    if spare is not None and rule.final is Final.RESTART:  # Its final batch has no other size.
         best_effort = ~(room < now)
         starved |= best_effort & ~stop & (room < later)
-    elif best_effort and rule.final is not Final.NONE:
+    elif spare is not None and rule.final is not Final.NONE:
         # The main path is no part of the mean, so it ends once even an oracle would fall short.
         oracle = (target.z * ratio(seen.std, target.tolerance(seen.mean, 0.0, seen.std))) ** 2
         pilot = decision.plan.least_pilot if decision.plan else 0.0
         hopeless = jnp.maximum(so_far + oracle.max(-1), pilot) > limit
         hopeless &= so_far >= _LEAST_PILOT * limit
+        # A final batch that lasts until time is up would keep any other cell from going on.
+        is_blocked = decision.obstacle.status.any() if decision.obstacle else np.False_
+        hopeless |= (stop | (n_needed - so_far > spare)).all() & ~is_blocked
         best_effort = ~(room < _LEAST_FINAL)
         starved |= best_effort & ~stop & (hopeless | (room < later))
         n_final = select(starved, room, n_final)
+    if spare is not None:
+        is_over = (spare == 0) & ~(stop & (decision.pool is not None))
+        starved |= is_over
+        best_effort = jnp.where(is_over, has_estimate(rule, t, so_far), best_effort)
+        if not decision.pool:
+            pooled = drawn - batches.end(decision.plan.dropped if decision.plan else 0)
+            behind = batches.size(t) if decision.mean is None else pooled
+            cut_off, n_final, stop = is_over, select(is_over, behind, n_final), stop & ~is_over
     n_final = jax.tree.map(lambda word: jnp.broadcast_to(word, shape[:1]), n_final)
-    return Outlook(stop, starved, best_effort, n_final, n_needed, needs >= most[:, None])
+    return Outlook(stop, starved, best_effort, cut_off, n_final, n_needed, needs >= most[:, None])
+
+
+def has_estimate(rule: Rule, t: Int[Array, "..."], drawn: Array) -> Bool[Array, "..."]:
+    """Whether a main path of `t` batches has one. A statistic's first batches are blind."""
+    return (drawn >= 2) & (t >= (_LEAST_BATCHES if rule.view else 1))
 
 
 def _extrapolate(rule: Rule, t: Int[Array, ""], growth: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -13,7 +13,7 @@ from mdjax._base.arrays import Array, Bool, Float, Int, Number, PyTree
 from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
-from mdjax._base.trees import float_dtype, repeat, select
+from mdjax._base.trees import float_dtype, put, repeat, select, take
 from mdjax._loop import budget
 from mdjax._loop.grid import Criteria
 from mdjax._loop.stretch import Facts
@@ -32,7 +32,7 @@ class Cells(NamedTuple):
     n_final: Count
     n_samples: Count
     n_needed: Float[Array, " cells"]  # if the budget fell short, or as foreseen while it runs
-    mean: Float[Array, "cells components"]
+    mean: Float[Array, "cells components"]  # the main path's, while the cell is open
     half_width: Float[Array, "cells components"]
     std: Float[Array, "cells components"]  # the plan's, until the final batch gives its own
     batch_mean: Float[Array, "cells components"]
@@ -64,11 +64,25 @@ class Cells(NamedTuple):
     @property
     def answered(self) -> Bool[Array, "..."]:
         """Whether there is an estimate: one that met its tolerance, or a best effort."""
-        short = self.has(Status.MAX_SAMPLES) & Flag.SHORT.of(self.flags[..., 0])
-        return self.has(Status.OK) | short
+        return self.has(Status.OK) | (self.starved & Flag.SHORT.of(self.flags[..., 0]))
+
+    @property
+    def shown(self) -> Bool[Array, "..."]:
+        """The same, or the estimate so far of a run that is unfinished."""
+        return self.answered | (self.open & Flag.SO_FAR.of(self.flags[..., 0]))
+
+    @property
+    def starved(self) -> Bool[Array, "..."]:
+        return self.has(Status.MAX_SAMPLES) | self.has(Status.MAX_TIME)
 
     def has(self, status: Status) -> Bool[Array, "..."]:
         return self.status == int(status)
+
+    def where(self, chosen: Bool[Array, "..."], other: Cells) -> Cells:
+        """A copy on the host, with the chosen cells from the `other`."""
+        copy = jax.tree.map(np.array, self)
+        put(copy, chosen, take(other, chosen))
+        return copy
 
 
 def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, facts: Facts) -> Cells:
@@ -89,6 +103,14 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
         flags |= diagnostics.inspect(
             pool.moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain
         )
+    std, half_width = decision.std, (decision.plan or decision).half_width
+    if not pool and criteria.spare is not None:
+        status = jnp.where(short & jnp.logical_not(outlook.cut_off), stopped, status)
+        half_width = jnp.where(short[:, None], decision.half_width, half_width)
+        if not rule.by_chain:
+            cut_off = jnp.reshape(outlook.cut_off, (-1, 1))
+            doubts = diagnostics.inspect(batch.moments, asymptotic=True, may_correlate=False)
+            std, flags = jnp.where(cut_off, batch.moments.std, std), flags | doubts * cut_off
     foreseen = running & ~decision.obstacle.status.any() if decision.obstacle else running
 
     def by_cell(value: Number) -> Array:
@@ -102,14 +124,14 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
         lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, rule.batches.end(batch.t))
     )
     return Cells(
-        status=status if pool else jnp.where(short, stopped, status),
+        status=status,
         tau=tau,
         n_final=select(answers, outlook.n_final, _ZERO),
         n_samples=drawn,
         n_needed=jnp.where(starved | foreseen, outlook.n_needed, np.nan),
-        mean=if_answered(decision.centre(batch)) if pool else by_cell(np.nan),
-        half_width=if_answered((decision.plan or decision).half_width, so_far),
-        std=if_answered(decision.std),
+        mean=jnp.where((answers | running)[:, None], by_cell(decision.centre(batch)), np.nan),
+        half_width=if_answered(half_width, so_far),
+        std=if_answered(std),
         batch_mean=by_cell(batch.moments.mean),
         flags=_of_concern(if_answered(flags, 0), target) | Flag.AT_FAULT.bits(at_fault),
         mixing=pool and pool.mixing and jnp.stack([*map(by_cell, pool.mixing)], axis=1),
@@ -156,12 +178,13 @@ def _or_failure(
 
 def close(rule: Rule, criteria: Criteria, cells: Cells, memory: PyTree, final: Batch) -> Cells:
     """Every cell as it would end if this were its final batch."""
-    target, moments = criteria.target, final.moments
-    estimate, half_width, flags = rule.conclude(memory, final, cells.half_width, target)
+    target = criteria.target
+    estimate, half_width, flags, moments = rule.conclude(memory, final, cells.half_width, target)
+    moments = moments or final.moments
     std, mismatch = moments.std, diagnostics.contradicts(moments, cells.std)
     status: Array = np.int32(Status.OK)
     measured = target.z * std / jnp.sqrt(moments.n)
-    if criteria.best_effort is not None:
+    if criteria.spare is not None:
         short = Flag.SHORT.of(cells.flags)
         status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), status)
         student = 1 + (target.z**2 + 1) / (4 * (moments.n - 1))
@@ -170,7 +193,7 @@ def close(rule: Rule, criteria: Criteria, cells: Cells, memory: PyTree, final: B
 
     flags |= cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
     flags |= diagnostics.inspect(moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
-    singular, finite = ~jnp.isfinite(estimate), moments.finite
+    singular, finite = ~jnp.isfinite(estimate), final.moments.finite
     closed = cells._replace(
         status=jnp.where(singular.any(), np.int32(Status.SINGULAR), status),
         n_samples=cells.n_samples + cells.n_final,

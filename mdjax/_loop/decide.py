@@ -15,13 +15,12 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import for_each_row, lean_tracing, lenient_promotion, select
 from mdjax._compiler.vectors.vector import Fence, store_fields
-from mdjax._loop import keys
+from mdjax._loop import haste, keys
 from mdjax._loop.cells import Cells, close, fail, judge
 from mdjax._loop.grid import Criteria
 from mdjax._loop.ledger import Ledger, enter, next_phase, observe
 from mdjax._loop.stretch import Request, Stretch, Verdict
 from mdjax.rules._protocol import Final, Rule
-from mdjax.statistics._around import Around
 
 _SLACK = 1 / 4  # of the draws so far, for which a seed may idle in one turn to save others
 
@@ -70,7 +69,7 @@ def _decide(
     stretch: Stretch,
 ) -> tuple[Ledger, Cells, Request, Verdict]:
     """Deciding twice on one batch changes nothing, so this may run between any two stretches."""
-    facts, was, final = stretch.facts, cells.status, ledger.finishing
+    facts, was, was_open, final = stretch.facts, cells.status, cells.open, ledger.finishing
     target = criteria.target._replace(constant=facts.constant, watched=facts.watched)
     criteria = criteria._replace(target=target)
     # XLA would otherwise compile each stage again for every later one that reads it.
@@ -83,7 +82,9 @@ def _decide(
     failed = fail(cells, drawn, failure | Flag.IN_FINAL_BATCH.bits(final))
     cells = select(failure.any() & reading, failed, cells)
 
+    spare = criteria.spare
     if rule.final is not Final.NONE:
+        cells = cells if spare is None else haste.reopened(rule, spare, ledger, cells)
         due = final & cells.has(Status.FINISHING) & cells.n_final.equals(ledger.position)
         closed = close(rule, criteria, cells, ledger.memory, ledger.so_far)
         cells = once(select(due, closed, cells), "status", "flags")
@@ -92,8 +93,12 @@ def _decide(
     ledger = once(ledger, "batch", "memory")
     batch = ledger.batch
     decision = once(rule.decide(ledger.memory, batch, target))
+    if spare is not None:
+        criteria = criteria._replace(spare=haste.spare_of_each(spare, ledger, cells))
     judged = judge(rule, criteria, batch, decision, facts)
     cells = select(cells.has(Status.RUNNING) & (batch.t > 0), judged, cells)
+    if spare is not None:
+        cells = haste.out_of_time(rule, spare, ledger, was_open, cells)
     cells = once(cells, "status", "n_final")
 
     if trail := ledger.trail:
@@ -112,6 +117,7 @@ def _decide(
         concluded=(was != cells.status) & (cells.answered | cells.has(Status.FINISHING)),
         opens=(request.size > 0) & (request.idle_chains == target.chains),
         final=request.final,
+        aim=rule.view.aim(request.lens) if rule.view and rule.view.is_weighted else None,
     )
     return ledger, cells, request, verdict
 
@@ -131,18 +137,21 @@ def _request(
     if ledger.trail and rule.final is Final.FRESH:  # At most double the draws, to leave a trail.
         left = select(final & (first < left), first, left)
     longest = jnp.where(suspects > 0, (suspects + 1) >> 1, longest).astype(np.uint32)
+    size = left.capped(jnp.minimum(~first_key.low, longest - 1) + 1)  # No key carries.
+    before = select(final, ledger.position, first)
     return Request(
         first_key=first_key,
-        size=left.capped(jnp.minimum(~first_key.low, longest - 1) + 1),  # No key carries.
+        size=size,
         first_chain=first.remainder(chains),
         idle_chains=chains - ledger.position.capped(chains),
         final=final,
-        before=select(final, ledger.position, first).to_float(),
+        before=before.to_float(),
         batch=jnp.stack([start.to_float(), rule.batches.size(t + 1).to_float()]),
         shift=ledger.scaling.shift,
         unit=ledger.scaling.unit,
         centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
-        lens=rule.lens(ledger.memory) if isinstance(rule, Around) else None,
+        lens=rule.lens(ledger.memory),
+        thinning=ledger.kept and ledger.kept.thinning(before, size),
     )
 
 

@@ -21,7 +21,9 @@ class Criteria(NamedTuple):
 
     target: Target
     max_samples: Count
-    best_effort: tuple[()] | None  # No number, so that a call without it compiles none of it.
+    # None unless a best effort is wanted. Then the draws that its time is thought to afford:
+    # infinite with no `max_time`, NaN until that is known, and 0 once time is up.
+    spare: Float[Array, "..."] | None
 
 
 class Grid(NamedTuple):

@@ -20,6 +20,7 @@ from mdjax._base.moments import Moments, merge
 from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, select
 from mdjax._loop.cells import Cells
+from mdjax._loop.kept import Kept
 from mdjax._loop.power_sums import Scaling, to_moments
 from mdjax._loop.stretch import Details, Request, Stretch
 from mdjax._loop.trail import Trail, with_row
@@ -46,10 +47,18 @@ class Ledger(NamedTuple):
     memory: PyTree  # the rule's
     history: Float[Array, "batches 4 components"]  # mean, std, conditional and theoretical variance
     trail: Trail | None
+    kept: Kept | None  # some draws of the pass that is under way
 
     @staticmethod
     def start(
-        rule: Rule, cells: int, components: int, *, history: int, chains: int, trail: bool
+        rule: Rule,
+        cells: int,
+        components: int,
+        *,
+        history: int,
+        chains: int,
+        trail: bool,
+        kept: Kept | None = None,
     ) -> Ledger:
         zero, empty = np.zeros((), np.int32), Moments.empty(components)
         return Ledger(
@@ -62,6 +71,7 @@ class Ledger(NamedTuple):
             memory=rule.start(cells, components),
             history=np.full((history, 4, components), np.nan, float_dtype()),
             trail=Trail.empty(rule, history, components) if trail else None,
+            kept=kept,
         )
 
     @property
@@ -72,6 +82,11 @@ class Ledger(NamedTuple):
     def so_far(self) -> Batch:
         """The draws of this phase."""
         return Batch(self.batch.t + 1, self.moments, self.batch.theoretical_variance, *self.details)
+
+    def drawn(self, rule: Rule) -> Count:
+        """On the main path, and in the phase that is under way."""
+        since = select(self.phase == int(Phase.BETWEEN), _ZERO, self.position)
+        return rule.batches.end(self.batch.t) + since
 
 
 class Entry(NamedTuple):
@@ -108,6 +123,8 @@ def enter(
         moments=merge(ledger.moments, moments),
         details=jax.tree.map(jnp.add, ledger.details, Details(chain_sums, stretch.details.counts)),
     )
+    if ledger.kept and request.thinning:
+        added = added._replace(kept=ledger.kept.with_stretch(stretch.kept, request.thinning, size))
     ledger = select(kept, added, ledger)._replace(scaling=scaling._replace(suspects=suspects))
     return ledger, Entry(kept, failure * failed)
 

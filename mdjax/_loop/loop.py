@@ -38,7 +38,8 @@ class Tile(NamedTuple):
     @staticmethod
     def of(rule: Rule, origin: Count, cells: Cells, path: Path) -> Tile:
         """Its first turn draws nothing, and finds out what is wanted."""
-        return Tile(origin, cells, path, Request.empty(rule, *path.ledger.scaling.shift.shape))
+        shape, keeps = path.ledger.scaling.shift.shape, path.ledger.kept is not None
+        return Tile(origin, cells, path, Request.empty(rule, *shape, keeps=keeps))
 
 
 class Steps(NamedTuple):

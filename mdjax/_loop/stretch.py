@@ -10,6 +10,7 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.count import Count
 from mdjax._base.trees import float_dtype, repeat
+from mdjax._loop.kept import Kept, Thinning
 from mdjax._loop.power_sums import PowerSums
 from mdjax.rules._protocol import Rule
 
@@ -28,9 +29,10 @@ class Request(NamedTuple):
     unit: Float[Array, " components"]
     centre: Float[Array, " components"] | None  # and the absolute third one is about this.
     lens: PyTree  # for the rule's view
+    thinning: Thinning | None  # if some draws are to be kept
 
     @staticmethod
-    def empty(rule: Rule, seeds: int, components: int) -> Request:
+    def empty(rule: Rule, seeds: int, components: int, *, keeps: bool) -> Request:
         nothing, ones = np.zeros(seeds, np.int32), np.ones((seeds, components), float_dtype())
         return Request(
             first_key=Count.of_word(nothing),
@@ -43,7 +45,8 @@ class Request(NamedTuple):
             shift=ones,
             unit=ones,
             centre=ones if rule.needs_absolute_moment else None,
-            lens=rule.view and repeat(rule.view.any_lens(components), seeds),
+            lens=rule.view and repeat(rule.view.any_lens(), seeds),
+            thinning=Thinning(Count.of_word(nothing), nothing + 1) if keeps else None,
         )
 
     def waits(self, chain: Int[Array, " chains"], chains: int) -> Int[Array, "seeds chains"]:
@@ -62,7 +65,7 @@ class Details(NamedTuple):
         view, summed = rule.view, rule.by_chain and chains > 1
         return Details(
             np.zeros((chains, components), float_dtype()) if summed else None,
-            np.zeros((view.size, view.bins), float_dtype()) if view and view.bins else None,
+            np.zeros(view.tables, float_dtype()) if view and view.tables[0] else None,
         )
 
 
@@ -89,18 +92,20 @@ class Stretch(NamedTuple):
     outer: Float[Array, "2 components"]  # the range of all points that they measure distances from
     details: Details
     facts: Facts
+    kept: Float[Array, "chains slots shown"] | None = None  # as in `Kept`
 
     @staticmethod
-    def empty(details: Details, components: int) -> Stretch:
+    def empty(details: Details, components: int, kept: Kept | None = None) -> Stretch:
         zeros = np.zeros((len(PowerSums._fields), components), float_dtype())
-        return Stretch(PowerSums(*zeros), zeros[:2], details, Facts.unknown(components))
+        facts = Facts.unknown(components)
+        return Stretch(PowerSums(*zeros), zeros[:2], details, facts, kept.table if kept else None)
 
     def ways_to_join(self) -> Stretch:
         """For each number, -1, 0 or 1: shares of it join by their least, sum or greatest."""
         sums, details = jax.tree.map(np.zeros_like, (self.sums, self.details))
         outer = np.ones_like(self.outer) * np.array([[-1], [1]], self.outer.dtype)
         sums = sums._replace(low=sums.low - 1, high=sums.high + 1)
-        return Stretch(sums, outer, details, jax.tree.map(np.ones_like, self.facts))
+        return Stretch(sums, outer, details, *jax.tree.map(np.ones_like, (self.facts, self.kept)))
 
 
 class Verdict(NamedTuple):
@@ -111,7 +116,9 @@ class Verdict(NamedTuple):
     concluded: Bool[Array, " cells"]  # It ended the main path, or the final batch, of these.
     opens: Bool[Array, ""]  # The next one begins a batch,
     final: Bool[Array, ""]  # which is a final batch.
+    aim: Float[Array, "2"] | None  # for a model that draws weighted points, as `View.aim` has it
 
     @staticmethod
-    def empty(cells: int) -> Verdict:
-        return Verdict(np.False_, np.False_, np.zeros(cells, bool), np.False_, np.False_)
+    def empty(rule: Rule, cells: int) -> Verdict:
+        aim = np.zeros(2, float_dtype()) if rule.view and rule.view.is_weighted else None
+        return Verdict(np.False_, np.False_, np.zeros(cells, bool), np.False_, np.False_, aim)

@@ -51,7 +51,7 @@ class Outcome(abc.ABC):
         """Those of the statistic if there is one, unless the `raw` ones of the draw are wanted."""
         settings = self._record.settings
         if not failed_too:
-            answered = self._record.cells.answered[..., None]
+            answered = self._record.cells.shown[..., None]
             by_cell = array_module(by_cell).where(answered, by_cell, float("nan"))
         columns = slice(settings.draw.size) if raw else slice(-settings.subject.size, None)
         return self._arrange(by_cell[..., columns], components=True)
@@ -62,7 +62,10 @@ class Outcome(abc.ABC):
 
     @property
     def mean(self) -> PyTree:
-        """The estimate, shaped like a draw. NaN if the run failed, unless it was a best effort."""
+        """The estimate, shaped like a draw. NaN if the run failed, unless it was a best effort.
+
+        An interrupted run has its estimate so far.
+        """
         return self._shaped(self._record.cells.mean, raw=True)
 
     @property
@@ -122,9 +125,9 @@ class Outcome(abc.ABC):
 
     @property
     def n_needed(self) -> Float[Array, "*runs"]:
-        """For `MAX_SAMPLES`, about the budget that would do, as a float. Otherwise NaN."""
+        """If a budget fell short, about the draws that would do, as a float. Otherwise NaN."""
         cells = self._record.cells
-        needed = array_module(cells).where(cells.has(Status.MAX_SAMPLES), cells.n_needed, np.nan)
+        needed = array_module(cells).where(cells.starved, cells.n_needed, np.nan)
         return self._arrange(needed)
 
     @property

@@ -47,7 +47,7 @@ def failure(record: Record) -> str:
     cell = take(record.cells, (0, 0))
     status, where = Status(int(cell.status)), in_components(record, Flag.AT_FAULT)
     parts = [status.message]
-    if status is Status.MAX_SAMPLES:
+    if cell.starved:
         parts.append(shortfall(float(cell.n_needed), where))
         if not record.settings.best_effort:
             parts.append("To spend this budget on a wider interval, pass best_effort=True.")
@@ -56,6 +56,17 @@ def failure(record: Record) -> str:
     if Flag.LOCATED.of(cell.flags).any():
         parts.append(_replay(record, cell))
     return " ".join(filter(None, parts))
+
+
+def best_effort(record: Record) -> str:
+    cell, where = take(record.cells, (0, 0)), in_components(record, Flag.AT_FAULT)
+    spent = f"{Status(int(cell.status)).name.lower()} was spent before the tolerance was met."
+    return f"{spent} {shortfall(float(cell.n_needed), where)}".strip()
+
+
+def unfinished(record: Record) -> str:
+    cell = take(record.cells, (0, 0))
+    return "this is the estimate so far." if cell.shown else Status(int(cell.status)).message
 
 
 def shortfall(n_needed: float, where: str = "") -> str:

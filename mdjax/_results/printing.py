@@ -39,7 +39,7 @@ def estimates(table: Table, *, over: str | None = None) -> Rows:
         if answered.any():
             text = interval(float(value[answered].mean()), float(width[answered].mean()))
         if len(table.shape) > 1:  # One run says more of its failure, in a row of its own.
-            text = "  ".join(filter(None, [text, _failures(status)]))
+            text = "  ".join(filter(None, [text, _shortcomings(status, answered)]))
         where = [f"{label}={_text(column.at(index))}" for label, column in varying.items()]
         if "component" in table.coordinates:
             label = str(table.coordinates["component"].at(index))
@@ -53,12 +53,15 @@ def outcomes(result: Any, table: Table) -> Rows:
     """How many runs ended in each way, at what cost, and with what doubts."""
     status, draws = np.asarray(result.status), result.n_samples
     rows = [("shape", f"{status.shape}: {', '.join(table.dims[:-1])}")]
-    for code, count in zip(*np.unique(status, return_counts=True), strict=True):
-        ended, text = Status(code), f"{count:,} of {status.size:,}"
-        rows.append(("OK", text) if ended is Status.OK else ("FAILED", f"{text}: {ended.name}"))
+    kinds = _kinds(status, np.asarray(result._arrange(result._record.cells.answered)))
+    for kind, code in sorted(
+        {*zip(kinds.ravel().tolist(), status.ravel().tolist(), strict=True)}, key=lambda x: x[::-1]
+    ):
+        text = f"{((kinds == kind) & (status == code)).sum():,} of {status.size:,}"
+        rows.append((kind, text if kind == "OK" else f"{text}: {Status(code).name}"))
     if where := messages.in_components(result._record, Flag.AT_FAULT):
         rows.append(("fault", where.strip()))
-    if (needs := np.asarray(result.n_needed)[status == Status.MAX_SAMPLES]).size:
+    if (needs := np.asarray(result.n_needed)[~np.isnan(result.n_needed)]).size:
         rows.append(("budget", f"{messages.shortfall(float(needs.max()))} That is the costliest."))
     if status.size:
         rows.append(("draws", f"{draws.min():,} to {draws.max():,} each"))
@@ -82,10 +85,18 @@ def _varies_between_runs(column: Any, table: Table) -> bool:
     return len(set(np.ravel(rows).tolist())) > 1
 
 
-def _failures(statuses: np.ndarray) -> str:
-    failed = statuses[statuses != "OK"]
-    count = f"{len(failed):,} " * (len(statuses) > 1)
-    return f"{count}FAILED: {', '.join(sorted(set(failed)))}" if len(failed) else ""
+def _kinds(status: np.ndarray, answered: np.ndarray) -> np.ndarray:
+    is_open = np.isin(status, [Status.RUNNING, Status.FINISHING])
+    cases = [status == Status.OK, is_open, answered]
+    return np.select(cases, ["OK", "unfinished", "best effort"], "FAILED")
+
+
+def _shortcomings(names: np.ndarray, answered: np.ndarray) -> str:
+    kinds, parts = _kinds(np.array([Status[name] for name in names]), answered), []
+    for kind in sorted(set(kinds) - {"OK"}):
+        count = f"{(kinds == kind).sum():,} " * (len(names) > 1)
+        parts.append(f"{count}{kind}: {', '.join(sorted(set(names[kinds == kind])))}")
+    return "; ".join(parts)
 
 
 def _text(label: Any) -> str:

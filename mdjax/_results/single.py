@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mdjax._base.arrays import Array, Int, PyTree
 from mdjax._base.diagnostics import Flag
-from mdjax._base.trees import is_traced
+from mdjax._base.trees import array_module, is_traced
 from mdjax._results import indexing, messages, printing
 from mdjax._results.base import Outcome
+from mdjax._results.counts import expose
 
 
 class History(NamedTuple):
@@ -85,6 +87,26 @@ class Result(Outcome):
         layout = self._record.settings.state
         return None if layout is None else layout.unflatten(self._record.state)
 
+    @property
+    def draws(self) -> PyTree:
+        """With `keep_draws=n`, from n/2 to n of the draws behind the estimate; otherwise None.
+
+        They are evenly thinned floats, shaped like a draw after the axes (chain, draw), as ArviZ
+        wants. Inside `jit`, or with the axes of `vmap`, they are padded with NaN to a fixed number.
+        A run that failed has those of its last pass, after any burn-in.
+        """
+        record = self._record if is_traced(self._record) else jax.device_get(self._record)
+        settings, cells, kept = record.settings, record.cells, record.kept
+        if kept is None or settings.keep_draws is None:
+            return None
+        xp, seen = array_module(record), expose(kept.seen) * 1.0
+        start = xp.maximum(seen - self.n_final * 1.0, 0) / settings.chains
+        burn_in = 0 if cells.mixing is None else xp.nan_to_num(cells.mixing[..., 0, 0, 0, 0])
+        start = xp.maximum(xp.where(cells.shown[..., 0, 0], start, 0), burn_in)
+        end, most = seen // settings.chains, settings.keep_draws // settings.chains
+        draws, count = kept.between(start, end, most)
+        return settings.draw.unflatten(draws if xp is not np or record.shape else draws[:, :count])
+
     def _report(self, *, throw: bool) -> None:
         if throw and not self._record.cells.answered.all():
             raise EstimationError(self)
@@ -99,10 +121,16 @@ class Result(Outcome):
         if record.shape:
             table = self._table()
             return [*printing.estimates(table), *printing.outcomes(self, table)]
-        status = ("status", self.status.name)
-        if not self.ok:
-            status = ("FAILED", f"{self.status.name}: {messages.failure(record)}")
-        if not record.cells.answered.all():
+        cells, name = record.cells, self.status.name
+        if self.ok:
+            status = "status", name
+        elif cells.answered.all():
+            status = "best effort", f"{name}: {messages.best_effort(record)}"
+        elif cells.open.all():
+            status = "unfinished", f"{name}: {messages.unfinished(record)}"
+        else:
+            status = "FAILED", f"{name}: {messages.failure(record)}"
+        if not cells.shown.all():
             return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches"), *self._chains()]
         return [
             *printing.estimates(self._table()),

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
+from typing import NamedTuple
 
 import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.status import Status
+from mdjax._loop.so_far import ended
 from mdjax._run.arrangement import Arrangement
+from mdjax._run.clock import Clock, Timer
 from mdjax._run.devices import Devices, Placement, chosen_devices, thread_count
 from mdjax._run.hosts import require_one_call
 from mdjax._run.job import Job
@@ -22,61 +25,76 @@ from mdjax._run.state import Place, RunState
 from mdjax._run.team import team_size
 from mdjax._run.threads import Threads
 from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import Earlier
+from mdjax._store.continuation import Earlier, has_spent_its_budget
 from mdjax._store.identity import opening_batches
 from mdjax._store.record import Stored
 
 _TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
 
 
-def run_eagerly(
-    job: Job,
-    *,
-    resume: Earlier | None,
-    checkpoint: Checkpoint | None,
-    progress: bool | None,
-    all_hosts: bool,
-) -> Stored:
+class Options(NamedTuple):
+    resume: Earlier | None
+    checkpoint: Checkpoint | None
+    progress: bool | None
+    all_hosts: bool
+    clock: Clock | None
+    on_interrupt: Callable[[KeyboardInterrupt, Stored], None]
+
+
+def run_eagerly(job: Job, options: Options) -> Stored:
+    resume, checkpoint, progress, all_hosts, clock, on_interrupt = options
     devices, state = chosen_devices(all_hosts=all_hosts), RunState(job)
     saved = checkpoint.read() if checkpoint else None
     earlier = saved or resume
     if Placement(devices).spans_hosts:
-        require_one_call(job, state.identities, earlier, devices)
+        require_one_call(job, state.identities, earlier, devices, timed=clock is not None)
 
     with contextlib.closing(Threads(thread_count(devices))) as threads:
         parts = earlier.at_points(job.axes, keep_all=saved is not None) if earlier else []
         for point, part in enumerate(parts):
             if part is not None:
                 opening = functools.partial(_opening, job, state, point, devices, threads)
-                state.go_on_from(point, part, same_grid=saved is not None, opening=opening)
+                state.go_on_from(
+                    point, part, same_grid=saved is not None, opening=opening, timed=bool(clock)
+                )
+        if earlier and job.is_single and has_spent_its_budget(job.task.settings, state.paused()):
+            clock = Clock(0, 0, Status.MAX_SAMPLES)
         if checkpoint:
-            checkpoint.begin(state.snapshot)
+            checkpoint.prepare()
+            checkpoint.save(state.snapshot)
 
-        batches = 0
-        with showing_progress(progress, job, state.cells) as show:
-            for before, after in slices(job, state, devices, threads):
-                show(before, after)
-                if checkpoint:
-                    batches += int((after.batches - before.batches).sum())
-                    checkpoint.update(batches, state.snapshot)
+        try:
+            batches = 0
+            with showing_progress(progress, job, state.cells) as show:
+                for before, after in slices(job, state, devices, threads, clock):
+                    show(before, after)
+                    if checkpoint:
+                        batches += int((after.batches - before.batches).sum())
+                        checkpoint.update(batches, state.snapshot)
+        except KeyboardInterrupt as interrupt:
+            on_interrupt(interrupt, state.snapshot(state.paused()))
+            if checkpoint:
+                checkpoint.save(state.snapshot)
+            raise
 
-    outcome = state.snapshot()
+    outcome = state.snapshot(ended(state.paused(), clock.status) if clock else None)
     if checkpoint:
         checkpoint.finish(lambda: outcome)
     return outcome
 
 
 def slices(
-    job: Job, state: RunState, devices: Devices, threads: Threads
+    job: Job, state: RunState, devices: Devices, threads: Threads, clock: Clock | None
 ) -> Iterator[tuple[Glance, Glance]]:
     """Do all the work, yielding a glance at a tile before and after each slice of it."""
+    is_shared = clock is not None and job.task.settings.best_effort  # Each tile gets one share.
     for points in groups_of(job.points):
         arrangement = Arrangement.of(job, points, devices)
-        may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1
+        may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1 and not is_shared
         if may_outgrow and team_size(job.points[points[0]].sampler, devices) > 1:
-            yield from _slices(job, state, points, arrangement, threads, _TURNS_AS_A_ROW)
+            yield from _slices(job, state, points, arrangement, threads, clock, _TURNS_AS_A_ROW)
             arrangement = Arrangement.of(job, points[:1], devices)
-        yield from _slices(job, state, points, arrangement, threads, np.inf)
+        yield from _slices(job, state, points, arrangement, threads, clock, np.inf)
 
 
 def _slices(
@@ -85,25 +103,33 @@ def _slices(
     points: list[int],
     arrangement: Arrangement,
     threads: Threads,
+    clock: Clock | None,
     most_turns: float,
 ) -> Iterator[tuple[Glance, Glance]]:
-    waiting = state.places(points, arrangement.shape, arrangement.tiles)
-    pending: dict[futures.Future[tuple[Running, Glance]], tuple[Place, Glance]] = {}
+    def is_worth_starting(place: Place) -> bool:
+        is_late = clock is not None and clock.is_over
+        return not is_late or (job.task.settings.best_effort and state.has_begun(place))
 
-    def submit(place: Place, running: Running, glance: Glance) -> None:
-        pending[threads.submit(advance, arrangement, running, most_turns)] = place, glance
+    waiting = filter(is_worth_starting, state.places(points, arrangement.shape, arrangement.tiles))
+    pending: dict[futures.Future[tuple[Running, Glance]], tuple[Place, Timer | None, Glance]] = {}
+
+    def submit(place: Place, timer: Timer | None, running: Running, glance: Glance) -> None:
+        one_slice = timer.advance if timer else advance
+        pending[threads.submit(one_slice, arrangement, running, most_turns)] = place, timer, glance
 
     while True:
         while len(pending) < arrangement.tiles and (place := next(waiting, None)):
             blank, restore = state.blank_tile(place), functools.partial(state.restore, place)
-            submit(place, *launch(job, place.points, arrangement, threads, blank, restore))
+            launched = launch(job, place.points, arrangement, threads, blank, restore)
+            timer = clock.lend(job.task, arrangement, place, state.cells) if clock else None
+            submit(place, timer, *launched)
         if not pending:
             return
         done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done.pop()
-        (place, before), (running, after) = pending.pop(done), done.result()
+        (place, timer, before), (running, after) = pending.pop(done), done.result()
         state.under_way[place] = running.on_host
-        if after.cells.open.any() and running.turns < most_turns:
-            submit(place, running, after)
+        if after.cells.open.any() and running.turns < most_turns and not (timer and timer.is_over):
+            submit(place, timer, running, after)
         else:
             state.store(place)
         yield before, after

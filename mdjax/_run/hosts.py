@@ -19,21 +19,27 @@ from mdjax._store.identity import Identity
 
 
 def require_one_call(
-    job: Job, identities: list[Identity], earlier: Earlier | None, devices: Devices
+    job: Job, identities: list[Identity], earlier: Earlier | None, devices: Devices, *, timed: bool
 ) -> None:
     task = job.task
     _require_agreement(
         {
             "the key": job.key_data,
             "the model or its data": [identity.model for identity in identities],
-            "the rule": identities[0].rule,
-            "the tolerances or the budget": (task.criteria, repr(task.criteria.best_effort)),
-            "n_seeds, params or the versions": repr(
-                (job.n_seeds, job.axes, task.settings.versions)
+            "the rule": (identities[0].rule, repr(identities[0].own_rule)),
+            "the tolerances or the budget": task.criteria,
+            "n_seeds, params, keep_draws or the versions": repr(
+                (job.n_seeds, job.axes, task.settings.keep_draws, task.settings.versions)
             ),
+            "max_time": repr(timed),
             "the run to be continued": earlier and earlier.record.cells,
         }
     )
+    if timed:
+        raise ValueError(
+            "max_time cannot serve a call that spans hosts, whose clocks would disagree. Use "
+            "max_samples."
+        )
     if job.is_single and team_size(job.points[0].sampler, devices) == 1:
         raise ValueError(
             "all_hosts=True has nothing to share: this model's draws follow one another, or "

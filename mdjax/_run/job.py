@@ -11,7 +11,7 @@ import numpy as np
 from mdjax._base.axes import Axis
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
-from mdjax._base.trees import is_traced, repeat, take
+from mdjax._base.trees import float_dtype, is_traced, repeat, take
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import keys
 from mdjax._loop.blocks import Passes
@@ -19,6 +19,7 @@ from mdjax._loop.cells import Cells
 from mdjax._loop.draws.chains import Chains
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.grid import Criteria, Grid
+from mdjax._loop.kept import Kept
 from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Path
 from mdjax._store.identity import opening_batches
@@ -50,6 +51,7 @@ class Task(NamedTuple):
         chains: int,
         max_samples: int,
         best_effort: bool,
+        keep_draws: int | None = None,
         **of_model: Any,
     ) -> Task:
         rule, single = subject.rule, n_seeds is None
@@ -67,16 +69,22 @@ class Task(NamedTuple):
             value=subject.value,
             batch_ends=rule.batches.ends[: rows + 1],
             versions=VERSIONS,
+            hidden=subject.hidden,
+            keep_draws=keep_draws,
             **of_model,
         )
         target = grid.target(raw=settings.unjudged, chains=chains, numbers=subject.numbers)
+        spare = np.asarray(np.inf, float_dtype()) if best_effort else None
+        kept = Kept.empty(keep_draws, chains, draw.size) if keep_draws else None
         return Task(
             rule,
             grid,
-            Criteria(target, Count.of(max_samples), () if best_effort else None),
+            Criteria(target, Count.of(max_samples), spare),
             settings,
             Cells.start(cells, components, mixing=rule.by_chain and rule.final is Final.NONE),
-            Ledger.start(rule, cells, components, history=rows, chains=chains, trail=single),
+            Ledger.start(
+                rule, cells, components, history=rows, chains=chains, trail=single, kept=kept
+            ),
         )
 
 
@@ -151,6 +159,7 @@ class Job:
             history=path and path.ledger.history,
             trail=path.ledger.trail if path else None,
             state=take(state, 0) if self.task.settings.chains == 1 else state,
+            kept=path.ledger.kept if path else None,
         )
 
     def record(self, cells: Cells, path: Path | None) -> Record:
@@ -161,8 +170,8 @@ class Job:
         return shared.with_cells(cells).over(self.axes)
 
     def _sampler(self, model: TracedModel) -> Sampler:
-        rule, reading = self.task.rule, model.reading
-        is_read = self.is_single or rule.needs == "conditional_variance"
+        rule, reading, kept = self.task.rule, model.reading, self.task.ledger.kept
+        is_read = self.is_single or "conditional_variance" in rule.needs
         return Sampler(
             model.code,
             self.task.settings.chains,
@@ -172,4 +181,5 @@ class Job:
             restarts=rule.final is Final.RESTART,
             may_be_a_chain=reading.remembers and reading.meaning != "points",
             fixed=reading.fixed,
+            slots=kept.table.shape[1] if kept else 0,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from mdjax._base.progress import is_shown, progress_bar
 from mdjax._base.status import Status
 from mdjax._loop.cells import Cells
-from mdjax._loop.ledger import Phase
+from mdjax._loop.so_far import draws_made, half_widths
 from mdjax._run.job import Job
 from mdjax._run.slices import Glance
 
@@ -42,13 +42,9 @@ def showing_progress(
 def _show(bar: Any, job: Job, tile: Glance, *, cells_done: int) -> None:
     """The widest half-width that is still open; for one estimate, also the draws foreseen."""
     cells, rule, settings = tile.cells, job.task.rule, job.task.settings
-    main = np.array([rule.batches.ends[t] for t in tile.batches], float)[:, None]
-    position = (tile.position.to_numpy() * (tile.phase != Phase.BETWEEN))[:, None]
+    main, position = draws_made(rule, tile.batches, tile.phase, tile.position)
     finishing, n_final = cells.has(Status.FINISHING), cells.n_final.to_numpy()
-
-    # The half-width of a cell that is finishing is the one that it will end with.
-    unmade = np.where(finishing, np.maximum(n_final / np.maximum(position, main.clip(1)), 1), 1)
-    widths = cells.half_width[..., -settings.subject.size :].max(-1) * np.sqrt(unmade)
+    widths = half_widths(cells, main, position)[..., -settings.subject.size :].max(-1)
     widths = widths[cells.open if cells.open.any() else cells.answered]
     if np.isfinite(widths).any():
         bar.set_postfix_str(f"± {widths[np.isfinite(widths)].max():.2g}", refresh=False)

@@ -30,12 +30,19 @@ class Running(NamedTuple):
 
     steps: Steps
     brief_steps: Steps  # for a stretch that is not worth sharing
+    timed: Callable[[float, float], Any]  # as in `steps_by_name`
     packed: Tile
     gathered: Tile | None = None  # the same, on this host, if it lies on several
     turns: int = 0
 
     def on_host(self) -> Tile:
         return unpack(jax.tree.map(np.asarray, self.gathered or self.packed))
+
+    def told(self, spare: float, longest: float) -> Running:
+        """How many draws the time left affords, and how many a stretch may have."""
+        decide = self.timed(spare, longest)
+        steps, brief_steps = (x._replace(decide=decide) for x in (self.steps, self.brief_steps))
+        return self._replace(steps=steps, brief_steps=brief_steps)
 
 
 class Glance(NamedTuple):
@@ -77,15 +84,16 @@ def launch(
     restore(tile)
     packed = Tile(origin, *pack(tile[1:]))
     placed = Tile(origin, *placement.split(packed[1:], once=True))
-    return Running(steps, brief_steps, placed), Glance.of(packed)
+    return Running(steps, brief_steps, named["timed"], placed), Glance.of(packed)
 
 
 def advance(
-    arrangement: Arrangement, running: Running, most_turns: float = np.inf
+    arrangement: Arrangement, running: Running, most_turns: float = np.inf, seconds: float = np.inf
 ) -> tuple[Running, Glance]:
     """One slice of turns."""
     tile, placement, brief = running.packed, arrangement.placement, arrangement.tiling.brief
-    in_lockstep, deadline = arrangement.everywhere.spans_hosts, time.monotonic() + SLICE_SECONDS
+    in_lockstep = arrangement.everywhere.spans_hosts
+    deadline = time.monotonic() + min(seconds, SLICE_SECONDS)
 
     def size_of_next(tile: Tile) -> int:
         request: Any = placement.fetch(tile.request) if placement.spans_hosts else tile.request
@@ -106,6 +114,13 @@ def advance(
     return running._replace(packed=tile, gathered=gathered, turns=turns), Glance.of(
         gathered or tile
     )
+
+
+def without_request(arrangement: Arrangement, running: Running) -> Running:
+    """Its next turn draws nothing."""
+    request = cast(Packed, running.packed.request).on_host()
+    request = arrangement.placement.split(pack(request._replace(size=0 * request.size)), once=True)
+    return running._replace(packed=running.packed._replace(request=request))
 
 
 def _unchanged(first: Any, *_: Any) -> Any:

@@ -11,7 +11,9 @@ import numpy as np
 from mdjax._base.arrays import Array, Int
 from mdjax._base.status import Status
 from mdjax._base.trees import byte_size, put, repeat, take
+from mdjax._loop.cells import Cells
 from mdjax._loop.loop import Path, Tile
+from mdjax._loop.so_far import with_estimates
 from mdjax._run.job import Job
 from mdjax._store.continuation import Earlier, carry_over, check_compatible
 from mdjax._store.identity import Identity
@@ -58,7 +60,13 @@ class RunState:
         self.under_way: dict[Place, Callable[[], Tile]] = {}  # tiles that are newer on a device
 
     def go_on_from(
-        self, point: int, earlier: Earlier, *, same_grid: bool, opening: Callable[[], Array]
+        self,
+        point: int,
+        earlier: Earlier,
+        *,
+        same_grid: bool,
+        opening: Callable[[], Array],
+        timed: bool,
     ) -> None:
         """`opening` draws the point's first batches again, and gives their history."""
         job, identity, rule = self._job, self.identities[point], self._job.task.rule
@@ -71,7 +79,8 @@ class RunState:
             same_grid=same_grid,
             draw_opening=lambda: identity.opened_with(rule, opening()),
         )
-        self._held[point] = {0: Held(*carry_over(earlier, new, rule, self._blank[point]))}
+        held = Held(*carry_over(earlier, new, rule, self._blank[point], timed=timed))
+        self._held[point] = {0: held}
         self.identities[point] = identity.continuing(earlier.resumable.identity)
 
     def places(self, points: list[int], shape: tuple[int, int], at_once: int) -> Iterator[Place]:
@@ -114,8 +123,8 @@ class RunState:
                 put(tile.path, rows[held.seeds - place.seeds.start], held.paths)
 
     def store(self, place: Place) -> None:
-        """Fetch a tile that was under way."""
-        tile = self.under_way.pop(place)()
+        """Fetch a tile that was under way. If Ctrl-C breaks in, it can be done again."""
+        tile = self.under_way[place]()
         put(self.cells, place.region, take(tile.cells, place.rows))
         is_kept = self._keeps_finished or tile.cells.open.any()
         seeds, first = np.array(place.seeds, np.int64), place.seeds.start
@@ -129,10 +138,23 @@ class RunState:
                 )
             else:
                 self._held[point].pop(first, None)
+        del self.under_way[place]
 
-    def snapshot(self) -> Stored:
-        for place in [*self.under_way]:
-            self.store(place)
+    def has_begun(self, place: Place) -> bool:
+        return any(place.seeds.start in self._held[point] for point in place.points)
+
+    def paused(self) -> Cells:
+        """With the estimates so far of those that are open."""
+        self._store_all()
+        task, cells = self._job.task, jax.tree.map(np.array, self.cells)
+        for point in np.flatnonzero(cells.open.any((1, 2))).tolist():
+            seeds, paths = self._all_held(point)
+            own, delta = take(cells, (point, seeds)), task.criteria.target.delta
+            put(cells, (point, seeds), with_estimates(task.rule, delta, paths.ledger, own))
+        return cells
+
+    def snapshot(self, cells: Cells | None = None) -> Stored:
+        self._store_all()
         held, path = [*map(self._all_held, range(len(self._held)))], None
         if self._job.is_single:
             path = take(held[0].paths, 0) if len(held[0].seeds) else self._blank[0]
@@ -140,7 +162,11 @@ class RunState:
             Resumable(identity, seeds, name_paths(paths))
             for identity, (seeds, paths) in zip(self.identities, held, strict=True)
         )
-        return Stored(self._job.record(self.cells, path), tuple(resumables))
+        return Stored(self._job.record(cells or self.cells, path), tuple(resumables))
+
+    def _store_all(self) -> None:
+        for place in [*self.under_way]:
+            self.store(place)
 
     def _all_held(self, point: int) -> Held:
         parts = [part for _, part in sorted(self._held[point].items())]

@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from mdjax._base.arrays import PyTree
 from mdjax._base.trees import byte_size, repeat, size_of, take
 from mdjax._compiler import copies
@@ -42,18 +44,34 @@ _MOST_PLACED = 32
 def steps_by_name(
     job: Job, points: tuple[int, ...], arrangement: Arrangement, tile: Tile
 ) -> dict[str, Callable[..., Any]]:
-    """For a tile like this, of these points. Steps that would do nothing are left out."""
+    """For a tile like this, of these points. Steps that would do nothing are left out.
+
+    `timed(spare, longest)` gives a `decide` that knows the time, as in `Criteria` and `Pace`.
+    """
     sampler, task = job.points[points[0]].sampler, job.task
-    of_rule = numbers_of_rule(task, sampler.pace(arrangement.tiling, arrangement.workers))
+    pace = sampler.pace(arrangement.tiling, arrangement.workers)
     numbers = _numbers_of_models([job.points[i].model for i in points], arrangement)
-    numbers = numbers | {"decide": arrangement.placement.share(of_rule), "weigh": ()}
+    numbers = numbers | {
+        "decide": arrangement.placement.share(numbers_of_rule(task, pace)),
+        "weigh": (),
+    }
     executables = executables_of(sampler, task.rule, arrangement, types_of((numbers, tile)))
     copies.require(sampler.code)
-    return {name: bound(executable, numbers[name]) for name, executable in executables.items()}
+
+    def timed(spare: float, longest: float) -> Callable[..., Any]:
+        shorter = pace._replace(longest=np.int32(np.clip(longest, pace.chunk, pace.longest)))
+        own = arrangement.placement.share(numbers_of_rule(task, shorter, spare))
+        return bound(executables["decide"], own)
+
+    steps = {name: bound(executable, numbers[name]) for name, executable in executables.items()}
+    return steps | {"timed": timed}
 
 
-def numbers_of_rule(task: Task, pace: Pace) -> tuple[Packed]:
-    return (Packed.of(repeat((task.criteria, pace), 1)),)
+def numbers_of_rule(task: Task, pace: Pace, spare: float = np.inf) -> tuple[Packed]:
+    criteria = task.criteria
+    if criteria.spare is not None:
+        criteria = criteria._replace(spare=np.asarray(spare, criteria.spare.dtype))
+    return (Packed.of(repeat((criteria, pace), 1)),)
 
 
 def _numbers_of_models(models: list[TracedModel], arrangement: Arrangement) -> Numbers:
@@ -113,7 +131,7 @@ def executables_of(
     executables |= executables_of_rule(rule, tiling.seeds, placement, numbers["decide"], tile)
     if current.state or sampler.in_sequence:
         carried = [current.state[i] for i in sampler.stages.carried]
-        rows = chains, request, Moved(carried, *current[1:]), _no_verdict(tile)
+        rows = chains, request, Moved(carried, *current[1:]), _no_verdict(rule, tile)
         add("carry", carry, (Carrier.of(sampler),), effort_for(code.adapt), *rows)
     if code.start is not None:
         static = code.start, sampler.restarts
@@ -127,13 +145,16 @@ def executables_of_rule(
     """The steps that know no model: `decide`, and `weigh` if the tile has blocks."""
     origin, cells, (ledger, _, passes), request = tile
     seeds, components = ledger.scaling.shift.shape
-    stretch = repeat(Stretch.empty(take(ledger.details, 0), components), seeds)
+    details, kept = take((ledger.details, ledger.kept), 0)
+    stretch = repeat(Stretch.empty(details, components, kept), seeds)
     effort = Effort.QUICK if byte_size(cells) <= _FEW_BYTES else Effort.BRISK
     types = types_of((numbers, pack((origin, ledger, cells, request, stretch))))
     static = rule, side_by_side, "barrier" if placement.devices[0].platform == "cpu" else None
     executables = {"decide": compiled(_decide, static, types, placement, effort)}
     if passes is not None:
-        types = types_of(((), (passes, *pack((cells, request)), passes.main, _no_verdict(tile))))
+        types = types_of(
+            ((), (passes, *pack((cells, request)), passes.main, _no_verdict(rule, tile)))
+        )
         executables["weigh"] = compiled(weigh, (), types, placement, effort)
     return executables
 
@@ -142,6 +163,6 @@ def _decide(rule: Rule, side_by_side: int, fence: Fence, numbers: Packed, *rows:
     return decide(rule, side_by_side, fence, *take(numbers.unpack(), 0), *rows)
 
 
-def _no_verdict(tile: Tile) -> PyTree:
+def _no_verdict(rule: Rule, tile: Tile) -> PyTree:
     seeds, cells = tile.cells.status.shape
-    return pack(repeat(Verdict.empty(cells), seeds))
+    return pack(repeat(Verdict.empty(rule, cells), seeds))

@@ -57,11 +57,16 @@ def draw_share(
     if sampler.chains > 1:
         first = number * current.last_draw.shape[1]
         stretch, blocks, moved = draw(sampler, tiling, parameters, request, current, first)
-        if (own := stretch.details.chain_sums) is not None:
-            blank = jnp.zeros((1, sampler.chains, own.shape[-1]), own.dtype)
-            chains = first + np.arange(own.shape[1], dtype=np.int32)
-            details = stretch.details._replace(chain_sums=blank.at[:, chains].set(own, mode="drop"))
-            stretch = stretch._replace(details=details)
+        chains = first + np.arange(current.last_draw.shape[1], dtype=np.int32)
+
+        def among_all(own: Array | None, others: float) -> Array | None:
+            if own is None:
+                return None
+            blank = jnp.full((1, sampler.chains, *own.shape[2:]), others, own.dtype)
+            return blank.at[:, chains].set(own, mode="drop")
+
+        details = stretch.details._replace(chain_sums=among_all(stretch.details.chain_sums, 0))
+        stretch = stretch._replace(details=details, kept=among_all(stretch.kept, -np.inf))
         return stretch, blocks, moved
     rows = workers * tiling.chunk
     each = jax.lax.div(request.size + rows - 1, rows) * tiling.chunk
@@ -69,6 +74,9 @@ def draw_share(
         first_key=Count(request.first_key.high, request.first_key.low + (number * each).view("u4")),
         size=jnp.clip(request.size - number * each, 0, each),
     )
+    if thinning := own.thinning:
+        position = thinning.position + Count.of_word(number * each)
+        own = own._replace(thinning=thinning._replace(position=position))
     return draw(sampler, tiling, parameters, own, current)
 
 

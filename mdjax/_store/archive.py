@@ -9,6 +9,7 @@ import os
 import stat
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,8 +26,7 @@ class TooLargeError(ValueError):
 def write(path: PathLike, arrays: dict[str, Any]) -> None:
     """Replace the file in one step, and keep its permissions."""
     target = Path(path).resolve()
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
+    with _partial_file(path) as partial:
         old = target.stat() if target.exists() else None
         mode = 0o666 if old is None else 0o600  # Never more open than it will be.
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
@@ -36,6 +36,24 @@ def write(path: PathLike, arrays: dict[str, Any]) -> None:
         if old is not None:
             _copy_permissions(old, partial)
         partial.replace(target)
+    _sync_folder(target.parent)
+
+
+def prepare(path: PathLike) -> None:
+    """Clear up after writers that were killed, and raise now if the folder cannot be written."""
+    target = Path(path).resolve()
+    with _partial_file(path) as own:
+        for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.partial"):
+            partial.unlink(missing_ok=True)
+        own.touch()
+
+
+@contextlib.contextmanager
+def _partial_file(path: PathLike) -> Iterator[Path]:
+    target = Path(path).resolve()
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        yield partial
     except OSError as error:
         raise OSError(
             error.errno,
@@ -43,14 +61,6 @@ def write(path: PathLike, arrays: dict[str, Any]) -> None:
             "its folder exists, is writable and has room, then repeat the call.",
         ) from error
     finally:
-        partial.unlink(missing_ok=True)
-    _sync_folder(target.parent)
-
-
-def remove_partial_files(path: PathLike) -> None:
-    """Clear up after writers that were killed."""
-    target = Path(path).resolve()
-    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.partial"):
         partial.unlink(missing_ok=True)
 
 

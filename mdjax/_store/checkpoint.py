@@ -34,26 +34,25 @@ class Checkpoint:
             return None
         return Earlier(*storage.read(self._path), source=f"The checkpoint {self._path}")
 
-    def begin(self, snapshot: Snapshot) -> None:
+    def prepare(self) -> None:
         if self._writes:
-            archive.remove_partial_files(self._path)
-        self._write(snapshot)
+            archive.prepare(self._path)
 
     def update(self, batches: int, snapshot: Snapshot) -> None:
         gap = time.monotonic() - self._written_at
         new_batch = batches > self._batches and gap >= _WORK_PER_WRITE * self._write_seconds
         if new_batch or gap >= _LONGEST_GAP:
             self._batches = batches
-            self._write(snapshot)
+            self.save(snapshot)
 
-    def finish(self, snapshot: Snapshot) -> None:
-        self._write(snapshot)
-        if self._shared:  # So that no host goes on to read a stale file.
-            multihost_utils.sync_global_devices("mdjax checkpoint")
-
-    def _write(self, snapshot: Snapshot) -> None:
+    def save(self, snapshot: Snapshot) -> None:
         started = time.monotonic()
         if self._writes:
             storage.write(self._path, snapshot())
         self._written_at = time.monotonic()
         self._write_seconds = self._written_at - started
+
+    def finish(self, snapshot: Snapshot) -> None:
+        self.save(snapshot)
+        if self._shared:  # So that no host goes on to read a stale file.
+            multihost_utils.sync_global_devices("mdjax checkpoint")

@@ -70,21 +70,25 @@ class Earlier(NamedTuple):
 def check_compatible(
     earlier: Earlier,
     new: Record,
-    model: TracedModel,
+    model: TracedModel | None,
     identity: Identity,
     *,
     same_grid: bool,
     draw_opening: Callable[[], Identity],
 ) -> None:
+    """Told draws have no model, and no opening to draw."""
     old, resumable, refuse = earlier.record, earlier.resumable, earlier.refusal
     was, now = old.settings, new.settings
-    if (was.n_seeds is None) != (now.n_seeds is None):
-        raise refuse(f"comes from {'estimate' if was.n_seeds is None else 'sweep'}")
+    if _verb(was) != _verb(now):
+        raise refuse(f"comes from {_verb(was)}")
     if was.key_type != now.key_type or not _are_equal(old.key, new.key):
         raise refuse("comes from another key")
-    if was.chains != now.chains:
-        raise refuse(f"comes from a run with chains={was.chains}")
-    if resumable.identity.rule != identity.rule:
+    for name in ("chains", "keep_draws"):
+        if getattr(was, name) != getattr(now, name):
+            raise refuse(f"comes from a run with {name}={getattr(was, name)}")
+    traces_alike = was.versions[:2] == now.versions[:2]
+    is_same = was.value is None or now.value is None or was.value.labels() == now.value.labels()
+    if not (is_same and identity.has_the_rule_of(resumable.identity, traces_alike=traces_alike)):
         raise refuse(
             f"comes from another rule or statistic: {was.rule}, {was.statistic or 'the mean'}"
         )
@@ -96,9 +100,18 @@ def check_compatible(
         )
     if same_grid and not all(map(_are_equal, old.grid, new.grid)):
         raise refuse("comes from another grid of tolerances and deltas", _BUILD_ON_IT)
-    for name in ("n_seeds", "max_samples"):
-        if (getattr(was, name) or 0) > (getattr(now, name) or 0):
-            raise refuse(f"has a larger {name}, {getattr(was, name):,}", f"Raise {name}")
+    if (was.n_seeds or 0) > (now.n_seeds or 0):
+        raise refuse(f"has a larger n_seeds, {was.n_seeds:,}", "Raise n_seeds")
+    if was.max_samples > now.max_samples and not (now.best_effort and now.n_seeds is None):
+        close = "best_effort=True" + " and max_time=0" * (now.n_seeds is not None)
+        remedy = f"Raise max_samples; or, to close the run on what it has drawn, pass {close}"
+        raise refuse(f"has a larger max_samples, {was.max_samples:,}", remedy)
+
+
+def _verb(settings: Settings) -> str:
+    if settings.key_type is None:
+        return "AskTell"
+    return "estimate" if settings.n_seeds is None else "sweep"
 
 
 def _are_equal(a: Any, b: Any) -> bool:
@@ -111,12 +124,12 @@ def _same_model(
     now: Settings,
     stored: Identity,
     identity: Identity,
-    model: TracedModel,
+    model: TracedModel | None,
     draw_opening: Callable[[], Identity],
 ) -> bool:
     if was.draw.shapes != now.draw.shapes:
         return False
-    programs = [program for program, _ in model.programs() if program]
+    programs = [program for program, _ in model.programs() if program] if model else []
     if was.versions[:2] == now.versions[:2]:
         if stored.model != identity.model:
             return False
@@ -124,17 +137,22 @@ def _same_model(
             return True
     elif identity.replaces_a_number_of(stored):
         return False
+    if model is None:
+        return True
     if stored.probe is not None:
         return model.code.start is None and stored.probed_like(model)
     names = {name for program in programs for name, _ in walk(program.operations)}
     return stored.opened_like(draw_opening(), by_chance="io_callback" in names)
 
 
-def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tuple[Any, Path]:
+def carry_over(
+    earlier: Earlier, new: Record, rule: Rule, template: Path, *, timed: bool = False
+) -> tuple[Any, Path]:
     """Fill in `new.cells` from the earlier run; return the seeds that go on, and their paths.
 
     A path only moves forward, so a seed starts again if one of its open cells might have stopped
-    at an earlier batch. Either way the outcome is that of a direct run.
+    at an earlier batch. Either way the outcome is that of a direct run, unless a best effort is
+    `timed` or has a smaller budget: it then makes the most of what has been drawn.
     """
     old, resumable = earlier.record, earlier.resumable
     known, wanted = _cell_settings(old.grid), _cell_settings(new.grid)
@@ -167,10 +185,18 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
         passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
         can_go_on &= ~passed.any(-1)
         # A best effort leaves the main path sooner than a run that still hopes to finish.
-        can_go_on &= (
-            not new.settings.best_effort or old.settings.best_effort or ~starved[seeds].any(-1)
-        )
+        is_hurried = timed or new.settings.max_samples < old.settings.max_samples
+        if new.settings.best_effort and not (old.settings.best_effort or is_hurried):
+            can_go_on &= ~starved[seeds].any(-1)
         new.cells.status[starved] = Status.RUNNING
+
+    # What the clock or a pause did to a cell is undone by judging it again.
+    cells, bits = new.cells, new.cells.flags[..., 0]
+    again = cells.has(Status.MAX_TIME) | (cells.open & (Flag.SO_FAR.of(bits) | Flag.SHORT.of(bits)))
+    is_latest = cells.tau[seeds] == paths.ledger.batch.t[:, None]
+    again[seeds] |= np.isin(cells.status[seeds], OBSTACLES) & is_latest & can_go_on[:, None]
+    cells.status[again] = Status.RUNNING
+    cells.flags[again] &= ~np.int32(1 << Flag.SO_FAR)
 
     restarted = np.ones(len(new.cells.status), bool)
     restarted[seeds[can_go_on]] = False
@@ -189,6 +215,12 @@ def carry_over(earlier: Earlier, new: Record, rule: Rule, template: Path) -> tup
     memory = jax.tree.map(inherited, paths.ledger.memory, *blanks)
     paths = paths._replace(ledger=paths.ledger._replace(memory=memory))
     return seeds[can_go_on], take(paths, can_go_on)
+
+
+def has_spent_its_budget(settings: Settings, paused: Cells) -> bool:
+    """Whether a best effort is to close at once, on the draws that an earlier run has made."""
+    spent = paused.n_samples.to_numpy() >= settings.max_samples
+    return settings.best_effort and bool((paused.open & spent).any())
 
 
 def _cell_settings(grid: Grid) -> np.ndarray:

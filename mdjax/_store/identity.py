@@ -46,24 +46,39 @@ class Identity:
     opening: Table | None = None  # each early batch's size, then its means, then its deviations
     probe: Table | None = None  # in files of version 1, the draws for 16 fixed keys instead
     numbers: list[str] | None = None  # marks of those that the model holds, from version 4
+    own_rule: dict[str, Any] | None = None  # of a user's: its code, numbers and some widths
 
     @staticmethod
-    def of(model: TracedModel, subject: Subject) -> Identity:
-        fingerprint = model.fingerprint + subject.fingerprint
+    def of(model: TracedModel | None, subject: Subject) -> Identity:
+        """Told draws have no model."""
+        fingerprint = (model.fingerprint if model else "") + subject.fingerprint
         if fingerprint not in _MARKS:
             if len(_MARKS) >= _MOST_MARKS:
                 _MARKS.clear()
-            _MARKS[fingerprint] = marks([*model.numbers.own, *model.init, *subject.own_numbers])
-        return Identity(_hash_of(subject.rule), fingerprint, numbers=_MARKS[fingerprint])
+            of_model = [*model.numbers.own, *model.init] if model else []
+            _MARKS[fingerprint] = marks([*of_model, *subject.own_numbers])
+        _, code, numbers, widths = subject.of_rule
+        own = {"code": code, "numbers": marks(numbers), "widths": widths} if code else None
+        return Identity(
+            _hash_of(subject.rule), fingerprint, numbers=_MARKS[fingerprint], own_rule=own
+        )
 
     def replaces_a_number_of(self, earlier: Identity) -> bool:
-        """Another release of JAX may add numbers of its own, or drop some. A user changes one."""
-        old, new = (collections.Counter(each.numbers or ()) for each in (earlier, self))
-        return bool(old - new and new - old)
+        return _replaces_one(self.numbers or [], earlier.numbers or [])
+
+    def has_the_rule_of(self, earlier: Identity, *, traces_alike: bool) -> bool:
+        ours, theirs = self.own_rule, earlier.own_rule
+        if self.rule != earlier.rule or ours is None or theirs is None:
+            return self.rule == earlier.rule
+        if traces_alike:
+            return ours["code"] == theirs["code"]
+        new, old = (np.array(x["widths"], float) for x in (ours, theirs))
+        is_alike = np.allclose(new, old, rtol=_ROUNDING, atol=0, equal_nan=True)
+        return is_alike and not _replaces_one(ours["numbers"], theirs["numbers"])
 
     def continuing(self, earlier: Identity) -> Identity:
         """A run that is continued does not draw its opening again."""
-        return dataclasses.replace(earlier, model=self.model, numbers=self.numbers)
+        return dataclasses.replace(self, opening=earlier.opening, probe=earlier.probe)
 
     def opened_with(self, rule: Rule, history: np.ndarray) -> Identity:
         """From the first seed's history, if that tells more than is known."""
@@ -97,6 +112,12 @@ class Identity:
         ours, theirs = np.array(self.probe, float), np.asarray(_probe(model), float)
         room = _ROUNDING * np.abs(np.nan_to_num(ours)).max(axis=0)
         return bool(np.isclose(ours, theirs, rtol=0, atol=room, equal_nan=True).all())
+
+
+def _replaces_one(numbers: list[str], earlier: list[str]) -> bool:
+    """Another release of JAX may add numbers of its own, or drop some. A user changes one."""
+    old, new = collections.Counter(earlier), collections.Counter(numbers)
+    return bool(old - new and new - old)
 
 
 @functools.lru_cache(maxsize=32)

@@ -23,6 +23,7 @@ _PARTS = {
     "ledger.history": "ledger.history",
     "ledger.details": "ledger.details",
     "ledger.trail": "ledger.trail",
+    "ledger.kept": "ledger.kept",
     "frame": "ledger.scaling",
     "cursor.state": "chains.current.state",
     "cursor.rounding": "chains.current.rounding",
@@ -74,7 +75,8 @@ def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path
 
     def lengthened(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
         missing = len(like) - rows.shape[1]  # A larger budget has more batches.
-        return np.pad(rows, [(0, 0), (0, missing), (0, 0), (0, 0)], constant_values=np.nan)
+        edges = [(0, 0), (0, max(missing, 0)), (0, 0), (0, 0)]
+        return np.pad(rows, edges, constant_values=np.nan)[:, : len(like)]
 
     ledger = paths.ledger
     history, trail = jax.tree.map(
@@ -85,6 +87,11 @@ def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path
 
 def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Bring a file's contents up to the current version, in place."""
+    if header["mdjax_format"] < 5:
+        header |= {"hidden": 0, "keep_draws": None}
+        if statistic := header.get("statistic"):
+            renamed = {name: _in_parts(name, statistic.startswith("quantile(")) for name in arrays}
+            arrays |= {new: arrays.pop(old) for old, new in renamed.items()}
     if header["mdjax_format"] < 3:
         header |= {"statistic": None, "value": None, "axes": []}
         header["identities"] = [header["identity"]] if header["identity"] else []
@@ -100,3 +107,14 @@ def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
         for name in arrays:  # It had no axis for the chains.
             if name.startswith(("paths/cursor.", "paths/after.", "paths/before.")):
                 arrays[name] = arrays[name][:, None]
+
+
+def _in_parts(name: str, is_quantile: bool) -> str:
+    """Up to version 4 a statistic's memory was not split into the inner rule's and its parts'."""
+    folder, memory, leaf = name.partition("paths/ledger.memory.")
+    moves = {"inner": "inner", "rest": "inner", "sketches": "parts.0"}
+    if is_quantile:
+        moves = {"rest.moments": "inner", "rest": "parts.0"}
+    old = next((start for start in moves if leaf.startswith(start)), None)
+    new = f"parts.0.{leaf}" if old is None else moves[old] + leaf.removeprefix(old)
+    return folder + memory + new if memory else name

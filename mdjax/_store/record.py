@@ -15,6 +15,7 @@ from mdjax._base.layout import Layout, titled
 from mdjax._compiler.tracing.models import StateLayout
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import Grid
+from mdjax._loop.kept import Kept
 from mdjax._loop.trail import Trail
 from mdjax._store.identity import Identity
 from mdjax._version import __version__
@@ -53,15 +54,17 @@ class Settings:
     batch_ends: tuple[int, ...]  # m(0), m(1), ..., as far as the history reaches
     versions: tuple[tuple[str, str], ...]
     axes: tuple[Axis, ...] = ()  # the last of a record's leading axes; `vmap` adds others
+    hidden: int = 0  # components between the draw's and the statistic's
+    keep_draws: int | None = None
 
     @property
     def components(self) -> int:
-        return self.draw.size + (self.value.size if self.value else 0)
+        return self.unjudged + self.subject.size
 
     @property
     def unjudged(self) -> int:
         """How many components come before those that have a tolerance."""
-        return self.draw.size if self.value else 0
+        return self.draw.size + self.hidden if self.value else 0
 
     @property
     def subject(self) -> Layout:
@@ -71,7 +74,8 @@ class Settings:
     def labels(self) -> list[str]:
         """Of all components."""
         values = self.value.labels() if self.value else []
-        return self.draw.labels() + [titled("value", label) for label in values]
+        hidden = ["payoff", "weight"][: self.hidden]
+        return self.draw.labels() + hidden + [titled("value", label) for label in values]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,6 +99,7 @@ class Record:
     history: Float[Array, "batches 4 components"] | None  # This and the rest are an estimate's.
     trail: Trail | None
     state: list[Array]
+    kept: Kept | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

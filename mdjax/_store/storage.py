@@ -19,6 +19,7 @@ from mdjax._base.status import Status
 from mdjax._compiler.tracing.models import StateLayout
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import TOLERANCES, Grid
+from mdjax._loop.kept import Kept
 from mdjax._loop.trail import Trail
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
@@ -26,7 +27,7 @@ from mdjax._store.identity import Identity
 from mdjax._store.names import migrate
 from mdjax._store.record import Record, Resumable, Settings, Stored
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def write(path: PathLike, stored: Stored) -> None:
@@ -70,6 +71,7 @@ def _checked(record: Record, resumables: tuple[Resumable, ...]) -> Stored:
         np.isin(cells.status, list(Status)).all(),
         (record.key is None) == (settings.key_type is None),
         (record.history is None) == (settings.n_seeds is not None),
+        (record.kept is None) == (settings.keep_draws is None),
         len(record.state) == (len(settings.state.key_types) if settings.state else 0),
         len(resumables) in (0, len(points_of(settings.axes))),
         all({len(x) for x in each.paths.values()} == {len(each.seeds)} for each in resumables),
@@ -88,6 +90,9 @@ def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, A
     named |= {f"state/{i}": leaf for i, leaf in enumerate(record.state)}
     if record.trail:
         named |= {f"trail/{name}": rows for name, rows in record.trail._asdict().items()}
+    if kept := record.kept:
+        named |= {"kept/table": kept.table, "kept/stride": kept.stride}
+        named["kept/seen"] = kept.seen.to_numpy()
     for point, resumable in enumerate(resumables):
         named[f"{_folder_of(point)}seeds"] = resumable.seeds
         named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.paths.items()}
@@ -111,6 +116,8 @@ def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, A
         "batch_ends": settings.batch_ends,
         "versions": dict(settings.versions),
         "axes": settings.axes,
+        "hidden": settings.hidden,
+        "keep_draws": settings.keep_draws,
         "identities": [dataclasses.asdict(resumable.identity) for resumable in resumables],
         # NumPy's format has no name for bfloat16 and its kin.
         "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
@@ -152,8 +159,10 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> Stored:
         batch_ends=tuple(header["batch_ends"]),
         versions=tuple(header["versions"].items()),
         axes=tuple(Axis(name, tuple(labels), kind) for name, labels, kind in header["axes"]),
+        hidden=header["hidden"],
+        keep_draws=header["keep_draws"],
     )
-    cells = folders["cells"]
+    cells, kept = folders["cells"], folders["kept"]
     cells |= {name: Count.of(cells[name]) for name in ("n_final", "n_samples")}
     record = Record(
         settings=settings,
@@ -163,6 +172,7 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> Stored:
         history=arrays.get("history"),
         trail=Trail(**folders["trail"]) if "trail" in folders else None,
         state=[arrays[f"state/{i}"] for i in range(len(folders["state"]))],
+        kept=Kept(kept["table"], kept["stride"], Count.of(kept["seen"])) if kept else None,
     )
     resumables = (
         Resumable(Identity(**x), arrays[f"{_folder_of(i)}seeds"], folders[f"{_folder_of(i)}paths"])

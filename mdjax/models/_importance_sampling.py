@@ -12,7 +12,7 @@ from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, select
-from mdjax._model import Model, require_function
+from mdjax._model import AimableModel, Model, require_function
 from mdjax.models._common import scalar
 from mdjax.models._regions import MOST_REGIONS, find_regions
 
@@ -23,6 +23,7 @@ _HEDGED = (1 / 16, 15 / 32, 15 / 32)
 _POWERS = (0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # that temper uneven weights
 _LOOK = 128  # draws before a share of hits is judged
 _ENOUGH_HITS = 0.05  # the share at which a search has arrived
+_LOST = 0.01  # the share at which it begins again
 _WIDER, _WIDEST = 1.5, 12.0  # 12 reaches the smallest probability that float32 holds
 _MISFIT = 4.0  # excess variance of the target, as from two regions 4 deviations apart
 _GREED = 2.0  # the longest step up the score, in standard deviations
@@ -55,6 +56,7 @@ class ImportanceState(NamedTuple):
         Array, "7 dim"
     ]  # of those after the first, which take turns to be `shift` and learn
     entropy: UInt32[Array, ""]  # for the search, since `adapt` gets no key
+    aim: Float[Array, "2"] | None = None  # for a quantile or a shortfall: where its tails begin
 
 
 def importance_sampling(
@@ -71,6 +73,9 @@ def importance_sampling(
     separate regions. Up to eight get a shift each, for up to 1,024 calls more; all but one are
     `result.state.other_shifts`. A region that the search does not reach can still be missed with
     no warning.
+
+    A quantile or a shortfall is that of `payoff(Z)`. The tail beyond its estimate so far then takes
+    the place of the non-zero payoff, and `score` should rise toward that.
 
     Args:
         payoff: maps an array of shape `(dim,)` to a scalar, or to a bool for a probability.
@@ -92,12 +97,15 @@ def importance_sampling(
     # A mean of this many points errs by under 1/2 in squared length.
     fewest = 20 + 2 * dim
 
-    def step(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, ImportanceState]:
+    def step(key: jax.Array, state: ImportanceState) -> tuple[Any, ImportanceState]:
         z, log_weight, nearest, bits = _propose(key, state)
         value = scalar(payoff(z), "payoff")
         # In two halves, because a large payoff can redeem a weight that underflows.
         root = jnp.exp(log_weight / 2)
-        draw = jnp.where(root > 0, value * root * root, 0)
+        draw: Any = jnp.where(root > 0, value * root * root, 0)
+        if state.aim is not None:
+            draw = draw, jnp.where(root > 0, value, 0), root * root
+        value = _sought(value, state)
 
         merit, sharpness = jnp.log(jnp.abs(value)) + log_weight, jnp.ones_like(value)
         if score is not None:
@@ -115,7 +123,7 @@ def importance_sampling(
 
     def scout(state: ImportanceState) -> ImportanceState:
         shifts, regions = find_regions(
-            lambda z: scalar(payoff(z), "payoff") != 0,
+            lambda z: _sought(scalar(payoff(z), "payoff"), state) != 0,
             None if score is None else lambda z: scalar(score(z), "score"),
             dim,
             jax.random.key(state.entropy, impl=STANDARD),
@@ -134,6 +142,9 @@ def importance_sampling(
         draws, hits = state.look
         judged, arrived = draws >= _LOOK, hits >= _ENOUGH_HITS * draws
         state = state._replace(look=jnp.where(judged, 0, state.look))
+        if state.aim is not None:  # The tail may have moved out of reach.
+            searching = state._replace(found=False, shares=jnp.array(_HEDGED))
+            state = select(state.found & judged & (hits < _LOST * draws), searching, state)
         teachers = state.sums.weights[0]
         calibrated = ~jnp.isnan(state.reference)
         # A surplus of teachers leaves room for their weights to be uneven.
@@ -171,7 +182,14 @@ def importance_sampling(
         other_shifts=zeros(MOST_REGIONS - 1, dim),
         entropy=np.uint32(0),
     )
-    return Model(step, init, adapt=adapt, draws="mean")
+    return AimableModel(step, init, adapt=adapt, draws="mean")
+
+
+def _sought(value: jax.Array, state: ImportanceState) -> jax.Array:
+    """What the proposal is to follow: the payoff, or whether it is in a tail."""
+    if state.aim is None:
+        return value
+    return ((value < state.aim[0]) | (value >= state.aim[1])).astype(value.dtype)
 
 
 def _propose(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, ...]:
@@ -236,7 +254,8 @@ def _move(state: ImportanceState, fewest: int) -> ImportanceState:
         shares=jnp.where(misfit, jnp.array(_HEDGED), jnp.array(_SHIFTED)),
     )
     # Untempered weights aim at one target whatever the proposal, so their sums may keep growing.
-    alone = select(state.found & (row == len(_POWERS) - 1), state, _restart(state))
+    is_settled = state.found & (row == len(_POWERS) - 1) & (state.aim is None)
+    alone = select(is_settled, state, _restart(state))
     order = (jnp.arange(MOST_REGIONS, dtype=np.int32) + 1) % jnp.maximum(state.regions, 1)
     shifts = _all_shifts(state)[order]
     following = _restart(state)._replace(shift=shifts[0], other_shifts=shifts[1:])

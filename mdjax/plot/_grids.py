@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
@@ -17,9 +18,16 @@ _COUNTS = {"final": r"$|M(\tau)|$", "path": r"$m(\tau)$", "total": "all draws"}
 _SMALL = 6  # cells a side, up to which their values fit
 _MOST_TICKS = 12
 
+Sweeps = SweepResult | Sequence[SweepResult] | Mapping[Any, SweepResult]
 
-def reliability(sweep: SweepResult, truth: PyTree, *, ax: Axes | None = None) -> Axes:
+
+def reliability(sweep: Sweeps, truth: PyTree, *, ax: Any = None) -> Any:
     """A heat map of reliability. A cross marks a cell whose 99% interval lies below 1.
+
+    Args:
+        sweep: one; or several in a list, or a dict by title, to set side by side on one scale.
+        truth: as for `SweepResult.coverage`.
+        ax: where to draw. Several sweeps take as many axes, and return them in an array.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
@@ -28,39 +36,71 @@ def reliability(sweep: SweepResult, truth: PyTree, *, ax: Axes | None = None) ->
     """
     from matplotlib.colors import TwoSlopeNorm
 
-    require_one_call(sweep, SweepResult)
-    values = _sorted(sweep, sweep.reliability(truth))
-    reach = max(np.abs(values - 1).max(), 1e-3)
-    norm = TwoSlopeNorm(1, 1 - reach, 1 + reach)
-    texts = np.vectorize("{:.3f}".format)(values)
-    ax = _heat_map(sweep, values, texts, label="reliability", ax=ax, cmap="RdBu", norm=norm)
-    columns, rows = _sorted(sweep, sweep.reliability_interval(truth, 0.99)[1] < 1).nonzero()
-    ax.scatter(columns, rows, c="k", marker="x")
-    return ax
+    panels = _panels(sweep, ax)
+    tables = [_sorted(each, each.reliability(truth)) for each, _ in panels]
+    reach = max(*(np.abs(values - 1).max() for values in tables), 1e-3)
+    style = {"cmap": "RdBu", "norm": TwoSlopeNorm(1, 1 - reach, 1 + reach)}
+    for (each, ax), values in zip(panels, tables, strict=True):
+        image = _heat_map(each, values, np.vectorize("{:.3f}".format)(values), ax, **style)
+        ax.scatter(
+            *_sorted(each, each.reliability_interval(truth, 0.99)[1] < 1).nonzero(),
+            c="k",
+            marker="x",
+        )
+    return _with_scale(sweep, panels, image, "reliability")
 
 
 def complexity(
-    sweep: SweepResult,
-    kind: Literal["final", "path", "total"] = "final",
-    *,
-    ax: Axes | None = None,
-) -> Axes:
-    """A heat map of `sweep.complexity(kind)`, on a log scale.
+    sweep: Sweeps, kind: Literal["final", "path", "total"] = "final", *, ax: Any = None
+) -> Any:
+    """A heat map of `sweep.complexity(kind)`, on a log scale. Several go as in `reliability`.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> s = mdjax.sweep(model, rule, jax.random.key(0), eps=[0.1, 0.05], n_seeds=200)
         >>> ax = mdjax.plot.complexity(s, "total")
     """
+    from matplotlib.colors import Normalize
     from matplotlib.ticker import EngFormatter
 
-    require_one_call(sweep, SweepResult)
-    counts, short = _sorted(sweep, sweep.complexity(kind)), EngFormatter(sep="")
-    texts = np.vectorize(lambda n: "failed" if np.isnan(n) else short(float(f"{n:.3g}")), "O")(
-        counts
-    )
-    label = rf"$\log_{{10}}$ mean of {_COUNTS[kind]}"
-    return _heat_map(sweep, np.log10(np.maximum(counts, 1)), texts, label=label, ax=ax)
+    def text(n: float) -> str:
+        return "failed" if np.isnan(n) else EngFormatter(sep="")(float(f"{n:.3g}"))
+
+    panels, norm = _panels(sweep, ax), Normalize()
+    tables = [_sorted(each, each.complexity(kind)) for each, _ in panels]
+    logs = [np.log10(np.maximum(counts, 1)) for counts in tables]
+    norm.autoscale(np.ma.masked_invalid(np.concatenate([x.ravel() for x in logs])))
+    for (each, ax), counts, values in zip(panels, tables, logs, strict=True):
+        image = _heat_map(each, values, np.vectorize(text, "O")(counts), ax, norm=norm)
+    return _with_scale(sweep, panels, image, rf"$\log_{{10}}$ mean of {_COUNTS[kind]}")
+
+
+def _panels(sweeps: Sweeps, ax: Any) -> list[tuple[SweepResult, Axes]]:
+    import matplotlib.pyplot as plt
+
+    if not isinstance(sweeps, Mapping | list | tuple) or not sweeps:
+        require_one_call(sweeps, SweepResult)
+        return [(cast(SweepResult, sweeps), axes_or_new(ax))]
+    each = [*sweeps.values()] if isinstance(sweeps, Mapping) else sweeps
+    for sweep in each:
+        require_one_call(sweep, SweepResult)
+    if ax is None:
+        ax = plt.subplots(1, len(each), figsize=(1 + 4 * len(each), 4), layout="constrained")[1]
+    if np.size(ax) != len(each):
+        raise ValueError(f"ax must hold axes for each of the {len(each)} sweeps, or be left out.")
+    titles = sweeps if isinstance(sweeps, Mapping) else [x.settings["rule"] for x in each]
+    for title, one in zip(titles, np.ravel(ax), strict=True):
+        one.set_title(str(title))
+    return [*zip(each, np.ravel(ax), strict=True)]
+
+
+def _with_scale(
+    sweeps: Sweeps, panels: list[tuple[SweepResult, Axes]], image: Any, label: str
+) -> Any:
+    first, *_ = axes = [ax for _, ax in panels]
+    result: Any = first if isinstance(sweeps, SweepResult) else np.array(axes)
+    first.figure.colorbar(image, ax=result, label=label)
+    return result
 
 
 def _tolerances(sweep: SweepResult) -> np.ndarray:
@@ -73,17 +113,10 @@ def _sorted(sweep: SweepResult, values: Any) -> np.ndarray:
 
 
 def _heat_map(
-    sweep: SweepResult,
-    values: np.ndarray,
-    texts: np.ndarray,
-    *,
-    label: str,
-    ax: Axes | None,
-    **style: Any,
-) -> Axes:
-    ax, name = axes_or_new(ax), sweep._varying_tolerance()
+    sweep: SweepResult, values: np.ndarray, texts: np.ndarray, ax: Axes, **style: Any
+) -> Any:
+    name = sweep._varying_tolerance()
     image = ax.imshow(values.T, origin="lower", aspect="auto", **style)
-    ax.figure.colorbar(image, ax=ax, label=label)
     for axis, ticks in ((ax.xaxis, np.sort(_tolerances(sweep))), (ax.yaxis, np.sort(sweep.delta))):
         shown = np.arange(0, len(ticks), -(-len(ticks) // _MOST_TICKS))
         axis.set_ticks(shown, [f"{tick:.2g}" for tick in ticks[shown]])
@@ -98,4 +131,4 @@ def _heat_map(
             ax.annotate(
                 str(texts[cell]), cell, color="w" if dark[cell] else "k", size="small", **above
             )
-    return ax
+    return image

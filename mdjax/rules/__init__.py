@@ -1,6 +1,7 @@
 """Stopping rules. `planned` suits most uses; docs/choosing-a-rule.md compares them."""
 
 from mdjax.rules._bounded import bounded
+from mdjax.rules._custom import custom
 from mdjax.rules._higher_moments import higher_moments
 from mdjax.rules._known_variance import known_variance
 from mdjax.rules._paper import conditional, empirical, theoretical
@@ -12,6 +13,7 @@ from mdjax.rules._steady_state import steady_state
 __all__ = [
     "bounded",
     "conditional",
+    "custom",
     "empirical",
     "higher_moments",
     "known_variance",

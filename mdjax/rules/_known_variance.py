@@ -81,8 +81,8 @@ class _KnownVariance(Rule):
         return f"known_variance({list(bound) if len(bound) > 1 else ''.join(map(str, bound))})"
 
     @property
-    def needs(self) -> str | None:
-        return "conditional_variance" if self.bound is None else None
+    def needs(self) -> tuple[str, ...]:
+        return ("conditional_variance",) if self.bound is None else ()
 
     def for_draw(self, draw: Layout) -> Rule:
         if self.given is None:

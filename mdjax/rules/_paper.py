@@ -76,8 +76,8 @@ class _PaperRule(Rule):
         return f"{self.variance}({self.options})"
 
     @property
-    def needs(self) -> str | None:
-        return None if self.variance == "empirical" else f"{self.variance}_variance"
+    def needs(self) -> tuple[str, ...]:
+        return () if self.variance == "empirical" else (f"{self.variance}_variance",)
 
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         moments = batch.moments

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._base.arrays import Array, Bool, Float, PyTree
 from mdjax._base.binary import round_up
 from mdjax._base.checks import require_integer
-from mdjax._base.moments import ratio
+from mdjax._base.diagnostics import Flag, threshold
+from mdjax._base.moments import Moments, ratio
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
-from mdjax.rules._protocol import Batch, Decision, Final, Plan, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Plan, Pool, Rule, Target
 from mdjax.rules._spread import least_draws
 
 # docs/rules.md derives these.
@@ -73,31 +76,17 @@ class _Planned(Rule):
         latest = jnp.stack([m.n, m.mean, m.std, m.kurtosis, reach])
         return jnp.concatenate([latest[:, None], memory[:, :-1]], axis=1)
 
+    def sequential(self) -> Rule:
+        return _Sequential(self.min_samples, self.batches)
+
+    @property
+    def _is_small(self) -> bool:
+        return (self.min_samples or _SMALL_PILOT) < _SMALL_PILOT
+
     def decide(self, memory: jax.Array, batch: Batch, target: Target) -> Decision:
-        sizes, means, stds, kurtoses, reaches = jnp.unstack(memory)
-        n = sizes.sum(0)
-        weights = ratio(sizes, n)
-        mean = means[0] + (weights * (means - means[0])).sum(0)
-        unit = stds.max(0)  # Squares of the raw values could overflow.
-        std = unit * jnp.sqrt((weights * ratio(stds, unit) ** 2).sum(0))
-
-        # The squared relative error of std**2: from the kurtosis if the draws are independent,
-        # from the scatter between batches if volatility clusters or drifts.
-        variances = ratio(stds, std) ** 2
-        within = ((weights * variances**2 * kurtoses).sum(0) - 1) / n
-        between = (weights * (variances - 1) ** 2).sum(0) / jnp.maximum((sizes > 0).sum(0) - 1, 1)
-        small = (self.min_samples or _SMALL_PILOT) < _SMALL_PILOT
-        if small:  # So few draws understate their kurtosis, and batches of 8 scatter by chance.
-            within, between = (
-                jnp.maximum(within, 2 / (n - 1)),
-                jnp.where(n < _SMALL_PILOT, 0, between),
-            )
-        error = jnp.where(std > 0, jnp.sqrt(jnp.maximum(within, between)), 0)
-
-        student = (target.z**2 + 1) / 4 * error**2
-        tail = _tail_shortfall(ratio(reaches, std) ** 2) / n
-        safe_std = std * jnp.sqrt((1 + tail) * jnp.exp(error + student))
-        mean_error = target.z * std / jnp.sqrt(n)
+        small, spread = self._is_small, _Spread.of(memory, target.z, small=self._is_small)
+        n, mean, std, error, student, tail, rising = spread
+        safe_std, mean_error = spread.safe_std, target.z * std / jnp.sqrt(n)
         tolerance = target.tolerance(mean, mean_error, std)
         needed = (target.z * ratio(safe_std, tolerance)) ** 2
 
@@ -118,8 +107,6 @@ class _Planned(Rule):
 
         # Chains share the pilot, so each may still be near its start, where the variance can be
         # another. Until each is as old as one chain's pilot, the variance must not be rising.
-        recent = jnp.cumsum(weights, 0) - weights / 2 < 0.5
-        rising = (weights * (variances - 1) * jnp.where(recent, 1, -1)).sum(0) > error / 2
         young = (target.chains > 1) & (drawn < least * target.chains)
         too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
         unproven = young & (rising | too_soon)
@@ -130,8 +117,85 @@ class _Planned(Rule):
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
             mean=mean,
             n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
-            plan=Plan(n_final, half_width, least_pilot.max(-1)),
+            plan=Plan(n_final, half_width, least_pilot.max(-1), jnp.maximum(batch.t - _WINDOW, 0)),
         )
+
+
+class _Memory(NamedTuple):
+    window: Float[Array, "5 window components"]
+    lag_one: Float[Array, "2 components"]  # the sum of its products, and a bound on its variance
+
+
+class _Sequential(_Planned):
+    """It goes on until the batches that it remembers are as many draws as it would plan."""
+
+    final = Final.NONE
+
+    def start(self, cells: int, components: int) -> PyTree:
+        return _Memory(super().start(cells, components), np.zeros((2, components), float_dtype()))
+
+    def observe(self, memory: PyTree, batch: Batch, target: Target) -> PyTree:
+        m = batch.moments
+        lag_one = memory.lag_one + m.n * jnp.stack([m.autocorrelation, m.kurtosis])
+        return _Memory(super().observe(memory.window, batch, target), lag_one)
+
+    def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
+        planned = super().decide(memory.window, batch, target)
+        assert planned.plan is not None
+        spread = _Spread.of(memory.window, target.z, small=self._is_small)
+        (n, mean, std, error, *_), (products, variance) = spread, memory.lag_one
+        size, least = planned.plan.n_final, planned.plan.least_pilot[:, None]
+        correlated = jnp.abs(products) > threshold(len(n)) * jnp.sqrt(variance)
+        return Decision(
+            stop=planned.stop & (~target.judged | (n >= size)),
+            half_width=target.z * spread.safe_std / jnp.sqrt(jnp.maximum(n, 1)),
+            std=std,
+            mean=mean,
+            n_needed=jnp.where(target.judged, jnp.maximum(size * (9 / 8), least), 0),
+            flags=Flag.AUTOCORRELATED.bits(correlated),
+            pool=Pool(Moments.like(n, mean, std, 1 + n * error**2), planned.plan.dropped),
+        )
+
+
+class _Spread(NamedTuple):
+    """Of the batches that are remembered."""
+
+    n: Float[Array, " components"]
+    mean: Float[Array, " components"]
+    std: Float[Array, " components"]
+    error: Float[Array, " components"]  # of the variance, relatively
+    student: Float[Array, "cells components"]  # what Student's t adds to its logarithm
+    tail: Float[Array, " components"]  # the share of it that a heavy tail may hide
+    rising: Bool[Array, " components"]
+
+    @staticmethod
+    def of(memory: jax.Array, z: jax.Array, *, small: bool) -> _Spread:
+        sizes, means, stds, kurtoses, reaches = jnp.unstack(memory)
+        n = sizes.sum(0)
+        weights = ratio(sizes, n)
+        mean = means[0] + (weights * (means - means[0])).sum(0)
+        unit = stds.max(0)  # Squares of the raw values could overflow.
+        std = unit * jnp.sqrt((weights * ratio(stds, unit) ** 2).sum(0))
+
+        # The squared relative error of std**2: from the kurtosis if the draws are independent,
+        # from the scatter between batches if volatility clusters or drifts.
+        variances = ratio(stds, std) ** 2
+        within = ((weights * variances**2 * kurtoses).sum(0) - 1) / n
+        between = (weights * (variances - 1) ** 2).sum(0) / jnp.maximum((sizes > 0).sum(0) - 1, 1)
+        if small:  # So few draws understate their kurtosis, and batches of 8 scatter by chance.
+            within, between = (
+                jnp.maximum(within, 2 / (n - 1)),
+                jnp.where(n < _SMALL_PILOT, 0, between),
+            )
+        error = jnp.where(std > 0, jnp.sqrt(jnp.maximum(within, between)), 0)
+        tail = _tail_shortfall(ratio(reaches, std) ** 2) / n
+        recent = jnp.cumsum(weights, 0) - weights / 2 < 0.5
+        rising = (weights * (variances - 1) * jnp.where(recent, 1, -1)).sum(0) > error / 2
+        return _Spread(n, mean, std, error, (z**2 + 1) / 4 * error**2, tail, rising)
+
+    @property
+    def safe_std(self) -> Float[Array, "cells components"]:
+        return self.std * jnp.sqrt((1 + self.tail) * jnp.exp(self.error + self.student))
 
 
 def _tail_shortfall(squares: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import enum
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -70,6 +71,7 @@ class Plan(NamedTuple):
     n_final: Float[Array, "cells 1"]
     half_width: Float[Array, "cells components"]  # that it will give
     least_pilot: Float[Array, " cells"]  # draws of the main path before which it cannot stop
+    dropped: Int[Array, ""]  # the first batches, which its estimate so far leaves out
 
 
 class Mixing(NamedTuple):
@@ -118,6 +120,7 @@ class Answer(NamedTuple):
     mean: Float[Array, " components"]
     half_width: Float[Array, "cells components"]
     flags: Int[Array, "..."] | int = 0
+    moments: Moments | None = None  # in the units of the answer, if the batch's own are not
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,36 +131,64 @@ class View(abc.ABC):
     """
 
     size: int
-    bins: ClassVar[int] = 0
     stored_name: ClassVar[str]  # Files know a run by it, so it outlives the name of the class.
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether its histograms count each draw's last component, and not 1."""
+        return False
+
+    @property
+    def tables(self) -> tuple[int, int]:
+        """How many histograms it keeps of the draws, and their bins."""
+        return 0, 0
+
     def identity(self) -> str:
-        fields = (f"{x.name}={getattr(self, x.name)!r}" for x in dataclasses.fields(self))
+        fields = (f"{x.name}={getattr(self, x.name)!r}" for x in dataclasses.fields(self) if x.repr)
         return f"{self.stored_name}({', '.join(fields)})"
 
     @abc.abstractmethod
-    def any_lens(self, components: int) -> PyTree:
-        """One of the right shape, for draws that have so many with the appended ones."""
+    def any_lens(self) -> PyTree:
+        """One of the right shape."""
 
     @abc.abstractmethod
     def derive(self, lens: PyTree, draws: Array) -> Array:
         """In NumPy or JAX, whichever it is given."""
 
     def locate(self, lens: PyTree, draws: Array) -> Array:
-        """Each draw's bin, for each of the values."""
+        """Each draw's bin, in each of the histograms."""
         raise NotImplementedError
+
+    def tails(self, lens: PyTree) -> list[tuple[float, Array]]:
+        """Each one's probability, negated for an upper tail, and where it is thought to begin."""
+        return []
+
+    def aim(self, lens: PyTree) -> jax.Array:
+        """Where the rarest tail begins on each side, for a model that draws weighted points."""
+        tails = sorted(self.tails(lens), key=lambda tail: abs(tail[0]))
+        low = next((x for share, x in tails if share > 0), -np.inf)
+        return jnp.stack([low, next((x for share, x in tails if share < 0), np.inf)])
+
+
+class OwnCode(NamedTuple):
+    """What a rule holds of the user's."""
+
+    numbers: PyTree = ()  # that it closes over, which reach it in its target
+    fingerprint: str | None = None
+    own_numbers: Sequence[Any] = ()  # those of them, and of its literals, that the user wrote
+    widths: list[str] | None = None  # on some fixed batches
 
 
 class Rule(abc.ABC):
     """A stopping rule. Make one with a function of `mdjax.rules`."""
 
     batches: Batches
-    final: ClassVar[Final]
+    final: Final
     takes: ClassVar[tuple[str, ...]] = ("rtol",)  # of rtol, std_tol and statistic
     default_chains: ClassVar[int] = 1  # With more, it compares whole chains.
     asymptotic: ClassVar[bool] = True
     needs_absolute_moment: ClassVar[bool] = False
-    view: Any = None  # A statistic's rule has a `View`, and a `lens` for it.
+    view: Any = None  # A statistic's rule has a `View`.
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -180,7 +211,25 @@ class Rule(abc.ABC):
         """The answer from a final batch, for which this half-width was foreseen."""
         return Answer(final.moments.mean, half_width)
 
+    # These serve a statistic.
+
+    def lens(self, memory: PyTree) -> PyTree:
+        """For its view, during the next batch."""
+        return None
+
+    def project(self, memory: PyTree, gradient: Array, columns: slice) -> PyTree:
+        """What it remembers, once these components are a new linear map of the first ones."""
+        return memory
+
+    def sequential(self) -> Rule:
+        """The same with no final batch, if the size of that would have to be foreseen."""
+        return self
+
     # The rest fit it to a call.
+
+    def traced(self) -> tuple[Rule, OwnCode]:
+        """With the user's functions as they are now, if it has any."""
+        return self, OwnCode()
 
     @property
     def by_chain(self) -> bool:
@@ -188,9 +237,9 @@ class Rule(abc.ABC):
         return self.default_chains > 1
 
     @property
-    def needs(self) -> str | None:
-        """The optional function of `Model` that the rule cannot do without."""
-        return None
+    def needs(self) -> tuple[str, ...]:
+        """The optional functions of `Model` that the rule cannot do without."""
+        return ()
 
     def with_chains(self, chains: int) -> Rule:
         """The rule for so many chains. One that is `by_chain` gives each as many draws."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,8 +68,8 @@ class _Replicated(Rule):
         return f"replicated({f'min_samples={self.min_samples}' if self.min_samples else ''})"
 
     @property
-    def needs(self) -> str:
-        return "start"
+    def needs(self) -> tuple[str, ...]:
+        return ("start",)
 
     def with_chains(self, chains: int) -> Rule:
         if chains < _FEWEST_CHAINS:
@@ -86,11 +86,11 @@ class _Replicated(Rule):
     def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
         return _Memory(merge(memory.pooled, batch.moments), memory.chain_sums + batch.chain_sums)
 
-    def project(self, memory: _Memory, tangent: Any) -> _Memory:
-        """For a statistic's new tangent: the errors of batches cancel only under one map."""
-        raw = memory.chain_sums[:, : len(tangent.centre)]
-        values = jnp.matmul(raw, tangent.gradient.T, precision="highest")
-        return memory._replace(chain_sums=jnp.concatenate([raw, values], axis=1))
+    def project(self, memory: _Memory, gradient: Array, columns: slice) -> _Memory:
+        """The errors of its batches cancel only under one map."""
+        sums = memory.chain_sums
+        values = jnp.matmul(sums[:, : gradient.shape[1]], gradient.T, precision="highest")
+        return memory._replace(chain_sums=sums.at[:, columns].set(values))
 
     def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
         (pooled, sums), chains = memory, len(memory.chain_sums)

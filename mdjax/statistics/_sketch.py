@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._base.arrays import Array, Bool, Float
+from mdjax._base.arrays import Array, Bool, Float, Int, Number
 from mdjax._base.binary import floor_log2, round_up
 from mdjax._base.moments import ratio
 from mdjax._base.trees import array_module, float_dtype, select
@@ -31,11 +31,35 @@ class Lens(NamedTuple):
     first: Float[Array, "*values"]  # the lower edge of the first inner bin, in widths
     width: Float[Array, "*values"]
     guess: Float[Array, "*values"]  # of the quantile, on an edge
+    offset: Float[Array, "*values"] | None = None
 
     def bin_of(self, x: Any) -> Any:
         xp = array_module((self, x))
         place = xp.floor(x * (1 / self.width)) - self.first
         return xp.where(place >= 0, xp.minimum(place, INNER) + 1, 0).astype(np.int32)
+
+
+class Zoom(NamedTuple):
+    """The bins that the next batch is to be counted in."""
+
+    first: Float[Array, "*values"]
+    width: Float[Array, "*values"]
+    start: Int[Array, "*values"]  # the old bin that holds the first inner one
+    splits: Int[Array, "*values"]  # halvings of the width
+    restarts: Bool[Array, "*values"]
+
+    @staticmethod
+    def anew(first: Array, width: Array) -> Zoom:
+        return Zoom(first, width, np.int32(1), np.int32(0), np.True_)
+
+    def carry_over(self, counts: Float[Array, "*tables bins"]) -> jax.Array:
+        """From the old bins to these."""
+        start, old = self.start, np.arange(BINS, dtype=np.int32)
+        sides = old < start, old >= start + (INNER >> self.splits)
+        below, above = (counts.sum(-1, where=side, keepdims=True) for side in sides)
+        parents = counts[..., start + (old[:INNER] >> self.splits)]
+        inner = parents / (1 << self.splits).astype(counts.dtype)
+        return jnp.where(self.restarts, 0, jnp.concatenate([below, inner, above], -1))
 
 
 class Sketch(NamedTuple):
@@ -70,15 +94,19 @@ class Sketch(NamedTuple):
         index = self.bin_at(level, jnp.where(level.upper, jnp.floor(share) + 1, jnp.ceil(share)))
         return self.edge(index), index
 
-    def bracket(self, level: Level, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def bracket(
+        self, level: Level, z: Number, inflation: Number = 1.0
+    ) -> tuple[jax.Array, jax.Array]:
         """The bins of two order statistics that enclose the quantile, lower first."""
-        ends = self.bin_at(level, jnp.maximum(jnp.stack(self.ranks(level, z)), 1))
+        ends = self.bin_at(level, jnp.maximum(jnp.stack(self.ranks(level, z, inflation)), 1))
         return ends.min(0), ends.max(0)
 
-    def ranks(self, level: Level, z: Any) -> tuple[jax.Array, jax.Array]:
-        """Binomial quantiles, by Cornish and Fisher's expansion."""
+    def ranks(
+        self, level: Level, z: Number, inflation: Number = 1.0
+    ) -> tuple[jax.Array, jax.Array]:
+        """Binomial quantiles, by Cornish and Fisher's expansion, with their spread inflated."""
         middle = self.counts.sum() * level.tail + (z**2 - 1) * (1 - 2 * level.tail) / 6 + 0.5
-        reach = z * self.spread(level)
+        reach = z * inflation * self.spread(level)
         return jnp.floor(middle - reach), jnp.ceil(middle + reach)
 
     def spread(self, level: Level) -> jax.Array:
@@ -88,49 +116,49 @@ class Sketch(NamedTuple):
     def is_heavy(self, level: Level, counts: jax.Array) -> jax.Array:
         return counts > jnp.maximum(self.spread(level), 4)
 
-    def refocused(self, level: Level) -> Sketch:
-        """With the bins that the next batch is to be counted in."""
+    def zoom(self, level: Level) -> Zoom:
         n, near = self.counts.sum(), _NEAR * self.spread(level) - _NEAR
-        beyond, behind = jnp.where(level.upper, self.counts[:: 1 - BINS], self.counts[:: BINS - 1])
+        beyond = jnp.where(level.upper, self.counts[-1], self.counts[0])
         outside = beyond > jnp.maximum(n * level.tail - near, _NEAR)
-        outside |= n - behind < n * level.tail + near
+        outside |= beyond + self.counts[1:-1].sum() < n * level.tail + near
         lost = (self.width == 0) | (outside & (2 * n >= self.drawn))
         return select(lost, self._widest(), self._split(level))
 
+    def refocused(self, level: Level) -> Sketch:
+        zoom = self.zoom(level)
+        return self._replace(
+            first=zoom.first, width=zoom.width, counts=zoom.carry_over(self.counts)
+        )
+
     def lens(self, level: Level) -> Lens:
-        following, known = self.refocused(level), self.drawn > 0
+        following, known = self.zoom(level), self.drawn > 0
         width = jnp.where(known, following.width, 1)
         guess = jnp.floor(self.estimate(level)[0] / width) * width
         return Lens(jnp.where(known, following.first, 0), width, jnp.where(known, guess, 0))
 
-    def _widest(self) -> Sketch:
+    def _widest(self) -> Zoom:
         span, middle = self.high - self.low, self.low / 2 + self.high / 2
         least = jnp.maximum(span * (5 / INNER), self._spacing(jnp.abs(middle) + span))
         width = round_up(jnp.nextafter(least, np.inf))
-        first = jnp.floor(middle / width) - INNER // 2
-        return self._replace(first=first, width=width, counts=jnp.zeros_like(self.counts))
+        return Zoom.anew(jnp.floor(middle / width) - INNER // 2, width)
 
-    def _split(self, level: Level) -> Sketch:
+    def _split(self, level: Level) -> Zoom:
         low, high = self.bracket(level, jnp.asarray(_SAFE, self.width.dtype))
         # A bracket that ends at the most extreme draw may yet have to reach further.
         further = 2 * (high + 1 - low) * (self.ranks(level, _SAFE)[0] < 1)
         low, high = low - further * ~level.upper, high + further * level.upper
         reach = jnp.abs(self.first + (low + high) / 2) * self.width
         room = jnp.minimum(INNER / (2 * (high + 1 - low)), ratio(self.width, self._spacing(reach)))
-        splits = jnp.clip(floor_log2(room), 0, _MOST_SPLITS)
+        splits = jnp.clip(floor_log2(room), 0, _MOST_SPLITS).astype(np.int32)
         splits = jnp.where((low > 0) & (high <= INNER), splits, 0)
 
         kept, factor = INNER >> splits, (1 << splits).astype(self.width.dtype)
-        start = jnp.clip((low + high + 1 - kept) // 2, 1, INNER + 1 - kept)
-        parents, old = self.counts[start + (np.arange(INNER) >> splits)], np.arange(BINS)
-        outer = [self.counts.sum(where=side)[None] for side in (old < start, old >= start + kept)]
-        heavy = self.is_heavy(level, parents.max())
-        finer = self._replace(
-            first=(self.first + (start - 1)) * factor,
-            width=self.width / factor,
-            counts=jnp.where(heavy, 0, jnp.concatenate([outer[0], parents / factor, outer[1]])),
-        )
-        return select(splits >= jnp.where(heavy, _WORTH_A_RESTART, 1), finer, self)
+        start = jnp.clip((low + high + 1 - kept) // 2, 1, INNER + 1 - kept).astype(np.int32)
+        parents = (np.arange(BINS) >= start) & (np.arange(BINS) < start + kept)
+        heavy = self.is_heavy(level, self.counts.max(where=parents, initial=0))
+        finer = Zoom((self.first + (start - 1)) * factor, self.width / factor, start, splits, heavy)
+        same = Zoom.anew(self.first, self.width)._replace(restarts=np.False_)
+        return select(splits >= jnp.where(heavy, _WORTH_A_RESTART, 1), finer, same)
 
     def _spacing(self, size: jax.Array) -> jax.Array:
         """The least width worth having there. Bin numbers stay exact, and an atom at 0 ends it."""

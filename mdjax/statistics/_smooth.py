@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Bool, Float, PyTree
+from mdjax._base.arrays import Array, Bool, Float
 from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.status import Status, status_where
@@ -25,8 +25,8 @@ from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import contracts
 from mdjax.rules._protocol import Answer, Batch, Decision, Obstacle, Target, View
-from mdjax.statistics._around import Around, without_blind
 from mdjax.statistics._derivatives import differentiate
+from mdjax.statistics._part import Look, Part
 
 _UNROLLED = 16  # components, up to which a sum of products fuses better than a matrix product
 _PROBES = 12  # recent batches, whose means show how the pooled ones may err together
@@ -45,13 +45,16 @@ class Tangent(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Linearised(View):
+    means: int = dataclasses.field(repr=False)  # the first so many components
+
     stored_name = "Linearised"
 
-    def any_lens(self, components: int) -> Tangent:
-        shapes = components - self.size, self.size, (self.size, components - self.size)
+    def any_lens(self) -> Tangent:
+        shapes = self.means, self.size, (self.size, self.means)
         return Tangent(*(np.zeros(shape, float_dtype()) for shape in shapes))
 
     def derive(self, lens: Tangent, draws: Array) -> Array:
+        draws = draws[: self.means]
         xp, offsets = array_module((lens, draws)), draws - lens.centre
         if len(draws) <= _UNROLLED:
             return lens.value + sum(lens.gradient[:, i] * x for i, x in enumerate(offsets))
@@ -90,30 +93,30 @@ def trace_function(
 
 
 class _Memory(NamedTuple):
-    inner: PyTree
     tangent: Tangent
     blind: Bool[Array, " values"]  # values with no finite tangent
     bent: Bool[Array, " values"]  # too far from their tangent, over the means' own uncertainty
     recent: Float[Array, "probes columns"]  # a size, then the means
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Smooth(Around):
+@dataclasses.dataclass(frozen=True)
+class Smooth(Part):
+    view: Linearised
     function: Program
-    view: Linearised = dataclasses.field()
 
-    def start(self, cells: int, components: int) -> _Memory:
-        tangent, unknown = self.view.any_lens(components), np.ones(self.view.size, bool)
-        recent = np.zeros((_PROBES, 1 + len(tangent.centre)), float_dtype())
-        return _Memory(self.inner.start(cells, components), tangent, unknown, unknown, recent)
+    def start(self) -> _Memory:
+        tangent, unknown = self.view.any_lens(), np.ones(self.view.size, bool)
+        recent = np.zeros((_PROBES, 1 + self.view.means), float_dtype())
+        return _Memory(tangent, unknown, unknown, recent)
 
     def lens(self, memory: _Memory) -> Tangent:
         return memory.tangent
 
-    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
-        inner = self.inner.observe(memory.inner, without_blind(batch, memory.blind), target)
-        raw, moments = len(memory.tangent.centre), batch.moments
-        means = self.inner.decide(inner, batch, target).mean
+    def blind(self, memory: _Memory) -> Bool[Array, " values"]:
+        return memory.blind
+
+    def observe(self, memory: _Memory, batch: Batch, look: Look, target: Target) -> _Memory:
+        raw, moments, means = self.view.means, batch.moments, look().mean
         assert means is not None
         value, gradient, rounding = _evaluate(self.function, target, means[:raw])
         blind = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all(1))
@@ -128,44 +131,41 @@ class Smooth(Around):
         bends, linear = self._probe(tangent, recent, reaches, rounding, target)
         near, far = ~(bends.mean(1) <= _MOST_BEND * linear)
         bent = blind | near | (flat & far) | (batch.t < jnp.where(flat, 2, 1) * _FEWEST_PROBES)
-        if project := getattr(self.inner, "project", None):
-            inner = project(inner, tangent)
-        return _Memory(inner, tangent, blind, bent, recent)
+        return _Memory(tangent, blind, bent, recent)
 
-    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
-        tangent, raw = memory.tangent, len(memory.tangent.centre)
-        proved = target.constant[:raw]
-        # A component that has not varied may yet show a rare event, and end the flat part.
-        is_seen = (proved | (batch.moments.std[:raw] > 0)).all()
-        idle = (tangent.gradient == 0) & ~memory.blind[:, None]
-        flat = idle.all(1) & is_seen
-        constant = flat | ((idle | proved).all(1) & ~idle.all(1) & ~memory.blind)
-        target = target._replace(constant=jnp.concatenate([proved, constant]))
+    def retarget(self, memory: _Memory, batch: Batch, target: Target) -> Target:
+        idle = (memory.tangent.gradient == 0) & ~memory.blind[:, None]
+        proved = (idle | target.constant[: self.view.means]).all(1) & ~idle.all(1) & ~memory.blind
+        constant = self._is_flat(memory, batch, target) | proved
+        return target._replace(constant=self.placed(constant, target.constant))
 
-        decision = self.inner.decide(memory.inner, batch, target)
-        rounding = _evaluate(self.function.only(2), target, tangent.centre)[0]
+    def decide(self, memory: _Memory, decision: Decision, batch: Batch, target: Target) -> Decision:
+        rounding = _evaluate(self.function.only(2), target, memory.tangent.centre)[0]
         if plan := decision.plan:
             n_final = self._final_size(memory, plan.n_final, decision.std, rounding, target)
             plan = plan._replace(n_final=n_final)
-        bent, flat, rounding = (jnp.pad(x, (raw, 0)) for x in (memory.bent, flat, rounding))
+        bent, flat = self.placed(memory.bent), self.placed(self._is_flat(memory, batch, target))
         patience = jnp.where(bent.any(), _PATIENCE, np.inf)
         obstacle = Obstacle(status_where(bent, Status.SINGULAR), patience)
         if earlier := decision.obstacle:  # Chains that have not mixed say nothing of the function.
             obstacle = select(earlier.status.any() | ~bent.any(), earlier, obstacle)
         return decision._replace(
             stop=decision.stop & ~bent,
-            mean=jnp.concatenate([tangent.centre, tangent.value]),
+            mean=self.placed(memory.tangent.value, decision.mean),
             flags=decision.flags | Flag.FLAT.bits(flat),
             plan=plan,
             obstacle=obstacle,
-            rounding=rounding,
+            rounding=decision.rounding + self.placed(rounding),
         )
 
-    def conclude(self, memory: _Memory, final: Batch, half_width: Array, target: Target) -> Answer:
-        answer = self.inner.conclude(memory.inner, final, half_width, target)
-        means = answer.mean[: len(memory.tangent.centre)]
-        (value,) = _evaluate(self.function.only(0), target, means)
-        return answer._replace(mean=jnp.concatenate([means, value]))
+    def conclude(self, memory: _Memory, answer: Answer, final: Batch, target: Target) -> Answer:
+        (value,) = _evaluate(self.function.only(0), target, answer.mean[: self.view.means])
+        return answer._replace(mean=self.placed(value, answer.mean))
+
+    def _is_flat(self, memory: _Memory, batch: Batch, target: Target) -> jax.Array:
+        # A component that has not varied may yet show a rare event, and end the flat part.
+        is_seen = (target.constant | (batch.moments.std > 0))[: self.view.means].all()
+        return (memory.tangent.gradient == 0).all(1) & ~memory.blind & is_seen
 
     def _final_size(
         self, memory: _Memory, size: jax.Array, std: jax.Array, rounding: jax.Array, target: Target
@@ -174,8 +174,7 @@ class Smooth(Around):
         tangent, recent = memory.tangent, memory.recent
         reaches = _FAR * jnp.maximum(target.z / 2, 1) / jnp.sqrt(size)
         bends, linear = self._probe(tangent, recent, reaches[:, 0], rounding, target)
-        value = jnp.concatenate([tangent.centre, tangent.value])
-        tolerance = target.tolerance(value, 0.0, std)[:, len(tangent.centre) :]
+        tolerance = self.own(target.tolerance(self.placed(tangent.value), 0.0, std))
         # For a parabola, the first test is the one that the pilot passed.
         safe = (bends.mean(1) <= _MOST_BEND * _FAR / _NEAR * linear) | (
             bends.max(1) <= tolerance / 2

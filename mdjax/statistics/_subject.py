@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.layout import Layout
 from mdjax._compiler.program import Program, calls_back
 from mdjax._compiler.tracing.closures import Memo, own_copy
 from mdjax._compiler.tracing.purity import fingerprint
-from mdjax.rules._protocol import Rule
+from mdjax.rules._protocol import OwnCode, Rule
 from mdjax.statistics import _smooth, expected_shortfall, quantile
+from mdjax.statistics._around import Around
+from mdjax.statistics._part import Part
+from mdjax.statistics._quantile import OrderStatistics, Tally
 from mdjax.statistics._tails import Tail
 
 
@@ -19,38 +26,79 @@ class Subject(NamedTuple):
     """What the tolerances of a call refer to."""
 
     rule: Rule
+    of_rule: OwnCode
     value: Layout | None = None  # None if that is the mean
     name: str | None = None
-    numbers: PyTree = ()  # that a function closes over
+    numbers: PyTree = ()  # that each function closes over
     fingerprint: str = ""
-    own_numbers: Sequence[Any] = ()  # those of them, and of its literals, that the user wrote
+    own_numbers: Sequence[Any] = ()  # those of them, and of their literals, that the user wrote
+    hidden: int = 0  # components that follow a draw's, for the statistics alone
 
     @property
     def size(self) -> int:
-        """The components that it appends to a draw."""
-        return self.value.size if self.value else 0
+        """The components that it adds to a draw's."""
+        return self.hidden + self.value.size if self.value else 0
+
+
+def first_tail(statistic: Any) -> Tail | None:
+    return next((x for x in _flatten(statistic)[0] if isinstance(x, Tail)), None)
 
 
 def check_statistic(statistic: Any, tolerances: Any) -> None:
-    is_function = callable(statistic) and statistic not in (quantile, expected_shortfall)
-    if not (statistic is None or is_function or isinstance(statistic, Tail)):
+    def is_valid(x: Any) -> bool:
+        return isinstance(x, Tail) or (callable(x) and x not in (quantile, expected_shortfall))
+
+    leaves, _ = _flatten(statistic)
+    if statistic is not None and not (leaves and all(map(is_valid, leaves))):
         raise TypeError(
-            "statistic must be a function of the means, or one such as "
-            f"mdjax.statistics.quantile(0.99), with its p; got {statistic!r}."
+            "statistic must be a function of the means, one such as "
+            "mdjax.statistics.quantile(0.99), with its p, or a dict or list of these; got "
+            f"{statistic!r}. Among several, the mean is `lambda mean: mean`."
         )
-    if isinstance(statistic, Tail) and tolerances.std_tol is not None:
-        raise ValueError(f"statistics.{statistic} takes no std_tol. Use eps or rtol.")
+    if (tail := first_tail(statistic)) and tolerances.std_tol is not None:
+        raise ValueError(f"statistics.{tail} takes no std_tol. Use eps or rtol.")
 
 
-def read_subject(statistic: Any, rule: Rule, draw: Layout) -> Subject:
+def read_subject(
+    statistic: Any, rule: Rule, of_rule: OwnCode, draw: Layout, hidden: int = 0
+) -> Subject:
     if statistic is None:
-        return Subject(rule)
-    if isinstance(statistic, Tail):
-        return Subject(*statistic.around(rule, draw), name=repr(statistic))
-    traced = _TRACED.get(statistic, lambda: _trace(statistic, draw), _kept, of=draw)
-    rule = _smooth.Smooth(rule, traced.program, _smooth.Linearised(traced.value.size))
-    name = getattr(statistic, "__name__", "function")
-    return Subject(rule, traced.value, name, traced.numbers, traced.fingerprint, traced.own_numbers)
+        return Subject(rule, of_rule, numbers=of_rule.numbers)
+    leaves, structure = _flatten(statistic)
+    each = [x if isinstance(x, Tail) else _traced(x, draw) for x in leaves]
+    layouts = [x.layout(draw) if isinstance(x, Tail) else x.value for x in each]
+    edges = [0, *itertools.accumulate(layout.size for layout in layouts)]
+
+    def part(x: Tail | _Function, start: int, end: int) -> Part:
+        before, after = draw.size + hidden + start, edges[-1] - end
+        if isinstance(x, Tail):
+            return x.part(rule, draw, hidden > 0, before, after)
+        return _smooth.Smooth(_smooth.Linearised(end - start, draw.size), before, after, x.program)
+
+    parts = tuple(map(part, each, edges, edges[1:]))
+    if all(isinstance(x, OrderStatistics) for x in parts):
+        rule = Tally(rule, draw.size)
+    elif any(isinstance(x, Tail) and x.name == "quantile" for x in leaves):
+        rule = rule.sequential()  # The size of a final batch would depend on a density.
+
+    values = structure.unflatten(x.unflatten(np.zeros(x.size)) for x in layouts)
+    names = [repr(x) if isinstance(x, Tail) else getattr(x, "__name__", "function") for x in leaves]
+    functions = [x for x in each if isinstance(x, _Function)]
+    return Subject(
+        Around(rule, parts),
+        of_rule,
+        value=Layout(jax.tree.structure(values), sum((x.shapes for x in layouts), ())),
+        name=", ".join(names),
+        numbers=tuple(() if isinstance(x, Tail) else x.numbers for x in each),
+        fingerprint="".join(x.fingerprint for x in functions),
+        own_numbers=[number for x in functions for number in x.own_numbers],
+        hidden=hidden,
+    )
+
+
+def _flatten(statistic: Any) -> tuple[list[Any], Any]:
+    """A function may be a tree itself, and None among statistics is a mistake."""
+    return jax.tree.flatten(statistic, is_leaf=lambda x: x is None or callable(x))
 
 
 class _Function(NamedTuple):
@@ -64,9 +112,12 @@ class _Function(NamedTuple):
 _TRACED: Memo[_Function] = Memo()
 
 
-def _trace(function: Callable[..., Any], draw: Layout) -> _Function:
-    program, numbers, value, own = _smooth.trace_function(function, draw)
-    return _Function(program, numbers, value, own, fingerprint([(program, numbers)]))
+def _traced(function: Callable[..., Any], draw: Layout) -> _Function:
+    def trace() -> _Function:
+        program, numbers, value, own = _smooth.trace_function(function, draw)
+        return _Function(program, numbers, value, own, fingerprint([(program, numbers)]))
+
+    return _TRACED.get(function, trace, _kept, of=draw)
 
 
 def _kept(traced: _Function) -> _Function | None:

@@ -25,7 +25,7 @@ from mdjax._compiler.program import Program, calls_back
 from mdjax._compiler.tracing import contracts, purity
 from mdjax._compiler.tracing.closures import Memo, own_copy
 from mdjax._compiler.tracing.outside import Outside
-from mdjax._model import MappedModel, Model
+from mdjax._model import AimableModel, MappedModel, Model
 
 Tracer = Callable[..., tuple[Program, list[Array]]]
 
@@ -58,6 +58,7 @@ class ModelCode:
     integers: tuple[bool, ...]  # which leaves of a draw are integers
     partitionable: bool  # JAX's setting, which decides the bits that a key gives
     is_mapped: bool  # as a `MappedModel`
+    hidden: int  # components that follow the draw's, if it is an `AimableModel` that is aimed
     rewrite: bool = True  # If not, each program is one operation.
 
 
@@ -124,7 +125,7 @@ def _trace_model(model: Model) -> TracedModel:
 def as_written(model: Model, traced: TracedModel) -> TracedModel:
     """With the fingerprint of `traced`, so that either can continue the other's run."""
     whole = _trace(model, trace_whole, traced.numbers)
-    constant: Any = np.zeros(whole.code.draw.size, bool)
+    constant: Any = np.zeros(whole.code.draw.size + whole.code.hidden, bool)
     with contextlib.suppress(Exception), lenient_promotion():  # It only saves draws.
         constant = constant_components(
             traced.code.step, traced.parameters.step, traced.reading.fixed
@@ -167,6 +168,7 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
     init = [contracts.as_array(leaf, "init") for leaf in given]
     layouts: list[Layout] = []
     integers: list[bool] = []
+    hidden = 2 if isinstance(model, AimableModel) and model.is_aimed else 0
     key_type = jax.ShapeDtypeStruct((), _key_dtype())
 
     def step(key: jax.Array, *leaves: jax.Array) -> list[Array]:
@@ -176,11 +178,13 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
         after = contracts.state_leaves(
             pair[1], state, "step must return (draw, state), in that order"
         )
-        draw, layout = contracts.flatten_draw(pair[0])
+        shown, *others = pair[0] if hidden else [pair[0]]
+        draw, layout = contracts.flatten_draw(shown)
         layouts.append(layout)
         integers[:] = [
-            jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in jax.tree.leaves(pair[0])
+            jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in jax.tree.leaves(shown)
         ]
+        draw = jnp.concatenate([draw, jnp.stack(others)]) if hidden else draw
         variance = draw
         if model.conditional_variance is not None:
             value = contracts.call(model.conditional_variance, "conditional_variance(state)", state)
@@ -241,6 +245,7 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
         integers=tuple(integers),
         partitionable=jax.threefry_partitionable.value,
         is_mapped=isinstance(model, MappedModel),
+        hidden=hidden,
     )
     parameters = Parameters(
         step_parameters, adapt_parameters, theory_parameters, start_parameters, []

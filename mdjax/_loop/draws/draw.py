@@ -36,7 +36,7 @@ from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Details, Facts, Request, Stretch
 
 Carry = tuple[list[Array], Running]  # the carried leaves of the state, and the sums
-Drawn = tuple[PowerSums, tuple[Array, Array], Details, Blocks | None, Moved]
+Drawn = tuple[PowerSums, tuple[Array, Array], Details, Array | None, Blocks | None, Moved]
 
 
 @blamed()
@@ -54,11 +54,11 @@ def draw(
     def in_chunks(tiling: Tiling, request: Request) -> Drawn:
         return _draw(sampler, tiling, parameters, request, current, first_own)
 
-    sums, outer, details, blocks, moved = _in_a_fitting_chunk(
+    sums, outer, details, kept, blocks, moved = _in_a_fitting_chunk(
         in_chunks, tiling, request, sampler.chains
     )
     facts = _facts(sampler, parameters, request, current)
-    return Stretch(sums, jnp.stack(outer, 1), details, facts), blocks, moved
+    return Stretch(sums, jnp.stack(outer, 1), details, facts, kept), blocks, moved
 
 
 def _in_a_fitting_chunk(
@@ -98,7 +98,7 @@ def _draw(
 
     state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in current.state]
     chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
-    slots = Slots(sampler, tiling, request, sizes, opens)
+    slots = Slots(sampler, tiling, request, sizes, waits, opens)
     first_keys = functools.partial(_first_chunk_of_keys, request.first_key, waits, chains, tiling)
     stored_keys = first_keys() if tiling.on_cpu else None
     fori_loop: Any = lax.fori_loop if tiling.on_cpu else stacks.fori_loop
@@ -138,8 +138,8 @@ def _draw(
     details = Details(chain_sums, slots.counts(running))
 
     moved = Moved([*map(chunks.leave, carried)], slots.terms(running), running.last_draw.T)
-    moved = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), moved)
-    return sums, (low, high), details, blocks, moved
+    moved, kept = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), (moved, running.kept))
+    return sums, (low, high), details, kept, blocks, moved
 
 
 def _first_chunk_of_keys(
@@ -169,7 +169,7 @@ def _facts(
     shape = seeds, sampler.components
     return Facts(
         theoretical_variance=jnp.pad(theory, [(0, 0), appended]),
-        constant=jnp.broadcast_to(jnp.pad(constant, appended), shape),
+        constant=jnp.broadcast_to(jnp.pad(constant[: code.draw.size], appended), shape),
         integers=np.broadcast_to(np.pad(integers, appended), shape),
         rounding=jnp.full(shape, rounding, float_dtype()),
         watched=np.full(seeds, sampler.watched),

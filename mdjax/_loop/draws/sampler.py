@@ -25,6 +25,7 @@ class Sampler:
     restarts: bool = False  # whether a final batch has chains of its own
     may_be_a_chain: bool = False  # a Markov chain, as far as its code can tell
     fixed: frozenset[int] = frozenset()  # leaves of the state that nothing changes
+    slots: int = 0  # for each chain's draws, if some are kept
 
     @functools.cached_property
     def stages(self) -> Stages:
@@ -48,7 +49,7 @@ class Sampler:
 
     @property
     def components(self) -> int:
-        return self.code.draw.size + (self.view.size if self.view else 0)
+        return self.code.draw.size + self.code.hidden + (self.view.size if self.view else 0)
 
     @property
     def blocks(self) -> tuple[int, int, int]:

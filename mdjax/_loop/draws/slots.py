@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Float, Int, Number
+from mdjax._base.arrays import Array, Float, Number, Shaped
 from mdjax._base.trees import take
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors.vector import store
+from mdjax._loop.draws.keeping import Keeper
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.draws.scatters import Scatters
 from mdjax._loop.draws.views import Viewer
@@ -34,17 +35,28 @@ class Running(NamedTuple):
     tables: list[Array]  # those that are added to at random places, one row a lane
     last_draw: Float[Array, "components lanes"]
     draws: Float[Array, "raw draws"] | None  # of the latest chunk, if the blocks need them
-    counts: Int[Array, " bins"] | None  # of the sampler's view
+    counts: Shaped[Array, " bins"] | None  # of the sampler's view
+    kept: Float[Array, "lanes slots shown"] | None
 
 
 class Slots:
     def __init__(
-        self, sampler: Sampler, tiling: Tiling, request: Request, sizes: jax.Array, opens: jax.Array
+        self,
+        sampler: Sampler,
+        tiling: Tiling,
+        request: Request,
+        sizes: jax.Array,
+        waits: Array,
+        opens: jax.Array,
     ) -> None:
-        """Each of (seeds, chains) draws `sizes` times, and `opens` if it is new to this batch."""
+        """Each of (seeds, chains) draws `sizes` times, after `waits` draws of the stretch.
+
+        It `opens` if it is new to this batch.
+        """
         self._sampler, self._tiling, self._request = sampler, tiling, request
         self._sizes, self._opens = sizes, opens
         self._viewer = Viewer(sampler.view, tiling, request.lens, sizes) if sampler.view else None
+        self._keeper = request.thinning and Keeper(sampler, tiling, request.thinning, waits, sizes)
         self._scatters = Scatters(sampler.stages, tiling, sizes.ravel())
         self._rows = max(tiling.chunk // _PARTS, 1) if tiling.on_cpu else 1
         self._slots = self._rows * sizes.size
@@ -69,20 +81,30 @@ class Slots:
         blank[0] = jnp.zeros((components, self._slots), last_draw.dtype)
         powers, terms = self._part(blank, blank[0] if sampler.watched else None, 0)
         shape = (sampler.code.draw.size, self._tiling.chunk * seeds * chains)
-        kept = sampler.watched and self._tiling.chunk > RUN
-        draws = jnp.zeros(shape, last_draw.dtype) if kept else None
+        is_long = sampler.watched and self._tiling.chunk > RUN
+        draws = jnp.zeros(shape, last_draw.dtype) if is_long else None
         counts = self._viewer and self._viewer.no_counts()
         last = last_draw.reshape(-1, components).T
         terms, tables = [*map(jnp.zeros_like, terms)], self._scatters.empty()
-        return Running(powers.cleared(), terms, tables, last, draws, counts)
+        return Running(
+            powers.cleared(),
+            terms,
+            tables,
+            last,
+            draws,
+            counts,
+            self._keeper and self._keeper.empty(),
+        )
 
     def add(self, running: Running, outputs: list[Array], done: jax.Array) -> Running:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""
-        powers, terms, tables, last, kept, counts = running
+        powers, terms, tables, last, latest, counts, kept = running
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
         tables, outputs = self._scatters.add(tables, outputs, done), [*self._dense(outputs)]
         raw = outputs[0]
+        if self._keeper and kept is not None:
+            kept = self._keeper.add(kept, raw, done)
         if self._viewer:
             counts = None if counts is None else self._viewer.count(counts, raw, done)
             outputs = [self._viewer.extend(raw), *outputs[1:]]
@@ -94,7 +116,8 @@ class Slots:
             last = jnp.where(left > 0, draws[:, row * lanes + np.arange(lanes)], last)
         for more, more_terms in self._parts(outputs, previous, done):
             powers, terms = powers.plus(more), jax.tree.map(jnp.add, terms, more_terms)
-        return Running(powers, terms, tables, last, None if kept is None else raw, counts)
+        latest = None if latest is None else raw[: len(latest)]
+        return Running(powers, terms, tables, last, latest, counts, kept)
 
     def total(self, running: Running) -> PowerSums:
         """Of (seeds, components)."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import functools
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from mdjax._compiler.vectors.vector import store
 from mdjax.rules._protocol import View
 
 _COPIES = 4
+_MOST_ADDED = 2**14  # weights of a chain, to one float, before its rounding would lose small ones
 
 
 class Viewer:
@@ -24,7 +26,9 @@ class Viewer:
         # A lone seed's draws stay flat, which XLA vectorises best.
         self._lanes = sizes.size if len(sizes) > 1 else 1
         # Most draws fall in one bin, and each would wait for the last to be counted there.
-        self._copies = _COPIES if len(sizes) * view.size == 1 else 1
+        self._copies = _COPIES if len(sizes) * view.tables[0] == 1 else 1
+        if view.is_weighted:
+            self._copies = max(self._copies, 1 << (tiling.chunk // _MOST_ADDED).bit_length())
 
         def by_lane(by_seed: jax.Array) -> jax.Array:
             return jnp.repeat(jnp.moveaxis(by_seed, 0, -1), self._lanes // len(sizes), -1)
@@ -38,24 +42,31 @@ class Viewer:
 
     def no_counts(self) -> jax.Array | None:
         """Flat, with one more place for the draws that are not live."""
-        size = self._copies * len(self._sizes) * self._view.size * self._view.bins
-        return jnp.zeros(size + 1, np.int32) if size else None
+        size = self._copies * len(self._sizes) * math.prod(self._view.tables)
+        dtype = float_dtype() if self._view.is_weighted else np.int32
+        return jnp.zeros(size + 1, dtype) if size else None
 
     def count(self, counts: jax.Array, draws: jax.Array, done: jax.Array) -> jax.Array:
         view, (seeds, chains), rows = self._view, self._sizes.shape, self._tiling.chunk
-        bins = view.locate(self._lens, self._in_rows(draws)).reshape(view.size, -1)
-        tables = np.arange(view.size)[:, None] + view.size * np.arange(seeds).repeat(chains)
-        starts = (tables * view.bins).astype(np.int32)
+        tables, bins = view.tables
+        places = view.locate(self._lens, self._in_rows(draws)).reshape(tables, -1)
+        numbers = np.arange(tables)[:, None] + tables * np.arange(seeds).repeat(chains)
+        starts = (numbers * bins).astype(np.int32)
         live = (jnp.arange(rows, dtype=np.int32)[:, None] < self._sizes.ravel() - done).ravel()
-        places = bins + (starts[:, :1] if seeds == 1 else jnp.tile(starts, rows))
+        places += starts[:, :1] if seeds == 1 else jnp.tile(starts, rows)
         if self._copies > 1:
-            places += (jnp.arange(places.size, dtype=np.int32) & (self._copies - 1)) * view.bins
+            row = jnp.arange(len(live), dtype=np.int32) // self._lanes
+            places += (row & (self._copies - 1)) * (seeds * tables * bins)
         places = store(jnp.where(live, places, len(counts) - 1).ravel(), self._tiling.fence)
-        return counts.at[places].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+        inside: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        if view.is_weighted:
+            weights = jnp.tile(draws[-1], tables)
+            return counts + jnp.zeros_like(counts).at[places].add(weights, **inside)
+        return counts.at[places].add(1, **inside)
 
     def totals(self, counts: jax.Array) -> jax.Array:
-        tables = counts[:-1].reshape(self._copies, -1, self._view.size, self._view.bins)
-        return functools.reduce(jnp.add, jnp.unstack(tables)).astype(float_dtype())
+        tables = counts[:-1].reshape(self._copies, -1, *self._view.tables)
+        return tables.sum(0, tables.dtype).astype(float_dtype())
 
     def _in_rows(self, flat: jax.Array) -> jax.Array:
         return flat if self._lanes == 1 else flat.reshape(*flat.shape[:-1], -1, self._lanes)

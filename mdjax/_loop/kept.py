@@ -1,0 +1,80 @@
+"""An evenly thinned sample of a pass's draws, in a table of a fixed size.
+
+Step j of a chain is kept if the stride divides it, in slot j mod P, for an odd P. The stride is a
+power of two, so its first P multiples fill every slot. When it doubles, the new multiples take just
+the slots of those that are no longer wanted, and nothing has to move.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Float, Int
+from mdjax._base.binary import round_up
+from mdjax._base.count import Count
+from mdjax._base.trees import array_module, float_dtype
+
+LONGEST_STRIDE = 2**30
+MOST_SLOTS = 2**24
+_ROUNDING = 1e-6  # of a count that is held as a float
+
+
+def slots_for(wanted: int, chains: int) -> int:
+    """Enough for each chain's share, after a doubling and a burn-in of half the run."""
+    return 3 * (wanted // chains + 1) | 1
+
+
+class Thinning(NamedTuple):
+    """Which draws of a stretch to keep."""
+
+    position: Count  # of its first, in the pass
+    stride: Int[Array, ""]
+
+
+class Kept(NamedTuple):
+    table: Float[Array, "chains slots shown"]  # A slot that no draw has reached is -inf.
+    stride: Int[Array, ""]
+    seen: Count  # draws of that pass
+
+    @staticmethod
+    def empty(wanted: int, chains: int, components: int) -> Kept:
+        shape = chains, slots_for(wanted, chains), components
+        return Kept(np.full(shape, -np.inf, float_dtype()), np.ones((), np.int32), Count.of(0))
+
+    def thinning(self, position: Count, size: Int[Array, ""]) -> Thinning:
+        chains, slots, _ = self.table.shape
+        steps = (position.to_float() + size) * ((1 + _ROUNDING) / chains) + 1
+        stride = round_up(jnp.clip(steps / slots, 1, LONGEST_STRIDE))
+        return Thinning(position, stride.astype(np.int32))
+
+    def with_stretch(
+        self, table: Float[Array, "chains slots shown"], thinning: Thinning, size: Int[Array, ""]
+    ) -> Kept:
+        table = jnp.where(table > -np.inf, table, self.table)
+        return Kept(table, thinning.stride, thinning.position + Count.of_word(size))
+
+    def between(self, start: Array, end: Array, most: int) -> tuple[Array, Array]:
+        """Evenly spaced draws from these steps of each chain, padded with NaN; and how many.
+
+        All may have the same leading axes.
+        """
+        xp, slots = array_module((self, start, end)), self.table.shape[-2]
+        first, last = (xp.ceil(x * (1 - _ROUNDING) / self.stride) for x in (start, end))
+        first, held = first.astype(np.int32), xp.maximum(last - first, 0).astype(np.int32)
+        spacing = xp.maximum(-(-held // most), 1)
+        offsets = spacing[..., None] * np.arange(most, dtype=np.int32)
+        places = _product_mod(first[..., None] + offsets, self.stride[..., None], slots)
+        draws = xp.take_along_axis(self.table, places[..., None, :, None], axis=-2)
+        is_held = (offsets < held[..., None])[..., None, :, None]
+        return xp.where(is_held, draws, np.nan), -(-held // spacing)
+
+
+def _product_mod(a: Array, b: Array, modulus: int) -> Array:
+    """Four bits of b at a time, so that int32 holds each step."""
+    a, b, product = a % modulus, b % modulus, 0
+    for shift in range(20, -1, -4):
+        product = (product * 16 + a * (b >> shift & 15)) % modulus
+    return product

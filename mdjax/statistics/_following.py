@@ -1,0 +1,137 @@
+"""What quantiles and shortfall share: a histogram of the draws near each quantile."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._base.arrays import Array, Bool, Float, Number, PyTree
+from mdjax._base.moments import ratio
+from mdjax._base.trees import float_dtype
+from mdjax.rules._batches import Batches
+from mdjax.rules._protocol import Batch, Decision, Target, View
+from mdjax.statistics._part import REFERENCE_Z, Look, Part
+from mdjax.statistics._sketch import BINS, Lens, Level, Sketch
+from mdjax.statistics._tracker import Seen, Tracker
+
+_FEWEST_BATCHES = 4  # of which the first two are blind
+
+
+@dataclasses.dataclass(frozen=True)
+class Counted(View):
+    sources: tuple[int, ...]  # the component that each value is of
+    levels: tuple[float, ...]
+    weighted: bool = dataclasses.field(default=False, repr=False)  # by a draw's last component
+
+    has_offset: ClassVar[bool] = False
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weighted
+
+    @property
+    def tables(self) -> tuple[int, int]:
+        return self.size, BINS
+
+    def any_lens(self) -> Lens:
+        return Lens(*np.ones((3 + self.has_offset, self.size), float_dtype()))
+
+    def locate(self, lens: Lens, draws: Array) -> Array:
+        return lens.bin_of(self.of(draws))
+
+    def of(self, draws: Array) -> Array:
+        return draws if len(draws) == 1 else draws[np.array(self.sources)]
+
+    def levels_for(self, draws: Array) -> np.ndarray:
+        """Shaped to go with them."""
+        return np.reshape(self.levels, (-1, *[1] * (draws.ndim - 1)))
+
+    def above(self, draws: Array) -> np.ndarray:
+        return (1 - self.levels_for(draws)).astype(draws.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Following(Part):
+    view: Counted
+
+    @property
+    def level(self) -> Level:
+        return Level.of(self.view.levels)
+
+    def range_of(self, batch: Batch) -> tuple[Array, Array]:
+        sources = np.array(self.view.sources)
+        return batch.moments.low[sources], batch.moments.high[sources]
+
+
+class Sketched(Following):
+    """Of independent draws, which all count."""
+
+    def start(self) -> PyTree:
+        return Sketch.empty(self.view.size)
+
+    def lens(self, memory: PyTree) -> Lens:
+        return jax.vmap(Sketch.lens)(memory, self.level)
+
+    def blind(self, memory: PyTree) -> Bool[Array, " values"]:
+        return memory.counts.sum(-1) == 0
+
+    def observe(self, memory: PyTree, batch: Batch, look: Look, target: Target) -> PyTree:
+        ready, (low, high) = memory.drawn > 0, self.range_of(batch)
+        focused = jax.vmap(Sketch.refocused)(memory, self.level)
+        return Sketch(
+            first=jnp.where(ready, focused.first, 0),
+            width=jnp.where(ready, focused.width, 0),
+            counts=jnp.where(ready[:, None], focused.counts + batch.counts, 0),
+            low=jnp.minimum(memory.low, low),
+            high=jnp.maximum(memory.high, high),
+            drawn=memory.drawn + batch.moments.n[0],
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Tracked(Following):
+    """Of draws that are dependent or weighted."""
+
+    batches: Batches
+
+    most_worth: ClassVar[float] = np.inf  # of a draw that is not weighted
+
+    def start(self) -> Tracker:
+        return Tracker.empty(self.view.size)
+
+    def lens(self, memory: Tracker) -> Lens:
+        return memory.lens if self.view.has_offset else memory.lens._replace(offset=None)
+
+    def blind(self, memory: Tracker) -> Bool[Array, " values"]:
+        return memory.counted == 0
+
+    def observe(self, memory: Tracker, batch: Batch, look: Look, target: Target) -> Tracker:
+        decision, moments, before = look(), batch.moments, self.batches.drawn(batch.t - 1)
+        dropped = self.batches.drawn(jnp.asarray(decision.pool.dropped if decision.pool else 0))
+        if self.view.weighted:  # By the latest batch alone, since the proposal keeps improving.
+            precision = ratio(self.in_the_tail(memory, batch), self.own(moments.std)) ** 2
+            worth = precision * (1 - self.level.tail) / self.level.tail
+        else:
+            error = self.own(decision.half_width)[0] / REFERENCE_Z
+            effective = ratio(self.own(decision.std), error) ** 2
+            worth = jnp.minimum(effective / (before + moments.n[0] - dropped), self.most_worth)
+        seen = Seen(batch.counts, *self.range_of(batch), jnp.where(self.blind(memory), 0, worth))
+        after = jax.vmap(Tracker.after, (0, 0, 0, None, None, None))
+        return after(memory, self.level, seen, before, moments.n[0], dropped)
+
+    @abc.abstractmethod
+    def in_the_tail(self, memory: Tracker, batch: Batch) -> Float[Array, " values"]:
+        """What the draws beyond the guess add to the means of its components."""
+
+    def retarget(self, memory: Tracker, batch: Batch, target: Target) -> Target:
+        constant = target.constant[np.array(self.view.sources)]
+        return target._replace(constant=self.placed(constant, target.constant))
+
+    def decide(self, memory: Tracker, decision: Decision, batch: Batch, target: Target) -> Decision:
+        is_ready: Number = batch.t >= _FEWEST_BATCHES
+        return decision._replace(stop=decision.stop & is_ready)
