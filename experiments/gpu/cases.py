@@ -65,6 +65,10 @@ def peak(u):
     return jnp.exp(-((u - 0.5) ** 2).sum())
 
 
+def chebyshev(memory, batch, delta):
+    return batch.std / jnp.sqrt(batch.n * delta)
+
+
 def study(name):
     model, rule, _ = paper.EXPERIMENTS[name]
     return sweep(model, rule, paper.FULL_SEEDS, eps=paper.DELTAS, delta=paper.DELTAS)
@@ -90,6 +94,19 @@ CALLS = {
     "ratio": sweep(mdjax.iid(weighted), PLANNED, 1000, statistic=lambda m: m[0] / m[1]),
     "quantile": sweep(mdjax.iid(asian_call), PLANNED, 1000, statistic=quantile([0.9, 0.99])),
     "shortfall": estimate(mdjax.iid(asian_call), PLANNED, statistic=expected_shortfall(0.99)),
+    "credible intervals, with draws": estimate(
+        mdjax.Model(metropolis, np.zeros(8, "f4")),
+        rules.steady_state(),
+        chains=1024,
+        statistic=[quantile([0.05, 0.95]), lambda mean: mean],
+        keep_draws=10_000,
+    ),
+    "far tail": estimate(
+        models.importance_sampling(jnp.sum, 20),
+        PLANNED,
+        statistic=[quantile(0.999), expected_shortfall(0.999)],
+    ),
+    "a user's rule": sweep(models.arch1(), rules.custom(chebyshev), 1000, best_effort=True),
 }
 
 LAYERS = (784, 2048, 2048, 10)

@@ -19,12 +19,13 @@ from mdjax._base.trees import array_module, float_dtype
 
 LONGEST_STRIDE = 2**30
 MOST_SLOTS = 2**24
+_FEWEST_SLOTS = 9  # so that the longest stride serves the default budget
 _ROUNDING = 1e-6  # of a count that is held as a float
 
 
 def slots_for(wanted: int, chains: int) -> int:
     """Enough for each chain's share, after a doubling and a burn-in of half the run."""
-    return 3 * (wanted // chains + 1) | 1
+    return max(3 * (wanted // chains + 1), _FEWEST_SLOTS) | 1
 
 
 class Thinning(NamedTuple):

@@ -115,7 +115,13 @@ class Tracked(Following):
         dropped = self.batches.drawn(jnp.asarray(decision.pool.dropped if decision.pool else 0))
         if self.view.weighted:  # By the latest batch alone, since the proposal keeps improving.
             precision = ratio(self.in_the_tail(memory, batch), self.own(moments.std)) ** 2
-            worth = precision * (1 - self.level.tail) / self.level.tail
+            # That is of the tail beyond the guess, and says less of one of another size.
+            share, tail = (
+                jax.vmap(Tracker.beyond_guess)(memory, self.level, batch.counts),
+                self.level.tail,
+            )
+            share /= moments.n[0]
+            worth = precision * (1 - tail) * jnp.minimum(ratio(1, share), share / tail / tail)
         else:
             error = self.own(decision.half_width)[0] / REFERENCE_Z
             effective = ratio(self.own(decision.std), error) ** 2

@@ -116,13 +116,13 @@ class Sketch(NamedTuple):
     def is_heavy(self, level: Level, counts: jax.Array) -> jax.Array:
         return counts > jnp.maximum(self.spread(level), 4)
 
-    def zoom(self, level: Level) -> Zoom:
+    def zoom(self, level: Level, most_widening: float = np.inf) -> Zoom:
         n, near = self.counts.sum(), _NEAR * self.spread(level) - _NEAR
         beyond = jnp.where(level.upper, self.counts[-1], self.counts[0])
         outside = beyond > jnp.maximum(n * level.tail - near, _NEAR)
         outside |= beyond + self.counts[1:-1].sum() < n * level.tail + near
         lost = (self.width == 0) | (outside & (2 * n >= self.drawn))
-        return select(lost, self._widest(), self._split(level))
+        return select(lost, self._wider(most_widening), self._split(level))
 
     def refocused(self, level: Level) -> Sketch:
         zoom = self.zoom(level)
@@ -136,10 +136,15 @@ class Sketch(NamedTuple):
         guess = jnp.floor(self.estimate(level)[0] / width) * width
         return Lens(jnp.where(known, following.first, 0), width, jnp.where(known, guess, 0))
 
-    def _widest(self) -> Zoom:
+    def _wider(self, most: float) -> Zoom:
+        """Bins for all draws so far, unless those are over so many times as wide as these."""
         span, middle = self.high - self.low, self.low / 2 + self.high / 2
         least = jnp.maximum(span * (5 / INNER), self._spacing(jnp.abs(middle) + span))
         width = round_up(jnp.nextafter(least, np.inf))
+        if most < np.inf:
+            is_far = (self.width > 0) & (width > most * self.width)
+            own = (self.first + INNER // 2) * self.width, most * self.width
+            middle, width = select(is_far, own, (middle, width))
         return Zoom.anew(jnp.floor(middle / width) - INNER // 2, width)
 
     def _split(self, level: Level) -> Zoom:

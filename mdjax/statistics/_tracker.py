@@ -19,6 +19,7 @@ from mdjax._base.trees import float_dtype, repeat, select, take
 from mdjax.statistics._sketch import BINS, INNER, Lens, Level, Sketch, Zoom
 
 _GENERATIONS = 4  # The oldest lacks about a sixteenth of the run, as every rule's estimate does.
+_WIDENING = 16.0  # of bins that have lost the quantile. Any more, and the guess would be lost too.
 
 
 class Generations(NamedTuple):
@@ -58,13 +59,16 @@ class Tracker(NamedTuple):
     def lens(self) -> Lens:
         return Lens(self.zoom.first, self.zoom.width, self.guess, self.offset)
 
+    def beyond_guess(self, level: Level, counts: Float[Array, " bins"]) -> jax.Array:
+        return _beyond(counts, level, self.lens.bin_of(self.guess))
+
     def after(
         self, level: Level, seen: Seen, before: jax.Array, n: jax.Array, dropped: jax.Array
     ) -> Tracker:
         """A batch of `n` draws that follows so many, of which the first are `dropped`."""
         generations, zoom = self._counting(seen.counts, before, n), self.zoom
         oldest = jnp.maximum((generations.before >= dropped).sum() - 1, 0)
-        counts, counted, begun = take(generations, oldest)
+        counts, counted, _ = take(generations, oldest)
         # Weights do not add up to the number of draws. Shares are read from the nearer end, so the
         # other takes up the difference.
         is_far = np.arange(BINS) == jnp.where(level.upper, 0, BINS - 1)
@@ -76,10 +80,13 @@ class Tracker(NamedTuple):
             counts=counts * worth,
             low=jnp.minimum(self.sketch.low, seen.low),
             high=jnp.maximum(self.sketch.high, seen.high),
-            drawn=(before + n - begun) * worth,
+            drawn=counted * worth,
         )
 
-        following, extreme = sketch.zoom(level), jnp.where(level.upper, sketch.high, sketch.low)
+        following, extreme = (
+            sketch.zoom(level, _WIDENING),
+            jnp.where(level.upper, sketch.high, sketch.low),
+        )
         guess = jnp.where(counted > 0, _nearest_edge(sketch, level), extreme)
         guess = jnp.floor(guess / following.width) * following.width
         old, new = (_beyond(counts, level, self.lens.bin_of(x)) for x in (self.guess, guess))

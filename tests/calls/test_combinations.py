@@ -15,6 +15,7 @@ import mdjax
 from mdjax import models, rules
 from mdjax._compiler.tracing.models import trace_model
 from mdjax.statistics import expected_shortfall, quantile
+from tests.rules.test_custom import paper
 from tests.support import KEY, quietly
 
 pytestmark = pytest.mark.brief
@@ -70,7 +71,10 @@ MODELS = {
     "with_controls": Case(models.with_controls(lambda k: (square(k), jr.uniform(k)), 0.5), "mean"),
     "sobol": Case(models.sobol(of_cube, 1), "points"),
 }
-RULES = {name: getattr(rules, name)() for name in rules.__all__ if name != "bounded"}
+RULES = {
+    name: getattr(rules, name)() for name in rules.__all__ if name not in ("bounded", "custom")
+}
+RULES["custom"] = rules.custom(paper)
 RULES |= {"bounded": rules.bounded(-16, 16), "known_variance": rules.known_variance(2.0)}
 STATISTICS = {
     "mean": (None, lambda law: law.mean()),
@@ -78,14 +82,16 @@ STATISTICS = {
     "quantile": (quantile(P), lambda law: law.ppf(P)),
     "expected_shortfall": (expected_shortfall(P), lambda law: law.expect(lb=law.ppf(P)) / (1 - P)),
 }
+_EACH = [STATISTICS[name] for name in ("smooth", "quantile", "expected_shortfall")]
+STATISTICS["several"] = [x for x, _ in _EACH], lambda law: [truth(law) for _, truth in _EACH]
 
 
 def is_promised(model, rule, statistic):
     """As docs/models.md has it."""
     case = MODELS[model]
-    if statistic in ("quantile", "expected_shortfall"):
-        return case.draws == "law" and rule == "planned"
-    if statistic == "smooth" and rule not in ("planned", "steady_state", "replicated"):
+    if statistic not in ("mean", "smooth") and case.draws == "mean":
+        return model == "importance_sampling" and rule == "planned"
+    if statistic != "mean" and rule not in ("planned", "steady_state", "replicated"):
         return False
     if case.draws == "points":
         return rule == "replicated"
@@ -126,8 +132,8 @@ def test_the_rest_is_refused_with_advice_that_leads_to_what_is_accepted(model):
 def test_ask_tell_refuses_before_the_simulator_runs():
     with pytest.raises(ValueError, match="takes no statistic"):
         mdjax.AskTell(rules.pooled(), eps=0.1, statistic=jnp.exp)
-    with pytest.raises(ValueError, match="cannot serve"):
-        mdjax.AskTell(rules.steady_state(), eps=0.1, statistic=quantile(0.5))
+    with pytest.raises(ValueError, match="takes no statistic"):
+        mdjax.AskTell(rules.higher_moments(), eps=0.1, statistic=quantile(0.5))
 
 
 @pytest.mark.slow

@@ -81,7 +81,7 @@ def test_a_best_effort_spends_the_budget_and_is_not_ok(tmp_path):
     first = result.n_samples - result.n_final
     draws = jax.jit(jax.vmap(jr.normal))(keys_of(KEY, first, result.n_final, final=True))
     assert result.mean == pytest.approx(np.asarray(draws, float).mean(), abs=1e-6)
-    assert re.search(r"± 0\.0011\n.*\n  FAILED", repr(result))
+    assert re.search(r"± 0\.0011\n.*\n  best effort", repr(result))
 
     result.save(tmp_path / "short")
     assert_same(run(resume=mdjax.load(tmp_path / "short")), run(), rtol=1e-4)

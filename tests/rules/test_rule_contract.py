@@ -8,6 +8,7 @@ from scipy import stats
 
 import mdjax
 from mdjax import Status, rules
+from tests.rules.test_custom import paper
 from tests.support import (
     ALPHA,
     KEY,
@@ -32,6 +33,7 @@ RULES = {
     "known_variance": rules.known_variance(),
     "steady_state": rules.steady_state(min_samples=2048),
     "replicated": rules.replicated(),
+    "custom": rules.custom(paper),
 }
 RELATIVE = RULES.keys() - {"empirical", "conditional", "theoretical"}
 POOLED = {"pooled", "bounded", "known_variance"}

@@ -144,8 +144,9 @@ def test_exceedances_that_cluster_are_flagged():
 
 
 def test_what_cannot_be_served_is_refused():
-    with pytest.raises(ValueError, match=r"cannot serve.*planned"):
-        mdjax.estimate(normal(), rules.steady_state(), KEY, eps=0.1, statistic=quantile(0.5))
+    for several in ({}, {"mean": None}, [quantile]):
+        with pytest.raises(TypeError, match="statistic must be"):
+            mdjax.estimate(normal(), RULE, KEY, eps=0.1, statistic=several)
     with pytest.raises(ValueError, match="takes no std_tol"):
         mdjax.estimate(normal(), RULE, KEY, std_tol=0.1, statistic=quantile(0.5))
     for p in (0, 99, [], [[0.5]]):
