@@ -1,6 +1,6 @@
 """Stopping SGD on real data.
 
-python -m experiments.accuracy.sgd {loss,gradient,compare,overhead,worst-case}
+python -m experiments.accuracy.sgd {loss,gradient,compare,flax,overhead,worst-case}
 """
 
 import argparse
@@ -14,6 +14,7 @@ import optax
 from scipy import stats
 
 from experiments.accuracy import sgd_problems
+from experiments.accuracy.sgd_flax import flax_job
 from experiments.accuracy.sgd_worst_case import worst_case
 from experiments.speed.sgd_overhead import overhead
 from mdjax import optim
@@ -170,16 +171,17 @@ STUDIES = {  # each with its problems, and the seeds for each
     "gradient": (gradient_coverage, {"ridge": 200, "logistic": 200}),
     "compare": (compare, {"ridge": 20, "logistic": 20, "mlp": 20, "large": 3}),
 }
+OTHERS = {"flax": flax_job, "overhead": overhead, "worst-case": worst_case}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=[*STUDIES, "overhead", "worst-case"])
+    parser.add_argument("study", choices=[*STUDIES, *OTHERS])
     parser.add_argument("--problem", choices=PROBLEMS, help="default: all that the study covers")
     parser.add_argument("--seeds", type=int)
     args = parser.parse_args()
     if args.study not in STUDIES:
-        return overhead() if args.study == "overhead" else worst_case()
+        return OTHERS[args.study]()
     study, problems = STUDIES[args.study]
     if args.problem not in (None, *problems):
         parser.error(f"{args.study} covers {', '.join(problems)}")

@@ -114,6 +114,7 @@ def sobol(seeds, p=0.99, plain=(1e5, 1e6)):
                 model, rules.replicated(), case.statistic, case.truth, plain, n, eps=eps
             )
             rows.append([dim, case.statistic, n, *entries])
+            print(*rows[-1], sep=" | ", flush=True)
     print_table(["dimensions", "statistic", "seeds", *(f"plain {n:,.0f}" for n in plain)], rows)
 
 
@@ -134,24 +135,31 @@ def importance(seeds, rtol=0.01):
     cases = [
         ("lognormal", lognormal, 4, stats.lognorm(0.5), 0.999),
         ("lognormal", lognormal, 4, stats.lognorm(0.5), 1 - 1e-6),
-        ("lognormal", lognormal, 50, stats.lognorm(0.5), 0.999),
+        ("lognormal", lognormal, 20, stats.lognorm(0.5), 0.999),
         ("the larger of two", lambda z: z[:2].max(), 4, _Larger(), 0.999),
         ("chi-square", lambda z: z @ z, 4, stats.chi2(4), 0.999),
     ]
     rows = []
     for name, payoff, dim, law, p in cases:
         model = models.importance_sampling(payoff, dim)
-        rows.append([name, dim, p])
+        n = seeds if not rows else seeds // 4
+        rows.append([name, dim, p, n])
         for case in tail_cases(model, law, p):
             plain = case.variance * (Z / (rtol * case.truth)) ** 2
             s = mdjax.sweep(
-                model, rules.planned(), KEY, rtol=rtol, statistic=case.statistic, n_seeds=seeds
+                model,
+                rules.planned(),
+                KEY,
+                rtol=rtol,
+                statistic=case.statistic,
+                n_seeds=n,
+                max_samples=2**20,
             )
             saved = plain / s.complexity("total").item()
-            rows[-1].append(describe_coverage(s.coverage(case.truth).item(), saved, seeds, DELTA))
+            rows[-1].append(describe_coverage(s.coverage(case.truth).item(), saved, n, DELTA))
         print(*rows[-1], sep=" | ", flush=True)
     print("Each entry is coverage, then how many times more draws a plain oracle needs.\n")
-    print_table(["payoff", "dimensions", "p", "quantile", "shortfall"], rows)
+    print_table(["payoff", "dimensions", "p", "seeds", "quantile", "shortfall"], rows)
 
 
 def several(seeds, oracles=(1e4, 1e5)):

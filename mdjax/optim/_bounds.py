@@ -1,11 +1,14 @@
-"""Confidence bounds on the norm of a mean gradient. All assume that the mean is Gaussian."""
+"""The bounds and counts that both tests rest on. All bounds assume that a mean is Gaussian."""
 
 import jax
 import jax.numpy as jnp
 
 from mdjax._base.normal import two_sided_z
+from mdjax.optim._state import MAX_STEPS
 from mdjax.optim._window import Summary
 
+# Of the tolerance. A test is quickest for a true value of 1 - GAP, and passes none above 1 - GAP/2.
+GAP = 0.6
 # Székely and Bakirov's inequality holds for error probabilities up to this one.
 _LARGEST_DELTA = 0.215
 
@@ -37,3 +40,14 @@ def share(delta: jax.Array, k: jax.Array) -> jax.Array:
     """The part of delta that test k = 1, 2, ... may spend: 3/4, 5/36, 7/144, ..., in all 1."""
     k = k.astype(delta.dtype)
     return delta * (2 * k + 1) / (k * (k + 1)) ** 2
+
+
+def later_by(count: jax.Array, more: jax.Array) -> jax.Array:
+    """The sum of two counts, saturating."""
+    more = more if jnp.issubdtype(more.dtype, jnp.integer) else to_count(more)
+    return count + jnp.minimum(more, MAX_STEPS - count)
+
+
+def to_count(x: jax.Array) -> jax.Array:
+    """A float rounded up to a count, saturating."""
+    return jnp.where(x < float(MAX_STEPS), jnp.ceil(x).astype(jnp.int32), MAX_STEPS)

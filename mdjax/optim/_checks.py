@@ -9,7 +9,7 @@ import numpy as np
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import check_parameter, require_integer
 from mdjax._base.trees import is_traced
-from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, VERSIONS, State, reference
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, VERSIONS, State, is_readable, reference
 
 # The gradient rule squares its tolerance, and float32 must hold the result.
 _SMALLEST, _LARGEST = 1e-17, 1e17
@@ -76,9 +76,9 @@ def check_step(grads: PyTree, state: Any, params: PyTree, loss: Any, *, kind: ty
 
 
 def check_version(state: State) -> None:
-    version = VERSIONS[type(state)]
-    if not is_traced(state.version) and np.any(np.asarray(state.version) != version):
+    if not is_traced(state.version) and not np.all(is_readable(state)):
+        known = " or ".join(map(str, VERSIONS[type(state)]))
         raise ValueError(
             f"This optimizer state has format version {state.version}, but this mdjax reads "
-            f"version {version} for such a run. Use the mdjax that wrote it, or call init again."
+            f"version {known} for such a run. Use the mdjax that wrote it, or call init again."
         )

@@ -20,10 +20,10 @@ from mdjax._compiler.program import Program
 from mdjax._compiler.tracing.outside import Outside
 from mdjax._compiler.tracing.purity import require_pure
 from mdjax.optim._report import Report, report
-from mdjax.optim._state import MAX_STEPS, State, StopState, find_states
+from mdjax.optim._state import MAX_STEPS, State, find_states, steps_of
 from mdjax.optim._status import Status, is_running
 from mdjax.optim._trainable import combine, trainable
-from mdjax.optim._wrapper import RULES, Optimizer, stop_when_converged
+from mdjax.optim._wrapper import TESTS, Optimizer, stop_when_converged
 
 Loss = Callable[[PyTree, jax.Array], jax.Array]
 Carry = tuple[PyTree, State]
@@ -68,6 +68,12 @@ class FitResult:
     def status(self) -> jax.Array:
         """How the run ended, as the integer of a `Status`."""
         return self.report.status
+
+    def __getitem__(self, index: Any) -> "FitResult":
+        """Runs of a result from `vmap`, indexed as `ok` is."""
+        report = self.report[index]
+        params = jax.tree.map(lambda x: x[index] if np.ndim(x) else x, self.params)
+        return FitResult(params, report)
 
     def __str__(self) -> str:
         return str(self.report)
@@ -184,7 +190,7 @@ def _last_word(
 def _hold_for_last_word(carry: Carry, unfinished: jax.Array, steps: int) -> tuple[PyTree, Carry]:
     def hold(_: Any) -> tuple[PyTree, Carry]:
         params, state = carry
-        best, *held = RULES[type(state)][1].last_hold(state, params, jnp.int32(steps))
+        best, *held = TESTS[type(state)].last_hold(state, params, jnp.int32(steps))
         return best, tuple(held)
 
     return once_if(unfinished, hold, (carry[0], carry))
@@ -198,7 +204,7 @@ def _trace_training(
 
     def train(key: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
         params, state = jax.tree.unflatten(structure, leaves)
-        step_key = jax.random.fold_in(key, _steps(state))
+        step_key = jax.random.fold_in(key, steps_of(state))
 
         def value_fn(params: PyTree) -> jax.Array:
             value = loss(params, step_key)
@@ -237,11 +243,6 @@ def _is_one_float(value: Any) -> bool:
     return (
         is_number and jnp.ndim(value) == 0 and jnp.issubdtype(jnp.result_type(value), jnp.floating)
     )
-
-
-def _steps(state: State) -> jax.Array:
-    steps = state.control.unpack().steps
-    return steps + state.window.size if isinstance(state, StopState) else steps
 
 
 @functools.partial(jax.jit, static_argnames=("train", "pause"))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from mdjax._base.normal import two_sided_z
-from mdjax.optim._bounds import error_radius, sequential_margin, share
+from mdjax.optim._bounds import GAP, error_radius, later_by, sequential_margin, share, to_count
 from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, Control
 from mdjax.optim._status import Status
 from mdjax.optim._window import Summary
@@ -18,7 +18,7 @@ from mdjax.optim._window import Summary
 # None of these constants bears on the guarantee, only on the cost.
 # Train to this fraction of eps. In units of tr Σ/eps², screening takes 1/AIM² steps and confirming
 # about 2·log(1/δ)·(top/total variance)/(1 - AIM)². Their sum is flat around AIM = 0.4.
-AIM = 0.4
+AIM = 1 - GAP
 GROWTH = 1.5  # of the training so far from one batch's end to the next
 LOOK_SPACING = 16  # a look every 1/16 of the window overshoots by 3% on average
 INITIAL_NORM_PRECISION = 0.2
@@ -57,27 +57,17 @@ def differs(control: Control, fresh: Control) -> jax.Array:
     return eps | (fresh.rtol != control.rtol) | (fresh.delta != control.delta)
 
 
-def look(
-    control: Control, moments: Summary, fingerprint: jax.Array, fault: jax.Array
-) -> tuple[Control, jax.Array]:
-    """The next control, and whether the window closes. `fault` is a failure status, or 0."""
+def look(control: Control, moments: Summary, has_failed: jax.Array) -> tuple[Control, jax.Array]:
+    """The next control, and whether the window closes."""
     n, held = moments.size, control.status != Status.SCREENING.value
-    control = control._replace(fingerprint=jnp.where(n == 1, fingerprint, control.fingerprint))
-    moved = held & (fingerprint != control.fingerprint)
-    fault = jnp.where((fault == 0) & moved, Status.PARAMS_MOVED.value, fault)
-    fault = jnp.where(
-        (fault == 0) & (n >= MAX_STEPS - control.steps), Status.OUT_OF_STEPS.value, fault
-    )
-
     outcomes = [phase(control, moments) for phase in (_measure, _screen, _confirm)]
     outcome = jax.tree.map(functools.partial(jax.lax.select_n, control.status), *outcomes)
-    failure = control._replace(status=fault), jnp.bool_(True)
-    control, close = optax.tree.where(fault > 0, failure, outcome)
+    has_failed |= n >= MAX_STEPS - control.steps
+    control, close = optax.tree.where(has_failed, (control, jnp.bool_(True)), outcome)
 
     closed = jnp.where(close, n, 0)
     steps = control.steps + closed
-    # A new window's first look comes at once, to take the fingerprint.
-    next_look = jnp.where(close, 1, _add(n, jnp.maximum(n // LOOK_SPACING, 4)))
+    next_look = jnp.where(close, 1, later_by(n, jnp.maximum(n // LOOK_SPACING, 4)))
     next_look = jnp.where(
         control.status == Status.CONFIRMING.value,
         next_look,
@@ -102,7 +92,7 @@ def _measure(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     done = due & (precise | irrelevant)
 
     control = optax.tree.where(due, _record(control, moments, moments.norm + radius), control)
-    go_on = control._replace(deadline=jnp.where(due, _add(n, n), control.deadline))
+    go_on = control._replace(deadline=jnp.where(due, later_by(n, n), control.deadline))
     train = control._replace(
         status=jnp.int32(Status.SCREENING),
         eps=jnp.maximum(control.eps, control.rtol * (moments.norm - radius)),
@@ -128,16 +118,16 @@ def _screen(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     control = optax.tree.where(informative, estimate, control)
 
     trained = control.steps - control.held_steps + n
-    length = jnp.maximum(control.min_batch, _count((GROWTH - 1) * trained.astype(dtype)))
-    deadline = jnp.where(drifting, length, _add(n, length))
+    length = jnp.maximum(control.min_batch, to_count((GROWTH - 1) * trained.astype(dtype)))
+    deadline = jnp.where(drifting, length, later_by(n, length))
     go_on = control._replace(deadline=jnp.where(due, deadline, control.deadline))
-    longer_batch = _count(GROWTH * n.astype(dtype))
+    longer_batch = to_count(GROWTH * n.astype(dtype))
     confirm = control._replace(
         status=jnp.int32(Status.CONFIRMING),
         attempts=control.attempts + 1,
         screened_variance=moments.total_variance,
         # Long enough to meet again any rare, large gradients that the batch has seen.
-        min_confirmation=jnp.maximum(control.min_steps, _count(moments.total_variance / aim**2)),
+        min_confirmation=jnp.maximum(control.min_steps, to_count(moments.total_variance / aim**2)),
         # Should it fail: growing batches keep the attempts, and so the delta they cost, few.
         min_batch=longer_batch,
         deadline=jnp.maximum(length, longer_batch),
@@ -173,13 +163,3 @@ def _confirm(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
 def _record(control: Control, moments: Summary, bound: jax.Array) -> Control:
     half_width = two_sided_z(control.delta) * moments.loss_error
     return control._replace(bound=bound, loss=moments.loss, loss_half_width=half_width)
-
-
-def _add(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The sum of two counts, saturating."""
-    return a + jnp.minimum(b, MAX_STEPS - a)
-
-
-def _count(x: jax.Array) -> jax.Array:
-    """A float rounded up to a count, saturating."""
-    return jnp.where(x < float(MAX_STEPS), jnp.ceil(x).astype(jnp.int32), MAX_STEPS)

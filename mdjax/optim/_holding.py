@@ -1,41 +1,9 @@
-"""What both rules do to whole trees of parameters: pause, move, compare and multiply them."""
-
-from collections.abc import Callable
+"""What both tests do to whole trees of parameters: move, compare and multiply them."""
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.trees import is_traced
-from mdjax.optim._status import is_training
-
-Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
-
-
-def propose(
-    status: jax.Array, inner_update: Callable[[PyTree], Proposal], state: PyTree
-) -> Proposal:
-    """The inner optimizer's step from `state`, or no move while the parameters are held."""
-    if not is_traced(status):
-        updates, stepped = inner_update(state)
-        return (
-            (updates, stepped) if is_training(status) else (optax.tree.zeros_like(updates), state)
-        )
-
-    def pause(state: PyTree) -> Proposal:
-        # Some optimizers keep state in another dtype after their first step than at init.
-        updates, stepped = jax.eval_shape(inner_update, state)
-        return optax.tree.zeros_like(updates), jax.tree.map(
-            lambda old, new: (
-                old if jnp.result_type(old) == new.dtype else jnp.asarray(old, new.dtype)
-            ),
-            state,
-            stepped,
-        )
-
-    # A select would read the old state after the new is made, and so have to copy it.
-    return jax.lax.cond(is_training(status), inner_update, pause, state)
 
 
 def jump_if(condition: jax.Array, target: PyTree, params: PyTree, updates: PyTree) -> PyTree:

@@ -15,13 +15,15 @@ import optax
 from mdjax._base.arrays import Array, Float
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.normal import two_sided_z
-from mdjax.optim._bounds import sequential_margin, share
-from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, LossControl
+from mdjax.optim._bounds import GAP, later_by, sequential_margin, share, to_count
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, LossControl, Notes
 from mdjax.optim._status import Status
 
 # None of these constants bears on the guarantee, only on the cost.
-_HELD_PER_TRAINED = 15 / 85
-_GAP = 0.6  # The test is quickest for a change of 1 - _GAP, and passes none above 1 - _GAP / 2.
+_FIRST_HOLD = 8  # times `min_steps`
+_HELD_PER_TRAINED = 1.0  # A longer test would cost more than waiting for the next look.
+_AIM_PER_STEP, _AIM_PER_DRAW = 1 / 32, 1 / 4  # of the run, and of its test, whichever is more
+_SUSPICION = 4  # times as long, once a fall has been proved
 _SLACK = 0.15  # A test is begun only if it has time to pass a change of this size.
 _NEGLIGIBLE = 1e-3  # A smaller change is no sign of a trend, however certain.
 
@@ -32,6 +34,8 @@ class Stage(enum.IntEnum):
     PILOT = 0
     TEST = 1
     LAST_WORD = 2  # on a run that is out of steps
+    AIM = 3  # These two are `_refutation`'s.
+    PROBE = 4
 
 
 class Draw(NamedTuple):
@@ -57,7 +61,7 @@ def start(loss_tol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> LossCo
         last_look=count,
         next_look=_twice(min_steps),
         samples=count,
-        blend=count,
+        notes=count,
         stage=count,
         deadline=count,
         loss_tol=loss_tol,
@@ -97,9 +101,10 @@ def look(control: LossControl) -> LossControl:
     following = jnp.where(
         control.last_look > 0, _twice(control.last_look), control.trained + first_gap
     )
-    earned = (_HELD_PER_TRAINED * control.trained.astype(control.delta.dtype)).astype(jnp.int32)
+    earned = to_count(_HELD_PER_TRAINED * control.trained.astype(control.delta.dtype))
     spare = jnp.minimum(earned - control.held_steps, MAX_STEPS - control.steps)
-    hold = spare >= _pilot_size(control) + control.min_steps
+    hold = spare >= pilot_size(control) + control.min_steps
+    hold &= control.trained >= to_count(_FIRST_HOLD * control.min_steps.astype(control.delta.dtype))
     return control._replace(
         status=jnp.where(hold, Status.CONFIRMING.value, control.status),
         last_look=control.trained,
@@ -120,30 +125,33 @@ def judge(control: LossControl, draws: Moments) -> LossControl:
     # With skewed noise, draws whose mean is too low also have too low a variance. The pilot's
     # does not share that luck, so it serves as a floor.
     variance = jnp.maximum(std.fall**2, jnp.where(testing, control.pilot_variance, 0))
-    margin = sequential_margin(variance, n, delta, jnp.asarray(_GAP, n.dtype))
+    margin = sequential_margin(variance, n, delta, jnp.asarray(GAP, n.dtype))
 
     def fits(change: jax.Array, steps: jax.Array) -> jax.Array:
         """Whether the test would pass such a change within so many steps."""
-        room = 1 - _GAP / 2 - jnp.maximum(change, 0)
+        room = 1 - GAP / 2 - jnp.maximum(change, 0)
         return (steps >= min_steps) & (margin * n < room * steps)
 
     # Giving up can cost steps, but never a false certificate.
     trending = _trending(n, mean, std)
-    informed = n >= _pilot_size(control).astype(n.dtype)
+    informed = n >= pilot_size(control).astype(n.dtype)
     promising = ~testing & informed & ~trending & fits(jnp.maximum(size - error, _SLACK), left)
     hopeless = ~testing | ~fits(size - 2 * error, n + left)
-    bound = size + _GAP / 2 + margin
+    bound = size + GAP / 2 + margin
     passed = testing & (n >= min_steps) & (bound <= 1)
     last_word = control.stage == Stage.LAST_WORD.value
     over = (left <= 0) | (~last_word & ~promising & informed & (passed | hopeless))
 
     z = two_sided_z(control.delta)
-    certified = passed & ~trending
-    status = jnp.where(certified, Status.CONVERGED.value, Status.SCREENING.value)
-    ended = control._replace(
-        status=jnp.where(last_word, Status.OUT_OF_STEPS.value, status).astype(jnp.int32),
-        # Where noise hides the progress, a longer average is both better and cheaper to test.
-        blend=(size < 2 * error).astype(jnp.int32),
+    status = jnp.where(last_word, Status.OUT_OF_STEPS.value, Status.SCREENING.value)
+    # Where noise hides the progress, a longer average is both better and cheaper to test.
+    notes = Notes.of(control)._replace(blend=size < 2 * error, is_level=~trending)
+    aim = jnp.maximum(_AIM_PER_STEP * control.steps.astype(n.dtype), _AIM_PER_DRAW * n)
+    aim = jnp.maximum(aim, min_steps) * jnp.where(notes.proofs > 0, _SUSPICION, 1)
+    ended = notes.into(control)._replace(
+        status=jnp.where(passed, control.status, status).astype(jnp.int32),
+        stage=jnp.where(passed, Stage.AIM.value, control.stage),
+        deadline=later_by(control.steps, aim),
         change=-mean.fall * control.loss_tol,
         bound=jnp.where(testing, bound, size + z * error) * control.loss_tol,
         loss=mean.loss,
@@ -166,9 +174,9 @@ def _trending(n: jax.Array, mean: Draw, std: Draw) -> jax.Array:
     return risen | ((slope > _NEGLIGIBLE) & (slope**2 > 2 * curvature))
 
 
-def _pilot_size(control: LossControl) -> jax.Array:
+def pilot_size(control: LossControl) -> jax.Array:
     return jnp.maximum(control.min_steps // 4, 4)
 
 
 def _twice(count: jax.Array) -> jax.Array:
-    return count + jnp.minimum(count, MAX_STEPS - count)
+    return later_by(count, count)

@@ -11,17 +11,21 @@ import optax
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.trees import is_traced
 from mdjax.optim import _checks
+from mdjax.optim._bounds import GAP
 from mdjax.optim._state import (
-    VERSIONS,
     LossState,
     State,
     StopState,
     find_states,
+    is_readable,
     is_state,
     read_state,
     reference,
+    steps_of,
 )
-from mdjax.optim._status import EXPLANATIONS, Status, is_running
+from mdjax.optim._status import EXPLANATIONS, GOES_ASTRAY, STANDS_STILL, Status, is_running
+
+_STILL = 0.01  # of the tolerance
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +73,19 @@ class Report:
         """Whether the parameters are certified."""
         return self.status == Status.CONVERGED.value
 
+    @property
+    def ended(self) -> jax.Array:
+        """Whether the run is over: certified, stalled or failed. A loop may stop on this."""
+        return ~is_running(self.status)
+
+    def __getitem__(self, index: Any) -> "Report":
+        """Runs of a report from `vmap`, indexed as `ok` is."""
+        if not np.ndim(self.status):
+            raise TypeError("This is of one run, and has no axis to index.")
+        if not is_traced(index):
+            np.broadcast_to(False, np.shape(self.status))[index]  # JAX would clamp a bad index.
+        return jax.tree.map(lambda x: x[index], self)
+
     def __str__(self) -> str:
         if is_traced(self):
             return repr(self)
@@ -91,13 +108,16 @@ class Report:
             f"  steps {int(self.steps):,} ({int(self.held_steps):,} held), "
             f"confirmations {int(self.attempts)}",
         ]
+        if status is Status.STALLED:
+            is_still = self.bound < (GAP / 2 + _STILL) * self.tolerance
+            lines.insert(1, f"  {STANDS_STILL if is_still else GOES_ASTRAY}.")
         if np.isfinite(self.loss):
             lines.append(f"  loss {self.loss:.6g} ± {self.loss_half_width:.2g}")
         return "\n".join(lines)
 
 
 def stopped(opt_state: PyTree) -> jax.Array:
-    """Whether the parameters are certified. It is never true for a failed run, so cap your loop.
+    """Whether the parameters are certified. For a run that may fail, see `Report.ended`.
 
     `opt_state` may be any pytree around the wrapper's state, such as the state of `optax.chain` or
     `optax.MultiSteps`, or a flax `TrainState`. If it holds several, as `optax.partition` can, all
@@ -165,7 +185,7 @@ def _of_gradient(state: StopState) -> Report:
         of_loss=jnp.zeros_like(screening),
         loss_change=jnp.full_like(control.eps, jnp.nan),
         eps=control.eps,
-        steps=control.steps + open_steps,
+        steps=steps_of(state),
         held_steps=control.held_steps + jnp.where(screening, 0, open_steps),
     )
 
@@ -196,8 +216,7 @@ def _shared_fields(state: State) -> dict[str, jax.Array]:
 
 
 def _status(state: State) -> jax.Array:
-    readable = state.version == VERSIONS[type(state)]
-    return jnp.where(readable, state.control.status, Status.INVALID.value)
+    return jnp.where(is_readable(state), state.control.status, Status.INVALID.value)
 
 
 def _find(opt_state: PyTree) -> list[State]:

@@ -1,5 +1,6 @@
 """The optimizer state. Users checkpoint it, so any change here needs a new version."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 
 from mdjax._base.arrays import Array, Float, Int, PyTree
 from mdjax._base.moments import Moments
+from mdjax.optim._status import is_running
 
 MAX_STEPS = 2**31 - 1
 FEWEST_STEPS = 8  # that `min_steps` may be
+_NOTES = (0, 1, 2, 3, 5, 16)  # the bit at which each of `Notes` starts
 
 
 class Window(NamedTuple):
@@ -55,10 +58,10 @@ class Control(NamedTuple):
 class Averages(NamedTuple):
     """Averaged iterates, each over the steps between two looks."""
 
-    earliest: PyTree  # up to half of the next look's steps
-    middle: PyTree
-    latest: PyTree  # While training, the sum so far of (params - middle).
-    snapshot: PyTree  # While holding, where training is to resume.
+    earliest: PyTree  # less the latest. It is the one that the next test starts from.
+    middle: PyTree  # likewise, and read only during a hold
+    latest: PyTree
+    snapshot: PyTree  # While holding, where to train on from; else the sum of (params - latest).
 
 
 class LossControl(NamedTuple):
@@ -73,7 +76,7 @@ class LossControl(NamedTuple):
     last_look: Int[Array, ""]
     next_look: Int[Array, ""]
     samples: Int[Array, ""]  # iterates in the latest average
-    blend: Int[Array, ""]  # 1 if it is to be averaged with the one before it, else 0
+    notes: Int[Array, ""]  # the bits of `Notes`
     stage: Int[Array, ""]  # of a hold: a `_loss_rule.Stage`
     deadline: Int[Array, ""]  # the step at which that hold must end
     loss_tol: Float[Array, ""]
@@ -87,6 +90,25 @@ class LossControl(NamedTuple):
 
     def pack(self) -> "Packed":
         return Packed.of(self, first_float="loss_tol")
+
+
+class Notes(NamedTuple):
+    """What earlier holds have shown. They share one integer, so that the state keeps its shapes."""
+
+    blend: Int[Array, ""]  # 1 if the next average is to be averaged with the one before it
+    is_level: Int[Array, ""]  # 1 if the latest test saw no trend
+    has_moved: Int[Array, ""]  # 1 if the parameters ever did
+    proofs: Int[Array, ""]  # that the loss could still fall
+    reach: Int[Array, ""]  # the most that training had moved before those, on a log scale
+
+    @staticmethod
+    def of(control: LossControl) -> "Notes":
+        edges = itertools.pairwise(_NOTES)
+        return Notes(*((control.notes >> a) & (2 ** (b - a) - 1) for a, b in edges))
+
+    def into(self, control: LossControl) -> LossControl:
+        fields = (jnp.asarray(x, jnp.int32) << at for x, at in zip(self, _NOTES, strict=False))
+        return control._replace(notes=sum(fields))
 
 
 class Packed(NamedTuple):
@@ -129,12 +151,29 @@ class LossState(NamedTuple):
 
 
 State = StopState | LossState
-VERSIONS = {StopState: 1, LossState: 2}
+VERSIONS = {StopState: (1,), LossState: (2, 3)}  # that can be read. The last is written.
+
+
+def is_readable(state: State) -> jax.Array:
+    oldest, newest = VERSIONS[type(state)][0], VERSIONS[type(state)][-1]
+    return (state.version >= oldest) & (state.version <= newest)
+
+
+def with_control(state: Any, **fields: Array) -> Any:
+    return state._replace(control=state.control.unpack()._replace(**fields).pack())
+
+
+def steps_of(state: State) -> jax.Array:
+    """The gradients that it has used."""
+    control = state.control.unpack()
+    if isinstance(state, LossState):
+        return control.steps
+    return control.steps + jnp.where(is_running(control.status), state.window.size, 0)
 
 
 def reference(state: State) -> PyTree:
     """A tree with the structure and shapes of the parameters."""
-    return state.window.anchor if isinstance(state, StopState) else state.averages.middle
+    return state.window.anchor if isinstance(state, StopState) else state.averages.latest
 
 
 def find_states(tree: PyTree) -> list[State]:
@@ -169,5 +208,5 @@ def read_state(node: Any) -> State:
     if _kind(node) is StopState:
         window = Window(array("window", "size"), None, part("window", "anchor"), *[unread] * 4)
         return StopState(version, control, window, part("inner_state"))
-    averages = Averages(None, part("averages", "middle"), None, None)
+    averages = Averages(None, None, part("averages", "latest"), None)
     return LossState(version, control, unread, averages, part("inner_state"))

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     PARAMS_MOVED = 6
     INVALID = 7
+    STALLED = 8
 
 
 EXPLANATIONS = {
@@ -40,7 +41,7 @@ EXPLANATIONS = {
     ),
     Status.NON_FINITE: (
         "a gradient or parameter was NaN, infinite or too large to square. Lower the step size, "
-        "or put optax.apply_if_finite around the wrapper"
+        "or put optax.apply_if_finite round the optimizer"
     ),
     Status.PARAMS_MOVED: (
         "the parameters changed while they were being held. Move whatever changes them inside "
@@ -51,7 +52,16 @@ EXPLANATIONS = {
         "version. Use finite, positive tolerances, rtol < 1 and 0 < delta < 1, and keep them "
         "constant: inject_hyperparams cannot schedule them"
     ),
+    Status.STALLED: "the loss has levelled off, but could still fall by more than loss_tol",
 }
+STANDS_STILL = (
+    "The parameters hardly move. The step size is zero or tiny, as at the end of a schedule: "
+    "lengthen the schedule, or give it a floor"
+)
+GOES_ASTRAY = (
+    "The parameters move, but not downhill. Clipping, weight decay outside the loss or a "
+    "constraint holds them back: loosen it, or loss_tol"
+)
 
 
 def is_running(status: jax.Array) -> jax.Array:

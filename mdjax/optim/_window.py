@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from mdjax._base.arrays import Array, Float, PyTree
+from mdjax._base.moments import two_sum
 from mdjax.optim._holding import dot, wide_copy
 from mdjax.optim._state import Control, Window
 from mdjax.optim._status import Status
@@ -82,9 +83,8 @@ def add(
     losses = jnp.asarray(loss is not None, dtype)
     terms = Terms(square, (square / unit) ** 2, (overlap / unit) ** 2, losses, excess, excess**2)
 
-    # Kahan's summation: a plain float32 sum of positive terms stalls after 2²⁴ of them.
-    increment = jnp.stack(terms) + window.sums_error
-    sums = window.sums + increment
+    # A plain float32 sum of positive terms would stall after 2²⁴ of them.
+    sums, lost = two_sum(window.sums, jnp.stack(terms) + window.sums_error)
     return Window(
         size=size,
         gradient_sum=gradient_sum,
@@ -97,7 +97,7 @@ def add(
             window.anchor,
         ),
         sums=sums,
-        sums_error=increment - (sums - window.sums),
+        sums_error=lost,
         first_loss=first_loss,
     )
 

@@ -1,4 +1,4 @@
-"""The optax transformation: one rule, or one inside the other, round the user's optimizer."""
+"""The optax transformation: one test, or one inside the other, round the user's optimizer."""
 
 import functools
 from collections.abc import Callable
@@ -10,18 +10,14 @@ import optax
 from jax.typing import ArrayLike
 
 from mdjax._base.arrays import PyTree
-from mdjax.optim import _checks, _gradient_rule, _gradient_steps, _loss_rule, _loss_steps
-from mdjax.optim._holding import propose
-from mdjax.optim._state import LossState, State, StopState, reference
+from mdjax.optim import _checks, _gradient_test, _loss_test, _mechanism
+from mdjax.optim._state import LossState, State, StopState, reference, with_control
 from mdjax.optim._status import Status, is_running
 from mdjax.optim._trainable import frozen_leaves, only_like, trainable
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
-RULES: dict[type, tuple[Any, Any]] = {
-    StopState: (_gradient_rule, _gradient_steps),
-    LossState: (_loss_rule, _loss_steps),
-}
+TESTS: dict[type, Any] = {StopState: _gradient_test, LossState: _loss_test}
 
 
 def stop_when_converged(
@@ -43,8 +39,11 @@ def stop_when_converged(
     Let b be the returned average and a the one at half as many steps. The probability of ever
     stopping where `|f(a) - f(b)| > loss_tol` is at most `delta`, asymptotically as the tests grow
     long. This assumes that gradients at given parameters are independent and unbiased for the
-    gradient of f, with finite fourth moments. A plateau can pass, and nothing is said about
-    generalisation.
+    gradient of f, with finite fourth moments. Nothing is said about generalisation.
+
+    Before it stops, it looks for proof that a step down the gradient would still gain more than
+    `loss_tol`. If there is one, training goes on; if that keeps happening, the run ends in
+    `Status.STALLED`. Where noise hides the gradient, or at a saddle, nothing is proved.
 
     Args:
         optimizer: Any optax optimizer. Put clipping and other transformations inside it.
@@ -71,60 +70,79 @@ def stop_when_converged(
     on_gradient = eps is not None or rtol is not None
     if on_gradient and loss_tol is not None:
         delta = delta / 2
+    supervised = optimizer
     if on_gradient:
-        optimizer = _supervised(optimizer, StopState, min_steps, eps=eps, rtol=rtol, delta=delta)
+        settings = {"eps": eps, "rtol": rtol, "delta": delta}
+        supervised = _supervised(optimizer, supervised, StopState, min_steps, **settings)
     if loss_tol is not None:
-        optimizer = _supervised(optimizer, LossState, min_steps, loss_tol=loss_tol, delta=delta)
-    return optimizer
+        settings = {"loss_tol": loss_tol, "delta": delta}
+        supervised = _supervised(optimizer, supervised, LossState, min_steps, **settings)
+    return supervised
 
 
 def _supervised(
-    optimizer: Any, kind: type, min_steps: ArrayLike, **settings: ArrayLike | None
+    own: Any, optimizer: Any, kind: type, min_steps: ArrayLike, **settings: ArrayLike | None
 ) -> optax.GradientTransformationExtraArgs:
-    rule, steps = RULES[kind]
-    takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
+    """The `optimizer` is the user's `own`, or that under another test."""
+    test = TESTS[kind]
     frozen: dict[Any, list[bool]] = {}
 
     def first_control(params: PyTree) -> Any:
         wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(params))
         dtype = jnp.float64 if wide else jnp.float32
         numbers = {name: jnp.array(0 if x is None else x, dtype) for name, x in settings.items()}
-        return rule.start(**numbers, min_steps=jnp.asarray(min_steps).astype(jnp.int32))
+        return test.first_control(**numbers, min_steps=jnp.asarray(min_steps).astype(jnp.int32))
 
     def init(params: PyTree) -> State:
         params = trainable(params)
         _checks.check_not_empty(params)
-        return steps.start(first_control(params), params, optimizer.init(params))
+        return test.start(first_control(params), params, optimizer.init(params))
 
     def update(
         grads: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, Any]:
         loss, params = extra_args.get("value"), only_like(grads, params)
         _checks.check_step(grads, state, params, loss, kind=kind)
-        inner_update = functools.partial(optimizer.update, **(extra_args if takes_extras else {}))
+
+        def inner_update(state: PyTree) -> _mechanism.Proposal:
+            return _update_of(optimizer, extra_args)(grads, state, params)
+
         if not jax.tree.leaves(reference(state)):  # an empty group of optax.partition
-            updates, inner_state = inner_update(grads, state.inner_state, params)
+            updates, inner_state = inner_update(state.inner_state)
             return updates, state._replace(inner_state=inner_state)
         if any(isinstance(x, jax.Array) for x in settings.values()):  # Only these can change.
-            state = _unless_changed(state, rule.differs, first_control(params))
-        status = state.control.status
-        proposal = propose(status, lambda s: inner_update(grads, s, params), state.inner_state)
-        if kind is StopState:
-            leaves, structure = jax.tree.flatten(grads)
-            if structure not in frozen:
-                frozen[structure] = frozen_leaves(inner_update, grads, state.inner_state, params)
-            pairs = zip(leaves, frozen[structure], strict=True)
-            grads = jax.tree.unflatten(
-                structure, [jnp.zeros_like(g) if idle else g for g, idle in pairs]
-            )
-        return steps.supervise(state, proposal, grads, params, loss)
+            state = _unless_changed(state, test.differs, first_control(params))
+
+        leaves, structure = jax.tree.flatten(grads)
+        own_state = state.inner_state if optimizer is own else state.inner_state.inner_state
+        if structure not in frozen:
+            frozen[structure] = frozen_leaves(_update_of(own, extra_args), grads, own_state, params)
+        pairs = zip(leaves, frozen[structure], strict=True)
+        free = jax.tree.unflatten(
+            structure, [jnp.zeros_like(g) if idle else g for g, idle in pairs]
+        )
+        advance = (
+            _mechanism.advance_if_finite if _skips_non_finite(own_state) else _mechanism.advance
+        )
+        return advance(test, inner_update, state, _mechanism.Step(free, params, loss))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _update_of(optimizer: Any, extra_args: dict[str, Any]) -> Callable[..., Any]:
+    takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
+    return functools.partial(optimizer.update, **(extra_args if takes_extras else {}))
+
+
+def _skips_non_finite(state: PyTree) -> bool:
+    def skips(node: Any) -> bool:
+        return isinstance(node, optax.ApplyIfFiniteState)
+
+    return any(map(skips, jax.tree.leaves(state, is_leaf=skips)))
 
 
 def _unless_changed(state: State, differs: Callable[..., jax.Array], fresh: Any) -> State:
     """A test's error rate holds for the settings that it began with."""
     control = state.control.unpack()
     changed = is_running(control.status) & differs(control, fresh)
-    status = jnp.where(changed, Status.INVALID.value, control.status)
-    return state._replace(control=control._replace(status=status).pack())
+    return with_control(state, status=jnp.where(changed, Status.INVALID.value, control.status))

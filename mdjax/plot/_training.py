@@ -55,5 +55,5 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
         right.errorbar(r.steps[rows], r.loss[rows], r.loss_half_width[rows], fmt=".:", color="0.4")
         right.set_ylabel("loss (grey)")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
     return ax

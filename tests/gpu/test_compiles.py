@@ -122,13 +122,17 @@ def test_fit_under_jit_and_vmap():
 
 @pytest.mark.parametrize(
     ("tolerance", "copies", "gpu"),
-    [pytest.param({"loss_tol": 0.01}, 4, "H100", marks=on_every_jax), ({"eps": 0.01}, 3, "A100")],
+    [pytest.param({"loss_tol": 0.01}, 3, "H100", marks=on_every_jax), ({"eps": 0.01}, 3, "A100")],
 )
 def test_the_wrapper_in_a_step_of_ones_own(tolerance, copies, gpu):
     tx, params = mdjax.optim.stop_when_converged(optax.adam(1e-3), **tolerance), cases.network()
     step, state = functools.partial(cases.training_step, tx), jax.eval_shape(tx.init, params)
     program = compiling.jitted(step, absent_gpus(gpu), params, state, KEY, donate_argnums=(0, 1))
     assert_fits({"step": program}, 2 * (3 + copies) * WEIGHTS)
+    # An ordinary step reads back the flag of one branch, and no loop's.
+    step = Body.of(program)
+    ((_, ordinary),) = step.branches
+    assert not (step.loops or ordinary.loops or ordinary.branches)
 
 
 @on_every_jax

@@ -72,8 +72,12 @@ def test_vmap_over_seeds_and_learning_rates():
     assert grid.status.tolist() == [[Status.CONVERGED, Status.CONVERGED, Status.NON_FINITE]] * 2
     assert str(grid) == "6 runs: 4 CONVERGED, 2 NON_FINITE"
     alone = fit(keys[1])
-    assert grid.report.steps[1, 0] == alone.report.steps
-    np.testing.assert_allclose(grid.params[1, 0], alone.params, atol=1e-6)
+    assert grid[1, 0].report.steps == alone.report.steps and grid[grid.ok].params.shape == (4, 3)
+    np.testing.assert_allclose(grid[1][0].params, alone.params, atol=1e-6)
+    with pytest.raises(IndexError):
+        grid[2]
+    with pytest.raises(TypeError, match="no axis"):
+        alone[0]
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import mdjax
 from mdjax import models, rules
@@ -16,6 +17,14 @@ def autoregression(key, x):
 def coin_flips(key, last):
     u = jax.random.uniform(key)
     return jnp.where(last < 0.5, u, 1 - u) < 0.3, u
+
+
+def tails(p):
+    return [mdjax.statistics.quantile(p), mdjax.statistics.expected_shortfall(p)]
+
+
+def chebyshev(std, batch, delta):
+    return std / jnp.sqrt(batch.n * delta)
 
 
 # Made when called, since an older release lacks some of these names.
@@ -38,6 +47,20 @@ ESTIMATES = {
         "model": mdjax.Model(coin_flips, 0.0, start=lambda key, _: jax.random.uniform(key)),
         "rule": rules.replicated(),
     },
+    "result_v5": lambda: {
+        "model": mdjax.Model(lambda key, x: (x, 1 + x / 2 + jax.random.normal(key)), 9.0),
+        "rule": rules.steady_state(),
+        "chains": 8,
+        "statistic": [*tails(0.9), jnp.sqrt],
+        "keep_draws": 50,
+    },
+    "importance_v5": lambda: {
+        "model": models.importance_sampling(lambda z: jnp.exp(z.sum()), 2),
+        "statistic": tails(0.999),
+    },
+    "custom_v5": lambda: {
+        "rule": rules.custom(chebyshev, init=0.0, update=lambda _, batch: batch.std, final="fresh")
+    },
 }
 
 
@@ -51,3 +74,11 @@ def over_params(path):
     return mdjax.sweep(
         gaussian_arch, rules.planned(), KEY, params={"alpha": [0.03, 0.3]}, **options
     )
+
+
+def told(path, most):
+    run = mdjax.AskTell(rules.planned(), eps=0.05, checkpoint=path)
+    draws = np.sin(np.arange(10_000) ** 2)
+    while n := min(run.ask(), most - run.n_samples):
+        run.tell(draws[run.n_samples :][:n])
+    return run

@@ -118,7 +118,19 @@ def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
     resumed = samples.estimate(name, tighter=3, resume=stored)
     assert min(drawn) == stored.tau
     direct = samples.estimate(name, tighter=3)
-    assert resumed.value == pytest.approx(direct.value, abs=float(direct.half_width))
+    assert resumed.value == pytest.approx(direct.value, abs=np.max(direct.half_width))
+    if stored.draws is not None:
+        np.testing.assert_allclose(stored.draws, samples.estimate(name).draws, atol=1e-4)
+
+
+@quietly
+def test_a_checkpoint_of_told_draws_continues(tmp_path):
+    path = shutil.copy(SAMPLES / "told_v5.npz", tmp_path)
+    assert (
+        samples.told(path, 1100).n_samples == 1100
+        and mdjax.load(path).status == mdjax.Status.FINISHING
+    )
+    assert_same(samples.told(path, 10_000).result(), samples.told(None, 10_000).result(), 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -223,7 +235,9 @@ def contents(result):
     )
 
 
-@pytest.mark.parametrize("sample", sorted(SAMPLES.glob("[cr]*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "sample", sorted(SAMPLES.glob("[cr][he]*.npz")), ids=lambda path: path.stem
+)
 @pytest.mark.slow
 def test_a_damaged_sample_is_refused_or_reads_the_same(sample, tmp_path):
     whole, expected, path = sample.read_bytes(), contents(mdjax.load(sample)), tmp_path / "file"

@@ -1,0 +1,174 @@
+"""The test of a change in the loss: hold the parameters at random points of a segment."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from mdjax._base.arrays import PyTree
+from mdjax._base.moments import Moments
+from mdjax._base.threefry import threefry
+from mdjax._base.trees import once_if, size_of
+from mdjax.optim import _averages, _holding, _loss_rule, _refutation
+from mdjax.optim._loss_rule import Stage
+from mdjax.optim._mechanism import Due, Faults, Step
+from mdjax.optim._state import (
+    VERSIONS,
+    Averages,
+    LossControl,
+    LossState,
+    Notes,
+    StopState,
+    with_control,
+)
+from mdjax.optim._status import Status, is_running
+
+first_control, differs = _loss_rule.start, _loss_rule.differs
+
+# Steps between two averaged iterates. Even, so that a growing oscillation cannot cancel.
+_STRIDE, _LONG_STRIDE = 4, 16
+_MANY_PARAMETERS = 2**16  # for which a pass over them is a large part of a step
+_VERSION = VERSIONS[LossState][-1]
+
+
+def start(control: LossControl, params: PyTree, inner_state: PyTree) -> LossState:
+    draws = _loss_rule.no_draws(control.delta.dtype)
+    averages = _averages.start(params)
+    return LossState(jnp.int32(_VERSION), control.pack(), draws, averages, inner_state)
+
+
+def count(state: LossState, step: Step) -> tuple[LossState, Due]:
+    control, inner = state.control.unpack(), state.inner_state
+    holds, trains = (control.status == x.value for x in (Status.CONFIRMING, Status.SCREENING))
+    if isinstance(inner, StopState):  # It has holds of its own, which this one sits out.
+        trains &= inner.control.status == Status.SCREENING.value
+    is_old = trains & (state.version != _VERSION)
+    sampled = (trains & (control.trained % _stride(step.params) == 0)) | is_old
+    # An inner hold begins only at one of its looks, and this one must not begin with it.
+    may_look = trains & (control.trained >= control.next_look - 1)
+    if isinstance(inner, StopState):
+        may_look &= inner.window.size + 1 < inner.control.unpack().next_look
+    state = with_control(
+        state,
+        steps=control.steps + is_running(control.status),
+        held_steps=control.held_steps + holds,
+        trained=control.trained + trains,
+        samples=control.samples + sampled,
+    )
+    return state, Due(sampled, holds | may_look)
+
+
+def sample(state: LossState, params: PyTree) -> tuple[LossState, jax.Array]:
+    state = _upgraded(state)
+    averages = _averages.with_iterate(state.averages, params)
+    return state._replace(averages=averages), _holding.all_finite(params)
+
+
+def look(state: LossState, step: Step, trained: PyTree) -> tuple[LossState, Faults]:
+    state = _upgraded(state)
+    before, draws, dtype = state.control.unpack(), state.draws, state.draws.table.dtype
+    held = before.status == Status.CONFIRMING.value
+    aiming, probing = (held & (before.stage == x.value) for x in (Stage.AIM, Stage.PROBE))
+    samples = jnp.maximum(before.samples, 1) * (1 + Notes.of(before).blend)
+    averages = once_if(~held, lambda x: _averages.completed(x, samples, trained), state.averages)
+
+    # The first jump's rounding is that of the iterate it left, which is not kept.
+    first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
+    moved = held & ~first & ~aiming & _averages.has_moved(averages, before.position, step.params)
+    grads = optax.tree.cast_like(step.grads, averages.latest)
+    segment = optax.tree.cast_like(averages.earliest, averages.latest)
+    slope = _holding.dot(grads, segment, dtype)
+    averages, slope = once_if(
+        aiming, lambda x: _refutation.aim(x[0], grads, dtype), (averages, slope)
+    )
+    draws = Moments(_loss_rule.add_draw(before, draws, slope, step.loss).table.astype(dtype))
+
+    control = optax.tree.where(held, _loss_rule.judge(before, draws), _loss_rule.look(before))
+    is_over = (control.stage != before.stage) | (control.status != before.status)
+    is_tested = held & (before.stage <= Stage.TEST.value) & is_over
+    control = once_if(is_tested, lambda x: _refutation.noting(x, averages.earliest), control)
+    control = optax.tree.where(probing, _refutation.judge(before, draws), control)
+    averages, control = once_if(
+        aiming & (before.steps >= before.deadline),
+        lambda x: _refutation.take_aim(before, draws, x[0], step.params),
+        (averages, optax.tree.where(aiming, before, control)),
+    )
+    control = control._replace(position=_uniform(before, slope))
+    state = state._replace(control=control.pack(), draws=draws, averages=averages)
+    # A probe may leave the loss's domain, which proves nothing and harms nothing.
+    return state, Faults(~jnp.isfinite(slope) & ~probing, moved)
+
+
+def move(
+    state: LossState, before: LossControl, step: Step, updates: PyTree
+) -> tuple[LossState, PyTree]:
+    control, averages = state.control.unpack(), state.averages
+    held, holds = (x.status == Status.CONFIRMING.value for x in (before, control))
+    same_stage = held & holds & (control.stage == before.stage)
+    aims, certified = (
+        holds & (control.stage == Stage.AIM.value),
+        control.status == Status.CONVERGED.value,
+    )
+
+    target = _averages.on_segment(averages, jnp.where(holds & ~aims, control.position, 0))
+    target = optax.tree.where(holds | certified, target, averages.snapshot)
+    updates = _holding.jump_if((held | holds) & ~(aims & same_stage), target, step.params, updates)
+
+    def begin_aiming(averages: Averages) -> Averages:
+        return averages._replace(latest=optax.tree.zeros_like(averages.latest))
+
+    averages = once_if(aims & ~same_stage, begin_aiming, averages)
+    draws = optax.tree.where(same_stage, state.draws, _loss_rule.no_draws(control.delta.dtype))
+    return state._replace(
+        draws=draws, averages=once_if(~holds, _averages.released, averages)
+    ), updates
+
+
+def last_hold(
+    state: LossState, params: PyTree, steps: jax.Array
+) -> tuple[PyTree, PyTree, LossState]:
+    control, averages = state.control.unpack(), state.averages
+    held = control.status == Status.CONFIRMING.value
+    # An average that has only just begun is made up with the one before it.
+    least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
+    samples = jnp.maximum(jnp.maximum(control.samples, least // _stride(params)), 1)
+    samples *= 1 + Notes.of(control).blend
+    averages = optax.tree.where(held, averages, _averages.completed(averages, samples, params))
+    is_aiming = held & (control.stage == Stage.AIM.value)
+    best = optax.tree.where(is_aiming, params, optax.tree.cast_like(averages.latest, params))
+    averages = averages._replace(snapshot=averages.latest)
+
+    position = _uniform(control, control.change)
+    measuring = with_control(
+        state._replace(draws=_loss_rule.no_draws(control.delta.dtype), averages=averages),
+        status=jnp.int32(Status.CONFIRMING),
+        stage=jnp.int32(Stage.LAST_WORD),
+        deadline=control.steps + steps,
+        position=position,
+        bound=jnp.full_like(control.bound, jnp.inf),
+    )
+    # One that had passed its test has just been measured.
+    measured = with_control(state, status=jnp.int32(Status.OUT_OF_STEPS)).control
+    has_passed = held & (control.stage >= Stage.AIM.value)
+    state = measuring._replace(control=optax.tree.where(has_passed, measured, measuring.control))
+    return best, optax.tree.cast_like(_averages.on_segment(averages, position), params), state
+
+
+def _upgraded(state: LossState) -> LossState:
+    is_old, holds = (
+        state.version == VERSIONS[LossState][0],
+        state.control.status == Status.CONFIRMING.value,
+    )
+    averages = once_if(is_old, lambda old: _averages.upgraded(old, holds), state.averages)
+    return state._replace(version=jnp.where(is_old, _VERSION, state.version), averages=averages)
+
+
+def _stride(params: PyTree) -> int:
+    return _LONG_STRIDE if size_of(params) > _MANY_PARAMETERS else _STRIDE
+
+
+def _uniform(control: LossControl, salt: jax.Array) -> jax.Array:
+    """An optimizer gets no key, so this hashes the step and a number that differs between runs."""
+    words = (x.astype(jnp.uint32) for x in (_holding.fingerprint(salt), control.steps))
+    bits, _ = threefry(np.uint32(0x6D646A61), np.uint32(0x786C6F73), *words)
+    return ((bits >> np.uint32(9)).astype(control.delta.dtype) + 0.5) * 2.0**-23

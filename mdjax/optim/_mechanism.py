@@ -1,0 +1,171 @@
+"""Screen, hold and confirm: one step of a supervised optimizer, whichever test it is under.
+
+SCREENING ⇄ CONFIRMING ─▶ CONVERGED, or a failure
+
+An ordinary step only trains and counts. All else lies behind its one branch, so that an accelerator
+reads back one flag.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from mdjax._base.arrays import Array, Bool, PyTree
+from mdjax._base.trees import is_traced, lenient_promotion, once_if
+from mdjax.optim import _holding
+from mdjax.optim._state import MAX_STEPS, State, is_readable, steps_of, with_control
+from mdjax.optim._status import Status, is_running, is_training
+
+Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
+Update = Callable[[PyTree], Proposal]  # from its state
+
+
+class Step(NamedTuple):
+    """What the user's loop hands over."""
+
+    grads: PyTree
+    params: PyTree
+    loss: jax.Array | None
+
+
+class Due(NamedTuple):
+    sample: Bool[Array, ""]  # of the iterate, for its average
+    look: Bool[Array, ""]
+
+
+class Faults(NamedTuple):
+    non_finite: Bool[Array, ""]
+    moved: Bool[Array, ""]  # The held parameters are not where they were sent.
+
+
+class Test(Protocol):
+    """What is claimed of the averaged iterate, and how gradients bear on that. It is a module."""
+
+    def count(self, state: Any, step: Step) -> tuple[State, Due]:
+        """At every step."""
+
+    def sample(self, state: Any, params: PyTree) -> tuple[State, Bool[Array, ""]]:
+        """Add an iterate to the average, and say whether it was finite."""
+
+    def look(self, state: Any, step: Step, trained: PyTree) -> tuple[State, Faults]:
+        """Set the next status. Training would go on from the `trained` parameters."""
+
+    def move(self, state: Any, before: Any, step: Step, updates: PyTree) -> tuple[State, PyTree]:
+        """The updates that reach the next point to hold, or the one to train on from."""
+
+    def last_hold(
+        self, state: Any, params: PyTree, steps: jax.Array
+    ) -> tuple[PyTree, PyTree, State]:
+        """The best parameters of an unfinished run, those to go on from, and a state to measure."""
+
+
+def advance(test: Test, update: Update, state: State, step: Step) -> tuple[PyTree, State]:
+    # The user's own state may hold leaves that jit rejects.
+    inner = state.inner_state
+    scalars = inner._replace(inner_state=None) if isinstance(inner, State) else None
+    state, due = _count(test, state._replace(inner_state=scalars), step)
+    state = state._replace(inner_state=inner)
+
+    def ordinary(state: State) -> tuple[PyTree, State]:
+        updates, inner_state = update(state.inner_state)
+        return updates, state._replace(inner_state=inner_state)
+
+    def eventful(state: State) -> tuple[PyTree, State]:
+        updates, inner_state = _propose(state.control.status, update, state.inner_state)
+        updates, own = _attend(test, state._replace(inner_state=None), due, step, updates)
+        return updates, own._replace(inner_state=inner_state)
+
+    is_ordinary = is_training(state.control.status) & ~due.sample & ~due.look
+    updates, state = _choose(is_ordinary, ordinary, eventful, state)
+    return updates, _ended_with_inner(state)
+
+
+def advance_if_finite(test: Test, update: Update, state: State, step: Step) -> tuple[PyTree, State]:
+    """For an optimizer that skips a gradient that is not finite. So does the test."""
+
+    def skip(state: State) -> tuple[PyTree, State]:
+        control = state.control.unpack()
+        counts = is_running(control.status) & (steps_of(state) < MAX_STEPS - 1)
+        updates, inner_state = _propose(control.status, update, state.inner_state)
+        return updates, with_control(
+            state._replace(inner_state=inner_state),
+            steps=control.steps + counts.astype(jnp.int32),
+            held_steps=control.held_steps
+            + (counts & ~is_training(control.status)).astype(jnp.int32),
+        )
+
+    usual = functools.partial(advance, test, update, step=step)
+    return _choose(_holding.all_finite(step.grads), usual, skip, state)
+
+
+# These are compiled so that an eager loop does not compile their loops anew at every step.
+@functools.partial(jax.jit, static_argnums=0)
+@lenient_promotion()
+def _count(test: Test, state: State, step: Step) -> tuple[State, Due]:
+    state, due = test.count(state, step)
+    look = due.look | (steps_of(state) == MAX_STEPS) | ~is_readable(state)
+    return state, Due(due.sample, look & is_running(state.control.status))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lenient_promotion()
+def _attend(
+    test: Test, state: State, due: Due, step: Step, updates: PyTree
+) -> tuple[PyTree, State]:
+    def look(carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+        before, updates = carry
+        state, faults = test.look(before, step, optax.apply_updates(step.params, updates))
+        status = state.control.status
+        causes = {  # The last that applies wins.
+            Status.OUT_OF_STEPS: (steps_of(state) == MAX_STEPS) & is_running(status),
+            Status.PARAMS_MOVED: faults.moved,
+            Status.NON_FINITE: faults.non_finite | ~finite,
+            Status.INVALID: ~is_readable(state),
+        }
+        for failure, cause in causes.items():
+            status = jnp.where(cause, failure.value, status)
+        return test.move(with_control(state, status=status), before.control.unpack(), step, updates)
+
+    state, finite = once_if(due.sample, lambda x: test.sample(x[0], step.params), (state, True))
+    state, updates = once_if(due.look | ~finite, look, (state, updates))
+    return updates, state
+
+
+def _propose(status: jax.Array, update: Update, state: PyTree) -> Proposal:
+    """The inner optimizer's step from `state`, or no move while the parameters are held."""
+
+    def pause(state: PyTree) -> Proposal:
+        if not is_traced(status):  # The optimizer may be one that only runs eagerly.
+            return optax.tree.zeros_like(update(state)[0]), state
+        # Some optimizers keep state in another dtype after their first step than at init.
+        updates, stepped = jax.eval_shape(update, state)
+        return optax.tree.zeros_like(updates), jax.tree.map(
+            lambda old, new: (
+                old if jnp.result_type(old) == new.dtype else jnp.asarray(old, new.dtype)
+            ),
+            state,
+            stepped,
+        )
+
+    # A select would read the old state after the new is made, and so have to copy it.
+    return _choose(is_training(status), update, pause, state)
+
+
+def _choose(
+    condition: jax.Array, if_true: Callable[..., Any], if_false: Callable[..., Any], state: PyTree
+) -> Any:
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false, state)
+    return (if_true if condition else if_false)(state)
+
+
+def _ended_with_inner(state: State) -> State:
+    """Given both tolerances, one test lies inside the other, and the end of either is final."""
+    if not isinstance(state.inner_state, State):
+        return state
+    own, inner = state.control.status, state.inner_state.control.status
+    return with_control(state, status=jnp.where(is_running(own) & ~is_running(inner), inner, own))
