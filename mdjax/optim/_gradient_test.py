@@ -30,7 +30,7 @@ def sample(state: StopState, params: PyTree) -> tuple[StopState, jax.Array]:
     return state, jnp.bool_(True)
 
 
-def look(state: StopState, step: Step, trained: PyTree) -> tuple[StopState, Faults]:
+def look(state: StopState, step: Step, updates: PyTree) -> tuple[StopState, Faults]:
     before, window = state.control.unpack(), state.window
     summary, fingerprint = _window.moments(window, before.eps), _holding.fingerprint(step.params)
     finite = _window.is_finite(window) & jnp.isfinite(summary.norm)

@@ -64,22 +64,29 @@ def sample(state: LossState, params: PyTree) -> tuple[LossState, jax.Array]:
     return state._replace(averages=averages), _holding.all_finite(params)
 
 
-def look(state: LossState, step: Step, trained: PyTree) -> tuple[LossState, Faults]:
+def look(state: LossState, step: Step, updates: PyTree) -> tuple[LossState, Faults]:
     state = _upgraded(state)
     before, draws, dtype = state.control.unpack(), state.draws, state.draws.table.dtype
     held = before.status == Status.CONFIRMING.value
     aiming, probing = (held & (before.stage == x.value) for x in (Stage.AIM, Stage.PROBE))
-    samples = jnp.maximum(before.samples, 1) * (1 + Notes.of(before).blend)
-    averages = once_if(~held, lambda x: _averages.completed(x, samples, trained), state.averages)
 
+    def complete(averages: Averages) -> Averages:
+        samples = jnp.maximum(before.samples, 1) * (1 + Notes.of(before).blend)
+        return _averages.completed(averages, samples, optax.apply_updates(step.params, updates))
+
+    averages = once_if(~held, complete, state.averages)
     # The first jump's rounding is that of the iterate it left, which is not kept.
     first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
-    moved = held & ~first & ~aiming & _averages.has_moved(averages, before.position, step.params)
-    grads = optax.tree.cast_like(step.grads, averages.latest)
-    segment = optax.tree.cast_like(averages.earliest, averages.latest)
-    slope = _holding.dot(grads, segment, dtype)
-    averages, slope = once_if(
-        aiming, lambda x: _refutation.aim(x[0], grads, dtype), (averages, slope)
+    moved = held & ~first & _averages.has_moved(averages, before.position, step.params)
+    grads, segment = (
+        optax.tree.cast_like(x, averages.latest) for x in (step.grads, averages.earliest)
+    )
+
+    # Whatever has read an average passes through the loop that may change it, or XLA would copy it.
+    averages, slope, moved = once_if(
+        aiming,
+        lambda x: (*_refutation.aim(x[0], grads, dtype), False),
+        (averages, _holding.dot(grads, segment, dtype), moved),
     )
     draws = Moments(_loss_rule.add_draw(before, draws, slope, step.loss).table.astype(dtype))
 
@@ -110,18 +117,21 @@ def move(
         control.status == Status.CONVERGED.value,
     )
 
-    target = _averages.on_segment(averages, jnp.where(holds & ~aims, control.position, 0))
-    target = optax.tree.where(holds | certified, target, averages.snapshot)
-    updates = _holding.jump_if((held | holds) & ~(aims & same_stage), target, step.params, updates)
+    def go_on(updates: PyTree) -> PyTree:
+        target = _averages.on_segment(averages, control.position)
+        return _holding.jump_if(jnp.bool_(True), target, step.params, updates)
 
-    def begin_aiming(averages: Averages) -> Averages:
-        return averages._replace(latest=optax.tree.zeros_like(averages.latest))
+    def leave_segment(carry: tuple[Averages, PyTree]) -> tuple[Averages, PyTree]:
+        averages, updates = carry
+        target = optax.tree.where(aims | certified, averages.latest, averages.snapshot)
+        aiming = averages._replace(latest=optax.tree.zeros_like(averages.latest))
+        averages = optax.tree.where(aims, aiming, _averages.released(averages))
+        return averages, _holding.jump_if(held, target, step.params, updates)
 
-    averages = once_if(aims & ~same_stage, begin_aiming, averages)
+    updates = once_if(holds & ~aims, go_on, updates)
+    averages, updates = once_if(~holds | (aims & ~same_stage), leave_segment, (averages, updates))
     draws = optax.tree.where(same_stage, state.draws, _loss_rule.no_draws(control.delta.dtype))
-    return state._replace(
-        draws=draws, averages=once_if(~holds, _averages.released, averages)
-    ), updates
+    return state._replace(draws=draws, averages=averages), updates
 
 
 def last_hold(

@@ -2,7 +2,7 @@
 
 SCREENING ⇄ CONFIRMING ─▶ CONVERGED, or a failure
 
-An ordinary step only trains and counts. All else lies behind its one branch, so that an accelerator
+An ordinary step only trains and counts. All else lies behind one condition, so that an accelerator
 reads back one flag.
 """
 
@@ -51,8 +51,8 @@ class Test(Protocol):
     def sample(self, state: Any, params: PyTree) -> tuple[State, Bool[Array, ""]]:
         """Add an iterate to the average, and say whether it was finite."""
 
-    def look(self, state: Any, step: Step, trained: PyTree) -> tuple[State, Faults]:
-        """Set the next status. Training would go on from the `trained` parameters."""
+    def look(self, state: Any, step: Step, updates: PyTree) -> tuple[State, Faults]:
+        """Set the next status. The `updates` are the inner optimizer's."""
 
     def move(self, state: Any, before: Any, step: Step, updates: PyTree) -> tuple[State, PyTree]:
         """The updates that reach the next point to hold, or the one to train on from."""
@@ -64,24 +64,12 @@ class Test(Protocol):
 
 
 def advance(test: Test, update: Update, state: State, step: Step) -> tuple[PyTree, State]:
+    updates, inner_state = _propose(state.control.status, update, state.inner_state)
     # The user's own state may hold leaves that jit rejects.
     inner = state.inner_state
-    scalars = inner._replace(inner_state=None) if isinstance(inner, State) else None
-    state, due = _count(test, state._replace(inner_state=scalars), step)
-    state = state._replace(inner_state=inner)
-
-    def ordinary(state: State) -> tuple[PyTree, State]:
-        updates, inner_state = update(state.inner_state)
-        return updates, state._replace(inner_state=inner_state)
-
-    def eventful(state: State) -> tuple[PyTree, State]:
-        updates, inner_state = _propose(state.control.status, update, state.inner_state)
-        updates, own = _attend(test, state._replace(inner_state=None), due, step, updates)
-        return updates, own._replace(inner_state=inner_state)
-
-    is_ordinary = is_training(state.control.status) & ~due.sample & ~due.look
-    updates, state = _choose(is_ordinary, ordinary, eventful, state)
-    return updates, _ended_with_inner(state)
+    inner = inner._replace(inner_state=None) if isinstance(inner, State) else None
+    updates, state = _supervise(test, state._replace(inner_state=inner), step, updates)
+    return updates, _ended_with_inner(state._replace(inner_state=inner_state))
 
 
 def advance_if_finite(test: Test, update: Update, state: State, step: Step) -> tuple[PyTree, State]:
@@ -102,23 +90,22 @@ def advance_if_finite(test: Test, update: Update, state: State, step: Step) -> t
     return _choose(_holding.all_finite(step.grads), usual, skip, state)
 
 
-# These are compiled so that an eager loop does not compile their loops anew at every step.
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)  # so that an eager loop compiles its loops only once
 @lenient_promotion()
-def _count(test: Test, state: State, step: Step) -> tuple[State, Due]:
+def _supervise(test: Test, state: State, step: Step, updates: PyTree) -> tuple[PyTree, State]:
     state, due = test.count(state, step)
-    look = due.look | (steps_of(state) == MAX_STEPS) | ~is_readable(state)
-    return state, Due(due.sample, look & is_running(state.control.status))
+    must_look = due.look | (steps_of(state) == MAX_STEPS) | ~is_readable(state)
+    due = Due(due.sample, must_look & is_running(state.control.status))
+    carry = updates, state._replace(inner_state=None)
+    return once_if(due.sample | due.look, lambda x: _attend(test, due, step, *x), carry)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@lenient_promotion()
 def _attend(
-    test: Test, state: State, due: Due, step: Step, updates: PyTree
+    test: Test, due: Due, step: Step, updates: PyTree, state: State
 ) -> tuple[PyTree, State]:
     def look(carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         before, updates = carry
-        state, faults = test.look(before, step, optax.apply_updates(step.params, updates))
+        state, faults = test.look(before, step, updates)
         status = state.control.status
         causes = {  # The last that applies wins.
             Status.OUT_OF_STEPS: (steps_of(state) == MAX_STEPS) & is_running(status),
@@ -151,8 +138,16 @@ def _propose(status: jax.Array, update: Update, state: PyTree) -> Proposal:
             stepped,
         )
 
-    # A select would read the old state after the new is made, and so have to copy it.
-    return _choose(is_training(status), update, pause, state)
+    def select(state: PyTree) -> Proposal:
+        return optax.tree.where(is_training(status), update(state), pause(state))
+
+    def branch(state: PyTree) -> Proposal:
+        return _choose(is_training(status), update, pause, state)
+
+    if not is_traced(status):
+        return branch(state)
+    # A select has to copy the old state, and a branch makes an accelerator read back its flag.
+    return jax.lax.platform_dependent(state, cpu=branch, default=select)
 
 
 def _choose(

@@ -129,10 +129,9 @@ def test_the_wrapper_in_a_step_of_ones_own(tolerance, copies, gpu):
     step, state = functools.partial(cases.training_step, tx), jax.eval_shape(tx.init, params)
     program = compiling.jitted(step, absent_gpus(gpu), params, state, KEY, donate_argnums=(0, 1))
     assert_fits({"step": program}, 2 * (3 + copies) * WEIGHTS)
-    # An ordinary step reads back the flag of one branch, and no loop's.
-    step = Body.of(program)
-    ((_, ordinary),) = step.branches
-    assert not (step.loops or ordinary.loops or ordinary.branches)
+    # An ordinary step reads back the flag of one loop, which it does not enter.
+    body = Body.of(program)
+    assert (len(body.loops), len(body.branches)) == (1, 0)
 
 
 @on_every_jax

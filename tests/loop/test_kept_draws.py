@@ -73,7 +73,7 @@ def test_under_vmap_they_are_padded():
 
 
 @slow
-def test_a_chains_follow_its_burn_in_survive_a_file_and_suit_arviz(tmp_path):
+def test_a_chains_follow_its_burn_in_and_survive_a_file(tmp_path):
     def run(eps, **options):
         model, options = markov_chains.autoregression(0.9).model, {"keep_draws": 2000} | options
         return mdjax.estimate(model, rules.steady_state(), KEY, eps=eps, **options)

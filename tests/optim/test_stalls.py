@@ -7,9 +7,11 @@ import optax
 import pytest
 from jax import random as jr
 
+from experiments.accuracy import sgd_problems
 from mdjax import optim
 from mdjax.optim import Status
 from tests.optim.test_guarantee import allowance, keys
+from tests.support import KEY
 
 TOL = 0.01
 slow = pytest.mark.slow
@@ -84,6 +86,13 @@ def test_a_loop_of_ones_own_sees_a_stall_and_the_wrapper_steps_aside():
     _, params, state = jax.lax.while_loop(lambda x: ~optim.report(x[2]).ended, step, carry)
     assert optim.report(state).status == Status.STALLED and not optim.stopped(state)
     np.testing.assert_allclose(params, 1 - 0.998**100, atol=0.02)  # where training had left them
+
+
+@slow
+def test_a_network_whose_schedule_ends_too_soon_stalls():
+    digits, adam = sgd_problems.mlp(), optax.adam(optax.cosine_decay_schedule(3e-3, 60))
+    result = optim.fit(digits.loss, digits.init(KEY), adam, KEY, loss_tol=TOL)
+    assert result.status == Status.STALLED and "end of a schedule" in str(result)
 
 
 @slow
