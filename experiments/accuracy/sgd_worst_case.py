@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 
 from mdjax import optim
+from mdjax.optim._averages import segment
 from mdjax.optim._loss_rule import Stage
 
 RUNS, STEPS, DELTA = 2000, 10_000, 0.05
@@ -40,7 +41,7 @@ def passes_a_change(noise, tol, key, *, change=1.001, steps=STEPS, delta=DELTA):
         control, averages = state.control.unpack(), state.averages
         # The slope falls to zero at the latest average, so nothing hints at further progress.
         mean = (control.stage == Stage.TEST) * change * tol * 2 * control.position
-        held = (mean + noise(jax.random.fold_in(key, i))) / averages.earliest.astype(float)
+        held = (mean + noise(jax.random.fold_in(key, i))) / segment(averages, control)
         held = jnp.where(control.stage < Stage.AIM, held, 0.0)  # Nothing refutes it.
         gradient = jnp.where(control.status == optim.Status.CONFIRMING, held, -1.0)
         updates, state = tx.update(gradient, state, x)

@@ -90,7 +90,7 @@ class ToldRun(NamedTuple):
             repeats=Repeats.of(task.settings.draw.size, own),
             told=int(paths[_COUNT][0]),
         )
-        is_spent = has_spent_its_budget(task.settings, run._paused())
+        is_spent = has_spent_its_budget(task.settings, run._paused)
         nothing = np.zeros((0, task.settings.draw.size))
         tile = told.read(task, run.tile, nothing, spare=0 if is_spent else np.inf)
         cells = ended(tile.cells, Status.MAX_SAMPLES) if is_spent else tile.cells

@@ -57,7 +57,7 @@ def run_eagerly(job: Job, options: Options) -> Stored:
                 state.go_on_from(
                     point, part, same_grid=saved is not None, opening=opening, timed=bool(clock)
                 )
-        if earlier and job.is_single and has_spent_its_budget(job.task.settings, state.paused()):
+        if earlier and job.is_single and has_spent_its_budget(job.task.settings, state.paused):
             clock = Clock(0, 0, Status.MAX_SAMPLES)
         if checkpoint:
             checkpoint.prepare()

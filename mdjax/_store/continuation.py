@@ -217,10 +217,12 @@ def carry_over(
     return seeds[can_go_on], take(paths, can_go_on)
 
 
-def has_spent_its_budget(settings: Settings, paused: Cells) -> bool:
+def has_spent_its_budget(settings: Settings, paused: Callable[[], Cells]) -> bool:
     """Whether a best effort is to close at once, on the draws that an earlier run has made."""
-    spent = paused.n_samples.to_numpy() >= settings.max_samples
-    return settings.best_effort and bool((paused.open & spent).any())
+    if not settings.best_effort:
+        return False
+    cells = paused()
+    return bool((cells.open & (cells.n_samples.to_numpy() >= settings.max_samples)).any())
 
 
 def _cell_settings(grid: Grid) -> np.ndarray:

@@ -10,14 +10,13 @@ from mdjax._base.moments import Moments
 from mdjax._base.threefry import threefry
 from mdjax._base.trees import once_if, size_of
 from mdjax.optim import _averages, _holding, _loss_rule, _refutation
+from mdjax.optim._averages import Books
 from mdjax.optim._loss_rule import Stage
 from mdjax.optim._mechanism import Due, Faults, Step
 from mdjax.optim._state import (
     VERSIONS,
-    Averages,
     LossControl,
     LossState,
-    Notes,
     StopState,
     with_control,
 )
@@ -69,31 +68,31 @@ def look(state: LossState, step: Step, updates: PyTree) -> tuple[LossState, Faul
     before, draws, dtype = state.control.unpack(), state.draws, state.draws.table.dtype
     held = before.status == Status.CONFIRMING.value
     aiming, probing = (held & (before.stage == x.value) for x in (Stage.AIM, Stage.PROBE))
-
-    def complete(averages: Averages) -> Averages:
-        samples = jnp.maximum(before.samples, 1) * (1 + Notes.of(before).blend)
-        return _averages.completed(averages, samples, optax.apply_updates(step.params, updates))
-
-    averages = once_if(~held, complete, state.averages)
+    averages, before = once_if(
+        ~held,
+        lambda x: _averages.completed(*x, optax.apply_updates(step.params, updates)),
+        (state.averages, before),
+    )
     # The first jump's rounding is that of the iterate it left, which is not kept.
     first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
-    moved = held & ~first & _averages.has_moved(averages, before.position, step.params)
+    moved = held & ~first & _averages.has_moved(averages, before, step.params)
     grads, segment = (
-        optax.tree.cast_like(x, averages.latest) for x in (step.grads, averages.earliest)
+        optax.tree.cast_like(step.grads, averages.latest),
+        _averages.segment(averages, before),
     )
 
     # Whatever has read an average passes through the loop that may change it, or XLA would copy it.
     averages, slope, moved = once_if(
         aiming,
-        lambda x: (*_refutation.aim(x[0], grads, dtype), False),
+        lambda x: (*_refutation.aim(x[0], segment, step, dtype), False),
         (averages, _holding.dot(grads, segment, dtype), moved),
     )
     draws = Moments(_loss_rule.add_draw(before, draws, slope, step.loss).table.astype(dtype))
 
     control = optax.tree.where(held, _loss_rule.judge(before, draws), _loss_rule.look(before))
     is_over = (control.stage != before.stage) | (control.status != before.status)
-    is_tested = held & (before.stage <= Stage.TEST.value) & is_over
-    control = once_if(is_tested, lambda x: _refutation.noting(x, averages.earliest), control)
+    is_news = ~held | ((before.stage <= Stage.TEST.value) & is_over)
+    control = once_if(is_news, lambda x: _refutation.noting(x, segment), control)
     control = optax.tree.where(probing, _refutation.judge(before, draws), control)
     averages, control = once_if(
         aiming & (before.steps >= before.deadline),
@@ -112,26 +111,24 @@ def move(
     control, averages = state.control.unpack(), state.averages
     held, holds = (x.status == Status.CONFIRMING.value for x in (before, control))
     same_stage = held & holds & (control.stage == before.stage)
-    aims, certified = (
-        holds & (control.stage == Stage.AIM.value),
-        control.status == Status.CONVERGED.value,
-    )
+    aims = holds & (control.stage == Stage.AIM.value)
 
     def go_on(updates: PyTree) -> PyTree:
-        target = _averages.on_segment(averages, control.position)
+        target = _averages.held_point(averages, control)
         return _holding.jump_if(jnp.bool_(True), target, step.params, updates)
 
-    def leave_segment(carry: tuple[Averages, PyTree]) -> tuple[Averages, PyTree]:
-        averages, updates = carry
-        target = optax.tree.where(aims | certified, averages.latest, averages.snapshot)
-        aiming = averages._replace(latest=optax.tree.zeros_like(averages.latest))
-        averages = optax.tree.where(aims, aiming, _averages.released(averages))
-        return averages, _holding.jump_if(held, target, step.params, updates)
+    def leave_segment(carry: tuple[Books, PyTree]) -> tuple[Books, PyTree]:
+        (averages, control), updates = carry
+        stays = aims | (control.status == Status.CONVERGED.value)
+        target = optax.tree.where(stays, averages.latest, averages.snapshot)
+        aiming = averages._replace(latest=optax.tree.zeros_like(averages.latest)), control
+        books = optax.tree.where(aims, aiming, _averages.released(averages, control))
+        return books, _holding.jump_if(held, target, step.params, updates)
 
-    updates = once_if(holds & ~aims, go_on, updates)
-    averages, updates = once_if(~holds | (aims & ~same_stage), leave_segment, (averages, updates))
+    carry = (averages, control), once_if(holds & ~aims, go_on, updates)
+    (averages, after), updates = once_if(~holds | (aims & ~same_stage), leave_segment, carry)
     draws = optax.tree.where(same_stage, state.draws, _loss_rule.no_draws(control.delta.dtype))
-    return state._replace(draws=draws, averages=averages), updates
+    return state._replace(control=after.pack(), draws=draws, averages=averages), updates
 
 
 def last_hold(
@@ -141,36 +138,38 @@ def last_hold(
     held = control.status == Status.CONFIRMING.value
     # An average that has only just begun is made up with the one before it.
     least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
-    samples = jnp.maximum(jnp.maximum(control.samples, least // _stride(params)), 1)
-    samples *= 1 + Notes.of(control).blend
-    averages = optax.tree.where(held, averages, _averages.completed(averages, samples, params))
+    control = control._replace(samples=jnp.maximum(control.samples, least // _stride(params)))
+    completed = _averages.completed(averages, control, params)
+    averages, control = optax.tree.where(held, (averages, control), completed)
     is_aiming = held & (control.stage == Stage.AIM.value)
     best = optax.tree.where(is_aiming, params, optax.tree.cast_like(averages.latest, params))
-    averages = averages._replace(snapshot=averages.latest)
 
-    position = _uniform(control, control.change)
-    measuring = with_control(
-        state._replace(draws=_loss_rule.no_draws(control.delta.dtype), averages=averages),
+    measuring = control._replace(
         status=jnp.int32(Status.CONFIRMING),
         stage=jnp.int32(Stage.LAST_WORD),
         deadline=control.steps + steps,
-        position=position,
+        position=_uniform(control, control.change),
         bound=jnp.full_like(control.bound, jnp.inf),
     )
     # One that had passed its test has just been measured.
-    measured = with_control(state, status=jnp.int32(Status.OUT_OF_STEPS)).control
-    has_passed = held & (control.stage >= Stage.AIM.value)
-    state = measuring._replace(control=optax.tree.where(has_passed, measured, measuring.control))
-    return best, optax.tree.cast_like(_averages.on_segment(averages, position), params), state
+    measured = control._replace(status=jnp.int32(Status.OUT_OF_STEPS))
+    control = optax.tree.where(held & (control.stage >= Stage.AIM.value), measured, measuring)
+    averages, draws = (
+        averages._replace(snapshot=averages.latest),
+        _loss_rule.no_draws(control.delta.dtype),
+    )
+    state = state._replace(control=control.pack(), draws=draws, averages=averages)
+    return best, optax.tree.cast_like(_averages.held_point(averages, control), params), state
 
 
 def _upgraded(state: LossState) -> LossState:
-    is_old, holds = (
-        state.version == VERSIONS[LossState][0],
-        state.control.status == Status.CONFIRMING.value,
+    control, is_old = state.control.unpack(), state.version == VERSIONS[LossState][0]
+    holds = control.status == Status.CONFIRMING.value
+    averages, control = once_if(
+        is_old, lambda x: _averages.upgraded(*x, holds), (state.averages, control)
     )
-    averages = once_if(is_old, lambda old: _averages.upgraded(old, holds), state.averages)
-    return state._replace(version=jnp.where(is_old, _VERSION, state.version), averages=averages)
+    version = jnp.where(is_old, _VERSION, state.version)
+    return state._replace(version=version, control=control.pack(), averages=averages)
 
 
 def _stride(params: PyTree) -> int:

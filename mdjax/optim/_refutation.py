@@ -13,9 +13,10 @@ import optax
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.moments import Moments
-from mdjax.optim import _holding
+from mdjax.optim import _averages, _holding
 from mdjax.optim._bounds import later_by, sequential_margin
 from mdjax.optim._loss_rule import Draw, Stage, pilot_size
+from mdjax.optim._mechanism import Step
 from mdjax.optim._state import Averages, LossControl, Notes
 from mdjax.optim._status import Status
 
@@ -24,6 +25,7 @@ _LINEAR_FALL = 4.0  # along the line. A parabola that can fall by F then does so
 _GAP = 1.0  # A proof is quickest for a fall of 2, and none under 1.5 is looked for.
 _LONGEST_LINE = 16  # times the norm of the parameters, or 1
 _PROBE_STEPS = 16  # times those spent aiming, at most
+_ROUNDINGS = 32
 _STALLED = 3  # proofs, while the training's reach has not grown
 _LATEST_START = 1024  # times `min_steps`
 _PROGRESS = 4.0  # a fall that clears the count of proofs
@@ -31,9 +33,9 @@ _REACH_STEPS, _NO_REACH = 4, 2**10  # to a doubling; where the scale of `Notes.r
 
 
 def noting(control: LossControl, segment: PyTree) -> LossControl:
-    """What a test's end says of the training: how far it has moved, and whether to any purpose."""
+    """At a look or a test's end: how far the training has moved, and whether to any purpose."""
     notes, dtype = Notes.of(control), control.delta.dtype
-    sizes = [jnp.abs(x).sum(dtype=dtype) for x in jax.tree.leaves(segment)]
+    sizes = [jnp.abs(x).sum().astype(dtype) for x in jax.tree.leaves(segment)]
     steps = jnp.log2(jnp.stack(sizes).sum()) * _REACH_STEPS + _NO_REACH
     reach = jnp.clip(steps, 0, 2 * _NO_REACH - 1).astype(jnp.int32)
     has_passed = (control.status == Status.CONFIRMING.value) & (control.stage == Stage.AIM.value)
@@ -52,17 +54,21 @@ def noting(control: LossControl, segment: PyTree) -> LossControl:
     ).into(control)
 
 
-def aim(averages: Averages, grads: PyTree, dtype: jnp.dtype) -> tuple[Averages, jax.Array]:
+def aim(
+    averages: Averages, segment: PyTree, step: Step, dtype: jnp.dtype
+) -> tuple[Averages, jax.Array]:
     """Add a gradient to their sum, which takes the place of the point that is being held.
 
     Also its product with those before it. An entry that stands still while others of its array
-    move is masked or at a bound, and is left out.
+    move by more than rounding is masked or at a bound, and is left out.
     """
 
-    def free(gradient: jax.Array, offset: jax.Array) -> jax.Array:
-        return jnp.where((offset != 0) | (offset == 0).all(), gradient, 0)
+    def free(gradient: jax.Array, offset: jax.Array, value: jax.Array) -> jax.Array:
+        size = jnp.where(offset != 0, jnp.abs(value.astype(offset.dtype)), 0).sum()
+        moves = jnp.abs(offset).sum() > _ROUNDINGS * float(jnp.finfo(value.dtype).eps) * size
+        return jnp.where((offset == 0) & moves, 0, gradient.astype(offset.dtype))
 
-    grads = jax.tree.map(free, grads, averages.earliest)
+    grads = jax.tree.map(free, step.grads, segment, step.params)
     product = _holding.dot(grads, averages.latest, dtype)
     return averages._replace(latest=optax.tree.add(averages.latest, grads)), product
 
@@ -80,8 +86,8 @@ def take_aim(
     length, size = (jnp.sqrt(_holding.dot(x, x, n.dtype)) for x in (total, point))
     is_seen = (mean > 0) & (scale * length < _LONGEST_LINE * jnp.maximum(size, 1))
     line = jax.tree.map(lambda x: x * jnp.where(is_seen, -scale, 0).astype(x.dtype), total)
-    averages = averages._replace(
-        earliest=optax.tree.cast_like(line, averages.earliest), latest=point
+    averages, control = _averages.with_offsets(
+        averages._replace(latest=point), control, earliest=line
     )
 
     deadline = later_by(control.steps, _PROBE_STEPS * n)

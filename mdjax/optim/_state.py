@@ -13,7 +13,7 @@ from mdjax.optim._status import is_running
 
 MAX_STEPS = 2**31 - 1
 FEWEST_STEPS = 8  # that `min_steps` may be
-_NOTES = (0, 1, 2, 3, 5, 16)  # the bit at which each of `Notes` starts
+_NOTES = (0, 1, 2, 3, 5, 16, 23, 30)  # the bit at which each of `Notes` starts
 
 
 class Window(NamedTuple):
@@ -58,7 +58,7 @@ class Control(NamedTuple):
 class Averages(NamedTuple):
     """Averaged iterates, each over the steps between two looks."""
 
-    earliest: PyTree  # less the latest. It is the one that the next test starts from.
+    earliest: PyTree  # less the latest, and scaled. It is the one that the next test starts from.
     middle: PyTree  # likewise, and read only during a hold
     latest: PyTree
     snapshot: PyTree  # While holding, where to train on from; else the sum of (params - latest).
@@ -93,13 +93,18 @@ class LossControl(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What earlier holds have shown. They share one integer, so that the state keeps its shapes."""
+    """Small numbers, mostly of what earlier holds have shown.
+
+    They share one integer, so that the state keeps the shapes of version 2.
+    """
 
     blend: Int[Array, ""]  # 1 if the next average is to be averaged with the one before it
     is_level: Int[Array, ""]  # 1 if the latest test saw no trend
     has_moved: Int[Array, ""]  # 1 if the parameters ever did
     proofs: Int[Array, ""]  # that the loss could still fall
     reach: Int[Array, ""]  # the most that training had moved before those, on a log scale
+    earliest_scale: Int[Array, ""]  # of those two of the `Averages`
+    middle_scale: Int[Array, ""]
 
     @staticmethod
     def of(control: LossControl) -> "Notes":

@@ -23,7 +23,7 @@ def call(verb, checkpoint=None, **options):
     if verb in ("ranges", "chains"):
         model, chains = mdjax.models.control_variates(lambda u: u[0] ** 9, 1), None
         if verb == "chains":
-            model, chains = gaussian_arch(), 7
+            model, chains, options["keep_draws"] = gaussian_arch(), 7, 70
         options |= {"eps": 1e-3, "chains": chains, "checkpoint": checkpoint}
         return mdjax.estimate(model, mdjax.rules.planned(), KEY, **options)
     eps, n_seeds = {"sweep": (1.6e-3, 1100), "small": (0.02, 37)}[verb]
@@ -94,7 +94,10 @@ def test_a_checkpoint_moves_between_device_counts(tmp_path):
 def test_several_devices_give_the_one_device_result(verb, tmp_path):
     code = RUN + "\nassert len(mdjax._run.devices.chosen_devices(all_hosts=True)) == 3"
     finish(start_python(code, verb, tmp_path / "run.npz", devices=3))
-    assert_same(mdjax.load(tmp_path / "run.npz"), unbroken(verb), rtol=1e-4)
+    ours, expected = mdjax.load(tmp_path / "run.npz"), unbroken(verb)
+    assert_same(ours, expected, rtol=1e-4)
+    if verb == "chains":
+        np.testing.assert_allclose(ours.draws, expected.draws, atol=1e-5)
 
 
 HOST = """

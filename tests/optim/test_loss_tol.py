@@ -1,5 +1,6 @@
 """A tolerance on the loss: its claim, its cost, and its stored state."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -12,8 +13,9 @@ from experiments.accuracy import sgd_problems
 from experiments.accuracy.sgd_worst_case import NOISES, passes_a_change
 from mdjax import optim, plot
 from mdjax.optim import Status
+from mdjax.optim._averages import segment
 from tests.optim.test_guarantee import allowance, keys
-from tests.optim.test_wrapper import NOISE, START, train
+from tests.optim.test_wrapper import NOISE, START, assert_same, train
 from tests.support import KEY, ROOT
 
 TOL = 0.003
@@ -57,7 +59,9 @@ def test_the_change_and_the_loss_are_unbiased_on_a_loss_that_is_not_quadratic():
             noise = jax.random.normal(jax.random.fold_in(key, i)) / 10
             updates, after = tx.update(noise - loss(x), state, x, value=loss(x))
             held = optim.report(state).status == Status.CONFIRMING
-            now = state.averages.latest + jnp.stack([state.averages.earliest, 0]).astype(float)
+            now = state.averages.latest + jnp.stack(
+                [segment(state.averages, state.control.unpack()), 0]
+            )
             return x + updates, after, jnp.where(held, now, ends)
 
         _, state, (a, b) = jax.lax.fori_loop(0, 600, step, (0.0, tx.init(0.0), jnp.zeros(2)))
@@ -181,14 +185,46 @@ def test_a_stored_state_resumes(version, steps, held):
 @pytest.mark.slow
 def test_a_state_of_version_2_is_upgraded_while_it_trains():
     _, state, *_ = train(TX, noise=NOISE[:300])
-    earliest, middle, latest, total = optax.tree.cast(state.averages, np.float32)
-    whole = type(state.averages)(latest + earliest, latest, total, 0 * middle)
-    old, new = (
-        train(TX, START / 20, NOISE[300:520], each)[1].averages
-        for each in (state._replace(version=np.int32(2), averages=whole), state)
+    control, (_, _, latest, total) = state.control.unpack(), state.averages
+    whole = type(state.averages)(latest + segment(state.averages, control), latest, total, total)
+    old = state._replace(
+        version=np.int32(2),
+        control=control._replace(notes=0 * control.notes).pack(),
+        averages=whole,
     )
-    for ours, theirs in zip(old, new, strict=True):
-        np.testing.assert_allclose(ours, np.float32(theirs), rtol=0.01, atol=1e-3)
+    ours, expected = (train(TX, START / 20, NOISE[300:520], x)[1] for x in (old, state))
+    for each in (ours, expected):
+        assert optim.report(each).status == Status.CONFIRMING
+    lines = (segment(x.averages, x.control.unpack()) for x in (ours, expected))
+    np.testing.assert_allclose(*lines, rtol=0.01)
+    np.testing.assert_allclose(ours.averages.latest, expected.averages.latest, atol=1e-6)
+
+
+def test_a_state_passes_through_numpys_files_and_an_old_one_through_equinoxs(tmp_path):
+    template = TX.init(START)
+    np.savez(tmp_path / "new.npz", *jax.tree.leaves(template))
+    with np.load(tmp_path / "new.npz") as file:
+        assert [x.dtype for x in file.values()] == [x.dtype for x in jax.tree.leaves(template)]
+
+    _, old = serialization.from_bytes(
+        (START, template), (DATA / "optim_state_v2.msgpack").read_bytes()
+    )
+    eqx.tree_serialise_leaves(tmp_path / "old.eqx", old)
+    wide = template._replace(averages=optax.tree.cast(template.averages, "float32"))
+    assert_same(eqx.tree_deserialise_leaves(tmp_path / "old.eqx", wide), old)
+
+
+@pytest.mark.slow
+def test_the_units_of_the_parameters_do_not_matter():
+    def steps(unit):
+        def loss(params, key):
+            return bowl(params / unit, key)
+
+        return optim.fit(loss, START * unit, optax.sgd(0.1 * unit**2), KEY, loss_tol=0.1).report
+
+    reports = jax.jit(lambda units: jax.lax.map(steps, units))(jnp.array([1e-12, 1, 1e12]))
+    assert reports.ok.all() and (reports.steps < 1000).all()
+    assert (np.abs(reports.loss_change) > 1e-6).all()
 
 
 def test_state_is_three_copies_of_the_parameters():
