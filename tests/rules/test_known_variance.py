@@ -58,7 +58,7 @@ def test_it_covers_where_the_sample_misleads(law):
 def test_a_missing_or_bad_bound_is_refused():
     with pytest.raises(ValueError, match=r"needs a model with conditional_variance.*\(bound\)"):
         mdjax.estimate(normal(), rules.known_variance(), KEY, eps=0.1)
-    with pytest.raises(ValueError, match="Give it a bound"):
+    with pytest.raises(ValueError, match="with a bound"):
         mdjax.AskTell(rules.known_variance(), eps=0.1)
     with pytest.raises(ValueError, match="1 components"):
         mdjax.estimate(normal(), rules.known_variance([1, 2]), KEY, eps=0.1)
