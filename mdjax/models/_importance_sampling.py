@@ -56,7 +56,7 @@ class ImportanceState(NamedTuple):
         Array, "7 dim"
     ]  # of those after the first, which take turns to be `shift` and learn
     entropy: UInt32[Array, ""]  # for the search, since `adapt` gets no key
-    aim: Float[Array, "2"] | None = None  # for a quantile or a shortfall: where its tails begin
+    aim: Float[Array, "2"] | None  # for a quantile or a shortfall: where its tails begin
 
 
 def importance_sampling(
@@ -181,6 +181,7 @@ def importance_sampling(
         regions=np.int32(0),
         other_shifts=zeros(MOST_REGIONS - 1, dim),
         entropy=np.uint32(0),
+        aim=None,
     )
     return AimableModel(step, init, adapt=adapt, draws="mean")
 
