@@ -118,7 +118,7 @@ def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
     resumed = samples.estimate(name, tighter=3, resume=stored)
     assert min(drawn) == stored.tau
     direct = samples.estimate(name, tighter=3)
-    assert resumed.value == pytest.approx(direct.value, abs=np.max(direct.half_width))
+    assert resumed.value == pytest.approx(direct.value, abs=float(np.max(direct.half_width)))
     if stored.draws is not None:
         np.testing.assert_allclose(stored.draws, samples.estimate(name).draws, atol=1e-4)
 
