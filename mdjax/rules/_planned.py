@@ -169,7 +169,7 @@ class _Spread(NamedTuple):
     rising: Bool[Array, " components"]
 
     @staticmethod
-    def of(memory: jax.Array, z: jax.Array, *, small: bool) -> _Spread:
+    def of(memory: jax.Array, z: Float[Array, "cells 1"], *, small: bool) -> _Spread:
         sizes, means, stds, kurtoses, reaches = jnp.unstack(memory)
         n = sizes.sum(0)
         weights = ratio(sizes, n)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, PyTree
+from mdjax._base.arrays import Array, Bool, PyTree
 from mdjax._base.moments import Moments
 from mdjax._base.trees import array_module
 from mdjax.rules._protocol import Answer, Batch, Decision, Rule, Target, View
@@ -127,11 +127,11 @@ def _join(arrays: list[Array]) -> Array:
     return array_module(arrays).concatenate(arrays) if len(arrays) > 1 else arrays[0]
 
 
-def _without(batch: Batch, blind: jax.Array) -> Batch:
+def _without(batch: Batch, blind: Bool[Array, " values"]) -> Batch:
     """With no draws in these appended components."""
     table, sums = batch.moments.table, batch.chain_sums
-    blind = jnp.pad(blind, (table.shape[-1] - len(blind), 0))
-    table, sums = jax.tree.map(lambda x: jnp.where(blind, 0, x), (table, sums))
+    unseen = jnp.pad(blind, (table.shape[-1] - len(blind), 0))
+    table, sums = jax.tree.map(lambda x: jnp.where(unseen, 0, x), (table, sums))
     return batch._replace(moments=Moments(table), chain_sums=sums)
 
 
