@@ -147,7 +147,10 @@ def test_given_both_kinds_the_first_to_be_met_stops_the_run():
 def test_faults_end_the_run():
     run = jax.jit(lambda noise: train(TX, noise=noise)[1::2])
     state, status = run(NOISE)
-    for at in (3, int(np.argmax(status == Status.CONFIRMING)), optim.report(state).steps - 1):
+    # The last is past the final hold's pilot, and before any probe, which may leave the domain.
+    late = np.flatnonzero(status == Status.SCREENING)[-1] + 80
+    assert late < optim.report(state).steps
+    for at in (3, int(np.argmax(status == Status.CONFIRMING)), late):
         outcome = optim.report(run(jnp.asarray(NOISE).at[at, 0].set(np.nan))[0])
         assert outcome.status == Status.NON_FINITE and at < outcome.steps <= at + 5
     pushed = optax.chain(TX, optax.add_decayed_weights(-1e-3))
