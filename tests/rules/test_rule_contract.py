@@ -209,7 +209,7 @@ def test_tree_draws_hold_jointly(name):
     rule = RULES[name]
     if name == "bounded":
         rule = rules.bounded(0, high)
-    elif name not in RELATIVE:
+    elif name not in RELATIVE or name == "custom":
         rule = getattr(rules, name)(inflation=lambda t: 1e-11 * (t < 3))
     eps = {"small": 2e-12, "large": 0.02, "constant": 0.1}
     s = mdjax.sweep(tree, rule, KEY, eps=eps, delta=0.2, n_seeds=128)
