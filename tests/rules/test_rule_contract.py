@@ -209,7 +209,9 @@ def test_tree_draws_hold_jointly(name):
     rule = RULES[name]
     if name == "bounded":
         rule = rules.bounded(0, high)
-    elif name not in RELATIVE or name == "custom":
+    elif name == "custom":
+        rule = rules.custom(lambda *given: paper(*given, inflation=1e-11))
+    elif name not in RELATIVE:
         rule = getattr(rules, name)(inflation=lambda t: 1e-11 * (t < 3))
     eps = {"small": 2e-12, "large": 0.02, "constant": 0.1}
     s = mdjax.sweep(tree, rule, KEY, eps=eps, delta=0.2, n_seeds=128)
