@@ -31,25 +31,41 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - How to:
-      - models.md
-      - choosing-a-rule.md
-      - results.md
-      - plots.md
-      - sweeps.md
-      - chains.md
-      - gpu.md
-      - steady-state.md
-      - statistics.md
-      - integrals.md
-      - adaptive-samplers.md
-      - outside-simulators.md
-      - long-runs.md
-      - optax.md
-  - api.md
-  - Methods and measurements:
-      - rules.md
-      - optax-rules.md
-      - paper.md
-      - performance.md
+  - Guide:
+      - guide/means.md
+      - guide/results.md
+      - guide/decisions.md
+      - guide/statistics.md
+      - guide/mcmc.md
+      - guide/integrals.md
+      - guide/rare-events.md
+      - guide/sdes.md
+      - guide/training.md
+      - guide/outside-simulators.md
+      - guide/rules.md
+      - guide/sweeps.md
+      - guide/long-runs.md
+      - guide/speed.md
+  - Reference:
+      - api.md
+      - reference/models.md
+      - reference/results.md
+      - reference/plots.md
+      - reference/files.md
+      - reference/training.md
+  - Methods:
+      - methods/rules.md
+      - methods/steady-state.md
+      - methods/statistics.md
+      - methods/samplers.md
+      - methods/training.md
+  - Measurements:
+      - measurements/means.md
+      - measurements/mcmc.md
+      - measurements/statistics.md
+      - measurements/integrals.md
+      - measurements/training.md
+      - measurements/speed.md
+      - measurements/gpu.md
+      - measurements/paper.md
   - architecture.md

@@ -15,4 +15,4 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
-    return markdown.replace("](../notebooks/", "](notebooks/")
+    return markdown.replace("../notebooks/", "notebooks/")

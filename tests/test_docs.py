@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ import pytest
 
 import mdjax
 from experiments import notebooks
+from tests import known_values
 from tests.support import ROOT, finish, start_python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SUBMODULES = ("models", "optim", "plot", "random", "rules", "schedules", "statistics")
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -30,24 +32,34 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        pytest.param(page, id=name_of(page), marks=[pytest.mark.slow] * (page != PAGES[0]))
         for page in PAGES
         if python_blocks(page)
     ],
 )
-def test_page_runs(page, tmp_path, monkeypatch):
+def test_page_runs_and_meets_its_known_values(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
     assert {"mdjax", "optim"} & namespace.keys()
+    if check := known_values.BY_PAGE.get(name_of(page)):
+        check(types.SimpleNamespace(**namespace))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_known_value_has_its_page():
+    assert known_values.BY_PAGE.keys() <= {name_of(page) for page in PAGES if python_blocks(page)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_resolve(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []

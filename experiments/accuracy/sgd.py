@@ -1,6 +1,6 @@
 """Stopping SGD on real data.
 
-python -m experiments.accuracy.sgd {loss,gradient,compare,flax,overhead,worst-case}
+python -m experiments.accuracy.sgd {loss,gradient,compare,flax,overhead,stalls,worst-case}
 """
 
 import argparse
@@ -15,7 +15,7 @@ from scipy import stats
 
 from experiments.accuracy import sgd_problems
 from experiments.accuracy.sgd_flax import flax_job
-from experiments.accuracy.sgd_worst_case import worst_case
+from experiments.accuracy.sgd_worst_case import stalls, worst_case
 from experiments.speed.sgd_overhead import overhead
 from mdjax import optim
 
@@ -171,7 +171,7 @@ STUDIES = {  # each with its problems, and the seeds for each
     "gradient": (gradient_coverage, {"ridge": 200, "logistic": 200}),
     "compare": (compare, {"ridge": 20, "logistic": 20, "mlp": 20, "large": 3}),
 }
-OTHERS = {"flax": flax_job, "overhead": overhead, "worst-case": worst_case}
+OTHERS = {"flax": flax_job, "overhead": overhead, "stalls": stalls, "worst-case": worst_case}
 
 
 def main():

@@ -1,4 +1,4 @@
-"""False certificates when the screen is always fooled and every held point is just too far."""
+"""False certificates when every screen is fooled, and stalls that noise nearly hides."""
 
 import jax
 import jax.numpy as jnp
@@ -62,3 +62,22 @@ def worst_case():
                 f"{name}, loss_tol {tol}: false certificates {runs.ok.mean():.3f}, "
                 f"in {runs.attempts.mean():.1f} attempts"
             )
+
+
+def clipped_runs(keys):
+    """Clipping holds them at the noise's median, whose loss is 4.7 tolerances above the least."""
+
+    def skewed(w, key):
+        return jnp.sum((w - jax.random.exponential(key)) ** 2) / 2
+
+    def fit(key):
+        clipped = optax.chain(optax.clip_by_global_norm(0.1), optax.sgd(0.1))
+        return optim.fit(skewed, jnp.zeros(1), clipped, key, loss_tol=0.01)
+
+    return jax.jit(lambda keys: jax.lax.map(fit, keys))(keys)
+
+
+def stalls():
+    status = clipped_runs(jax.random.split(jax.random.key(0), RUNS)).status
+    for code in jnp.unique(status).tolist():
+        print(f"{optim.Status(code).name}: {(status == code).sum()} of {RUNS}")

@@ -27,7 +27,7 @@ KEY, SIZE = jax.random.key(0), 60
 RULE = mdjax.rules.empirical(
     schedule=mdjax.schedules.geometric(2, first=SIZE), inflation=lambda t: 1e9 * (t < 2)
 )
-CHUNK_BYTES = 2**25  # docs/performance.md
+CHUNK_BYTES = 2**25  # docs/measurements/speed.md
 STATE_COPIES = 8
 
 

@@ -213,7 +213,7 @@ class Outcome(abc.ABC):
         leaves = jax.tree.leaves(self._record.cells)
         concrete = not is_traced(leaves) and all(hasattr(x, "__array__") for x in leaves)
         settings = self._record.settings
-        of = [("of", settings.statistic)] if settings.statistic else []
+        of = [("of", settings.title)] if settings.statistic else []
         return [
             *(jax.device_get(self)._summary() if concrete else []),
             ("rule", settings.rule),

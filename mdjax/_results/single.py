@@ -132,9 +132,11 @@ class Result(Outcome):
             status = "FAILED", f"{name}: {messages.failure(record)}"
         if not cells.shown.all():
             return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches"), *self._chains()]
+        estimates = printing.estimates(self._table())
         return [
-            *printing.estimates(self._table()),
-            ("delta", f"{float(record.grid.delta[0]):g}"),
+            *estimates,
+            # A component may be an option's delta.
+            ("δ" if "delta" in dict(estimates) else "delta", f"{float(record.grid.delta[0]):g}"),
             status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
             *self._chains(),

@@ -58,6 +58,11 @@ class Settings:
     keep_draws: int | None = None
 
     @property
+    def title(self) -> str:
+        """Of what was estimated, for a reader."""
+        return (self.statistic or "mean").replace("<lambda>", "a function of the means")
+
+    @property
     def components(self) -> int:
         return self.unjudged + self.subject.size
 

@@ -42,11 +42,8 @@ def reliability(sweep: Sweeps, truth: PyTree, *, ax: Any = None) -> Any:
     style = {"cmap": "RdBu", "norm": TwoSlopeNorm(1, 1 - reach, 1 + reach)}
     for (each, ax), values in zip(panels, tables, strict=True):
         image = _heat_map(each, values, np.vectorize("{:.3f}".format)(values), ax, **style)
-        ax.scatter(
-            *_sorted(each, each.reliability_interval(truth, 0.99)[1] < 1).nonzero(),
-            c="k",
-            marker="x",
-        )
+        short = _sorted(each, each.reliability_interval(truth, 0.99)[1] < 1)
+        ax.scatter(*short.nonzero(), c=_legible_on(image, values)[short].tolist(), marker="x")
     return _with_scale(sweep, panels, image, "reliability")
 
 
@@ -112,6 +109,11 @@ def _sorted(sweep: SweepResult, values: Any) -> np.ndarray:
     return np.asarray(values)[np.ix_(np.argsort(_tolerances(sweep)), np.argsort(sweep.delta))]
 
 
+def _legible_on(image: Any, values: np.ndarray) -> np.ndarray:
+    is_dark = (image.to_rgba(values)[..., :3] @ [0.3, 0.6, 0.1] < 0.5) & np.isfinite(values)
+    return np.where(is_dark, "w", "k")
+
+
 def _heat_map(
     sweep: SweepResult, values: np.ndarray, texts: np.ndarray, ax: Axes, **style: Any
 ) -> Any:
@@ -124,11 +126,8 @@ def _heat_map(
     if len(values) > _SMALL:
         ax.tick_params("x", labelrotation=90)
     if max(values.shape) <= _SMALL:
-        colours = image.to_rgba(values)
-        dark = (colours[..., :3] @ [0.3, 0.6, 0.1] < 0.5) & np.isfinite(values)
+        colours = _legible_on(image, values)
         above: Any = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
         for cell in np.ndindex(values.shape):
-            ax.annotate(
-                str(texts[cell]), cell, color="w" if dark[cell] else "k", size="small", **above
-            )
+            ax.annotate(str(texts[cell]), cell, color=colours[cell], size="small", **above)
     return image

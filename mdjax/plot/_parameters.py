@@ -73,7 +73,7 @@ def estimates(
             ax.plot(failed, np.full(len(failed), 0.02), "x", label="failed", **edge)
     for i, exact in enumerate([] if truth is None else lines(truth)):
         ax.plot(x, exact, "k:", label=None if i else "truth", zorder=3)
-    ax.set(xlabel=name, ylabel=name_of(record.settings.statistic or "mean", subject, which))
+    ax.set(xlabel=name, ylabel=name_of(record.settings.title, subject, which))
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax

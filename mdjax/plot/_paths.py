@@ -66,7 +66,7 @@ def convergence(
     if truth is not None:
         exact = subject.spread(truth, "truth")[which]
         ax.axhline(exact, color="C3", linestyle=":", label="truth" if is_first else None)
-    ax.set(xlabel="draws", ylabel=name_of(record.settings.statistic or "mean", subject, which))
+    ax.set(xlabel="draws", ylabel=name_of(record.settings.title, subject, which))
     ax.legend(loc="upper right")
     return ax
 

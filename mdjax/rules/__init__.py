@@ -1,4 +1,4 @@
-"""Stopping rules. `planned` suits most uses; docs/choosing-a-rule.md compares them."""
+"""Stopping rules. `planned` suits most uses; docs/guide/rules.md compares them."""
 
 from mdjax.rules._bounded import bounded
 from mdjax.rules._custom import custom

@@ -1,4 +1,4 @@
-"""A finite-sample guarantee from a bound on the conditional variance. docs/rules.md proves it."""
+"""A finite-sample guarantee from a bound on the variance. docs/methods/rules.md proves it."""
 
 from __future__ import annotations
 

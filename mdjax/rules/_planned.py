@@ -19,7 +19,7 @@ from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batche
 from mdjax.rules._protocol import Batch, Decision, Final, Plan, Pool, Rule, Target
 from mdjax.rules._spread import least_draws
 
-# docs/rules.md derives these.
+# docs/methods/rules.md derives these.
 _WINDOW = 24  # batches remembered: the latest 94% of the draws
 _MAX_ERROR = 0.25  # of the variance, relatively: 32 degrees of freedom
 _TAIL_RATIO = 3.0  # E[largest square / second largest] in a power tail of index 3

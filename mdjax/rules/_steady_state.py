@@ -22,7 +22,7 @@ from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Obstacle, Pool
 from mdjax.rules._spread import least_draws, spread_half_width, wait_for_rare_events
 from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
 
-# docs/steady-state.md explains these.
+# docs/methods/steady-state.md explains these.
 _BLOCKS = 32  # Fewer chains than this are cut into spans of time.
 _BLOCK_LENGTH = 20  # autocorrelation times, at least
 _LARGEST_R_HAT = 1.05  # what halves of such a block give

@@ -10,7 +10,7 @@ from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.moments import ratio
 from mdjax.rules._spread import kurtosis_of
 
-# docs/steady-state.md explains these.
+# docs/methods/steady-state.md explains these.
 _FEWEST_CARRIERS = 4
 _FEWEST_CHAINS = 8  # to compare one with
 _STILL = 1e-4  # of a chain's distance from the others, which allows for the rounding of its sum

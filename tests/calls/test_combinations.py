@@ -87,7 +87,7 @@ STATISTICS["several"] = [x for x, _ in _EACH], lambda law: [truth(law) for _, tr
 
 
 def is_promised(model, rule, statistic):
-    """As docs/models.md has it."""
+    """As docs/reference/models.md has it."""
     case = MODELS[model]
     if statistic not in ("mean", "smooth") and case.draws == "mean":
         return model == "importance_sampling" and rule == "planned"

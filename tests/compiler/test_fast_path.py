@@ -169,7 +169,7 @@ def test_chunks_shrink_for_large_noise_and_state(platform):
         options = {"seeds": 10**5, "chains": 1, "workers": 1, "platform": platform, "traced": False}
         return tiling.choose_tiling(stages_of(step, init), kept=3 * np.size(init) or 1, **options)
 
-    budget = {"cpu": 2**23, "gpu": 2**27}[platform]  # elements, as docs/performance.md states
+    budget = {"cpu": 2**23, "gpu": 2**27}[platform]  # elements: docs/measurements/speed.md
     wide = choose(lambda key, s: (jr.normal(key, (252, 100)).sum(), s), ())
     assert wide.seeds * wide.chunk * 252 * 100 <= budget
     deep = choose(lambda key, x: (x[0], x * jr.normal(key)), np.zeros(10**6, "f4"))

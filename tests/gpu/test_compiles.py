@@ -24,7 +24,7 @@ on_every_jax = pytest.mark.on_every_jax
 
 CALLS = cases.STUDY | cases.CALLS
 MODES = {"eager": compiling.eager_call, "traced": compiling.traced_call}
-BUDGET = 2**27  # elements, for a chunk and again for the seeds in flight: docs/performance.md
+BUDGET = 2**27  # elements, for a chunk and for the seeds in flight: docs/measurements/speed.md
 
 
 def assert_fits(programs, limit):

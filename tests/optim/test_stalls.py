@@ -8,6 +8,7 @@ import pytest
 from jax import random as jr
 
 from experiments.accuracy import sgd_problems
+from experiments.accuracy.sgd_worst_case import clipped_runs
 from mdjax import optim
 from mdjax.optim import Status
 from tests.optim.test_guarantee import allowance, keys
@@ -63,13 +64,8 @@ def test_gradients_that_are_accumulated_for_long():
 
 @slow
 def test_clipping_under_skewed_noise_stalls_at_the_median():
-    def skewed(w, key):
-        return jnp.sum((w - jr.exponential(key)) ** 2) / 2
-
-    # The median is 4.7 tolerances above the mean. The gradient there is 0.31 deviations, which 64
-    # draws miss 7% of the time.
-    clipped = optax.chain(optax.clip_by_global_norm(0.1), optax.sgd(0.1))
-    result, _ = fits(clipped, skewed, size=1, runs=100)
+    # The gradient at the median is 0.31 deviations, which 64 draws miss 7% of the time.
+    result = clipped_runs(keys(100))
     stalled = result.status == Status.STALLED
     assert 1 - stalled.mean() <= allowance(0.07, 100) and "Clipping" in str(result[stalled][0])
 

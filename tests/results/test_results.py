@@ -40,6 +40,12 @@ def test_printing(result, sweep):
     assert "200 of 600: MAX_SAMPLES" in repr(sweep)
 
 
+def test_no_row_is_named_twice_or_after_a_lambda():
+    r = mdjax.estimate(normal(), rules.planned(), KEY, eps=0.1, statistic=lambda m: {"delta": m})
+    assert re.search(r"delta +\S+ ± \S+\n +δ +0.05\n", repr(r))
+    assert re.search(r"of +a function of the means$", repr(r))
+
+
 def test_a_failure_raises_with_its_result():
     with pytest.raises(mdjax.EstimationError, match="raise max_samples") as caught:
         mdjax.estimate(ARCH, rules.empirical(), KEY, eps=1e-3, max_samples=10**5)

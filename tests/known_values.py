@@ -1,0 +1,97 @@
+"""What the guide's recipes must find, from closed forms. Each check gets its page's names."""
+
+import jax
+import numpy as np
+from scipy import stats
+
+import mdjax
+from tests.support import SIGMAS
+
+_WIDTHS = SIGMAS / stats.norm.isf(0.025)  # A half-width is at least 1.96 standard errors.
+
+
+def assert_finds(result, truth):
+    def check(value, width, expected):
+        assert np.all(np.abs(value - expected) <= _WIDTHS * width), (value, width, expected)
+
+    assert result.ok
+    jax.tree.map(check, result.value, result.half_width, truth)
+
+
+def black_scholes(strike, rate, volatility):
+    """For a spot of 100 and one year."""
+    d = (np.log(100 / strike) + rate) / volatility + volatility / 2
+    return {
+        "price": 100 * stats.norm.cdf(d) - strike * np.exp(-rate) * stats.norm.cdf(d - volatility),
+        "delta": stats.norm.cdf(d),
+        "vega": 100 * stats.norm.pdf(d),
+        "gamma": stats.norm.pdf(d) / (100 * volatility),
+    }
+
+
+def decisions(page):
+    def profit(order):
+        return 500 * (1 - np.exp(-order / 100)) - 3 * order
+
+    assert_finds(page.threshold, profit(50) - 45)
+    assert page.threshold.mean > 0 and page.threshold.half_width > 0.1  # It stopped early.
+    for result in (page.paired, page.apart):
+        assert_finds(result, profit(50) - profit(40))
+    assert page.apart.n_samples > 10 * page.paired.n_samples
+    profits = profit(np.asarray(page.orders))
+    assert_finds(page.ranking, profits - profits.mean())
+    assert page.ranking.mean.argmax() == profits.argmax()
+
+
+def integrals(page):
+    assert_finds(page.greeks, black_scholes(100, 0, 0.2))
+    pathwise_gamma = jax.vmap(jax.grad(jax.grad(page.call)), (None, None, 0))
+    assert not pathwise_gamma(100.0, 0.2, np.linspace(-3, 3, 50)).any()
+    for result, truth in zip(page.learnt, [(np.pi / 100) ** 2, np.pi / 4, np.e - 1], strict=True):
+        assert_finds(result, truth)
+
+
+def mcmc(page):
+    posterior = stats.gamma(2 + np.asarray(page.counts), scale=1 / 2)
+    truth = {
+        "mean": {"rate": posterior.mean()},
+        "interval": {"rate": posterior.ppf([[0.05], [0.95]])},
+    }
+    for result in (page.by_numpyro, page.by_blackjax):
+        assert_finds(result, truth)
+        assert result.draws["rate"].shape[::2] == (64, 2)
+        assert result.state[1].sum() < result.n_samples / 1000
+
+    # With far too long a step, the same recipe counts divergences.
+    page.step.__globals__["kernel"] = page.blackjax.nuts(page.log_density, 50.0, np.ones(2))
+    assert jax.jit(page.step)(page.key, page.start(page.key))[1][1] == 1
+
+
+def rare_events(page):
+    assert_finds(page.one, stats.norm.sf(4.7534))
+    assert_finds(page.three, 1 - stats.norm.cdf(4.5) ** 3)
+
+
+def rules(page):
+    papers = mdjax.estimate(mdjax.models.arch1(), mdjax.rules.empirical(), page.key, eps=0.01)
+    assert page.own.tau == papers.tau and abs(page.own.mean - papers.mean) < 1e-6
+
+
+def sdes(page):
+    price = black_scholes(130, 0.05, 0.4)["price"]
+    assert_finds(page.unbiased, price)
+    assert page.biased.ok and abs(page.biased.mean - price) > _WIDTHS * page.biased.half_width
+
+
+def statistics(page):
+    assert_finds(page.ratio, 1.0)
+    assert_finds(page.several, {"mean": 1.0, "interval": stats.expon.ppf([0.05, 0.95])})
+    std, z = np.sqrt(page.weights @ page.covariance @ page.weights), stats.norm.ppf(0.001)
+    left = np.exp(std * z), np.exp(std**2 / 2) * stats.norm.cdf(z - std) / 0.001
+    assert_finds(page.risk, {"value at risk": 100 - 100 * left[0], "shortfall": 100 - 100 * left[1]})
+
+
+BY_PAGE = {
+    f"guide/{check.__name__.replace('_', '-')}.md": check
+    for check in (decisions, integrals, mcmc, rare_events, rules, sdes, statistics)
+}
