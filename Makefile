@@ -9,13 +9,15 @@ PYTEST := GLIBC_TUNABLES=$(MALLOC) $(BIN)/pytest -q -n 2 --dist worksteal
 # For tests that draw little. Only JAX 0.10 has the second flag.
 IS_JAX_0_10 = $(shell $(BIN)/pip show jaxlib | grep '^Version: 0\.10\.')
 UNOPTIMISED = --xla_backend_optimization_level=0 $(if $(IS_JAX_0_10),--xla_cpu_use_fusion_emitters=false)
-# ONLY may choose no test of one kind, for which pytest exits with 5.
-MAY_BE_EMPTY = $(if $(ONLY),|| [ $$? -eq 5 ])
+CUDA_PYTEST := PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) tests/gpu
+# The tests that lean most on how JAX traces, stores and draws.
+NEAR_JAX := tests/compiler tests/store/test_storage.py tests/loop/test_invariants.py \
+	tests/optim/test_wrapper.py tests/test_*.py
 
 # The tests start dozens of processes, and each would parse JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run study test test-slow test-jax test-cuda lint docs notebooks benchmark gpu compare
+.PHONY: run study test test-slow test-exhaustive test-jax test-cuda lint docs notebooks benchmark gpu compare
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m experiments.paper
@@ -27,16 +29,21 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and brief" $(ONLY) $(MAY_BE_EMPTY)
-	$(PYTEST) -m "slow and not brief" $(ONLY) $(MAY_BE_EMPTY)
-
-# For another release of JAX: the main tests, and the slow ones that lean on its behaviour.
-test-jax: $(VENV)/.test
-	$(PYTEST) -m "not slow or on_every_jax"
+	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and brief and not exhaustive"
+	$(PYTEST) -m "slow and not brief and not exhaustive"
 
 # Compiles for GPUs, and needs none.
 test-cuda: $(VENV)/.test $(VENV)/.cuda
-	PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) tests/gpu $(ONLY)
+	$(CUDA_PYTEST) -m "not exhaustive"
+
+test-exhaustive: $(VENV)/.test $(VENV)/.cuda
+	$(PYTEST) -m exhaustive
+	$(CUDA_PYTEST) -m exhaustive
+
+# For another release of JAX.
+test-jax: $(VENV)/.test $(VENV)/.cuda
+	$(PYTEST) -m "not slow or on_every_jax" $(NEAR_JAX)
+	$(CUDA_PYTEST) -m "on_every_jax and not exhaustive"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

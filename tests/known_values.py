@@ -88,7 +88,9 @@ def statistics(page):
     assert_finds(page.several, {"mean": 1.0, "interval": stats.expon.ppf([0.05, 0.95])})
     std, z = np.sqrt(page.weights @ page.covariance @ page.weights), stats.norm.ppf(0.001)
     left = np.exp(std * z), np.exp(std**2 / 2) * stats.norm.cdf(z - std) / 0.001
-    assert_finds(page.risk, {"value at risk": 100 - 100 * left[0], "shortfall": 100 - 100 * left[1]})
+    assert_finds(
+        page.risk, {"value at risk": 100 - 100 * left[0], "shortfall": 100 - 100 * left[1]}
+    )
 
 
 BY_PAGE = {

@@ -25,6 +25,16 @@ SIGMAS = stats.norm.isf(ALPHA / 2)
 quietly = pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
 
 
+def further(*values):
+    """A case that only `make test-exhaustive` runs, of a test whose others run every time."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def usual_and_further(cases, *usual):
+    assert usual and set(usual) <= set(cases)
+    return [case if case in usual else further(case) for case in cases]
+
+
 def normal(mean=0.0, std=1.0):
     return mdjax.iid(lambda key: mean + std * jax.random.normal(key))
 

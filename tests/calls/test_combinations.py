@@ -16,7 +16,7 @@ from mdjax import models, rules
 from mdjax._compiler.tracing.models import trace_model
 from mdjax.statistics import expected_shortfall, quantile
 from tests.rules.test_custom import paper
-from tests.support import KEY, quietly
+from tests.support import KEY, further, quietly
 
 pytestmark = pytest.mark.brief
 
@@ -101,6 +101,12 @@ def is_promised(model, rule, statistic):
 ENTRIES = list(itertools.product(MODELS, RULES, STATISTICS))
 
 
+def is_usual(model, rule, statistic):
+    """Every model under its usual rule, and every rule and statistic on a plain model."""
+    is_plain = model == ("a recurrence" if rule in MODELS["a recurrence"].has else "iid")
+    return is_plain or rule == "planned" or model == "sobol"
+
+
 def run(model, rule, statistic):
     options = {"eps": EPS, "delta": 1e-6, "statistic": STATISTICS[statistic][0]}
     return mdjax.estimate(MODELS[model].model, RULES[rule], KEY, **options)
@@ -113,7 +119,10 @@ def test_the_table_is_whole():
 
 @quietly
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "rule", "statistic"), [e for e in ENTRIES if is_promised(*e)])
+@pytest.mark.parametrize(
+    ("model", "rule", "statistic"),
+    [e if is_usual(*e) else further(*e) for e in ENTRIES if is_promised(*e)],
+)
 def test_what_is_accepted_meets_its_known_value(model, rule, statistic):
     truth = STATISTICS[statistic][1](MODELS[model].law)
     assert run(model, rule, statistic).value == pytest.approx(truth, abs=EPS)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mdjax
-from tests.support import assert_same, finish, start_python
+from tests.support import assert_same, finish, further, start_python
 
 pytestmark = pytest.mark.slow
 
@@ -59,7 +59,7 @@ def progress_in(path):
         return tuple(int(part.sum()) for part in parts), int((archive["cells/status"] == 0).sum())
 
 
-@pytest.mark.parametrize("verb", ["estimate", "sweep"])
+@pytest.mark.parametrize("verb", ["estimate", further("sweep")])
 def test_a_killed_run_continues_to_the_unbroken_result(verb, tmp_path):
     path, reached = tmp_path / "run.npz", []
     for writes, delay, how in [(1, 0, "SIGKILL"), (3, 0.07, "SIGINT"), (2, 0.001, "SIGKILL")]:
@@ -90,7 +90,7 @@ def test_a_checkpoint_moves_between_device_counts(tmp_path):
     np.testing.assert_allclose(ours.mean[same], expected.mean[same], atol=1e-6)
 
 
-@pytest.mark.parametrize("verb", ["small", "ranges", "chains"])
+@pytest.mark.parametrize("verb", [further("small"), further("ranges"), "chains"])
 def test_several_devices_give_the_one_device_result(verb, tmp_path):
     code = RUN + "\nassert len(mdjax._run.devices.chosen_devices(all_hosts=True)) == 3"
     finish(start_python(code, verb, tmp_path / "run.npz", devices=3))

@@ -17,7 +17,7 @@ from experiments.gpu.kernels import Body
 from experiments.gpu.targets import absent_gpus
 from mdjax._base import reductions
 from mdjax._base.trees import byte_size, float_dtype
-from tests.support import KEY
+from tests.support import KEY, further, usual_and_further
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
 on_every_jax = pytest.mark.on_every_jax
@@ -48,25 +48,27 @@ def test_an_eager_call(name):
     check(name, "eager")
 
 
-@pytest.mark.parametrize("name", ["ARCH, empirical", "MCMC", "Sobol'", "quantile"])
+@pytest.mark.parametrize(
+    "name", ["ARCH, empirical", further("MCMC"), further("Sobol'"), "quantile"]
+)
 def test_a_traced_call(name):
     check(name, "traced")
 
 
-@pytest.mark.parametrize("name", cases.STUDY)
+@pytest.mark.parametrize("name", usual_and_further(cases.STUDY, "ARCH, empirical"))
 def test_the_full_study_for_an_h100(name):
     check(name, "eager", "H100")
 
 
 @on_every_jax
-@pytest.mark.parametrize("name", ["higher moments", "ratio"])
+@pytest.mark.parametrize("name", [further("higher moments"), "ratio"])
 def test_float64(name):
     with jax.enable_x64():
         check(name, "eager")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("ARCH, conditional", marks=on_every_jax), "known variance"]
+    "name", [pytest.param("ARCH, conditional", marks=on_every_jax), further("known variance")]
 )
 def test_four_devices_share_a_call(name):
     check(name, "eager", count=4)

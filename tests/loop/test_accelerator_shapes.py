@@ -19,7 +19,15 @@ from mdjax._compiler.vectors import uneven_loops
 from mdjax._run import slices
 from mdjax.statistics import quantile
 from tests.compiler.test_passes import all_at_once, expected, walk_out
-from tests.support import KEY, assert_same, gaussian_arch, keys_of, normal, quietly
+from tests.support import (
+    KEY,
+    assert_same,
+    gaussian_arch,
+    keys_of,
+    normal,
+    quietly,
+    usual_and_further,
+)
 
 PLANNED = rules.planned()
 slow = pytest.mark.slow
@@ -69,8 +77,10 @@ def small_accelerator(monkeypatch):
     monkeypatch.setattr(tiling, "_ACCELERATOR", tiling._ACCELERATOR._replace(draws=2**16))
 
 
+@slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[slow] * (name != "one chain")) for name in CALLS]
+    "name",
+    usual_and_further(CALLS, "one chain", "chains", "quantile", "cumsum", "sums in the state"),
 )
 @quietly
 def test_the_answer_is_that_of_the_cpus_shapes(name, small_accelerator):

@@ -18,6 +18,7 @@ from tests.support import (
     SIGMAS,
     assert_covers,
     assert_same,
+    further,
     keys_of,
     normal,
     quietly,
@@ -45,8 +46,8 @@ def test_a_short_budget_says_what_would_do():
     "rule",
     [
         rules.planned(),
-        rules.pooled(),
-        rules.higher_moments(),
+        further(rules.pooled()),
+        further(rules.higher_moments()),
         rules.empirical(inflation=0),
         rules.bounded(0, 1),
     ],

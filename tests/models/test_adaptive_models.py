@@ -9,6 +9,7 @@ from scipy import stats
 import mdjax
 from experiments.accuracy import adaptive
 from mdjax import models
+from tests.support import further
 
 KEY = jax.random.key(0)
 SIGMAS = 4  # standard errors allowed: a sound check fails once in 16,000 keys
@@ -178,10 +179,10 @@ def test_a_payoff_that_is_never_seen_does_not_end_quietly():
 @pytest.mark.parametrize(
     ("name", "share_of_baseline"),
     [
-        ("call, strike 250", 1),
+        further("call, strike 250", 1),
         ("Asian call", 1),
         ("stratified call, strike 130", 1),
-        ("half-space 1e-6, dim 10", 1),
+        further("half-space 1e-6, dim 10", 1),
         ("two regions", 1),
         ("paper's example, against theta*", 1.3),
     ],

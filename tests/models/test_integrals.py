@@ -11,7 +11,7 @@ import mdjax
 from experiments.accuracy import adaptive, integrals, integrands
 from mdjax import models, rules
 from mdjax.models._sobol import reverse_bits, reversed_digits
-from tests.support import ALPHA, KEY, SIGMAS, assert_covers, plain_scan, quietly, z_score
+from tests.support import ALPHA, KEY, SIGMAS, assert_covers, further, plain_scan, quietly, z_score
 
 RULE = rules.replicated()
 slow = pytest.mark.slow
@@ -85,7 +85,7 @@ def test_a_rule_that_would_misjudge_the_points_is_refused():
 
 
 @slow
-@pytest.mark.parametrize("name", ["Genz kinked, 4", "disc, 2", "Keister, 3"])
+@pytest.mark.parametrize("name", [further("Genz kinked, 4"), "disc, 2", further("Keister, 3")])
 def test_sobol_covers_and_is_unbiased(name):
     integral, eps, _ = integrals.SOBOL[name]
     s = mdjax.sweep(models.sobol(integral.f, integral.dim), RULE, KEY, eps=4 * eps, n_seeds=300)
@@ -132,7 +132,9 @@ def test_vegas_learns_a_peak():
 
 
 @slow
-@pytest.mark.parametrize("integral", [integrands.gaussian_peak(4), integrands.corner_peak()])
+@pytest.mark.parametrize(
+    "integral", [integrands.gaussian_peak(4), further(integrands.corner_peak())]
+)
 def test_vegas_covers_and_is_unbiased(integral):
     model = models.vegas(integral.f, integral.dim)
     s = mdjax.sweep(model, rules.planned(), KEY, eps=0.01, n_seeds=100)
@@ -141,7 +143,7 @@ def test_vegas_covers_and_is_unbiased(integral):
 
 
 @slow
-@pytest.mark.parametrize(("regions", "scored"), [(2, True), (4, False)])
+@pytest.mark.parametrize(("regions", "scored"), [(2, True), further(4, False)])
 def test_a_series_system_is_covered(regions, scored):
     model, truth = integrals.series_system([4.5] * regions, scored=scored)
     s = mdjax.sweep(model, rules.planned(), KEY, rtol=0.1, n_seeds=64, max_samples=300_000)

@@ -11,6 +11,7 @@ from sklearn import datasets
 from mdjax import optim
 from mdjax.optim import Status, _bounds, _window
 from mdjax.optim._state import MAX_STEPS
+from tests.support import further
 
 SGD = optax.sgd(0.1)
 
@@ -57,7 +58,7 @@ NOISES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("noise", "delta"), [("along the gradient", 0.6), *((name, 0.05) for name in NOISES)]
+    ("noise", "delta"), [("along the gradient", 0.6), *(further(name, 0.05) for name in NOISES)]
 )
 def test_false_certificates_are_rare_over_all_looks_and_attempts(noise, delta):
     # The worst case: the screen is always fooled, and each held point is just outside eps.
@@ -144,7 +145,7 @@ def test_slow_drift_under_large_noise_does_not_stop():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampling", ["with replacement", "shuffled epochs"])
+@pytest.mark.parametrize("sampling", [further("with replacement"), "shuffled epochs"])
 def test_ridge_on_diabetes_reaches_the_closed_form(sampling):
     x, y = datasets.load_diabetes(return_X_y=True)
     x, y = (x - x.mean(0)) / x.std(0), (y - y.mean()) / y.std()

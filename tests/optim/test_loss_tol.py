@@ -16,7 +16,7 @@ from mdjax.optim import Status
 from mdjax.optim._averages import segment
 from tests.optim.test_guarantee import allowance, keys
 from tests.optim.test_wrapper import NOISE, START, assert_same, train
-from tests.support import KEY, ROOT
+from tests.support import KEY, ROOT, usual_and_further
 
 TOL = 0.003
 DATA = ROOT / "tests" / "data"
@@ -75,7 +75,7 @@ def test_the_change_and_the_loss_are_unbiased_on_a_loss_that_is_not_quadratic():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("noise", usual_and_further(NOISES, "exponential"))
 def test_false_certificates_are_rare_when_every_pilot_is_fooled(noise):
     def run(key, change, steps):
         return passes_a_change(NOISES[noise], 0.5, key, change=change, steps=steps)

@@ -73,7 +73,9 @@ def test_estimates_are_in_order_and_a_failure_is_no_point():
 
 
 def test_a_component_is_chosen_by_its_label():
-    model = mdjax.iid(lambda key: {"low": jax.random.normal(key), "high": 5 + jax.random.normal(key)})
+    model = mdjax.iid(
+        lambda key: {"low": jax.random.normal(key), "high": 5 + jax.random.normal(key)}
+    )
     pair = mdjax.estimate(model, rules.planned(), KEY, eps=0.1)
     for name, mean in pair.mean.items():
         ax = plot.convergence(pair, component=name)

@@ -94,9 +94,7 @@ def test_table_and_xarray_of_tree_draws():
     table = pd.DataFrame(s.to_table()).query("seed == 2 and component == 'b'")
     assert table["eps"].tolist() == [0.05, 0.1]
     np.testing.assert_array_equal(table["mean"], s.mean["b"][2, :, 0])
-    np.testing.assert_array_equal(
-        s.to_xarray()["mean"].sel(component="a[1]"), s.mean["a"][..., 1]
-    )
+    np.testing.assert_array_equal(s.to_xarray()["mean"].sel(component="a[1]"), s.mean["a"][..., 1])
 
 
 def test_one_result_has_a_table_but_no_index(result):
@@ -130,7 +128,9 @@ def test_a_vmapped_result_prints_indexes_and_converts(tmp_path):
 
 @pytest.mark.parametrize(
     "index",
-    np.s_[7, (7, 2, 1), :5, 3:9, (..., 0), (slice(None), slice(1, None)), [4, 2], ([4, 2], 0), None],
+    np.s_[
+        7, (7, 2, 1), :5, 3:9, (..., 0), (slice(None), slice(1, None)), [4, 2], ([4, 2], 0), None
+    ],
     ids=str,
 )
 def test_a_sweep_is_indexed_like_its_fields(sweep, index):

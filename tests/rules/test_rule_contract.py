@@ -76,12 +76,19 @@ def assert_out_of_budget(name, statuses):
     assert np.mean(statuses == Status.NOT_MIXED) <= 0.1 * (name == "steady_state")
 
 
-def over_rules(*quick):
+def over_rules(*quick, usual=RULES):
     """Each rule compiles anew, so all but the `quick` ones count as slow."""
-    cases = [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in RULES]
-    return pytest.mark.parametrize("name", cases)
+
+    def marks(name):
+        return [pytest.mark.slow] * (name not in quick) + [pytest.mark.exhaustive] * (
+            name not in usual
+        )
+
+    return pytest.mark.parametrize("name", [pytest.param(x, marks=marks(x)) for x in RULES])
 
 
+# One that rewinds, one that draws afresh, one that pools, and one that compares its chains.
+ONE_OF_EACH_KIND = ("empirical", "planned", "bounded", "steady_state")
 every_rule = over_rules("empirical", "planned")
 
 
@@ -111,7 +118,7 @@ def test_coverage_with_the_power_to_tell_90_from_95_percent(name):
     assert (np.abs(s.mean - 2.0) > s.half_width)[:, 2, 0].sum() <= most
 
 
-@over_rules()
+@over_rules(usual=ONE_OF_EACH_KIND)
 def test_chains_keep_the_coverage_and_the_cost(name):
     one, many = sweep(name, model()), sweep(name, model(), chains=12)
     assert_covers(many, 2.0)
@@ -138,7 +145,7 @@ def test_a_cell_of_a_sweep_equals_an_estimate(name):
         assert r.half_width == pytest.approx(s.half_width[cell], rel=1e-4)
 
 
-@over_rules("planned")
+@over_rules("planned", usual=(*ONE_OF_EACH_KIND, "custom"))
 @pytest.mark.brief
 def test_jit_and_vmap_over_keys_tolerances_and_parameters(name):
     def run(key, eps, delta, mean):
@@ -177,7 +184,7 @@ def test_a_nan_in_either_pass_fails_the_run(name):
     assert abs(s.ok[:, 0, 1].sum() - survival.sum()) < SIGMAS * error
 
 
-@every_rule
+@over_rules("empirical", "planned", usual=ONE_OF_EACH_KIND)
 def test_relative_tolerance(name):
     if name not in RELATIVE:
         with pytest.raises(ValueError, match=r"takes no rtol.*planned"):
@@ -191,7 +198,7 @@ def test_relative_tolerance(name):
         assert_out_of_budget(name, sweep(name, model(mean=0.0), **options).status)
 
 
-@over_rules()
+@over_rules(usual=ONE_OF_EACH_KIND)
 def test_tree_draws_hold_jointly(name):
     def sample(key):
         u = jax.random.uniform(key, (6,))
