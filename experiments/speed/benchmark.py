@@ -9,6 +9,7 @@ import argparse
 import os
 import statistics
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -161,7 +162,7 @@ def scaling():
 
 
 def _on_cpu_devices(count):
-    jax.config.update("jax_num_cpu_devices", count)
+    assert len(jax.devices("cpu")) == count
 
     def run():
         model, rule = mdjax.models.arch1(), mdjax.rules.empirical()
@@ -172,8 +173,12 @@ def _on_cpu_devices(count):
 
 
 def devices():
+    def rate(count):  # Importing the models starts JAX, so its config would come too late.
+        with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(count)):
+            return in_new_process(_on_cpu_devices, count)
+
     counts = sorted({1, os.cpu_count()})
-    rates = np.median([[in_new_process(_on_cpu_devices, n) for n in counts] for _ in range(2)], 0)
+    rates = np.median([[rate(n) for n in counts] for _ in range(2)], 0)
     rows = [[n, f"{r:.0f}", f"{r / rates[0]:.2f}"] for n, r in zip(counts, rates, strict=True)]
     print_table(["CPU devices", "M draws/s", "ratio"], rows)
 
