@@ -10,25 +10,11 @@ import mdjax
 from mdjax import plot, rules
 from tests.support import KEY, normal
 
-ARCH = mdjax.models.arch1()
-
 
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
     plt.close("all")
-
-
-@pytest.fixture(scope="module")
-def result():
-    return mdjax.estimate(ARCH, rules.empirical(), KEY, eps=0.01)
-
-
-@pytest.fixture(scope="module")
-def sweep():
-    """Its grid is unsorted, and its tightest tolerance is over budget."""
-    grid = {"eps": [0.05, 0.001, 0.02], "delta": [0.3, 0.05], "max_samples": 10**5}
-    return mdjax.sweep(ARCH, rules.empirical(), KEY, n_seeds=100, **grid)
 
 
 def line(ax, label):

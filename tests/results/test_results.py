@@ -11,23 +11,10 @@ from scipy import stats
 
 import mdjax
 from mdjax import rules
+from tests.results.conftest import ARCH
 from tests.support import KEY, assert_same, normal
 
 pytestmark = pytest.mark.brief
-
-ARCH = mdjax.models.arch1()
-
-
-@pytest.fixture(scope="module")
-def result():
-    return mdjax.estimate(ARCH, rules.empirical(), KEY, eps=0.01)
-
-
-@pytest.fixture(scope="module")
-def sweep():
-    """Its tightest tolerance is over budget."""
-    grid = {"eps": [0.05, 0.001, 0.02], "delta": [0.3, 0.05], "max_samples": 10**5}
-    return mdjax.sweep(ARCH, rules.empirical(), KEY, n_seeds=100, **grid)
 
 
 def test_printing(result, sweep):
