@@ -12,6 +12,7 @@ import nbformat
 from nbclient import NotebookClient
 
 PATHS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+PROGRESS_BAR = re.compile(r"^.*\d%\|.*\n?", re.MULTILINE)
 
 
 def execute(path):
@@ -19,9 +20,13 @@ def execute(path):
     with tempfile.TemporaryDirectory() as folder:
         options = {"resources": {"metadata": {"path": folder}}, "record_timing": False}
         NotebookClient(notebook, timeout=300, coalesce_streams=True, **options).execute()
-    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-        if "text" in output:  # A warning names the kernel's temporary file.
-            output.text = re.sub(r"\S*ipykernel_\d+\S\d+\.py", "<cell>", output.text)
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if "text" in output:  # A warning names the kernel's temporary file.
+                output.text = re.sub(r"\S*ipykernel_\d+\S\d+\.py", "<cell>", output.text)
+                output.text = PROGRESS_BAR.sub("", output.text)
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     return notebook
 
 
