@@ -11,8 +11,7 @@ IS_JAX_0_10 = $(shell $(BIN)/pip show jaxlib | grep '^Version: 0\.10\.')
 UNOPTIMISED = --xla_backend_optimization_level=0 $(if $(IS_JAX_0_10),--xla_cpu_use_fusion_emitters=false)
 CUDA_PYTEST := PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) tests/gpu
 # The tests that lean most on how JAX traces, stores and draws.
-NEAR_JAX := tests/compiler tests/store/test_storage.py tests/loop/test_invariants.py \
-	tests/optim/test_wrapper.py tests/test_*.py
+NEAR_JAX := tests/compiler tests/store/test_storage.py tests/optim/test_wrapper.py tests/test_*.py
 
 # The tests start dozens of processes, and each would parse JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -42,7 +41,8 @@ test-exhaustive: $(VENV)/.test $(VENV)/.cuda
 
 # For another release of JAX.
 test-jax: $(VENV)/.test $(VENV)/.cuda
-	$(PYTEST) -m "not slow or on_every_jax" $(NEAR_JAX)
+	$(PYTEST) -m "not slow" $(NEAR_JAX)
+	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and on_every_jax" tests/compiler
 	$(CUDA_PYTEST) -m "on_every_jax and not exhaustive"
 
 lint: $(VENV)/.lint

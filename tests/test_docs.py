@@ -99,6 +99,7 @@ def test_notebook_holds_its_outputs_and_no_path(path):
 
 @pytest.mark.slow
 @NOTEBOOKS
+@pytest.mark.exhaustive
 def test_notebook_runs_and_plots(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

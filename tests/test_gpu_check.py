@@ -9,6 +9,7 @@ from tests.support import finish, start_python
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_devices_agree_on_every_call():
     code = (
         "import jax; from experiments.gpu import check\n"

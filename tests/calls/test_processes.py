@@ -76,6 +76,7 @@ def test_a_killed_run_continues_to_the_unbroken_result(verb, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.exhaustive
 def test_a_checkpoint_moves_between_device_counts(tmp_path):
     path = tmp_path / "run.npz"
     with start_python(RUN, "sweep", path, devices=3) as process:

@@ -115,6 +115,7 @@ def test_fit():
     assert_fits(programs, 3 * 10 * WEIGHTS + 2 * WEIGHTS)
 
 
+@pytest.mark.exhaustive
 def test_fit_under_jit_and_vmap():
     keys = jax.random.split(KEY, 8)
     run = jax.vmap(lambda key, params: cases.fit(key, params).params, (0, None))

@@ -80,7 +80,7 @@ def small_accelerator(monkeypatch):
 @slow
 @pytest.mark.parametrize(
     "name",
-    usual_and_further(CALLS, "one chain", "chains", "quantile", "cumsum", "sums in the state"),
+    usual_and_further(CALLS, "one chain", "quantile", "cumsum", "sums in the state"),
 )
 @quietly
 def test_the_answer_is_that_of_the_cpus_shapes(name, small_accelerator):
@@ -96,6 +96,7 @@ def test_the_answer_is_that_of_the_cpus_shapes(name, small_accelerator):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_under_vmap_each_call_takes_the_chunk_that_suits_it(small_accelerator):
     def run(eps):
         return mdjax.estimate(gaussian_arch(0.4), PLANNED, KEY, eps=eps, chains=64)

@@ -48,7 +48,7 @@ def test_a_short_budget_says_what_would_do():
         rules.planned(),
         further(rules.pooled()),
         further(rules.higher_moments()),
-        rules.empirical(inflation=0),
+        further(rules.empirical(inflation=0)),
         rules.bounded(0, 1),
     ],
     ids=repr,

@@ -183,7 +183,7 @@ def test_a_payoff_that_is_never_seen_does_not_end_quietly():
         ("Asian call", 1),
         ("stratified call, strike 130", 1),
         further("half-space 1e-6, dim 10", 1),
-        ("two regions", 1),
+        further("two regions", 1),
         ("paper's example, against theta*", 1.3),
     ],
 )

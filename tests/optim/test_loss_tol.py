@@ -108,6 +108,7 @@ def test_a_diverging_run_never_converges():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_variational_regression_ends_near_its_closed_form():
     problem = sgd_problems.Variational()
 

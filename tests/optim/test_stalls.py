@@ -12,7 +12,7 @@ from experiments.accuracy.sgd_worst_case import clipped_runs
 from mdjax import optim
 from mdjax.optim import Status
 from tests.optim.test_guarantee import allowance, keys
-from tests.support import KEY
+from tests.support import KEY, further
 
 TOL = 0.01
 slow = pytest.mark.slow
@@ -85,6 +85,7 @@ def test_a_loop_of_ones_own_sees_a_stall_and_the_wrapper_steps_aside():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_network_whose_schedule_ends_too_soon_stalls():
     digits, adam = sgd_problems.mlp(), optax.adam(optax.cosine_decay_schedule(3e-3, 60))
     result = optim.fit(digits.loss, digits.init(KEY), adam, KEY, loss_tol=TOL)
@@ -99,7 +100,7 @@ def test_entries_that_are_masked_or_at_a_bound_are_no_stall():
 
 
 @slow
-@pytest.mark.parametrize("tolerance", [{"loss_tol": TOL}, {"eps": 0.1, "loss_tol": 1e-9}])
+@pytest.mark.parametrize("tolerance", [{"loss_tol": TOL}, further({"eps": 0.1, "loss_tol": 1e-9})])
 def test_steps_that_the_optimizer_skips_are_skipped(tolerance):
     def flaky(w, key):
         return bowl(w, key) * jnp.where(jr.uniform(jr.fold_in(key, 1)) < 0.03, jnp.nan, 1)

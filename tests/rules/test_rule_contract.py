@@ -90,6 +90,7 @@ def over_rules(*quick, usual=RULES):
 # One that rewinds, one that draws afresh, one that pools, and one that compares its chains.
 ONE_OF_EACH_KIND = ("empirical", "planned", "bounded", "steady_state")
 every_rule = over_rules("empirical", "planned")
+each_kind = over_rules("empirical", "planned", usual=ONE_OF_EACH_KIND)
 
 
 def test_the_table_holds_every_rule():
@@ -107,7 +108,7 @@ def test_covers_within_its_half_width_and_is_unbiased_if_it_says_so(name):
         assert abs(z_score(s.mean[:, 0, 0], 2.0)) < SIGMAS
 
 
-@over_rules()
+@over_rules(usual=ONE_OF_EACH_KIND)
 def test_coverage_with_the_power_to_tell_90_from_95_percent(name):
     seeds, delta = 2400, np.array([0.05, 0.1])
     most = stats.binom.isf(ALPHA, seeds, 0.05)
@@ -131,7 +132,7 @@ def test_chains_keep_the_coverage_and_the_cost(name):
     assert r.mean == pytest.approx(many.mean[7, 2, 1], abs=1e-6)
 
 
-@every_rule
+@each_kind
 def test_a_cell_of_a_sweep_equals_an_estimate(name):
     s = sweep(name, model())
     for i, j, k in [(0, 0, 0), (1, 2, 1), (300, 1, 1), (599, 2, 0)]:
@@ -162,7 +163,7 @@ def test_jit_and_vmap_over_keys_tolerances_and_parameters(name):
     assert np.isnan(batched.mean[2:]).all()
 
 
-@every_rule
+@each_kind
 def test_the_cap_counts_every_draw(name):
     s = sweep(name, model(), max_samples=12_000)
     assert (s.n_samples <= 12_000).all()
@@ -172,7 +173,7 @@ def test_the_cap_counts_every_draw(name):
     assert (s.coverage(2.0) <= s.ok.mean(0)).all()
 
 
-@every_rule
+@each_kind
 def test_a_nan_in_either_pass_fails_the_run(name):
     clean, s = sweep(name, model()), sweep(name, model(poison=1e-4))
     assert set(s.status[~s.ok]) == {Status.NON_FINITE}
@@ -184,7 +185,7 @@ def test_a_nan_in_either_pass_fails_the_run(name):
     assert abs(s.ok[:, 0, 1].sum() - survival.sum()) < SIGMAS * error
 
 
-@over_rules("empirical", "planned", usual=ONE_OF_EACH_KIND)
+@each_kind
 def test_relative_tolerance(name):
     if name not in RELATIVE:
         with pytest.raises(ValueError, match=r"takes no rtol.*planned"):

@@ -11,7 +11,15 @@ import mdjax
 from experiments.accuracy import statistics as cases
 from mdjax import Status, rules
 from mdjax.statistics._derivatives import differentiate
-from tests.support import KEY, assert_covers, assert_lowers_for_cuda, keys_of, normal, quietly
+from tests.support import (
+    KEY,
+    assert_covers,
+    assert_lowers_for_cuda,
+    further,
+    keys_of,
+    normal,
+    quietly,
+)
 
 RULE = rules.planned()
 slow = pytest.mark.slow
@@ -74,7 +82,9 @@ def test_a_run_near_a_singular_point_goes_on_with_a_larger_budget(tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("make", [cases.self_normalised, cases.regenerative_queue, cases.ishigami])
+@pytest.mark.parametrize(
+    "make", [cases.self_normalised, further(cases.regenerative_queue), further(cases.ishigami)]
+)
 def test_coverage(make):
     case = make()
     eps = cases.tolerances(case)[0]

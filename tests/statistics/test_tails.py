@@ -10,7 +10,15 @@ import mdjax
 from experiments.accuracy import statistics as cases
 from mdjax import rules
 from mdjax.statistics import expected_shortfall, quantile
-from tests.support import KEY, assert_covers, assert_lowers_for_cuda, keys_of, normal, quietly
+from tests.support import (
+    KEY,
+    assert_covers,
+    assert_lowers_for_cuda,
+    further,
+    keys_of,
+    normal,
+    quietly,
+)
 
 RULE = rules.planned()
 slow = pytest.mark.slow
@@ -89,7 +97,7 @@ def test_the_shortfall_splits_an_atom():
 
 @slow
 @quietly
-@pytest.mark.parametrize("which", [0, 1], ids=["quantile", "shortfall"])
+@pytest.mark.parametrize("which", [0, further(1)], ids=["quantile", "shortfall"])
 def test_coverage(which):
     model = mdjax.iid(lambda key: jnp.exp(jax.random.normal(key)))
     case = cases.tail_cases(model, stats.lognorm(1), 0.99)[which]

@@ -12,7 +12,7 @@ from experiments.accuracy import markov_chains
 from experiments.accuracy.statistics import tail_cases
 from mdjax import models, rules
 from mdjax.statistics import expected_shortfall, quantile
-from tests.support import KEY, assert_covers, keys_of, normal, quietly
+from tests.support import KEY, assert_covers, further, keys_of, normal, quietly
 
 pytestmark = pytest.mark.slow
 STEADY, Z = rules.steady_state(), stats.norm.isf(0.025)
@@ -71,6 +71,7 @@ def test_told_chains():
 
 
 @quietly
+@pytest.mark.exhaustive
 def test_sobol_points_cover_and_save_draws():
     model = models.sobol(lambda u: ndtri(u).sum() / 2**0.5, 2)
     options, truth = both(stats.norm(), 0.95, 10**6)
@@ -80,7 +81,7 @@ def test_sobol_points_cover_and_save_draws():
 
 
 @quietly
-@pytest.mark.parametrize("which", [0, 1], ids=["quantile", "shortfall"])
+@pytest.mark.parametrize("which", [further(0), 1], ids=["quantile", "shortfall"])
 def test_importance_sampling_covers_with_a_twentieth_of_the_draws(which):
     model = models.importance_sampling(lambda z: jnp.exp(z.sum() / 4), 4)
     case = tail_cases(model, stats.lognorm(0.5), 0.999)[which]
