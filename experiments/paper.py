@@ -7,7 +7,6 @@ folder, so the same command continues after an interruption.
 """
 
 import argparse
-import time
 import warnings
 from pathlib import Path
 
@@ -43,11 +42,10 @@ EXPERIMENTS = {
 
 
 def run_sweeps(full, out):
-    """For each experiment: its sweep, its true mean and the seconds it took."""
+    """For each experiment: its sweep and its true mean."""
     outcomes = {}
     for name, (model, rule, truth) in EXPERIMENTS.items():
         eps = np.geomspace(3e-3, 1e-1, 10) if "ARCH" in name and not full else DELTAS
-        start = time.perf_counter()
         sweep = mdjax.sweep(
             model,
             rule,
@@ -57,7 +55,7 @@ def run_sweeps(full, out):
             n_seeds=FULL_SEEDS if full else 512,
             checkpoint=out / f"{name.replace(', ', '-').replace(' ', '-')}.npz" if full else None,
         )
-        outcomes[name] = (sweep, truth, time.perf_counter() - start)
+        outcomes[name] = sweep, truth
     return outcomes
 
 
@@ -69,15 +67,15 @@ def print_tables(outcomes):
         return " / ".join(format(value, spec) for value in values)
 
     reliability, complexity = [], []
-    for name, (sweep, truth, seconds) in outcomes.items():
+    for name, (sweep, truth) in outcomes.items():
         # Bonferroni, so that a sound rule shows no such cell in 95% of studies.
         below = sweep.reliability_interval(truth, 1 - 0.1 / sweep.ok[0].size)[1] < 1
         ours = [spread(sweep.reliability(truth), ".4f"), below.sum(), (~sweep.ok).sum()]
-        reliability.append([name, printed(PRINTED[name][0], ".4f"), *ours, f"{seconds:.0f}"])
+        reliability.append([name, printed(PRINTED[name][0], ".4f"), *ours])
         counts = [spread(sweep.complexity(kind), ",.0f") for kind in ("path", "final", "total")]
         complexity.append([name, printed(PRINTED[name][1], ",.0f"), *counts])
     print("Each entry is the mean / least / greatest over the grid.\n")
-    columns = ["paper", "mdjax", "cells significantly below 1", "failed runs", "seconds"]
+    columns = ["paper", "mdjax", "cells significantly below 1", "failed runs"]
     print_table(["reliability", *columns], reliability)
     print_table(["complexity", "paper", "m(τ)", "size of M(τ)", "all draws"], complexity)
 
@@ -87,7 +85,7 @@ def heat_maps(outcomes, names):
         len(names), 2, figsize=(10, 3.8 * len(names)), layout="constrained", squeeze=False
     )
     for name, (left, right) in zip(names, axes, strict=True):
-        sweep, truth, _ = outcomes[name]
+        sweep, truth = outcomes[name]
         mdjax.plot.reliability(sweep, truth, ax=left).set_title(name)
         mdjax.plot.complexity(sweep, ax=right).set_title(name)
     return figure
