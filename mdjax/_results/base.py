@@ -14,7 +14,7 @@ from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.axes import Axis
 from mdjax._base.status import Status
 from mdjax._base.trees import array_module, is_traced
-from mdjax._results import messages, tables
+from mdjax._results import messages, printing, tables
 from mdjax._results.counts import expose
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
@@ -44,8 +44,8 @@ class Outcome(abc.ABC):
         return ()
 
     @abc.abstractmethod
-    def _summary(self) -> list[tuple[str, str]]:
-        """The rows of the printed result."""
+    def _summary(self) -> tuple[printing.Rows, printing.Rows]:
+        """The printed rows of the estimates, and those of how the runs went."""
 
     def _columns_of(self, by_cell: Array, *, raw: bool = False, failed_too: bool = False) -> Any:
         """Those of the statistic if there is one, unless the `raw` ones of the draw are wanted."""
@@ -209,16 +209,14 @@ class Outcome(abc.ABC):
             )
             diagnostics.warn(message)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> printing.Rows:
         leaves = jax.tree.leaves(self._record.cells)
         concrete = not is_traced(leaves) and all(hasattr(x, "__array__") for x in leaves)
+        estimates, summary = jax.device_get(self)._summary() if concrete else ([], [])
         settings = self._record.settings
         of = [("of", settings.title)] if settings.statistic else []
-        return [
-            *(jax.device_get(self)._summary() if concrete else []),
-            ("rule", settings.rule),
-            *of,
-        ]
+        name = "mean" if settings.value is None else "value"
+        return printing.joined(name, estimates, [*summary, ("rule", settings.rule), *of])
 
     def __repr__(self) -> str:
         rows = self._rows()

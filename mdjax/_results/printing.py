@@ -15,6 +15,7 @@ from mdjax._results import messages
 from mdjax._results.tables import Table
 
 _MOST_ROWS = 12
+_MORE = "..."
 
 Rows = list[tuple[str, str]]
 
@@ -46,7 +47,7 @@ def estimates(table: Table, *, over: str | None = None) -> Rows:
             where.append(titled(name, label) if label.startswith("[") else label)
         rows.append((", ".join(where) or name, text))
     hidden = math.prod(shape) - len(rows)
-    return rows + [("...", f"{hidden:,} more: see to_table()")] * (hidden > 0)
+    return rows + [(_MORE, f"{hidden:,} more: see to_table()")] * (hidden > 0)
 
 
 def outcomes(result: Any, table: Table) -> Rows:
@@ -70,6 +71,13 @@ def outcomes(result: Any, table: Table) -> Rows:
             where = messages.in_components(result._record, Flag[name.upper()])
             rows.append(("check", f"{name}{where}, in {flag.sum():,}"))
     return rows
+
+
+def joined(name: str, estimates: Rows, others: Rows) -> Rows:
+    """If a component is called "delta" or "status", all of them say what they are part of."""
+    if dict(estimates).keys() & dict(others).keys():
+        estimates = [(x if x == _MORE else titled(name, x), text) for x, text in estimates]
+    return estimates + others
 
 
 def interval(mean: float, half_width: float) -> str:

@@ -112,7 +112,7 @@ class Result(Outcome):
             raise EstimationError(self)
         self._warn(messages.raised(self.diagnostics))
 
-    def _summary(self) -> list[tuple[str, str]]:
+    def _summary(self) -> tuple[printing.Rows, printing.Rows]:
         record = self._record
         doubts = [
             ("check", name + messages.in_components(record, Flag[name.upper()]))
@@ -120,7 +120,7 @@ class Result(Outcome):
         ]
         if record.shape:
             table = self._table()
-            return [*printing.estimates(table), *printing.outcomes(self, table)]
+            return printing.estimates(table), printing.outcomes(self, table)
         cells, name = record.cells, self.status.name
         if self.ok:
             status = "status", name
@@ -131,19 +131,17 @@ class Result(Outcome):
         else:
             status = "FAILED", f"{name}: {messages.failure(record)}"
         if not cells.shown.all():
-            return [status, ("draws", f"{self.n_samples:,} in {self.tau} batches"), *self._chains()]
-        estimates = printing.estimates(self._table())
-        return [
-            *estimates,
-            # A component may be an option's delta.
-            ("δ" if "delta" in dict(estimates) else "delta", f"{float(record.grid.delta[0]):g}"),
+            draws = "draws", f"{self.n_samples:,} in {self.tau} batches"
+            return [], [status, draws, *self._chains()]
+        return printing.estimates(self._table()), [
+            ("delta", f"{float(record.grid.delta[0]):g}"),
             status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
             *self._chains(),
             *doubts,
         ]
 
-    def _chains(self) -> list[tuple[str, str]]:
+    def _chains(self) -> printing.Rows:
         if (table := self._record.cells.mixing) is None or not np.isfinite(table[0, 0, 0, 0]):
             return []
         burn_in, ess, r_hat = table[0, 0]

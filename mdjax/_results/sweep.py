@@ -163,7 +163,7 @@ class SweepResult(Outcome):
         common = [name for name, flag in flags.items() if flag.mean(-3).max() > _WARNING_SHARE]
         self._warn(common, f": in some cell, over {_WARNING_SHARE:.0%} of the seeds raise a doubt")
 
-    def _summary(self) -> printing.Rows:
+    def _summary(self) -> tuple[printing.Rows, printing.Rows]:
         table, seeds = self._table(), np.shape(self.ok)[-3]
         note = [("above", "the average of the seeds ± the half-width of one")] * (seeds > 1)
-        return [*printing.estimates(table, over="seed"), *note, *printing.outcomes(self, table)]
+        return printing.estimates(table, over="seed"), [*note, *printing.outcomes(self, table)]

@@ -11,7 +11,6 @@ from scipy import stats
 
 import mdjax
 from mdjax import rules
-from tests.results.conftest import ARCH
 from tests.support import KEY, assert_same, normal
 
 pytestmark = pytest.mark.brief
@@ -27,15 +26,18 @@ def test_printing(result, sweep):
     assert "200 of 600: MAX_SAMPLES" in repr(sweep)
 
 
-def test_no_row_is_named_twice_or_after_a_lambda():
-    r = mdjax.estimate(normal(), rules.planned(), KEY, eps=0.1, statistic=lambda m: {"delta": m})
-    assert re.search(r"delta +\S+ ± \S+\n +δ +0.05\n", repr(r))
-    assert re.search(r"of +a function of the means$", repr(r))
+@pytest.mark.parametrize("name", ["delta", "status", "rule"])
+def test_no_row_is_named_twice_or_after_a_lambda(name):
+    options = {"eps": 0.1, "statistic": lambda m: {name: m}}
+    one = mdjax.estimate(normal(), rules.planned(), KEY, **options)
+    labels = [line.split()[0] for line in repr(one).splitlines()[1:]]
+    assert labels == [f"value.{name}", "delta", "status", "draws", "rule", "of"]
+    assert re.search(r"of +a function of the means$", repr(one))
 
 
 def test_a_failure_raises_with_its_result():
     with pytest.raises(mdjax.EstimationError, match="raise max_samples") as caught:
-        mdjax.estimate(ARCH, rules.empirical(), KEY, eps=1e-3, max_samples=10**5)
+        mdjax.estimate(mdjax.models.arch1(), rules.empirical(), KEY, eps=1e-3, max_samples=10**5)
     failed = caught.value.result
     assert not failed.ok
     assert "FAILED" in repr(failed)
@@ -133,7 +135,9 @@ def test_what_is_picked_from_a_sweep_knows_where_it_came_from(sweep):
     np.testing.assert_array_equal(sweep[:, 1:].coverage(0.0), sweep.coverage(0.0)[1:])
     assert sweep[3:5, 0, 0].to_table()["seed"].tolist() == [3, 4]
     cell = sweep[7, 2, 1]
-    again = mdjax.estimate(ARCH, rules.empirical(), cell.settings["key"], eps=0.02, delta=0.05)
+    again = mdjax.estimate(
+        mdjax.models.arch1(), rules.empirical(), cell.settings["key"], eps=0.02, delta=0.05
+    )
     assert_same(cell, again, rtol=1e-4)
     with pytest.raises(TypeError, match="by position"):
         sweep["mean"]
