@@ -1,9 +1,11 @@
 """Measurement and output shared by the experiments."""
 
+import argparse
 import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -45,3 +47,15 @@ def in_new_process(function, *arguments):
     """For cold caches and a peak memory of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def run_chosen_study(description, *studies, seeds=None):
+    """The one named on the command line. Given a default for `seeds`, each takes their number."""
+    by_name = {study.__name__: study for study in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("study", choices=by_name)
+    if seeds:
+        parser.add_argument("--seeds", type=int, default=seeds)
+    options = vars(parser.parse_args())
+    warnings.simplefilter("ignore")
+    by_name[options.pop("study")](*options.values())

@@ -1,10 +1,11 @@
-"""What the guide's recipes must find, from closed forms. Each check gets its page's names."""
+"""What the guide's recipes must find, from closed forms. Each check gets its page as a module."""
 
 import jax
 import numpy as np
 from scipy import stats
 
 import mdjax
+from experiments.accuracy.black_scholes import price_and_greeks
 from tests.support import SIGMAS
 
 _WIDTHS = SIGMAS / stats.norm.isf(0.025)  # A half-width is at least 1.96 standard errors.
@@ -16,17 +17,6 @@ def assert_finds(result, truth):
 
     assert result.ok
     jax.tree.map(check, result.value, result.half_width, truth)
-
-
-def black_scholes(strike, rate, volatility):
-    """For a spot of 100 and one year."""
-    d = (np.log(100 / strike) + rate) / volatility + volatility / 2
-    return {
-        "price": 100 * stats.norm.cdf(d) - strike * np.exp(-rate) * stats.norm.cdf(d - volatility),
-        "delta": stats.norm.cdf(d),
-        "vega": 100 * stats.norm.pdf(d),
-        "gamma": stats.norm.pdf(d) / (100 * volatility),
-    }
 
 
 def decisions(page):
@@ -44,7 +34,7 @@ def decisions(page):
 
 
 def integrals(page):
-    assert_finds(page.greeks, black_scholes(100, 0, 0.2))
+    assert_finds(page.greeks, price_and_greeks(100, 0, 0.2))
     pathwise_gamma = jax.vmap(jax.grad(jax.grad(page.call)), (None, None, 0))
     assert not pathwise_gamma(100.0, 0.2, np.linspace(-3, 3, 50)).any()
     for result, truth in zip(page.learnt, [(np.pi / 100) ** 2, np.pi / 4, np.e - 1], strict=True):
@@ -63,7 +53,7 @@ def mcmc(page):
         assert result.state[1].sum() < result.n_samples / 1000
 
     # With far too long a step, the same recipe counts divergences.
-    page.step.__globals__["kernel"] = page.blackjax.nuts(page.log_density, 50.0, np.ones(2))
+    page.kernel = page.blackjax.nuts(page.log_density, 50.0, np.ones(2))
     assert jax.jit(page.step)(page.key, page.start(page.key))[1][1] == 1
 
 
@@ -78,7 +68,7 @@ def rules(page):
 
 
 def sdes(page):
-    price = black_scholes(130, 0.05, 0.4)["price"]
+    price = price_and_greeks(130, 0.05, 0.4)["price"]
     assert_finds(page.unbiased, price)
     assert page.biased.ok and abs(page.biased.mean - price) > _WIDTHS * page.biased.half_width
 
@@ -94,6 +84,11 @@ def statistics(page):
 
 
 BY_PAGE = {
-    f"guide/{check.__name__.replace('_', '-')}.md": check
-    for check in (decisions, integrals, mcmc, rare_events, rules, sdes, statistics)
+    "guide/decisions.md": decisions,
+    "guide/integrals.md": integrals,
+    "guide/mcmc.md": mcmc,
+    "guide/rare-events.md": rare_events,
+    "guide/rules.md": rules,
+    "guide/sdes.md": sdes,
+    "guide/statistics.md": statistics,
 }

@@ -46,13 +46,13 @@ def name_of(page):
 )
 def test_page_runs_and_meets_its_known_values(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
+    module = types.ModuleType("__main__")
     for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+        exec(compile(block, page.name, "exec"), vars(module))
     plt.close("all")
-    assert {"mdjax", "optim"} & namespace.keys()
+    assert {"mdjax", "optim"} & vars(module).keys()
     if check := known_values.BY_PAGE.get(name_of(page)):
-        check(types.SimpleNamespace(**namespace))
+        check(module)
 
 
 def test_every_known_value_has_its_page():

@@ -14,11 +14,12 @@ import QuantLib as ql
 from scipy import integrate, special, stats
 
 import mdjax
+from experiments.accuracy.black_scholes import SPOT, price_and_variance
 from experiments.reporting import print_table
 from mdjax import models
 
 DELTA = 0.05
-SPOT, RATE, VOLATILITY = 100.0, 0.05, 0.2  # every option runs for one year
+RATE, VOLATILITY = 0.05, 0.2  # every option runs for one year
 DRIFT, DISCOUNT = RATE - VOLATILITY**2 / 2, float(np.exp(-RATE))
 FIXINGS = 12
 
@@ -35,26 +36,14 @@ def call_payoff(z, strike):
     return DISCOUNT * jnp.maximum(SPOT * jnp.exp(DRIFT + VOLATILITY * z) - strike, 0)
 
 
-def black_scholes(strike):
-    """The mean and variance of a call's discounted payoff."""
-    d2 = (np.log(SPOT / strike) + DRIFT) / VOLATILITY
-    k = np.arange(3)
-    # E[S**k; S > strike]
-    partial = SPOT**k * np.exp(k * DRIFT + (k * VOLATILITY) ** 2 / 2)
-    partial *= stats.norm.cdf(d2 + k * VOLATILITY)
-    price = DISCOUNT * (partial[1] - strike * partial[0])
-    square = DISCOUNT**2 * (partial[2] - 2 * strike * partial[1] + strike**2 * partial[0])
-    return price, square - price**2
-
-
 def deep_call():
     model = models.importance_sampling(lambda z: call_payoff(z[0], 250.0), 1)
-    return Problem(model, *black_scholes(250.0), {"rtol": 0.02})
+    return Problem(model, *price_and_variance(250.0, RATE, VOLATILITY), {"rtol": 0.02})
 
 
 def stratified_call():
     model = models.stratified(lambda u: call_payoff(jax.scipy.special.ndtri(u[0]), 130.0), 1)
-    return Problem(model, *black_scholes(130.0), {"rtol": 0.005})
+    return Problem(model, *price_and_variance(130.0, RATE, VOLATILITY), {"rtol": 0.005})
 
 
 def quantlib_asian(average, engine):

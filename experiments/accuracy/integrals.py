@@ -3,7 +3,6 @@
 python -m experiments.accuracy.integrals {sobol,speed,vegas,regions,unseen}
 """
 
-import argparse
 import functools
 import multiprocessing
 import warnings
@@ -16,7 +15,7 @@ from scipy import stats
 
 import mdjax
 from experiments.accuracy import integrands
-from experiments.reporting import peak_megabytes, print_table, timed
+from experiments.reporting import peak_megabytes, print_table, run_chosen_study, timed
 
 KEY, DELTA = jax.random.key(0), 0.05
 # Each with a tolerance for coverage, and for some a tighter one for timing.
@@ -178,13 +177,5 @@ def unseen(seeds=200):
     print_table(["integrand", "rule", f"misses in {seeds}", "of which flagged"], rows)
 
 
-def main():
-    studies = {study.__name__: study for study in (sobol, speed, vegas, regions, unseen)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=studies)
-    warnings.simplefilter("ignore")
-    studies[parser.parse_args().study]()
-
-
 if __name__ == "__main__":
-    main()
+    run_chosen_study(__doc__, sobol, speed, vegas, regions, unseen)

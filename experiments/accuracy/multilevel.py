@@ -12,16 +12,13 @@ import qmcpy
 from scipy import stats
 
 import mdjax
+from experiments.accuracy.black_scholes import SPOT, price_and_variance
 from experiments.reporting import print_table
 
-SPOT, STRIKE, RATE, VOLATILITY = 100.0, 130.0, 0.05, 0.4
+STRIKE, RATE, VOLATILITY = 130.0, 0.05, 0.4
+PRICE, _ = price_and_variance(STRIKE, RATE, VOLATILITY)
 DELTA, TOLERANCES = 0.05, (0.3, 0.1)
 CHANCES = 0.42 ** np.arange(13) / np.sum(0.42 ** np.arange(13))
-
-
-def black_scholes():
-    d = (np.log(SPOT / STRIKE) + RATE) / VOLATILITY + VOLATILITY / 2
-    return SPOT * stats.norm.cdf(d) - STRIKE * np.exp(-RATE) * stats.norm.cdf(d - VOLATILITY)
 
 
 def gain(dt, increment):
@@ -83,14 +80,14 @@ def by_mdjax(eps, seeds):
     model, rule = mdjax.iid(randomised), mdjax.rules.planned()
     sweep = mdjax.sweep(model, rule, jax.random.key(0), eps=eps, delta=DELTA, n_seeds=seeds)
     per_draw = CHANCES @ steps_at(np.arange(len(CHANCES)))
-    return np.float64(sweep.mean).ravel() - black_scholes(), per_draw * sweep.n_samples.mean()
+    return np.float64(sweep.mean).ravel() - PRICE, per_draw * sweep.n_samples.mean()
 
 
 def by_qmcpy(eps, seeds):
     def solve(seed):
         levels = Levels(qmcpy.IIDStdUniform(1, seed=seed))
         price, data = qmcpy.CubMLMC(levels, abs_tol=eps, alpha=DELTA).integrate()
-        return price - black_scholes(), data.cost_level.sum()
+        return price - PRICE, data.cost_level.sum()
 
     errors, steps = np.transpose([solve(seed) for seed in range(seeds)])
     return errors, steps.mean()

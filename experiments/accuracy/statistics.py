@@ -3,10 +3,8 @@
 python -m experiments.accuracy.statistics {smooth,tails,risk,speed} [--seeds 500]
 """
 
-import argparse
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +14,7 @@ from scipy import stats
 
 import mdjax
 from experiments.accuracy import laws
-from experiments.reporting import describe_coverage, print_table, timed
+from experiments.reporting import describe_coverage, print_table, run_chosen_study, timed
 from mdjax.statistics import expected_shortfall, quantile
 
 RULE, KEY, DELTA = mdjax.rules.planned(), jax.random.key(0), 0.05
@@ -185,15 +183,5 @@ def speed(_):
     print_table(["case", "million draws a second", "over the mean's"], rows)
 
 
-def main():
-    studies = {study.__name__: study for study in (smooth, tails, risk, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--seeds", type=int, default=500)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    studies[options.study](options.seeds)
-
-
 if __name__ == "__main__":
-    main()
+    run_chosen_study(__doc__, smooth, tails, risk, speed, seeds=500)

@@ -3,9 +3,7 @@
 python -m experiments.accuracy.tails {chains,schools,sobol,importance,several} [--seeds N]
 """
 
-import argparse
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +15,7 @@ import mdjax
 from experiments.accuracy import markov_chains
 from experiments.accuracy.statistics import tail_cases
 from experiments.accuracy.steady_state import series
-from experiments.reporting import describe_coverage, print_table
+from experiments.reporting import describe_coverage, print_table, run_chosen_study
 from mdjax import models, rules
 from mdjax.statistics import expected_shortfall, quantile
 
@@ -182,15 +180,5 @@ def several(seeds, oracles=(1e4, 1e5)):
     print_table(["10⁴", "10⁵"], [entries])
 
 
-def main():
-    studies = {x.__name__: x for x in (chains, schools, sobol, importance, several)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--seeds", type=int, default=400)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    studies[options.study](options.seeds)
-
-
 if __name__ == "__main__":
-    main()
+    run_chosen_study(__doc__, chains, schools, sobol, importance, several, seeds=400)
