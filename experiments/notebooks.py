@@ -3,6 +3,7 @@
 python -m experiments.notebooks [name ...]
 """
 
+import os
 import re
 import sys
 import tempfile
@@ -12,21 +13,18 @@ import nbformat
 from nbclient import NotebookClient
 
 PATHS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-PROGRESS_BAR = re.compile(r"^.*\d%\|.*\n?", re.MULTILINE)
 
 
 def execute(path):
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         options = {"resources": {"metadata": {"path": folder}}, "record_timing": False}
-        NotebookClient(notebook, timeout=300, coalesce_streams=True, **options).execute()
+        client = NotebookClient(notebook, timeout=300, coalesce_streams=True, **options)
+        client.execute(env=os.environ | {"TQDM_DISABLE": "1"})
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if "text" in output:  # A warning names the kernel's temporary file.
                 output.text = re.sub(r"\S*ipykernel_\d+\S\d+\.py", "<cell>", output.text)
-                output.text = PROGRESS_BAR.sub("", output.text)
-        if cell.cell_type == "code":
-            cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     return notebook
 
 

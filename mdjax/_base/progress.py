@@ -1,5 +1,6 @@
 """How a long eager run stays in touch: short slices of work, and a bar."""
 
+import os
 import sys
 import time
 from typing import Any
@@ -26,8 +27,10 @@ class Slices:
 
 
 def is_shown(progress: bool | None) -> bool:
-    """By default, on a terminal or in a notebook."""
-    return (_is_in_a_notebook() or sys.stderr.isatty()) if progress is None else progress
+    """By default, on a terminal or in a notebook, unless tqdm's own switch is set."""
+    if progress is not None:
+        return progress
+    return not os.environ.get("TQDM_DISABLE") and (_is_in_a_notebook() or sys.stderr.isatty())
 
 
 def progress_bar(progress: bool | None, *, unit: str, total: int | None = None) -> Any:
