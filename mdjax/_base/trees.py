@@ -10,6 +10,9 @@ import numpy as np
 
 Tree = TypeVar("Tree")
 
+# For `lax.dynamic_*`, which would otherwise add operations to wrap a negative index.
+FROM_0: Any = {"allow_negative_indices": False}
+
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over a tree. The condition spans the leading axes of every leaf."""

@@ -13,12 +13,11 @@ from mdjax._base.count import Count
 from mdjax._base.moments import ratio
 from mdjax._base.trees import select
 from mdjax._loop.grid import Criteria
-from mdjax.rules._protocol import Batch, Decision, Final, Rule
+from mdjax.rules._protocol import BATCHES_FOR_A_VIEW, Batch, Decision, Final, Rule
 
 DEFAULT_MAX_SAMPLES = 2**32
-_LEAST_PILOT = 1 / 16  # of the budget, before a best effort believes that it cannot succeed
+LEAST_PILOT = 1 / 16  # of the draws or time, before a best effort believes that it cannot succeed
 _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
-_LEAST_BATCHES = 4
 _USUAL_CHAINS = 64  # More get more patience, in proportion.
 _NOTHING = Count.of(0)
 
@@ -82,7 +81,7 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
         oracle = (target.z * ratio(seen.std, target.tolerance(seen.mean, 0.0, seen.std))) ** 2
         pilot = decision.plan.least_pilot if decision.plan else 0.0
         hopeless = jnp.maximum(so_far + oracle.max(-1), pilot) > limit
-        hopeless &= so_far >= _LEAST_PILOT * limit
+        hopeless &= so_far >= LEAST_PILOT * limit
         # A final batch that lasts until time is up would keep any other cell from going on.
         is_blocked = decision.obstacle.status.any() if decision.obstacle else np.False_
         hopeless |= (stop | (n_needed - so_far > spare)).all() & ~is_blocked
@@ -103,7 +102,7 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
 
 def has_estimate(rule: Rule, t: Int[Array, "..."], drawn: Array) -> Bool[Array, "..."]:
     """Whether a main path of `t` batches has one. A statistic's first batches are blind."""
-    return (drawn >= 2) & (t >= (_LEAST_BATCHES if rule.view else 1))
+    return (drawn >= 2) & (t >= (BATCHES_FOR_A_VIEW if rule.view else 1))
 
 
 def _extrapolate(rule: Rule, t: Int[Array, ""], growth: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -10,7 +10,7 @@ from jax import lax
 
 from mdjax._base.arrays import Array, Bool, Float, Int
 from mdjax._base.moments import Moments
-from mdjax._base.trees import float_dtype
+from mdjax._base.trees import FROM_0, float_dtype
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
 _DOUBLINGS = 24
@@ -58,7 +58,7 @@ def with_row(
     if len(table) <= _SHORT or table.size <= _SMALL:
         here = jnp.arange(len(table), dtype=np.int32) == index
         return jnp.where(here[:, None, None], jnp.stack(row), table)
-    place: Any = {"index": index, "axis": 0, "allow_negative_indices": False}
+    place: Any = {"index": index, "axis": 0, **FROM_0}
     old = lax.dynamic_index_in_dim(table, keepdims=False, **place)
     inside = index.astype(np.uint32) < len(table)
     return lax.dynamic_update_index_in_dim(table, jnp.where(inside, jnp.stack(row), old), **place)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mdjax._base.progress import SLICE_SECONDS
 from mdjax._base.status import Status
+from mdjax._loop.budget import LEAST_PILOT
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import draws_made
 from mdjax._run.arrangement import Arrangement
@@ -16,7 +17,6 @@ from mdjax._run.job import Task
 from mdjax._run.slices import Glance, Running, advance, without_request
 from mdjax._run.state import Place
 
-_LEAST_PILOT = 1 / 16  # of the time, before a best effort believes that it cannot succeed
 _DOUBT = 2  # A forecast of the draws may be so many times too high, which the first half allows.
 
 
@@ -54,8 +54,8 @@ class Timer:
     """Advances one tile, as `advance` does, until its time is up."""
 
     def __init__(self, task: Task, clock: Clock, rounds: int, grace: float, *, is_late: bool):
-        self._task, self._ask = task, lambda: clock.share(rounds, grace)
-        self._began, self._seconds = (0.0, 0.0) if is_late else (math.nan, math.nan)
+        self._task, self._clock, self._rounds, self._grace = task, clock, rounds, grace
+        self._has_share, self._began, self._seconds = is_late, 0.0, 0.0
         self._drawn, self._rate = np.zeros(0), 0.0  # of each seed; of the fastest, in a second
         self.is_over = False
 
@@ -63,9 +63,10 @@ class Timer:
         self, arrangement: Arrangement, running: Running, most_turns: float
     ) -> tuple[Running, Glance]:
         now, one_turn = time.monotonic(), running.turns + 1
-        if math.isnan(self._began):  # A first turn draws nothing, and waits for the compiler.
+        if not self._has_share:  # A first turn draws nothing, and waits for the compiler.
             running, glance = advance(arrangement, running.told(math.nan, math.inf), one_turn)
-            self._began, self._seconds = time.monotonic(), self._ask()
+            self._has_share, self._began = True, time.monotonic()
+            self._seconds = self._clock.share(self._rounds, self._grace)
             self._drawn = self._count(glance)
             return running, glance
         if (left := self._began + self._seconds - now) <= 0:
@@ -73,10 +74,10 @@ class Timer:
             return advance(arrangement, without_request(arrangement, running).told(0, 0), one_turn)
 
         spent, spare = 1 - left / self._seconds, math.nan
-        if spent >= _LEAST_PILOT and self._rate:
+        if spent >= LEAST_PILOT and self._rate:
             spare = max(self._rate * left * (_DOUBT if spent < 1 / 2 else 1), 1)
         running = running.told(spare, self._rate * SLICE_SECONDS / 2 or math.inf)
-        seconds = min(left, self._seconds * _LEAST_PILOT)
+        seconds = min(left, self._seconds * LEAST_PILOT)
         running, glance = advance(arrangement, running, most_turns, seconds)
         before, self._drawn = self._drawn, self._count(glance)
         self._rate = max(self._rate, (self._drawn - before).max() / (time.monotonic() - now))

@@ -86,7 +86,7 @@ def check_compatible(
     for name in ("chains", "keep_draws"):
         if getattr(was, name) != getattr(now, name):
             raise refuse(f"comes from a run with {name}={getattr(was, name)}")
-    traces_alike = was.versions[:2] == now.versions[:2]
+    traces_alike = _traces_alike(was, now)
     is_same = was.value is None or now.value is None or was.value.labels() == now.value.labels()
     if not (is_same and identity.has_the_rule_of(resumable.identity, traces_alike=traces_alike)):
         raise refuse(
@@ -114,6 +114,11 @@ def _verb(settings: Settings) -> str:
     return "estimate" if settings.n_seeds is None else "sweep"
 
 
+def _traces_alike(was: Settings, now: Settings) -> bool:
+    """Whether the releases of mdjax and JAX are the same."""
+    return was.versions[:2] == now.versions[:2]
+
+
 def _are_equal(a: Any, b: Any) -> bool:
     """Arrays, or None."""
     return np.array_equal(a, b)
@@ -130,7 +135,7 @@ def _same_model(
     if was.draw.shapes != now.draw.shapes:
         return False
     programs = [program for program, _ in model.programs() if program] if model else []
-    if was.versions[:2] == now.versions[:2]:
+    if _traces_alike(was, now):
         if stored.model != identity.model:
             return False
         if not any(calls_back(program.operations) for program in programs):

@@ -15,7 +15,7 @@ from jax import lax
 
 from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.count import LARGEST, Count
-from mdjax._base.trees import float_dtype
+from mdjax._base.trees import FROM_0, float_dtype
 
 MAX_BATCHES = 2**16
 MAX_SAMPLES = 2**56
@@ -100,7 +100,7 @@ def entry(table: np.ndarray, index: Int[Array, "..."] | int) -> Array:
         return table[index]
     if index.ndim:
         return jnp.take(table, index, mode="clip")
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, **FROM_0)
 
 
 # For schedules that compare by value; a user's function may change between calls.

@@ -21,6 +21,8 @@ from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments
 from mdjax.rules._batches import Batches
 
+BATCHES_FOR_A_VIEW = 4  # before its components give an estimate; the first two are blind
+
 
 class Final(enum.Enum):
     """Where the estimate comes from once the rule stops."""

@@ -14,12 +14,10 @@ from mdjax._base.arrays import Array, Bool, Float, Number, PyTree
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches
-from mdjax.rules._protocol import Batch, Decision, Target, View
+from mdjax.rules._protocol import BATCHES_FOR_A_VIEW, Batch, Decision, Target, View
 from mdjax.statistics._part import REFERENCE_Z, Look, Part
 from mdjax.statistics._sketch import BINS, Lens, Level, Sketch
 from mdjax.statistics._tracker import Seen, Tracker
-
-_FEWEST_BATCHES = 4  # of which the first two are blind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,5 +137,5 @@ class Tracked(Following):
         return target._replace(constant=self.placed(constant, target.constant))
 
     def decide(self, memory: Tracker, decision: Decision, batch: Batch, target: Target) -> Decision:
-        is_ready: Number = batch.t >= _FEWEST_BATCHES
+        is_ready: Number = batch.t >= BATCHES_FOR_A_VIEW
         return decision._replace(stop=decision.stop & is_ready)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jax import lax
 
 from mdjax._base.arrays import Array
 from mdjax._base.count import Count
-from mdjax._base.trees import size_of
+from mdjax._base.trees import FROM_0, size_of
 from mdjax._compiler.analyses.varying import varying_slots
 from mdjax._compiler.limits import defies_vmap, is_hazardous
 from mdjax._compiler.program import Operation, Slot, execute
@@ -29,7 +28,6 @@ from mdjax._compiler.vectors.vector import Vector, store
 
 Columns = tuple[list[Array], list[Array]]  # the carried leaves, and the wanted outputs
 
-_FROM_0: Any = {"allow_negative_indices": False}
 _COPIED = 2**4  # elements of a lane's state, of which an accelerator gives each draw a copy
 
 
@@ -103,14 +101,14 @@ class Chunks:
 
         def some_rows(turn: jax.Array, carry: Columns) -> Columns:
             (carried, columns), first, made = carry, turn * unroll, []
-            given = [lax.dynamic_slice_in_dim(x, first, unroll, **_FROM_0) for x in noise]
+            given = [lax.dynamic_slice_in_dim(x, first, unroll, **FROM_0) for x in noise]
             remaining = (left if lanes.size > 1 else length) - first
             for i in range(unroll):
                 row = [lax.index_in_dim(x, i, keepdims=False) for x in given]
                 carried, wanted = one_row(remaining > i, carried, row)
                 made.append(wanted)
             return carried, [
-                lax.dynamic_update_slice_in_dim(column, jnp.stack(rows), first, 0, **_FROM_0)
+                lax.dynamic_update_slice_in_dim(column, jnp.stack(rows), first, 0, **FROM_0)
                 for column, *rows in zip(columns, *made, strict=True)
             ]
 
