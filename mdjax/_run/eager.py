@@ -24,6 +24,7 @@ from mdjax._run.slices import Glance, Running, advance, launch
 from mdjax._run.state import Place, RunState
 from mdjax._run.team import team_size
 from mdjax._run.threads import Threads
+from mdjax._run.uploads import Uploads
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier, has_spent_its_budget
 from mdjax._store.identity import opening_batches
@@ -112,6 +113,7 @@ def _slices(
 
     waiting = filter(is_worth_starting, state.places(points, arrangement.shape, arrangement.tiles))
     pending: dict[futures.Future[tuple[Running, Glance]], tuple[Place, Timer | None, Glance]] = {}
+    uploads = Uploads()
 
     def submit(place: Place, timer: Timer | None, running: Running, glance: Glance) -> None:
         one_slice = timer.advance if timer else advance
@@ -120,7 +122,7 @@ def _slices(
     while True:
         while len(pending) < arrangement.tiles and (place := next(waiting, None)):
             blank, restore = state.blank_tile(place), functools.partial(state.restore, place)
-            launched = launch(job, place.points, arrangement, threads, blank, restore)
+            launched = launch(job, place.points, arrangement, threads, uploads, blank, restore)
             timer = clock.lend(job.task, arrangement, place, state.cells) if clock else None
             submit(place, timer, *launched)
         if not pending:
@@ -142,7 +144,9 @@ def _opening(job: Job, state: RunState, point: int, devices: Devices, threads: T
     place = Place((point,), range(1), arrangement.shape)
     blank = state.blank_tile(place)
     blank.cells.status[0] = Status.RUNNING
-    running, seen = launch(job, place.points, arrangement, threads, blank, lambda _: None)
+    running, seen = launch(
+        job, place.points, arrangement, threads, Uploads(), blank, lambda _: None
+    )
     while seen.cells.open.any() and seen.batches[0] < opening_batches(job.task.rule):
         running, seen = threads.submit(advance, arrangement, running, running.turns + 1).result()
     return running.on_host().path.ledger.history[0]

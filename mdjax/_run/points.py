@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array, Int, PyTree
+from mdjax._base.trees import FROM_0
+from mdjax._compiler.signatures import digest
 from mdjax._run.job import Point
 
 _LARGEST_OWN = 2**10  # elements of a parameter of which each point may have a copy
-_FROM_0: Any = {"allow_negative_indices": False}
 
 
 class Stacked(NamedTuple):
@@ -28,17 +29,21 @@ class Stacked(NamedTuple):
     @staticmethod
     def of(parameters: list[PyTree], room: int) -> Stacked:
         padded = parameters + parameters[-1:] * (room - len(parameters))
-        own = jax.tree.map(lambda *x: np.array(x) if _is_small(x[0]) else None, *padded)
-        common = jax.tree.map(lambda x: None if _is_small(x) else x, parameters[0])
+        own = jax.tree.map(lambda *x: np.array(x) if is_small(x[0]) else None, *padded)
+        common = jax.tree.map(lambda x: None if is_small(x) else x, parameters[0])
         return Stacked(own, common, np.int32(len(parameters)))
 
 
 def groups_of(points: list[Point]) -> list[list[int]]:
     """The numbers of those that can share a tile: they have one code, and the same large arrays."""
+    if len(points) == 1:
+        return [[0]]
     groups: dict[Any, list[int]] = {}
     for number, (model, sampler) in enumerate(points):
-        large = [id(x) for x in jax.tree.leaves(model.parameters) if not _is_small(x)]
-        groups.setdefault((id(sampler), *large), []).append(number)
+        large = [x for x in jax.tree.leaves(model.parameters) if not is_small(x)]
+        # Each trace has its own view or copy of an array from NumPy.
+        names = [digest(x) if isinstance(x, np.ndarray) else id(x) for x in large]
+        groups.setdefault((id(sampler), *names), []).append(number)
     return [*groups.values()]
 
 
@@ -52,7 +57,7 @@ def at_each_point(
     @jax.jit  # So that it is traced only once.
     def at(point: jax.Array) -> PyTree:
         own, its_rows = jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, point, keepdims=False, **_FROM_0),
+            lambda x: lax.dynamic_index_in_dim(x, point, keepdims=False, **FROM_0),
             (stacked.own, by_point),
         )
         parameters = jax.tree.map(
@@ -61,7 +66,7 @@ def at_each_point(
         return step(*static, parameters, *its_rows)
 
     def write(point: jax.Array, results: PyTree) -> PyTree:
-        update = functools.partial(lax.dynamic_update_index_in_dim, index=point, axis=0, **_FROM_0)
+        update = functools.partial(lax.dynamic_update_index_in_dim, index=point, axis=0, **FROM_0)
         return jax.tree.map(update, results, at(point))
 
     types = at.eval_shape(stacked.points)
@@ -70,5 +75,5 @@ def at_each_point(
     return jax.tree.map(lambda x: x.reshape(room * x.shape[1], *x.shape[2:]), results)
 
 
-def _is_small(leaf: Any) -> bool:
+def is_small(leaf: Any) -> bool:
     return bool(leaf.size <= _LARGEST_OWN)

@@ -21,6 +21,7 @@ from mdjax._run.packing import Packed, pack, unpack
 from mdjax._run.steps import steps_by_name
 from mdjax._run.team import Team
 from mdjax._run.threads import Threads
+from mdjax._run.uploads import Uploads
 
 _SLICE_TURNS = 8  # on several hosts, which must all take the same turns whatever their clocks say
 
@@ -65,12 +66,13 @@ def launch(
     points: tuple[int, ...],
     arrangement: Arrangement,
     threads: Threads,
+    uploads: Uploads,
     blank: Tile,
     restore: Callable[[Tile], None],
 ) -> tuple[Running, Glance]:
     """A blank tile of these points, after their `start` and then `restore`."""
     _, placement, everywhere, workers, _ = arrangement
-    named = steps_by_name(job, points, arrangement, blank)
+    named = steps_by_name(job, points, arrangement, uploads, blank)
     steps = brief_steps = Steps(*(named.get(name, _unchanged) for name in Steps._fields))
     if workers > 1:
         team: Any = Team(named["draw"], job.task.settings.chains, everywhere, threads, workers)

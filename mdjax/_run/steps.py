@@ -29,6 +29,7 @@ from mdjax._run.job import Job, Task
 from mdjax._run.packing import Packed, pack
 from mdjax._run.points import Stacked, at_each_point
 from mdjax._run.team import draw_share, shares_of
+from mdjax._run.uploads import Uploads
 from mdjax.rules._protocol import Rule
 
 _FEW_BYTES = 256  # of a tile's cells
@@ -42,7 +43,7 @@ _MOST_PLACED = 32
 
 
 def steps_by_name(
-    job: Job, points: tuple[int, ...], arrangement: Arrangement, tile: Tile
+    job: Job, points: tuple[int, ...], arrangement: Arrangement, uploads: Uploads, tile: Tile
 ) -> dict[str, Callable[..., Any]]:
     """For a tile like this, of these points. Steps that would do nothing are left out.
 
@@ -50,7 +51,7 @@ def steps_by_name(
     """
     sampler, task = job.points[points[0]].sampler, job.task
     pace = sampler.pace(arrangement.tiling, arrangement.workers)
-    numbers = _numbers_of_models([job.points[i].model for i in points], arrangement)
+    numbers = _numbers_of_models([job.points[i].model for i in points], arrangement, uploads)
     numbers = numbers | {
         "decide": arrangement.placement.share(numbers_of_rule(task, pace)),
         "weigh": (),
@@ -74,7 +75,9 @@ def numbers_of_rule(task: Task, pace: Pace, spare: float = np.inf) -> tuple[Pack
     return (Packed.of(repeat((criteria, pace), 1)),)
 
 
-def _numbers_of_models(models: list[TracedModel], arrangement: Arrangement) -> Numbers:
+def _numbers_of_models(
+    models: list[TracedModel], arrangement: Arrangement, uploads: Uploads
+) -> Numbers:
     first, placement, room = models[0], arrangement.placement, arrangement.tiling.points
     key = (first.code, first.fingerprint, arrangement) if room == 1 else None
     if key in _PLACED:
@@ -82,7 +85,7 @@ def _numbers_of_models(models: list[TracedModel], arrangement: Arrangement) -> N
 
     def placed(where: Placement, part: Callable[[Parameters], PyTree]) -> tuple[PyTree]:
         each = [part(model.parameters) for model in models]
-        return where.share((Stacked.of(each, room) if room > 1 else each[0],))
+        return uploads.share(where, (Stacked.of(each, room) if room > 1 else each[0],))
 
     of_draws = arrangement.everywhere if arrangement.workers > 1 else placement
     numbers: Numbers = {

@@ -42,6 +42,26 @@ def test_each_point_is_its_own_sweep_with_common_random_numbers():
     np.testing.assert_allclose(s.mean[0] - 1, s.mean[2] - 3, atol=1e-6)
 
 
+@slow
+@pytest.mark.brief
+def test_points_share_a_tile_if_they_read_the_same_data(monkeypatch):
+    tables = {"low": np.linspace(0, 1, 5000), "high": np.linspace(1, 2, 5000)}
+    groups_of, groups = eager.groups_of, []
+
+    def entry(table, shift):
+        return mdjax.iid(lambda key: shift + jax.random.choice(key, tables[table]))
+
+    def noted(points):
+        groups.extend(groups_of(points))
+        return groups
+
+    monkeypatch.setattr(eager, "groups_of", noted)
+    s = sweep(entry, params={"table": [*tables], "shift": [2.0, 4.0]})
+    assert groups == [[0, 1], [2, 3]]
+    # Common random numbers pick the same entries.
+    np.testing.assert_allclose((s.mean - s.mean[0, 0])[..., 0, 0, 0], [[0, 2], [1, 3]], atol=1e-5)
+
+
 def test_truth_may_depend_on_the_parameters():
     s = sweep()
     expected = (np.abs(s.mean - np.reshape(PARAMS["mean"], (3, 1, 1, 1, 1))) <= 0.05).mean(2)

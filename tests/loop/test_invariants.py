@@ -7,8 +7,9 @@ import pytest
 
 import mdjax
 from mdjax import rules
+from mdjax._base.progress import is_shown
 from mdjax._compiler import tiling
-from tests.support import KEY, assert_same, gaussian_arch, normal, quietly
+from tests.support import KEY, SIGMAS, assert_same, gaussian_arch, normal, quietly, z_score
 
 pytestmark = pytest.mark.brief
 
@@ -59,6 +60,14 @@ def test_progress_changes_nothing_and_shows_only_when_wanted(capsys):
     assert f"| {quiet.n_samples / 1000:.1f}k/" in capsys.readouterr().err
 
 
+def test_tqdms_switch_hides_only_a_bar_that_was_not_asked_for(monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    assert is_shown(None)
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    assert is_shown(True) and not is_shown(None)
+
+
 @quietly
 def test_new_values_compile_nothing(compilations):
     def run(seed, eps, delta, alpha, nu):
@@ -98,6 +107,24 @@ def test_closed_over_data_is_an_argument_of_the_compiled_program():
     traced = mdjax._compiler.tracing.models.trace_model(model)
     assert any(np.size(value) == len(data) for value in traced.parameters.step)
     assert all(np.size(value) < 10 for value in traced.code.step.literals.values())
+
+
+def test_closed_over_data_goes_to_the_device_once_however_many_tiles_read_it(monkeypatch):
+    data, device_put, sizes = np.linspace(0, 1, 20_000), jax.device_put, []
+
+    def counted(tree, *where):
+        sizes.extend(np.size(x) for x in jax.tree.leaves(tree))
+        return device_put(tree, *where)
+
+    def entry(shift):
+        return mdjax.iid(lambda key: shift + jax.random.choice(key, data))
+
+    monkeypatch.setattr(jax, "device_put", counted)
+    options = {"eps": 0.05, "n_seeds": 1024, "params": {"shift": [2.0, 3.0]}}
+    sweep = mdjax.sweep(entry, rules.planned(), KEY, **options)
+    assert sizes.count(len(data)) == 1
+    for point, shift in enumerate([2, 3]):
+        assert abs(z_score(sweep.mean[point], shift + data.mean())) < SIGMAS
 
 
 def test_legacy_keys_give_the_same_result():
