@@ -18,7 +18,7 @@ from mdjax._loop.loop import Steps, Tile, turn
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.job import Job
 from mdjax._run.packing import Packed, pack, unpack
-from mdjax._run.steps import steps_by_name
+from mdjax._run.steps import Timed, steps_by_name
 from mdjax._run.team import Team
 from mdjax._run.threads import Threads
 from mdjax._run.uploads import Uploads
@@ -31,7 +31,7 @@ class Running(NamedTuple):
 
     steps: Steps
     brief_steps: Steps  # for a stretch that is not worth sharing
-    timed: Callable[[float, float], Any]  # as in `steps_by_name`
+    timed: Timed
     packed: Tile
     gathered: Tile | None = None  # the same, on this host, if it lies on several
     turns: int = 0
@@ -72,7 +72,7 @@ def launch(
 ) -> tuple[Running, Glance]:
     """A blank tile of these points, after their `start` and then `restore`."""
     _, placement, everywhere, workers, _ = arrangement
-    named = steps_by_name(job, points, arrangement, uploads, blank)
+    named, timed = steps_by_name(job, points, arrangement, uploads, blank)
     steps = brief_steps = Steps(*(named.get(name, _unchanged) for name in Steps._fields))
     if workers > 1:
         team: Any = Team(named["draw"], job.task.settings.chains, everywhere, threads, workers)
@@ -86,7 +86,7 @@ def launch(
     restore(tile)
     packed = Tile(origin, *pack(tile[1:]))
     placed = Tile(origin, *placement.split(packed[1:], once=True))
-    return Running(steps, brief_steps, named["timed"], placed), Glance.of(packed)
+    return Running(steps, brief_steps, timed, placed), Glance.of(packed)
 
 
 def advance(

@@ -37,6 +37,8 @@ _LITTLE_WORK = 2**24  # in the units of `costs`
 _PER_ELEMENT = 2**12  # of a state, in the same units, so that only a small one counts as little
 
 Numbers = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the same between turns
+# From `Criteria.spare` and `Pace.longest`, a `decide` that knows the time.
+Timed = Callable[[float, float], Callable[..., Any]]
 
 _PLACED: dict[Any, Numbers] = {}  # Placing one array takes as long as making thousands of draws.
 _MOST_PLACED = 32
@@ -44,11 +46,8 @@ _MOST_PLACED = 32
 
 def steps_by_name(
     job: Job, points: tuple[int, ...], arrangement: Arrangement, uploads: Uploads, tile: Tile
-) -> dict[str, Callable[..., Any]]:
-    """For a tile like this, of these points. Steps that would do nothing are left out.
-
-    `timed(spare, longest)` gives a `decide` that knows the time, as in `Criteria` and `Pace`.
-    """
+) -> tuple[dict[str, Callable[..., Any]], Timed]:
+    """For a tile like this, of these points. Steps that would do nothing are left out."""
     sampler, task = job.points[points[0]].sampler, job.task
     pace = sampler.pace(arrangement.tiling, arrangement.workers)
     numbers = _numbers_of_models([job.points[i].model for i in points], arrangement, uploads)
@@ -65,7 +64,7 @@ def steps_by_name(
         return bound(executables["decide"], own)
 
     steps = {name: bound(executable, numbers[name]) for name, executable in executables.items()}
-    return steps | {"timed": timed}
+    return steps, timed
 
 
 def numbers_of_rule(task: Task, pace: Pace, spare: float = np.inf) -> tuple[Packed]:

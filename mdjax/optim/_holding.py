@@ -2,18 +2,20 @@
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from mdjax._base.arrays import PyTree
 
 
-def jump_if(condition: jax.Array, target: PyTree, params: PyTree, updates: PyTree) -> PyTree:
-    """The updates that reach `target`, or else those given."""
+def jump(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
+    """The updates that reach `target`."""
     return jax.tree.map(
-        lambda u, to, p: jnp.where(condition, (to - p.astype(to.dtype)).astype(u.dtype), u),
-        updates,
-        target,
-        params,
+        lambda u, to, p: (to - p.astype(to.dtype)).astype(u.dtype), like, target, params
     )
+
+
+def jump_if(condition: jax.Array, target: PyTree, params: PyTree, updates: PyTree) -> PyTree:
+    return optax.tree.where(condition, jump(target, params, updates), updates)
 
 
 def wide_copy(params: PyTree) -> PyTree:

@@ -114,8 +114,7 @@ def move(
     aims = holds & (control.stage == Stage.AIM.value)
 
     def go_on(updates: PyTree) -> PyTree:
-        target = _averages.held_point(averages, control)
-        return _holding.jump_if(jnp.bool_(True), target, step.params, updates)
+        return _holding.jump(_averages.held_point(averages, control), step.params, updates)
 
     def leave_segment(carry: tuple[Books, PyTree]) -> tuple[Books, PyTree]:
         (averages, control), updates = carry
