@@ -45,6 +45,7 @@ class Options(NamedTuple):
 def run_eagerly(job: Job, options: Options) -> Stored:
     resume, checkpoint, progress, all_hosts, clock, on_interrupt = options
     devices, state = chosen_devices(all_hosts=all_hosts), RunState(job)
+    groups = groups_of(job.points)
     saved = checkpoint.read() if checkpoint else None
     earlier = saved or resume
     if Placement(devices).spans_hosts:
@@ -54,7 +55,7 @@ def run_eagerly(job: Job, options: Options) -> Stored:
         parts = earlier.at_points(job.axes, keep_all=saved is not None) if earlier else []
         for point, part in enumerate(parts):
             if part is not None:
-                opening = functools.partial(_opening, job, state, point, devices, threads)
+                opening = functools.partial(_opening, job, state, groups, point, devices, threads)
                 state.go_on_from(
                     point, part, same_grid=saved is not None, opening=opening, timed=bool(clock)
                 )
@@ -67,7 +68,7 @@ def run_eagerly(job: Job, options: Options) -> Stored:
         try:
             batches = 0
             with showing_progress(progress, job, state.cells) as show:
-                for before, after in slices(job, state, devices, threads, clock):
+                for before, after in slices(job, state, groups, devices, threads, clock):
                     show(before, after)
                     if checkpoint:
                         batches += int((after.batches - before.batches).sum())
@@ -85,11 +86,16 @@ def run_eagerly(job: Job, options: Options) -> Stored:
 
 
 def slices(
-    job: Job, state: RunState, devices: Devices, threads: Threads, clock: Clock | None
+    job: Job,
+    state: RunState,
+    groups: list[list[int]],
+    devices: Devices,
+    threads: Threads,
+    clock: Clock | None,
 ) -> Iterator[tuple[Glance, Glance]]:
     """Do all the work, yielding a glance at a tile before and after each slice of it."""
     is_shared = clock is not None and job.task.settings.best_effort  # Each tile gets one share.
-    for points in groups_of(job.points):
+    for points in groups:
         arrangement = Arrangement.of(job, points, devices)
         may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1 and not is_shared
         if may_outgrow and team_size(job.points[points[0]].sampler, devices) > 1:
@@ -137,9 +143,16 @@ def _slices(
         yield before, after
 
 
-def _opening(job: Job, state: RunState, point: int, devices: Devices, threads: Threads) -> Array:
+def _opening(
+    job: Job,
+    state: RunState,
+    groups: list[list[int]],
+    point: int,
+    devices: Devices,
+    threads: Threads,
+) -> Array:
     """The history of a point's first seed, from drawing its first batches afresh."""
-    (points,) = (group for group in groups_of(job.points) if point in group)
+    (points,) = (group for group in groups if point in group)
     arrangement = Arrangement.of(job, points, devices)
     place = Place((point,), range(1), arrangement.shape)
     blank = state.blank_tile(place)
