@@ -56,6 +56,7 @@ def run_chosen_study(description, *studies, seeds=None):
     parser.add_argument("study", choices=by_name)
     if seeds:
         parser.add_argument("--seeds", type=int, default=seeds)
-    options = vars(parser.parse_args())
+    options = parser.parse_args()
+    arguments = [options.seeds] if seeds else []
     warnings.simplefilter("ignore")
-    by_name[options.pop("study")](*options.values())
+    by_name[options.study](*arguments)

@@ -178,13 +178,17 @@ class Outcome(abc.ABC):
         """A vector that all points of a sweep's params share, without their axes."""
         return shared
 
+    @property
+    def _answer_name(self) -> str:
+        return "mean" if self._record.settings.value is None else "value"
+
     def _table(self) -> tables.Table:
         if is_traced(self._record):
             raise TypeError("A table needs concrete values: return the result from jit first.")
         here = jax.device_get(self)
         cells, of_means = here._record.cells, here._record.settings.value is None
         by_component = {
-            "mean" if of_means else "value": here._columns_of(cells.mean),
+            here._answer_name: here._columns_of(cells.mean),
             "half_width": here._columns_of(cells.half_width),
             "std": here._columns_of(cells.std),
         }
@@ -215,8 +219,8 @@ class Outcome(abc.ABC):
         estimates, summary = jax.device_get(self)._summary() if concrete else ([], [])
         settings = self._record.settings
         of = [("of", settings.title)] if settings.statistic else []
-        name = "mean" if settings.value is None else "value"
-        return printing.joined(name, estimates, [*summary, ("rule", settings.rule), *of])
+        others = [*summary, ("rule", settings.rule), *of]
+        return printing.joined(self._answer_name, estimates, others)
 
     def __repr__(self) -> str:
         rows = self._rows()
