@@ -24,6 +24,17 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
+def cores(monkeypatch):
+    """A function that makes eager calls believe in so many cores."""
+
+    def pretend(count):
+        for module in ("arrangement", "eager", "team"):
+            monkeypatch.setattr(f"mdjax._run.{module}.thread_count", lambda _: count)
+
+    return pretend
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one with each XLA compilation."""
     import jax

@@ -8,7 +8,7 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._run import arrangement, eager, team
+from mdjax._run import eager
 from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal, watch_slices
 
 RULE = rules.planned()
@@ -132,8 +132,11 @@ def test_a_parameter_may_set_a_shape():
     assert s.coverage(lambda size: (size + 1) / 2).all()
 
 
-def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(tmp_path, monkeypatch, draws_made):
+def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(
+    tmp_path, monkeypatch, draws_made, cores
+):
     path = tmp_path / "run.npz"
+    cores(2)  # So that a tile is left when the first ends.
 
     def interrupt(before, after):
         if not after.cells.open.any():
@@ -222,10 +225,9 @@ def test_points_that_share_a_tile_start_and_adapt_with_their_own_numbers():
         assert_same(s[i], sweep(shifted_chain(shifts[i]), params=None, n_seeds=1), rtol=1e-3)
 
 
-def test_a_hard_point_leaves_its_tile_for_a_team(monkeypatch):
+def test_a_hard_point_leaves_its_tile_for_a_team(monkeypatch, cores):
     rows, options = [], {"params": {"std": [0.5, 0.6, 30.0, 0.7, 0.8]}, "n_seeds": 1}
-    for module in (arrangement, eager, team):
-        monkeypatch.setattr(module, "thread_count", lambda _: 2)
+    cores(2)
     together = sweep(**options)
     monkeypatch.setattr(eager, "_TURNS_AS_A_ROW", 15)
     watch_slices(monkeypatch, lambda before, _: rows.append(len(before.cells.status)))

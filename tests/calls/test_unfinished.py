@@ -90,11 +90,12 @@ def test_with_time_enough_a_best_effort_is_taken_up_again(seconds):
 
 @slow
 @quietly
-def test_a_sweep_shares_its_time(seconds):
+def test_a_sweep_shares_its_time(seconds, cores):
+    cores(1)  # On several threads, one would spend this clock while the system paused another.
     options = {"eps": [0.1, 1e-4], "n_seeds": 1000}
     s = mdjax.sweep(normal(), PLANNED, KEY, max_time=0.4, best_effort=True, **options)
     assert s.ok[:, 0].all() and (s.status[:, 1] == Status.MAX_TIME).all() and seconds[0] < 0.6
-    assert s.n_final[:, 1].min() > s.n_final[:, 1].max() / 4
+    assert s.n_final[:, 1].min() > 0.9 * s.n_final[:, 1].max()
     misses = (np.abs(s.mean[:, 1]) > s.half_width[:, 1]).sum()
     assert stats.binomtest(misses, 1000, 0.05).pvalue > ALPHA
     assert "best effort  1,000 of 2,000" in repr(s) and "FAILED" not in repr(s)
@@ -104,6 +105,17 @@ def test_a_sweep_shares_its_time(seconds):
     assert cut.ok.any() and (cut.status == Status.MAX_TIME).any()
     whole = mdjax.sweep(normal(), PLANNED, KEY, **options)
     assert_same(mdjax.sweep(normal(), PLANNED, KEY, resume=cut, **options), whole, rtol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize(("count", "rounds"), [(1, [1, 2, 3, 4]), (2, [1, 1, 2, 2])])
+def test_four_tiles_leave_time_for_the_rounds_to_come(count, rounds, cores):
+    cores(count)
+    with mock.patch.object(clock.Clock, "share", autospec=True, return_value=1e6) as share:
+        mdjax.sweep(
+            normal(), PLANNED, KEY, eps=[0.2, 0.1], n_seeds=1000, max_time=1e6, best_effort=True
+        )
+    assert sorted(call.args[1] for call in share.call_args_list) == rounds
 
 
 @slow

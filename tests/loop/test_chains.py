@@ -14,7 +14,6 @@ from experiments.accuracy import laws
 from mdjax import rules
 from mdjax._base.count import Count
 from mdjax._loop import keys
-from mdjax._run import arrangement, eager, team
 from tests import support
 from tests.support import ALPHA, KEY, assert_covers, assert_same, gaussian_arch, keys_of, quietly
 
@@ -65,15 +64,6 @@ def by_hand(chains):
         ]
         first += size
     return batches, batch(before, first, SIZES[-1], True)
-
-
-@pytest.fixture
-def cores(monkeypatch):
-    def pretend(count):
-        for module in (arrangement, eager, team):
-            monkeypatch.setattr(module, "thread_count", lambda _: count)
-
-    return pretend
 
 
 @quietly
