@@ -1,4 +1,4 @@
-"""What several plots ask of their arguments."""
+"""What several plots share: their axes, their legend and the reading of their arguments."""
 
 from __future__ import annotations
 
@@ -14,11 +14,31 @@ if TYPE_CHECKING:
 
 Component = int | str | None
 
+_MOST_FOR_A_LEGEND = 0.6  # of the axes' height
+
 
 def axes_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def add_legend(ax: Axes, *twins: Axes) -> None:
+    """Along the top, with the data moved down. One outside the axes could fall off the figure."""
+    if not ax.get_legend_handles_labels()[0]:
+        return
+    for columns in (4, 3, 2, 1):
+        legend = ax.legend(loc="upper right", ncols=columns, fontsize="small", columnspacing=1)
+        if (box := legend.get_window_extent()).x0 >= ax.bbox.x0:
+            break
+    share = min((ax.bbox.y1 - box.y0) / ax.bbox.height, _MOST_FOR_A_LEGEND)
+    for each in (ax, *twins):
+        if each.get_autoscaley_on():  # Limits that somebody chose stay as they are.
+            each.autoscale_view(scalex=False)
+            scale = each.yaxis.get_transform()
+            low, high = scale.transform(each.get_ylim())
+            (top,) = scale.inverted().transform([low + (high - low) / (1 - share)])
+            each.set_ylim(top=top, auto=None)
 
 
 def require_one_call(result: Any, kind: type[Result] | type[SweepResult]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from mdjax._base.arrays import PyTree
 from mdjax._base.axes import points_of
 from mdjax._results import Result, SweepResult
-from mdjax.plot._common import Component, axes_or_new, name_of, read_component
+from mdjax.plot._common import Component, add_legend, axes_or_new, name_of, read_component
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,8 +74,7 @@ def estimates(
     for i, exact in enumerate([] if truth is None else lines(truth)):
         ax.plot(x, exact, "k:", label=None if i else "truth", zorder=3)
     ax.set(xlabel=name, ylabel=name_of(record.settings.title, subject, which))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+    add_legend(ax)
     return ax
 
 

@@ -11,7 +11,14 @@ import numpy as np
 from mdjax._base.arrays import PyTree
 from mdjax._results import Result
 from mdjax._store.record import Record
-from mdjax.plot._common import Component, axes_or_new, name_of, read_component, require_one_call
+from mdjax.plot._common import (
+    Component,
+    add_legend,
+    axes_or_new,
+    name_of,
+    read_component,
+    require_one_call,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +74,7 @@ def convergence(
         exact = subject.spread(truth, "truth")[which]
         ax.axhline(exact, color="C3", linestyle=":", label="truth" if is_first else None)
     ax.set(xlabel="draws", ylabel=name_of(record.settings.title, subject, which))
-    ax.legend(loc="upper right")
+    add_legend(ax)
     return ax
 
 
@@ -104,7 +111,9 @@ def variances(result: Result, *, component: Component = None, ax: Axes | None = 
         inset.tick_params(labelsize="x-small")
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.45 * np.nanmax(exact)))
     ax.set(xlabel="batch $t$", ylabel="batch variance")
-    ax.legend(loc="upper right")
+    for each in (ax, *ax.child_axes):
+        each.locator_params(axis="x", integer=True)
+    add_legend(ax)
     return ax
 
 

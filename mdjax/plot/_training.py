@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mdjax.optim import FitResult, Report, Status
-from mdjax.plot._common import axes_or_new
+from mdjax.plot._common import add_legend, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,10 +50,9 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
             ax.axvspan(r.steps[first], ends[stop - 1], color=colour, alpha=0.3, lw=0, label=label)
     ended = f"{Status(int(r.status[-1])).name} at step {int(r.steps[-1]):,}"
     ax.set(xlabel="step", ylabel="bound", title=ended)
-    if (rows := news & np.isfinite(r.loss)).any():
-        right = ax.twinx()
+    twins = [ax.twinx()] if (rows := news & np.isfinite(r.loss)).any() else []
+    for right in twins:
         right.errorbar(r.steps[rows], r.loss[rows], r.loss_half_width[rows], fmt=".:", color="0.4")
         right.set_ylabel("loss (grey)")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
+    add_legend(ax, *twins)
     return ax

@@ -3,6 +3,7 @@
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pytest
 from matplotlib.colors import to_hex
 
@@ -56,6 +57,48 @@ def test_estimates_are_in_order_and_a_failure_is_no_point():
     np.testing.assert_allclose(ax.containers[0][0].get_xydata().T, [[1, 2, 1000], means])
     assert line(ax, "failed")[:, 0].tolist() == [1000]
     assert line(ax, "truth")[:, 1].tolist() == [1, 2, 1000]
+
+
+def paths_of(ax):
+    """In pixels."""
+    yield from (x.get_transform().transform_path(x.get_path()) for x in ax.lines)
+    for many in ax.collections:
+        yield from map(many.get_transform().transform_path, many.get_paths())
+
+
+@pytest.fixture(scope="module")
+def drawings(result):
+    def loss(x, key):
+        return (x - jax.random.normal(key)) ** 2
+
+    fitted = mdjax.optim.fit(loss, 5.0, optax.sgd(0.1), KEY, loss_tol=0.01)
+    params = {"mean": [0.0, 0.01, 0.02], "std": [0.5, 1.0, 2.0]}
+    s = mdjax.sweep(normal, rules.planned(), KEY, eps=0.05, params=params)
+    planned = mdjax.estimate(normal(), rules.planned(), KEY, eps=0.05)
+    return {
+        "convergence": lambda ax: plot.convergence(planned, 0.0, ax=ax),
+        "two runs": lambda ax: plot.convergence(result, ax=plot.convergence(planned, ax=ax)),
+        "variances": lambda ax: plot.variances(planned, ax=ax),
+        "estimates": lambda ax: plot.estimates(s, truth=lambda mean, std: mean, ax=ax),
+        "training": lambda ax: plot.training(fitted, ax=ax),
+    }
+
+
+@pytest.mark.parametrize("name", ["convergence", "two runs", "variances", "estimates", "training"])
+@pytest.mark.parametrize("is_given_axes", [False, True])
+def test_a_legend_is_on_the_figure_and_covers_no_data(name, is_given_axes, drawings):
+    ax = drawings[name](plt.subplots(figsize=(5, 3))[1] if is_given_axes else None)
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert ax.figure.bbox.count_contains(box.corners()) == 4
+    paths = [path for each in ax.figure.axes for path in paths_of(each)]
+    assert paths and not any(path.intersects_bbox(box, filled=False) for path in paths)
+
+
+def test_a_legend_leaves_chosen_limits_alone(drawings):
+    ax = plt.subplots()[1]
+    ax.set_ylim(0.1, 0.5)
+    assert drawings["estimates"](ax).get_ylim() == (0.1, 0.5)
 
 
 def test_a_component_is_chosen_by_its_label():
