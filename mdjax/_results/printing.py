@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,7 +34,7 @@ def estimates(table: Table, *, over: str | None = None) -> Rows:
         if label not in (over, "component") and _varies_between_runs(column, table)
     }
     rows = []
-    for index in itertools.islice(np.ndindex(*shape), _MOST_ROWS):
+    for index in _shown(table, shape):
         runs: Any = tuple(slice(None) if axis == pooled else i for axis, i in enumerate(index))
         value, width, status = (
             np.atleast_1d(table.fields[field].at(runs)) for field in (name, "half_width", "status")
@@ -86,6 +89,17 @@ def interval(mean: float, half_width: float) -> str:
     if 0 < half_width < math.inf and mean != 0:
         digits = math.floor(math.log10(abs(mean))) - math.floor(math.log10(half_width)) + 2
     return f"{mean:#.{min(max(digits, 2), 16)}g} ± {half_width:.2g}"
+
+
+def _shown(table: Table, shape: list[int]) -> list[tuple[int, ...]]:
+    """The first rows. Those of one run are shared among its arrays, so that none hides the rest."""
+    if math.prod(shape[:-1]) != 1 or shape[-1] <= _MOST_ROWS:
+        return [*itertools.islice(np.ndindex(*shape), _MOST_ROWS)]
+    places: dict[str, Iterator[int]] = collections.defaultdict(itertools.count)
+    labels = table.coordinates["component"].values
+    ranks = [next(places[re.sub(r"\[[\d, ]+\]$", "", label)]) for label in labels]
+    first = np.sort(np.argsort(ranks, kind="stable")[:_MOST_ROWS])
+    return [(*[0] * len(shape[:-1]), component) for component in first.tolist()]
 
 
 def _varies_between_runs(column: Any, table: Table) -> bool:

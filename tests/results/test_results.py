@@ -36,6 +36,17 @@ def test_no_row_is_named_twice_or_after_a_lambda(name):
     assert re.search(r"of +a function of the means$", repr(one))
 
 
+def test_a_long_array_hides_no_other_when_printed():
+    run = mdjax.AskTell(rules.planned(), eps=1.0)
+    rng = np.random.default_rng(0)
+    while n := run.ask():
+        run.tell({"a": rng.normal(size=(n, 20)), "b": rng.normal(7, 1, n)})
+    rows = [line.split() for line in repr(run.result()).splitlines()[1:14]]
+    assert [row[0] for row in rows] == [*(f"a[{i}]" for i in range(11)), "b", "..."]
+    assert float(rows[11][1]) == pytest.approx(run.result().mean["b"], abs=0.01)
+    assert rows[12][1] == "9"
+
+
 def test_a_failure_raises_with_its_result():
     with pytest.raises(mdjax.EstimationError, match="raise max_samples") as caught:
         mdjax.estimate(mdjax.models.arch1(), rules.empirical(), KEY, eps=1e-3, max_samples=10**5)
