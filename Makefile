@@ -42,7 +42,7 @@ test-exhaustive: $(VENV)/.test $(VENV)/.cuda
 # For another release of JAX.
 test-jax: $(VENV)/.test $(VENV)/.cuda
 	$(PYTEST) -m "not slow" $(NEAR_JAX)
-	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and on_every_jax" tests/compiler
+	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and on_every_jax" tests/compiler tests/test_docs.py
 	$(CUDA_PYTEST) -m "on_every_jax and not exhaustive"
 
 lint: $(VENV)/.lint

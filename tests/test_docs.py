@@ -36,13 +36,14 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
+def marks_of(page):
+    # ArviZ 1 has other plots than ArviZ 0, and needs as new a Python as the newest JAX does.
+    uses_arviz = "import arviz" in page.read_text()
+    return [pytest.mark.slow] * (page != PAGES[0]) + [pytest.mark.on_every_jax] * uses_arviz
+
+
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=name_of(page), marks=[pytest.mark.slow] * (page != PAGES[0]))
-        for page in PAGES
-        if python_blocks(page)
-    ],
+    "page", [pytest.param(x, id=name_of(x), marks=marks_of(x)) for x in PAGES if python_blocks(x)]
 )
 def test_page_runs_and_meets_its_known_values(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
