@@ -24,6 +24,7 @@ LOOK_SPACING = 16  # a look every 1/16 of the window overshoots by 3% on average
 INITIAL_NORM_PRECISION = 0.2
 
 
+@jax.jit  # Run eagerly, each of its operations would be compiled apart.
 def start(eps: jax.Array, rtol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> Control:
     """The control before the first step."""
     valid = (eps >= 0) & jnp.isfinite(eps) & (rtol >= 0) & (rtol < 1) & (eps + rtol > 0)

@@ -46,6 +46,7 @@ class Draw(NamedTuple):
     has_loss: Float[Array, ""]
 
 
+@jax.jit  # Run eagerly, each of its operations would be compiled apart.
 def start(loss_tol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> LossControl:
     """The control before the first step."""
     valid = (loss_tol > 0) & jnp.isfinite(loss_tol) & (delta > 0) & (delta < 1)
