@@ -35,8 +35,9 @@ slow = pytest.mark.slow
 
 
 @pytest.fixture
-def seconds(monkeypatch):
+def seconds(monkeypatch, cores):
     """A clock that ticks a microsecond for each draw of a tile's first seed, and 100 for a turn."""
+    cores(2)  # More would make the shortest stretch longer, and this clock no quicker.
     now, turn = [0.0], slices.turn
 
     def ticking(steps, tile):
