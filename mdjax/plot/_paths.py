@@ -109,10 +109,9 @@ def variances(result: Result, *, component: Component = None, ax: Axes | None = 
     if inset is not None:
         inset.set_title("absolute error", fontsize="small", pad=3)
         inset.tick_params(labelsize="x-small")
+        inset.locator_params(axis="x", integer=True)
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.45 * np.nanmax(exact)))
     ax.set(xlabel="batch $t$", ylabel="batch variance")
-    for each in (ax, *ax.child_axes):
-        each.locator_params(axis="x", integer=True)
     add_legend(ax)
     return ax
 

@@ -32,7 +32,7 @@ def test_convergence_follows_the_main_path_and_ends_at_the_estimate(result):
 
 
 def test_variances_are_those_of_the_history(result):
-    ax = plot.variances(result)
+    ax = plot.variances(result, ax=plt.subplots(subplot_kw={"xscale": "log"})[1])
     for name in ("empirical", "conditional", "theoretical"):
         expected = getattr(result.history, f"{name}_variance")
         np.testing.assert_array_equal(line(ax, name)[:, 1], expected)
