@@ -23,9 +23,8 @@ _MORE = "..."
 Rows = list[tuple[str, str]]
 
 
-def estimates(table: Table, *, over: str | None = None) -> Rows:
+def estimates(name: str, table: Table, *, over: str | None = None) -> Rows:
     """A row for each run and component. The axis `over` is averaged, less its failures."""
-    name = "value" if "value" in table.fields else "mean"
     pooled = table.dims.index(over) if over else None
     shape = [1 if axis == pooled else size for axis, size in enumerate(table.shape)]
     varying = {

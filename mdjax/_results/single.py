@@ -120,7 +120,7 @@ class Result(Outcome):
         ]
         if record.shape:
             table = self._table()
-            return printing.estimates(table), printing.outcomes(self, table)
+            return printing.estimates(self._answer_name, table), printing.outcomes(self, table)
         cells, name = record.cells, self.status.name
         if self.ok:
             status = "status", name
@@ -133,7 +133,7 @@ class Result(Outcome):
         if not cells.shown.all():
             draws = "draws", f"{self.n_samples:,} in {self.tau} batches"
             return [], [status, draws, *self._chains()]
-        return printing.estimates(self._table()), [
+        return printing.estimates(self._answer_name, self._table()), [
             ("delta", f"{float(record.grid.delta[0]):g}"),
             status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),

@@ -166,4 +166,5 @@ class SweepResult(Outcome):
     def _summary(self) -> tuple[printing.Rows, printing.Rows]:
         table, seeds = self._table(), np.shape(self.ok)[-3]
         note = [("above", "the average of the seeds ± the half-width of one")] * (seeds > 1)
-        return printing.estimates(table, over="seed"), [*note, *printing.outcomes(self, table)]
+        estimates = printing.estimates(self._answer_name, table, over="seed")
+        return estimates, [*note, *printing.outcomes(self, table)]

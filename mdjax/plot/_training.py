@@ -50,9 +50,11 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
             ax.axvspan(r.steps[first], ends[stop - 1], color=colour, alpha=0.3, lw=0, label=label)
     ended = f"{Status(int(r.status[-1])).name} at step {int(r.steps[-1]):,}"
     ax.set(xlabel="step", ylabel="bound", title=ended)
-    twins = [ax.twinx()] if (rows := news & np.isfinite(r.loss)).any() else []
-    for right in twins:
+    twins = []
+    if (rows := news & np.isfinite(r.loss)).any():
+        right = ax.twinx()
         right.errorbar(r.steps[rows], r.loss[rows], r.loss_half_width[rows], fmt=".:", color="0.4")
         right.set_ylabel("loss (grey)")
+        twins.append(right)
     add_legend(ax, *twins)
     return ax
