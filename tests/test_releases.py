@@ -11,7 +11,7 @@ import mdjax
 from tests import released
 from tests.support import ROOT
 
-DATA, RELEASES = ROOT / "tests" / "data", ("5a50450", "8930bea")
+DATA, RELEASES = ROOT / "tests" / "data", ("5a50450", "8930bea", "51c0de2")
 ANSWERS = [json.loads((DATA / f"answers_{commit}.json").read_text()) for commit in RELEASES]
 QUICK = ("planned", "planned, relative", "empirical", "sweep", "AskTell")
 

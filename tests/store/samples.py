@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import mdjax
 from mdjax import models, rules
@@ -61,12 +62,19 @@ ESTIMATES = {
     "custom_v5": lambda: {
         "rule": rules.custom(chebyshev, init=0.0, update=lambda _, batch: batch.std, final="fresh")
     },
+    "bounded_v5": lambda: {"model": mdjax.iid(jax.random.uniform), "rule": rules.bounded(0, 1)},
+    "pooled_v5": lambda: {"rule": rules.pooled()},
+    "higher_moments_v5": lambda: {"rule": rules.higher_moments()},
+    "conditional_v5": lambda: {"model": models.arch1(), "rule": rules.conditional()},
+    "theoretical_v5": lambda: {"model": models.arch1(), "rule": rules.theoretical()},
+    "several_v5": lambda: {"statistic": [mdjax.statistics.quantile(0.5), jnp.sqrt]},
 }
 
 
 def estimate(name, tighter=1, **options):
     call = {"model": mdjax.iid(jax.random.exponential), "rule": rules.planned()} | ESTIMATES[name]()
-    return mdjax.estimate(key=KEY, rtol=0.05 / tighter, max_samples=2**22, **call, **options)
+    call["eps" if name in ("conditional_v5", "theoretical_v5") else "rtol"] = 0.05 / tighter
+    return mdjax.estimate(key=KEY, max_samples=2**22, **call, **options)
 
 
 def over_params(path):
@@ -79,6 +87,16 @@ def over_params(path):
 def told(path, most):
     run = mdjax.AskTell(rules.planned(), eps=0.05, checkpoint=path)
     draws = np.sin(np.arange(10_000) ** 2)
+    while n := min(run.ask(), most - run.n_samples):
+        run.tell(draws[run.n_samples :][:n])
+    return run
+
+
+def told_frame(path, most, **options):
+    """A best effort, whose budget is 1,000 in the frozen file."""
+    options = {"eps": 0.01, "max_samples": 1000, "best_effort": True, "checkpoint": path} | options
+    run, steps = mdjax.AskTell(rules.planned(min_samples=16), **options), np.arange(10_000)
+    draws = pd.DataFrame({"wait": np.sin(steps**2), "cost": 5 + np.cos(steps**2)})
     while n := min(run.ask(), most - run.n_samples):
         run.tell(draws[run.n_samples :][:n])
     return run
