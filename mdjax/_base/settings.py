@@ -8,6 +8,12 @@ from collections.abc import Iterator
 import jax
 
 
+def default_platform() -> str:
+    """That of the device which the caller has chosen, or else of JAX's default."""
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """For an eager call. All of these belong to this thread, and are put back."""

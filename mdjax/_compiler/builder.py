@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.sharding import NamedSharding
 
@@ -16,8 +19,8 @@ from mdjax._base.arrays import Array, Number, PyTree
 from mdjax._base.threefry import HASH, hash_words
 from mdjax._base.trees import is_key, select
 from mdjax._compiler import limits
-from mdjax._compiler.faults import blamed
-from mdjax._compiler.numbers import Numbers, is_a_librarys
+from mdjax._compiler.faults import CompilerFault, blamed
+from mdjax._compiler.numbers import Numbers, is_a_librarys, is_a_users
 from mdjax._compiler.program import (
     Aval,
     Operation,
@@ -29,12 +32,13 @@ from mdjax._compiler.program import (
     run_switch,
     run_while,
 )
-from mdjax._compiler.signatures import CALLS, without_debug_checks
+from mdjax._compiler.signatures import CALLS, describe_jaxpr, hashed, without_debug_checks
 
 # XLA has fast forms of these powers, if it can see the exponent.
 SIMPLE_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
 _PLACEMENTS = ("mesh_cast", "reshard", "sharding_constraint")
 _CONTROL_FLOW = ("cond", "scan", "while")
+_TRACES = itertools.count(1)
 
 Slots = tuple[Slot, ...]
 
@@ -43,7 +47,7 @@ def trace(
     function: Callable[..., Sequence[Array]], *inputs: Number | Aval, numbers: Numbers | None = None
 ) -> tuple[Program, list[Array]]:
     """The program of a function from arrays to a list of arrays, and its parameters."""
-    closed, builder = _jaxpr_of(function, inputs), Builder(numbers=numbers)
+    closed, builder = _users_jaxpr(function, inputs), Builder(numbers=numbers)
     equations = _checked_equations(closed)
     with blamed():
         if limits.has_own_settings(equations):
@@ -57,7 +61,40 @@ def trace_whole(
     function: Callable[..., Sequence[Array]], *inputs: Number | Aval
 ) -> tuple[Program, list[Array]]:
     """As `trace`, but as one operation that is just what JAX traced. Only arrays are parameters."""
-    return _whole(_jaxpr_of(function, inputs), inputs, "as_written")
+    return _whole(_users_jaxpr(function, inputs), inputs, "as_written")
+
+
+def trace_either_way(
+    function: Callable[..., Sequence[Array]], *inputs: Number | Aval, numbers: Numbers | None = None
+) -> tuple[Program, list[Array]]:
+    """For a function that no pass rewrites, and which therefore loses nothing by staying whole."""
+    try:
+        return trace(function, *inputs, numbers=numbers)
+    except CompilerFault:
+        return trace_whole(function, *inputs)
+
+
+def without_old_traces(*, shared: bool = False) -> contextlib.AbstractContextManager[Any]:
+    """A harmless setting, under which JAX has no trace of any function yet.
+
+    All `shared` uses have one setting, so they find the traces that earlier ones made.
+    """
+    return set_xla_metadata(mdjax_trace=0 if shared else next(_TRACES))
+
+
+def _users_jaxpr(function: Callable[..., Any], inputs: Sequence[PyTree]) -> core.ClosedJaxpr:
+    """Trace a user's function as it is now, with exact matrix products unless they chose others."""
+    # By default a GPU rounds both factors to 11 bits, in the same way in every draw.
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        usual = _jaxpr_of(function, inputs)
+        inner = (x for y in limits.equations(usual.jaxpr) for x in core.jaxprs_in_params(y.params))
+        if not any(map(is_a_users, inner)):
+            return usual
+        # JAX keeps its trace of a loop's body or a jit, even after a global that it reads changes.
+        with without_old_traces():
+            fresh = _jaxpr_of(function, inputs)
+    # The usual one compiles to the same code in every process, which a compilation cache needs.
+    return usual if hashed(describe_jaxpr(usual)) == hashed(describe_jaxpr(fresh)) else fresh
 
 
 def _checked_equations(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:

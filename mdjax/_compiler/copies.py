@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from concurrent import futures
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 from jax import random as jr
 
 from mdjax._base.background import in_background
-from mdjax._base.settings import own_settings
+from mdjax._base.settings import default_platform, own_settings
 from mdjax._base.threefry import STANDARD
 from mdjax._compiler.builder import trace
 from mdjax._compiler.faults import CompilerFault, blamed
@@ -46,7 +47,8 @@ def begin(code: ModelCode) -> list[futures.Future[None]]:
     """The checks of the copies that this model will use."""
     is_rewritten = code.rewrite and code.partitionable
     known = {_generator} if jax.__version__ in _GENERATOR_IS_KNOWN else set()
-    return [_begin(sample) for sample in _samplers(code.step) - known] if is_rewritten else []
+    samplers = _samplers(code.step) - known if is_rewritten else ()
+    return [_begin(sample, jax.default_device.value) for sample in samplers]
 
 
 def require(code: ModelCode) -> None:
@@ -67,12 +69,13 @@ def _samplers(step: Program) -> set[Callable[[jax.Array], jax.Array]]:
 
 
 @functools.cache
-def _begin(sample: Callable[[jax.Array], jax.Array]) -> futures.Future[None]:
-    return in_background(lambda: _compare(sample))
+def _begin(sample: Callable[[jax.Array], jax.Array], device: Any) -> futures.Future[None]:
+    """The caller's default device belongs to their thread, so it is handed over."""
+    return in_background(lambda: _compare(sample, device))
 
 
 @blamed()
-def _compare(sample: Callable[[jax.Array], jax.Array]) -> None:
+def _compare(sample: Callable[[jax.Array], jax.Array], device: Any) -> None:
     def both(words: jax.Array) -> tuple[jax.Array, jax.Array]:
         key = jr.wrap_key_data(words, impl=STANDARD)
         program, numbers = trace(lambda key: [sample(key)], key)
@@ -80,8 +83,8 @@ def _compare(sample: Callable[[jax.Array], jax.Array]) -> None:
             program = change(program)
         return program(numbers, *jnp.unstack(words))[0], sample(key)
 
-    with jax.threefry_partitionable(True), own_settings():
-        options = QUICK if jax.default_backend() == "cpu" else {}
+    with jax.threefry_partitionable(True), own_settings(), jax.default_device(device):
+        options = QUICK if default_platform() == "cpu" else {}
         ours, theirs = jax.device_get(compile_with(jax.jit(both).lower(_WORDS), options)(_WORDS))
     rounding = 1e-3 * (ours.dtype.kind == "f")
     if not np.allclose(ours, theirs, rtol=rounding, atol=1e-30, equal_nan=True):

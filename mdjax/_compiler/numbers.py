@@ -41,8 +41,18 @@ def differing(traces: Sequence[Numbers]) -> frozenset[int]:
 
 def is_a_librarys(jaxpr: Any) -> bool:
     """Whether JAX or mdjax wrote this function, so that another release may use other numbers."""
+    return _source_of(jaxpr).startswith(_LIBRARIES)
+
+
+def is_a_users(jaxpr: Any) -> bool:
+    """Whether this function is known to come from no installed package."""
+    source = _source_of(jaxpr)
+    return bool(source) and not source.startswith(_LIBRARIES) and "site-packages" not in source
+
+
+def _source_of(jaxpr: Any) -> str:
     place = getattr(getattr(jaxpr, "jaxpr", jaxpr).debug_info, "func_src_info", None) or ""
-    return place.partition(" at ")[2].startswith(_LIBRARIES)
+    return place.partition(" at ")[2]
 
 
 def marks(numbers: Sequence[Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """A user's function as a list of operations, with its numbers taken out.
 
 Two closures that differ only in the numbers they close over give equal programs, so they share
-one compilation; and a closure whose numbers changed is never mistaken for its old self.
+one compilation.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from mdjax._base.arrays import Array
-from mdjax._compiler.signatures import describe_aval, describe_params, digest
+from mdjax._compiler.signatures import describe_aval, describe_params, digest, digests, hashed
 
 Slot = int
 Aval: TypeAlias = jax.core.ShapedArray | jax.ShapeDtypeStruct  # a shape and a dtype
@@ -43,6 +43,15 @@ class Operation(NamedTuple):
     @property
     def bodies(self) -> tuple[Program, ...]:
         return self.params.get("bodies", ())
+
+    @property
+    def read(self) -> list[Slot]:
+        """Its inputs, less those that a function which was left whole never uses."""
+        if self.name != "as_written":
+            return [*self.inputs]
+        jaxpr = self.params["jaxpr"].jaxpr
+        used = {id(x) for x in (*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars))}
+        return [slot for slot, x in zip(self.inputs, jaxpr.invars, strict=True) if id(x) in used]
 
     def __call__(self, *operands: Array) -> list[Array]:
         if not isinstance(self.primitive, core.Primitive):
@@ -97,6 +106,14 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.signature == other.signature
+
+
+Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its parameters
+
+
+def fingerprint(traced: Traced) -> str:
+    """Of the code and of every number that it closes over, as they are now."""
+    return hashed([(x and x.signature, digests(numbers)) for x, numbers in traced])
 
 
 def avals_of(variables: Iterable[Any]) -> list[Aval]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import xxhash
 from jax.extend import core
 
-from mdjax._base.trees import is_key
+from mdjax._base.trees import is_key, is_traced
 
 # Calls whose body can stand in their place, since draws are never differentiated.
 CALLS = {
@@ -56,6 +57,17 @@ def digest(value: Any) -> bytes:
     return f"{array.dtype}{array.shape}".encode() + xxhash.xxh3_128_digest(contents.data)
 
 
+def digests(values: Iterable[Any]) -> list[bytes | None]:
+    """None stands for a value that cannot be read yet."""
+    return [None if is_traced(x) or isinstance(x, jax.Ref) else digest(x) for x in values]
+
+
+def hashed(description: Any) -> str:
+    """Without objects' addresses, which differ between processes. Windows has them in capitals."""
+    text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(description))
+    return xxhash.xxh3_128_hexdigest(text.encode())
+
+
 def describe_aval(aval: Any) -> tuple[Any, ...]:
     return getattr(aval, "shape", None), getattr(aval, "dtype", None)
 
@@ -69,13 +81,13 @@ def describe_params(primitive: Any, params: dict[str, Any]) -> tuple[Any, ...]:
 
 def _describe(value: Any) -> Any:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        return _describe_jaxpr(value)
+        return describe_jaxpr(value)
     if isinstance(value, tuple | list):
         return tuple(_describe(item) for item in value)
     return digest(value) if isinstance(value, np.ndarray) else getattr(value, "signature", value)
 
 
-def _describe_jaxpr(value: Any) -> tuple[Any, ...]:
+def describe_jaxpr(value: Any) -> tuple[Any, ...]:
     jaxpr = getattr(value, "jaxpr", value)
     numbers: dict[Any, int] = {}
 
@@ -90,7 +102,7 @@ def _describe_jaxpr(value: Any) -> tuple[Any, ...]:
         )
 
     return (
-        tuple(digest(const) for const in getattr(value, "consts", ())),
+        tuple(digests(getattr(value, "consts", ()))),
         names([*jaxpr.constvars, *jaxpr.invars]),
         tuple(
             (

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from mdjax._base.arrays import PyTree
@@ -41,7 +42,7 @@ Numbers = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the sam
 Timed = Callable[[float, float], Callable[..., Any]]
 
 _PLACED: dict[Any, Numbers] = {}  # Placing one array takes as long as making thousands of draws.
-_MOST_PLACED = 32
+_MOST_PLACED, _LARGEST_PLACED = 32, 2**16  # models; elements of one
 
 
 def steps_by_name(
@@ -78,9 +79,12 @@ def _numbers_of_models(
     models: list[TracedModel], arrangement: Arrangement, uploads: Uploads
 ) -> Numbers:
     first, placement, room = models[0], arrangement.placement, arrangement.tiling.points
-    key = (first.code, first.fingerprint, arrangement) if room == 1 else None
+    is_worth_keeping = room == 1 and size_of(first.parameters) <= _LARGEST_PLACED
+    key = (first.code, first.fingerprint, arrangement) if is_worth_keeping else None
     if key in _PLACED:
         return _PLACED[key]
+    if key:  # A placed array may share its memory with the caller's, who may change or donate it.
+        models = [first._replace(parameters=jax.tree.map(np.array, first.parameters))]
 
     def placed(where: Placement, part: Callable[[Parameters], PyTree]) -> tuple[PyTree]:
         each = [part(model.parameters) for model in models]
@@ -92,7 +96,7 @@ def _numbers_of_models(
         "carry": placed(placement, lambda x: x.adapt),
         "start": placed(placement, lambda x: x.start),
     }
-    if key and first.is_kept:
+    if key:
         if len(_PLACED) >= _MOST_PLACED:
             _PLACED.clear()
         _PLACED[key] = numbers

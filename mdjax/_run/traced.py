@@ -12,6 +12,7 @@ from jax import lax
 
 from mdjax._base.arrays import Array
 from mdjax._base.count import Count
+from mdjax._base.settings import default_platform
 from mdjax._base.trees import is_traced, repeat, size_of, take
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._compiler.tracing.models import Parameters
@@ -70,7 +71,7 @@ def _run(
         seeds=job.n_seeds,
         chains=sampler.chains,
         kept=size_of((path, cells)),
-        platform=jax.default_backend(),
+        platform=default_platform(),
         traced=True,
     )
     arrays = jax.tree.map(_replicated, (parameters, task.criteria, job.origins(), path, cells))

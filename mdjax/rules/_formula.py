@@ -13,14 +13,12 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.trees import float_dtype, is_traced, lenient_promotion, take
-from mdjax._compiler.builder import trace
+from mdjax._compiler.builder import trace_either_way
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.options import QUICK, compile_with
-from mdjax._compiler.program import Program, calls_back, needed_for
+from mdjax._compiler.program import Program, fingerprint, needed_for
 from mdjax._compiler.signatures import digest
 from mdjax._compiler.tracing import contracts
-from mdjax._compiler.tracing.closures import Memo, own_copy
-from mdjax._compiler.tracing.purity import fingerprint
 from mdjax.rules._protocol import OwnCode
 
 _VARIANCES = ("conditional_variance", "theoretical_variance")
@@ -58,7 +56,7 @@ class Formula:
         """Those of the model's that it reads."""
 
         def reads(program: Program, name: str) -> bool:
-            read = [x for op in needed_for(program.operations, program.outputs) for x in op.inputs]
+            read = [x for op in needed_for(program.operations, program.outputs) for x in op.read]
             return program.inputs[Summary._fields.index(name)] in (*read, *program.outputs)
 
         return tuple(x for x in _VARIANCES if reads(self.half_width, x) or reads(self.update, x))
@@ -76,24 +74,7 @@ def has_grown(at_smaller_delta: Array, width: Array) -> Array:
     return width > at_smaller_delta * (1 + _ROUNDING)
 
 
-_TRACED: Memo[tuple[Formula, OwnCode]] = Memo()
-
-
 def trace_formula(
-    half_width: Callable[..., Any], update: Callable[..., Any] | None, init: PyTree
-) -> tuple[Formula, OwnCode]:
-    return _TRACED.get([half_width, update, init], lambda: _trace(half_width, update, init), _kept)
-
-
-def _kept(traced: tuple[Formula, OwnCode]) -> tuple[Formula, OwnCode] | None:
-    formula, code = traced
-    arrays = own_copy((code.numbers, code.own_numbers))
-    if arrays is None or calls_back(formula.half_width.operations + formula.update.operations):
-        return None
-    return formula, code._replace(numbers=arrays[0], own_numbers=arrays[1])
-
-
-def _trace(
     half_width: Callable[..., Any], update: Callable[..., Any] | None, init: PyTree
 ) -> tuple[Formula, OwnCode]:
     if is_traced(init):
@@ -116,9 +97,9 @@ def _trace(
     # As in lax.scan, a Python scalar takes the dtype that `update` gives it.
     types = jax.eval_shape(updated, *[number] * fields, *given)
     first = [np.array(x, like.dtype) for x, like in zip(given, types, strict=True)]
-    updater, of_update = trace(updated, *[number] * fields, *first, numbers=numbers)
+    updater, of_update = trace_either_way(updated, *[number] * fields, *first, numbers=numbers)
     contracts.require_dtypes(updater, first, "update")
-    program, of_width = trace(width, *[number] * (fields + 1), *first, numbers=numbers)
+    program, of_width = trace_either_way(width, *[number] * (fields + 1), *first, numbers=numbers)
 
     formula = Formula(program, updater, first, tuple(map(digest, first)))
     mark = fingerprint([(program, of_width), (updater, of_update), (None, first)])
@@ -145,17 +126,9 @@ def _try_out(formula: Formula, numbers: PyTree) -> np.ndarray:
     rows = t, n, n.cumsum(), 0.4 + 0.1 / t, std, 0.3, 2.5, 0.01, 0.01, 0.99, 0.07, 0.06
     batches = Summary(*np.array(np.broadcast_arrays(*rows), float_dtype()))
 
-    @lenient_promotion()
-    def widths(numbers: PyTree) -> jax.Array:
-        def step(memory: list[Array], batch: Summary) -> tuple[list[Array], jax.Array]:
-            memory = formula.updated(numbers, memory, batch)
-            at = functools.partial(formula.width, numbers, memory, batch)
-            return memory, jax.vmap(at)(np.array(_DELTAS, float_dtype()))
-
-        return jax.lax.scan(step, formula.init, batches)[1]
-
-    # Compiled by hand, so that it runs now even under the caller's trace.
-    table = np.asarray(compile_with(jax.jit(widths).lower(numbers), QUICK)(numbers))
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), numbers)
+    widths = _compiled_trial(formula, *map(tuple, shapes), batches.t.dtype)
+    table = np.asarray(widths(numbers, batches))
     if not (table >= 0).any():
         raise ValueError(
             f"half_width(memory, batch, delta) gave {table[-1, 3]:g} for delta={_DELTAS[3]} and "
@@ -170,6 +143,25 @@ def _try_out(formula: Formula, numbers: PyTree) -> np.ndarray:
             "one allows a narrower interval."
         )
     return table
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_trial(
+    formula: Formula, of_width: tuple[Any, ...], of_update: tuple[Any, ...], dtype: np.dtype
+) -> jax.stages.Compiled:
+    """Compiled by hand, so that it runs at once even under the caller's trace."""
+
+    @lenient_promotion()
+    def widths(numbers: PyTree, batches: Summary) -> jax.Array:
+        def step(memory: list[Array], batch: Summary) -> tuple[list[Array], jax.Array]:
+            memory = formula.updated(numbers, memory, batch)
+            at = functools.partial(formula.width, numbers, memory, batch)
+            return memory, jax.vmap(at)(np.array(_DELTAS, dtype))
+
+        return jax.lax.scan(step, formula.init, batches)[1]
+
+    batches = Summary(*np.zeros((len(Summary._fields), _TRIALS), dtype))
+    return compile_with(jax.jit(widths).lower(([*of_width], [*of_update]), batches), QUICK)
 
 
 def _text(batch: Summary) -> str:

@@ -20,7 +20,7 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.status import Status, status_where
 from mdjax._base.trees import array_module, float_dtype, select
-from mdjax._compiler.builder import trace
+from mdjax._compiler.builder import trace_either_way
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import contracts
@@ -87,8 +87,8 @@ def trace_function(
         return vector
 
     means, numbers = jax.ShapeDtypeStruct((draw.size,), float_dtype()), Numbers()
-    trace(lambda means: [flat(means)], means, numbers=numbers)
-    program, parameters = trace(functools.partial(differentiate, flat), means)
+    trace_either_way(lambda means: [flat(means)], means, numbers=numbers)
+    program, parameters = trace_either_way(functools.partial(differentiate, flat), means)
     return program, parameters, layouts[-1], numbers.own
 
 

@@ -11,9 +11,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.layout import Layout
-from mdjax._compiler.program import Program, calls_back
-from mdjax._compiler.tracing.closures import Memo, own_copy
-from mdjax._compiler.tracing.purity import fingerprint
+from mdjax._compiler.program import Program, fingerprint
 from mdjax.rules._protocol import OwnCode, Rule
 from mdjax.statistics import _smooth, expected_shortfall, quantile
 from mdjax.statistics._around import Around
@@ -109,19 +107,6 @@ class _Function(NamedTuple):
     fingerprint: str
 
 
-_TRACED: Memo[_Function] = Memo()
-
-
 def _traced(function: Callable[..., Any], draw: Layout) -> _Function:
-    def trace() -> _Function:
-        program, numbers, value, own = _smooth.trace_function(function, draw)
-        return _Function(program, numbers, value, own, fingerprint([(program, numbers)]))
-
-    return _TRACED.get(function, trace, _kept, of=draw)
-
-
-def _kept(traced: _Function) -> _Function | None:
-    arrays = own_copy((traced.numbers, traced.own_numbers))
-    if arrays is None or calls_back(traced.program.operations):
-        return None
-    return traced._replace(numbers=arrays[0], own_numbers=arrays[1])
+    program, numbers, value, own = _smooth.trace_function(function, draw)
+    return _Function(program, numbers, value, own, fingerprint([(program, numbers)]))

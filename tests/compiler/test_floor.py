@@ -170,7 +170,7 @@ def test_our_copies_of_jaxs_samplers_are_checked(monkeypatch):
     variate, bits = gammas._variate, generator._GENERATOR["random_bits"]
     monkeypatch.setattr(gammas, "_variate", lambda *a, **k: 1.01 * variate(*a, **k))
     with pytest.raises(CompilerFault, match="gamma of JAX"):
-        copies._compare(copies._gamma)
+        copies._compare(copies._gamma, None)
 
     monkeypatch.setitem(generator._GENERATOR, "random_bits", lambda *a, **k: [~bits(*a, **k)[0]])
     monkeypatch.setattr(copies, "_begin", copies._begin.__wrapped__)

@@ -21,9 +21,8 @@ from mdjax._compiler.analyses.reading import Reading
 from mdjax._compiler.builder import trace, trace_whole
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.numbers import Numbers
-from mdjax._compiler.program import Program, calls_back
+from mdjax._compiler.program import Program, Traced
 from mdjax._compiler.tracing import contracts, purity
-from mdjax._compiler.tracing.closures import Memo, own_copy
 from mdjax._compiler.tracing.outside import Outside
 from mdjax._model import AimableModel, MappedModel, Model
 
@@ -80,15 +79,11 @@ class TracedModel(NamedTuple):
     numbers: Numbers
     fingerprint: str = ""
     fault: str = ""  # of the compiler, if that is why it runs as written
-    is_kept: bool = False  # for later calls, so its arrays are small and its own
 
-    def programs(self) -> purity.Traced:
+    def programs(self) -> Traced:
         code = self.code
         programs = (code.step, code.adapt, code.theory, code.start)
         return [*zip(programs, self.parameters, strict=False), (None, self.init)]
-
-
-_TRACED: Memo[TracedModel] = Memo()
 
 
 def trace_model(model: Model) -> TracedModel:
@@ -98,22 +93,6 @@ def trace_model(model: Model) -> TracedModel:
             "mdjax.Model(step, init) or mdjax.iid(sample). To sweep one that makes a model, "
             "give params."
         )
-    fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
-    return _TRACED.get([type(model), *fields], lambda: _trace_model(model), _kept)
-
-
-def _kept(traced: TracedModel) -> TracedModel | None:
-    """Not if it calls back: two functions that look alike may write to different places."""
-    if any(program and calls_back(program.operations) for program, _ in traced.programs()):
-        return None
-    arrays = own_copy((traced.parameters, traced.init, traced.numbers.own))
-    if arrays is None or traced.fault:
-        return None
-    numbers = dataclasses.replace(traced.numbers, own=arrays[2])
-    return traced._replace(parameters=arrays[0], init=arrays[1], numbers=numbers, is_kept=True)
-
-
-def _trace_model(model: Model) -> TracedModel:
     try:
         traced = _trace_purely(model, trace)
     except CompilerFault as fault:
@@ -133,14 +112,13 @@ def as_written(model: Model, traced: TracedModel) -> TracedModel:
     return traced._replace(
         code=dataclasses.replace(whole.code, rewrite=False),
         parameters=whole.parameters._replace(constant=[constant]),
-        is_kept=False,
     )
 
 
 def with_lifted(model: Model, traced: TracedModel, positions: frozenset[int]) -> TracedModel:
     """The same, with the literals at these positions as parameters."""
     again = _trace(model, functools.partial(trace, numbers=Numbers(positions)), traced.numbers)
-    return traced._replace(code=again.code, parameters=again.parameters, is_kept=False)
+    return traced._replace(code=again.code, parameters=again.parameters)
 
 
 def _trace_purely(model: Model, tracer: Tracer) -> TracedModel:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import pickle
 import random
@@ -10,8 +11,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-
-from mdjax._compiler.tracing.closures import is_understood
 
 _MOST_OBJECTS = 1000
 _LONGEST_CONTAINER = 64
@@ -22,16 +21,13 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 
 class Outside:
     def __init__(self, functions: Iterable[Any]) -> None:
-        found = list(_reachable(functions := list(functions)))
-        self.is_all_seen = is_understood(functions)  # so no generator can be hidden
-        self.makes_generators = any(
-            isinstance(x, random.SystemRandom)
-            or (isinstance(x, types.CodeType) and not _FRESH.isdisjoint(x.co_names))
-            for x in found
+        found = list(_reachable(functions))
+        self.code = frozenset(x for x in found if type(x) is types.CodeType)
+        generators = [x for x in found if issubclass(type(x), _GENERATORS)]
+        self._own = [x for x in generators if not isinstance(x, random.SystemRandom)]
+        self.makes_generators = len(self._own) < len(generators) or any(
+            not _FRESH.isdisjoint(code.co_names) for code in self.code
         )
-        self._own = [
-            x for x in found if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom
-        ]
         self._states = self._read()
 
     def advanced(self) -> tuple[bool, bool]:
@@ -50,10 +46,12 @@ def _reachable(roots: Iterable[Any]) -> Iterator[Any]:
     seen = {id(x) for x in queue}
     for item in queue:
         yield item
-        for child in _children(item):
-            if id(child) not in seen and len(queue) < _MOST_OBJECTS:
-                seen.add(id(child))
-                queue.append(child)
+        # A user's object may raise anything when it is asked for an attribute.
+        with contextlib.suppress(Exception):
+            for child in _children(item):
+                if id(child) not in seen and len(queue) < _MOST_OBJECTS:
+                    seen.add(id(child))
+                    queue.append(child)
 
 
 def _children(item: Any) -> Iterable[Any]:

@@ -1,6 +1,7 @@
 """A model is traced again whenever anything that it can reach has changed."""
 
 import functools
+import re
 import sys
 import types
 from typing import NamedTuple
@@ -9,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax import random as jr
 
 import mdjax
+from mdjax._compiler.signatures import hashed
 from mdjax._compiler.tracing.models import trace_model
 from tests.support import KEY
 
@@ -123,13 +126,42 @@ def an_import_inside(monkeypatch):
     return sample, lambda: monkeypatch.setenv("MDJAX_SCALE", "2")
 
 
+def scan_body(x, _):
+    return SCALE * x, None
+
+
+def loop_body(_, x):
+    return Box.scale * x
+
+
+def a_scans_body(monkeypatch):
+    return lambda key: lax.scan(scan_body, jr.normal(key), length=1)[0], set_global(monkeypatch)
+
+
+def a_loops_body(monkeypatch):
+    return (
+        lambda key: lax.fori_loop(0, 1 + (jr.uniform(key) > 2), loop_body, jr.normal(key)),
+        lambda: monkeypatch.setattr(Box, "scale", 2.0),
+    )
+
+
+def a_branch(monkeypatch):
+    return lambda key: lax.cond(True, helper, jnp.sin, jr.normal(key)), set_global(monkeypatch)
+
+
+def a_jit(monkeypatch):
+    compiled = jax.jit(helper)
+    return lambda key: compiled(jr.normal(key)), set_global(monkeypatch)
+
+
 CHANGES = [value for name, value in [*globals().items()] if name.startswith(("a_", "an_"))]
 
 
+@pytest.mark.parametrize("rewrite", [True, False])
 @pytest.mark.parametrize("make", CHANGES)
-def test_a_change_is_seen(make, monkeypatch):
+def test_a_change_is_seen(make, rewrite, monkeypatch):
     sample, double = make(monkeypatch)
-    model = mdjax.iid(sample)
+    model = mdjax.iid(sample, rewrite=rewrite)
     before = draw_of(model)
     assert draw_of(model) == before == pytest.approx(float(jr.normal(KEY)))
     double()
@@ -153,26 +185,86 @@ def test_a_setting_of_jax_is_seen():
         assert trace_model(model).code.step != usual.code.step
 
 
-def test_equal_closures_are_traced_once():
+def test_equal_closures_share_their_code():
     def make_model(scale):
         weights = jnp.arange(3.0)
         return mdjax.Model(lambda key, x: (scale * weights @ jr.normal(key, (3,)), x), np.zeros(2))
 
-    assert trace_model(make_model(0.5)) is trace_model(make_model(0.5))
-    assert trace_model(make_model(0.0)) is not trace_model(make_model(-0.0))
-    rare = [mdjax.models.importance_sampling(lambda z: z[0] > 4, 1) for _ in range(2)]
-    assert trace_model(rare[0]) is trace_model(rare[1])
+    first, same, other = (trace_model(make_model(scale)) for scale in (0.0, 0.0, -0.0))
+    assert first.code == same.code == other.code
+    assert first.fingerprint == same.fingerprint != other.fingerprint
 
 
-def test_a_kept_trace_holds_none_of_the_callers_arrays():
-    def make_model(scale):
-        return mdjax.iid(lambda key: scale.sum() + 0 * jr.normal(key))
+def test_a_later_call_reads_none_of_an_earlier_callers_arrays():
+    def mean(shift):
+        model = mdjax.iid(lambda key: shift.sum() + jr.normal(key))
+        return mdjax.estimate(model, mdjax.rules.planned(), KEY, eps=0.1).mean
 
     for make, spoil in ((np.full, lambda x: x.fill(0)), (jnp.full, lambda x: x.delete())):
-        first = make(2, 1.5)
-        assert draw_of(make_model(first)) == 3
+        first = make(64, 1.5, np.float32)
+        before = mean(first)
         spoil(first)
-        assert draw_of(make_model(make(2, 1.5))) == 3
+        assert mean(make(64, 1.5, np.float32)) == before == pytest.approx(96, abs=0.2)
+
+
+class Attributes(dict):
+    __getattr__ = dict.__getitem__
+
+
+class Secretive:
+    def __getattribute__(self, name):
+        return {"scale": 2.0}[name]
+
+
+@pytest.mark.parametrize(
+    ("held", "read"),
+    [
+        (Attributes(scale=2.0), lambda x: x.scale),
+        (Secretive(), lambda x: x.scale),
+        (np.array([(2.0, "a")], [("scale", float), ("name", object)]), lambda x: x["scale"][0]),
+    ],
+    ids=["a dict with attributes", "an object that hides", "a structured array"],
+)
+def test_a_closure_may_hold_whatever_jit_allows(held, read):
+    held = [held]
+    model = mdjax.iid(lambda key: read(held[0]) * jr.normal(key))
+    assert draw_of(model) == pytest.approx(2 * float(jr.normal(KEY)))
+
+
+def test_a_checkpoint_of_an_old_loop_body_is_refused(monkeypatch, tmp_path):
+    def run():
+        model = mdjax.iid(lambda key: lax.scan(scan_body, jr.normal(key), length=1)[0])
+        return mdjax.estimate(model, mdjax.rules.planned(), KEY, eps=0.1, checkpoint=tmp_path / "r")
+
+    run()
+    set_global(monkeypatch)()
+    with pytest.raises(ValueError, match="another model"):
+        run()
+
+
+@pytest.mark.parametrize("rewrite", [True, False])
+def test_matrix_products_are_exact_unless_the_user_chooses(rewrite):
+    def precisions(**options):
+        def sample(key):
+            return jnp.matmul(0.2 * jnp.eye(16), jr.normal(key, (16,)), **options).mean()
+
+        def run(key):
+            model = mdjax.iid(sample, rewrite=rewrite)
+            return mdjax.estimate(model, mdjax.rules.planned(), key, eps=0.1).mean
+
+        text = jax.export.export(jax.jit(run), platforms=["cuda"])(KEY).mlir_module()
+        lines = [line for line in text.splitlines() if "dot_general " in line]
+        return {re.search(r"precision = \[(\w+)|$", line)[1] or "DEFAULT" for line in lines}
+
+    assert precisions() == {"HIGHEST"}
+    assert precisions(precision="default") == {"DEFAULT"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert precisions() == {"HIGH"}
+
+
+def test_a_fingerprint_leaves_out_addresses_in_either_case():
+    windows, linux = "<function f at 0x000001D4A3B2C5E0>", "<function f at 0x7f3a2b1c>"
+    assert hashed(windows) == hashed(linux) != hashed("<function g at 0x7f3a2b1c>")
 
 
 def test_a_callback_writes_to_its_own_list():
