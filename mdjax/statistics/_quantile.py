@@ -7,6 +7,7 @@ of an indicator. Either way the histogram turns p ± w into an interval, and nee
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,10 @@ _LEAST_DRAWS = 1024
 _LEAST_TAIL = 10  # draws expected beyond the quantile
 _CLUSTERED = 4  # standard errors of the autocorrelation of exceedances
 _ANY_WIDTH = 1e30  # as a tolerance, so that a rule applies only its other tests
+# The outer bracket gets delta over these numbers at the first look. Between atoms it needs less
+# care, since only one side can be in doubt. docs/methods/statistics.md explains the bracket.
+_LOOKS, _LOOKS_AT_ATOMS = 10.0, 3.0
+_CHANCE_REACH = 1.75  # standard errors by which a bracket may be too wide by chance
 
 
 class Exceeds(Counted):
@@ -61,7 +66,12 @@ class _Interval(NamedTuple):
 
     @staticmethod
     def of(
-        sketch: Sketch, level: Level, z: Array, inflation: Number = 1.0, draws_a_count: Number = 1.0
+        sketch: Sketch,
+        level: Level,
+        z: Array,
+        inflation: Number = 1.0,
+        draws_a_count: Number = 1.0,
+        first_look: float = _LEAST_DRAWS,
     ) -> _Interval:
         """For each z, if the counts are `inflation` times less precise than a binomial's."""
         # The gap between order statistics k apart errs by 1/√k, and a run stops when it is short.
@@ -74,8 +84,39 @@ class _Interval(NamedTuple):
         value = jnp.where(atoms, sample, low / 2 + high / 2)
         enclosed = sketch.ranks(level, wider, inflation)[0] >= 1
         half_width = jnp.where(enclosed, jnp.maximum(value - low, high - value), jnp.inf)
+
+        # Beside a valley or a gap, that interval is narrow just when it has slipped off the
+        # quantile. A bracket that holds at all looks together then still reaches the valley.
+        age = sketch.counts.sum() / jnp.maximum(first_look, _LEAST_TAIL / level.tail)
+        looks = jnp.where(atoms, _LOOKS_AT_ATOMS, _LOOKS) * (1 + jnp.log(jnp.maximum(age, 1)))
+        outer = jnp.maximum(jnp.sqrt(z**2 + 2 * jnp.log(looks)), wider)
+        reach = _scaled_reach(sketch, level, value, wider, outer, inflation)
+        reach /= 1 + _CHANCE_REACH / jnp.sqrt(between)
+        # An excess counts twice, since the stop also favours looks at which it is small.
+        half_width = jnp.fmax(half_width, reach * jnp.minimum(reach / half_width, 2))
+
         least = jnp.maximum(_LEAST_TAIL, 3 * z**2) * inflation**2 / level.tail
         return _Interval(value, half_width, least)
+
+
+def _scaled_reach(
+    sketch: Sketch, level: Level, value: Array, inner: Array, outer: Array, inflation: Number
+) -> jax.Array:
+    """How far the bracket at z = `outer` reaches from the value, scaled down to z = `inner`.
+
+    For an ordinary law that is about the inner bracket's half-width. The scale is linear in z, but
+    allows a tail to thin out as fast as an exponential one does.
+    """
+    n = sketch.counts.sum()
+    ranks = jnp.stack([jnp.stack(sketch.ranks(level, z, inflation)) for z in (inner, outer)])
+    ranks = jnp.clip(ranks, 1 / 2, jnp.maximum(n - 1 / 2, 1))
+    near, far = jnp.unstack(jnp.log(ratio(ranks, n - ranks)))
+    growth = ratio(jnp.abs(far - near.mean(0)), (near[1] - near[0]) / 2)
+    outward, inward = jnp.unstack(jnp.fmax(growth, outer / inner))
+    first, last = sketch.bracket(level, outer, inflation)
+    below = (value - sketch.edge(first)) / jnp.where(level.upper, inward, outward)
+    above = (sketch.edge(last + 1) - value) / jnp.where(level.upper, outward, inward)
+    return jnp.maximum(below, above)
 
 
 def _amended(
@@ -136,8 +177,10 @@ class OrderStatistics(Sketched):
 
     def decide(self, memory: _Memory, decision: Decision, batch: Batch, target: Target) -> Decision:
         (sketches, clustering), z = memory, target.z
-        interval = jax.vmap(_Interval.of, (0, 0, None), 1)(sketches, self.level, z[:, 0])
-        least = jnp.maximum(interval.least, float(self.min_samples or _LEAST_DRAWS))
+        first_look = float(self.min_samples or _LEAST_DRAWS)
+        of_one = functools.partial(_Interval.of, first_look=first_look)
+        interval = jax.vmap(of_one, (0, 0, None), 1)(sketches, self.level, z[:, 0])
+        least = jnp.maximum(interval.least, first_look)
         counted, drawn = sketches.counts.sum(-1), sketches.drawn
         # The second term allows for rare exceedances, of which one pair in a row is much.
         clustered = clustering > _CLUSTERED * (jnp.sqrt(drawn) + 1 / self.level.tail)
@@ -180,6 +223,17 @@ class Tally(Rule):
         return Decision(np.True_, zeros, moments.std, moments.mean, zeros, pool=Pool(moments))
 
 
+def _thinning(main: Sketch, final: Sketch, level: Level, value: Array, worth: Array) -> jax.Array:
+    """How many times further the final bracket reaches than the main one; 1 if by chance."""
+    (first, last), own = (sketch.bracket(level, REFERENCE_Z) for sketch in (main, final))
+    planned = (main.edge(last + 1) - main.edge(first)) / 2
+    reach = jnp.maximum(value - final.edge(own[0]), final.edge(own[1] + 1) - value)
+    between = jnp.maximum(2 * REFERENCE_Z * final.spread(level) / worth, 1)
+    chance = 1 + 2 * _CHANCE_REACH / jnp.sqrt(between)
+    is_thinner = (planned > 0) & (reach > chance * planned + 2 * main.width)
+    return jnp.where(is_thinner, ratio(reach, planned), 1)
+
+
 class Inverted(Tracked):
     """The inner rule's bound on the share of the draws in the tail, turned into one on x."""
 
@@ -212,16 +266,25 @@ class Inverted(Tracked):
         )
 
     def conclude(self, memory: Tracker, answer: Answer, final: Batch, target: Target) -> Answer:
-        """The final batch's own quantile, which is known to within its bin."""
+        """The final batch's own quantile, which is known to within its bin.
+
+        The half-width grows if the law is thinner round it than where the main path put it.
+        """
         zoom, range_ = memory.zoom, self.range_of(final)
-        sketch = Sketch(zoom.first, zoom.width, final.counts, *range_, self.own(final.moments.n))
-        value, index = jax.vmap(Sketch.estimate)(sketch, self.level)
+        counts, n = final.counts * memory.worth[:, None], self.own(final.moments.n) * memory.worth
+        sketch = Sketch(zoom.first, zoom.width, counts, *range_, n)
+        value, index = jax.vmap(Sketch.estimate)(sketch._replace(counts=final.counts), self.level)
         width = self.placed(jax.vmap(Sketch.edge)(sketch, index + 1) - value)
         astray = self.placed((index == 0) | (index > INNER)) & (width > answer.half_width)
+
+        thinning = jax.vmap(_thinning)(memory.sketch, sketch, self.level, value, memory.worth)
+        half_width = jnp.where(astray, width, answer.half_width * self.placed(thinning, 1))
+        allowed = target.tolerance(self.placed(value), answer.half_width)
+        refuted = astray | (half_width > jnp.maximum(allowed, answer.half_width))
         return Answer(
             self.placed(value, answer.mean),
-            jnp.where(astray, width, answer.half_width),
-            answer.flags | Flag.VARIANCE_MISMATCH.bits(astray) | Flag.REPLICATES.bits(astray),
+            half_width,
+            answer.flags | Flag.VARIANCE_MISMATCH.bits(refuted) | Flag.REPLICATES.bits(refuted),
         )
 
     def _interval(self, memory: Tracker, z: Array, inflation: Array) -> _Interval:

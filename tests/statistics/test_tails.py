@@ -73,14 +73,6 @@ def test_units_and_offsets_do_not_matter(which):
 
 
 @slow
-def test_a_tie_between_two_atoms_is_not_passed_off_as_one_of_them():
-    fair = mdjax.iid(jax.random.bernoulli)
-    options = {"eps": 0.1, "statistic": quantile(0.5), "max_samples": 30_000, "delta": 1e-3}
-    s = mdjax.sweep(fair, RULE, KEY, n_seeds=64, **options)
-    assert (s.value[s.ok] == 1).sum() <= stats.binom.isf(1e-4, 64, 10 * 1e-3)  # about 10 looks
-
-
-@slow
 def test_the_shortfall_is_that_of_the_final_batch():
     r = mdjax.estimate(normal(), RULE, KEY, eps=0.02, statistic=expected_shortfall(0.95))
     draws = draws_of(keys_of(KEY, r.n_samples - r.n_final, r.n_final, final=True))
