@@ -21,11 +21,21 @@ def inside_unit_interval(bits: jax.Array) -> jax.Array:
     return ((bits >> np.uint32(32 - kept)).astype(float_dtype()) + 0.5) * 2.0**-kept
 
 
+def real(value: Any, name: str) -> jax.Array:
+    """A user function's result as floats. A cast alone would drop an imaginary part."""
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must return real numbers; got complex ones. Estimate the real and the "
+            "imaginary part apart, as from (z.real, z.imag)."
+        )
+    return jnp.asarray(value).astype(float_dtype())
+
+
 def scalar(value: Any, name: str) -> jax.Array:
     """A user function's result as a float scalar."""
     if jnp.size(value) != 1:
         raise ValueError(f"{name} must return a scalar; got shape {jnp.shape(value)}.")
-    return jnp.reshape(jnp.asarray(value).astype(float_dtype()), ())
+    return jnp.reshape(real(value, name), ())
 
 
 def in_units(value: jax.Array, unit: jax.Array) -> jax.Array:

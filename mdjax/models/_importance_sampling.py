@@ -26,6 +26,7 @@ _ENOUGH_HITS = 0.05  # the share at which a search has arrived
 _LOST = 0.01  # the share at which it begins again
 _WIDER, _WIDEST = 1.5, 12.0  # 12 reaches the smallest probability that float32 holds
 _MISFIT = 4.0  # excess variance of the target, as from two regions 4 deviations apart
+_FLAT = 1e-5  # Merits that differ by no more than this differ by rounding alone.
 _GREED = 2.0  # the longest step up the score, in standard deviations
 
 
@@ -147,14 +148,17 @@ def importance_sampling(
             state = select(state.found & judged & (hits < _LOST * draws), searching, state)
         teachers = state.sums.weights[0]
         calibrated = ~jnp.isnan(state.reference)
+        # A payoff that has not varied teaches nothing, and a move would only add noise to it.
+        is_flat = (hits == draws) & (state.sums.deviation <= _FLAT * teachers)
+        can_learn = calibrated & ~is_flat
         # A surplus of teachers leaves room for their weights to be uneven.
-        ready = calibrated & (teachers >= 3 * fewest)
+        ready = can_learn & (teachers >= 3 * fewest)
 
         if score is None:
             wider = jnp.where(state.width < _WIDEST, state.width * _WIDER, _WIDER)
             widen = ~state.found & judged & ~arrived
             state = state._replace(width=jnp.where(widen, wider, state.width))
-            ready |= calibrated & ~state.found & (teachers >= fewest)
+            ready |= can_learn & ~state.found & (teachers >= fewest)
             state = select(ready, _move(state, fewest)._replace(found=True), state)
         else:
             state = select(ready, _move(state, fewest), state)

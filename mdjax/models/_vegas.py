@@ -12,7 +12,7 @@ from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, select
 from mdjax._model import MappedModel, Model, require_function
-from mdjax.models._common import in_units, inside_unit_interval
+from mdjax.models._common import in_units, inside_unit_interval, real
 
 _BIN_BITS = 7
 _BINS = 2**_BIN_BITS
@@ -67,7 +67,7 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
         limits = np.finfo(width.dtype)
         point = jnp.clip(left + inside * width, limits.tiny, 1 - limits.epsneg)
         jacobian = jnp.prod(_BINS * width)
-        draw = jax.tree.map(lambda x: jnp.asarray(x).astype(width.dtype) * jacobian, f(point))
+        draw = jax.tree.map(lambda x: real(x, "f") * jacobian, f(point))
 
         size = sum(jnp.abs(x).sum() for x in jax.tree.leaves(draw))
         square = in_units(jnp.asarray(size), state.unit) ** 2

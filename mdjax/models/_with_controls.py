@@ -11,7 +11,7 @@ from mdjax._base.arrays import Array, Float
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, is_traced, select
 from mdjax._model import Model, require_function
-from mdjax.models._common import in_units, scalar
+from mdjax.models._common import in_units, real, scalar
 
 _DRAWS_PER_COEFFICIENT = 10  # before the first fit, whose noise then adds about a tenth
 
@@ -114,6 +114,8 @@ def _read_means(given: Any) -> tuple[Any, Any]:
     """The means as a float vector, and what rounding took from them, which would be a bias."""
     dtype = float_dtype()
     exact: Any
+    if any(map(np.iscomplexobj, jax.tree.leaves(given))):
+        raise TypeError(f"means must be real numbers; got {given!r}.")
     if is_traced(given):
         exact = jnp.asarray(given, dtype)
     else:
@@ -134,7 +136,7 @@ def _read_sample(pair: Any, size: int) -> tuple[jax.Array, jax.Array]:
         raise TypeError(f"sample must return a pair (value, controls); got {pair!r}.")
     value, given = pair
     parts = given if isinstance(given, tuple | list) else [given]
-    controls = [jnp.ravel(jnp.asarray(part)).astype(float_dtype()) for part in parts]
+    controls = [real(jnp.asarray(part), "sample, as its controls,").ravel() for part in parts]
     if (count := sum(part.size for part in controls)) != size:
         raise ValueError(
             f"sample returns {count} controls, but means has {size}. Give one mean for each."

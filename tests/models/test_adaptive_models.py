@@ -8,7 +8,7 @@ from scipy import stats
 
 import mdjax
 from experiments.accuracy import adaptive
-from mdjax import models
+from mdjax import models, rules
 from tests.support import further
 
 KEY = jax.random.key(0)
@@ -218,3 +218,33 @@ def test_unbiased_covering_and_cheap(name, share_of_baseline):
 def test_bad_input_names_its_cause(build, error, message):
     with pytest.raises(error, match=message):
         mdjax.estimate(build(), PLANNED, KEY, eps=0.1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        models.vegas(lambda u: u[0] * (1 + 1j), 1),
+        models.sobol(lambda u: u[0] * (1 + 1j), 1),
+        models.stratified(lambda u: u[0] * (1 + 1j), 1),
+        models.control_variates(lambda u: u[0] * (1 + 1j), 1),
+        models.importance_sampling(lambda z: z[0] * (1 + 1j), 1),
+        models.importance_sampling(lambda z: z[0] > 3, 1, score=lambda z: z[0] * 1j),
+        models.with_controls(lambda key: (1j, jax.random.normal(key)), 0.0),
+        models.with_controls(lambda key: (jax.random.normal(key), 1j), 0.0),
+    ],
+)
+def test_complex_values_are_refused(model):
+    with pytest.raises(TypeError, match=r"real.*\(z\.real, z\.imag\)"):
+        mdjax.estimate(model, rules.planned(), KEY, eps=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("score", [None, further(lambda z: -z[0])])
+def test_importance_sampling_of_a_sure_event_takes_no_more_than_plain_draws(score):
+    def run(model):
+        with pytest.warns(mdjax.DiagnosticWarning, match="no_variance"):
+            return mdjax.estimate(model, rules.planned(), KEY, rtol=0.01)
+
+    result = run(models.importance_sampling(lambda z: z[0] < 5000, 1, score=score))
+    assert result.mean == pytest.approx(1)
+    assert result.n_samples <= run(mdjax.iid(lambda key: jax.random.normal(key) < 5000)).n_samples
