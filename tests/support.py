@@ -70,6 +70,12 @@ def assert_covers(sweep, truth):
     assert stats.binom.sf(misses - 1, n, sweep.delta).min() > ALPHA / misses.size, misses
 
 
+def assert_rarely(wrong, delta=0.05):
+    """With seeds on the first axis. Of 1,000, it passes 5% and fails 10% almost surely."""
+    misses = np.sum(wrong, axis=0)
+    assert stats.binom.sf(misses - 1, len(wrong), delta).min() > ALPHA / misses.size, misses
+
+
 def assert_follows(draws, law):
     """Chi-square over bins that reach far into both tails, and Kolmogorov-Smirnov."""
     tail = np.array([1e-5, 1e-4, 1e-3, 1e-2])

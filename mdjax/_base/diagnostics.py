@@ -70,6 +70,13 @@ class Flag(enum.IntEnum):
     REPLICATES = 12  # another
     FLAT = 13  # The statistic is constant near the means, so it has no variance and needs none.
     SO_FAR = 14  # The run is unfinished, and shows the estimate that it has.
+    IGNORED_KEY = 15  # This and the next five are doubts that the model's code raises.
+    SHARED_KEY = 16
+    ADAPTED_LAW = 17
+    DRIFT = 18
+    COARSE_EVENT = 19
+    NARROW_FLOATS = 20
+    ZERO = 21  # The estimate was exactly 0, of which rtol allows no error.
 
     def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0
@@ -82,7 +89,7 @@ ADVICE = {
     Flag.NO_VARIANCE: (
         "the draws had no variance. If they are truly constant, give the rule a min_samples, so "
         "that it does not wait for a rare event. If not, one was missed: raise min_samples, or "
-        "use importance sampling."
+        "sample where that event occurs."
     ),
     Flag.FEW_EXTREMES: (
         "the variance rests on a few extreme draws, so the mean may be far from normal. Use "
@@ -114,13 +121,57 @@ ADVICE = {
         "whole runs of draws occur more than once, so the interval is too narrow. Give each "
         "worker and each call its own seed, as from numpy.random.SeedSequence.spawn."
     ),
+    Flag.IGNORED_KEY: (
+        "step ignores the key it receives, so every seed and every regenerated batch repeats the "
+        "same random numbers. Draw from that key."
+    ),
+    Flag.SHARED_KEY: (
+        "The state holds a key, and every chain starts with the same one, so numbers drawn from it "
+        "repeat between chains. Draw from the key that step receives, or give the model a start "
+        "that replaces it."
+    ),
+    Flag.ADAPTED_LAW: (
+        "A quantile, a shortfall or keep_draws is right only if adapt leaves the law of the draws "
+        'as it is, which reweighting does not. If it does, say so with Model(..., draws="law").'
+    ),
+    Flag.DRIFT: (
+        "part of the state drifts with no randomness, the same way in every chain, and has not "
+        "settled, so the mean has still to move. Start that part at its limit, or give the rule a "
+        "larger min_samples."
+    ),
+    Flag.NARROW_FLOATS: (
+        "step draws random numbers in 16 bits or fewer, which take so few values that they bias "
+        "the mean. Draw them in float32, and convert them afterwards."
+    ),
 }
+# Each diagnostic's particular causes, with the words by which a printed result names them.
 CAUSES = {
-    Flag.AUTOCORRELATED: [Flag.REPEATED],
-    Flag.VARIANCE_MISMATCH: [Flag.DECLARED, Flag.REPLICATES],
+    Flag.AUTOCORRELATED: {
+        Flag.DRIFT: "a drift that all chains share",
+        Flag.REPEATED: "repeated draws",
+        Flag.IGNORED_KEY: "step ignores its key",
+        Flag.SHARED_KEY: "the chains share a key",
+        Flag.ADAPTED_LAW: "adapt may change the law",
+    },
+    Flag.FEW_EXTREMES: {
+        Flag.NARROW_FLOATS: "16-bit random numbers",
+        Flag.COARSE_EVENT: "an event too rare for float32 random numbers",
+    },
+    Flag.VARIANCE_MISMATCH: {
+        Flag.DECLARED: "more than was declared",
+        Flag.REPLICATES: "the fresh replicates differ",
+    },
 }
+# A call warns of these before it draws, so its result need not repeat them.
+WARNED_AT_THE_START = (Flag.IGNORED_KEY, Flag.SHARED_KEY, Flag.ADAPTED_LAW, Flag.COARSE_EVENT)
 # These are of no concern in a component that has no tolerance of its own.
 OF_THE_INTERVAL = 1 << Flag.NO_VARIANCE | 1 << Flag.FEW_EXTREMES | 1 << Flag.VARIANCE_MISMATCH
+
+
+def with_its_diagnostic(cause: Flag) -> int:
+    """The bits of a cause and of the diagnostic that it raises."""
+    (diagnostic,) = (flag for flag, causes in CAUSES.items() if cause in causes)
+    return 1 << cause | 1 << diagnostic
 
 
 def unpack(bits: Array) -> Diagnostics:

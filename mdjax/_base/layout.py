@@ -5,12 +5,17 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from mdjax._base.trees import array_module
+
+Path = tuple[str, ...]  # the names that lead to a part of a draw
+
+_NAMED_KEYS = jax.tree_util.DictKey, jax.tree_util.GetAttrKey
 
 
 class NamedColumns(np.ndarray):
@@ -47,11 +52,6 @@ class Layout:
     def __str__(self) -> str:
         return str(self.names or self.structure.unflatten(self.shapes))
 
-    def accepts(self, other: Layout) -> bool:
-        """A table and a bare array of the same width may follow one another."""
-        same_names = self.names == other.names or None in (self.names, other.names)
-        return same_names and (self.structure, self.shapes) == (other.structure, other.shapes)
-
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
@@ -67,14 +67,16 @@ class Layout:
         )
 
     def spread(self, value: Any, name: str) -> Any:
-        """One float for each component, from a number, an array or a tree like a draw."""
+        """One float for each component, from a number, an array or a tree like a draw.
+
+        Where both the value and the draw have names, they are matched by those.
+        """
         xp = array_module(value)
         try:
-            slots = self.structure.unflatten(range(len(self.shapes)))
-            if jax.tree_util.treedef_is_leaf(self.structure):
-                parts = [value]
+            if self.names and (named := entries_by_name(value)):
+                parts = [xp.stack([xp.squeeze(x) for x in _in_order(named, self.names)])]
             else:
-                parts = jax.tree.leaves(jax.tree.broadcast(value, slots))
+                parts = _by_leaf(value, self._slots())
             if any(xp.asarray(part).dtype.kind in "cOSU" for part in parts):
                 raise TypeError("not a real number")
             pairs = zip(parts, self.shapes, strict=True)
@@ -91,12 +93,67 @@ class Layout:
         """A name for each component, such as "price[2]"; empty for a scalar draw."""
         if self.names:
             return list(map(str, self.names))
-        slots = self.structure.unflatten(range(len(self.shapes)))
         return [
             "".join(map(_step, path)).removeprefix(".") + (str(list(index)) if index else "")
-            for path, slot in jax.tree.leaves_with_path(slots)
+            for path, slot in jax.tree.leaves_with_path(self._slots())
             for index in np.ndindex(self.shapes[slot])
         ]
+
+    def paths(self) -> list[Path]:
+        """Of each array in a draw."""
+        return [path_of(keys) for keys, _ in jax.tree.leaves_with_path(self._slots())]
+
+    def has_the_names_of(self, value: Any) -> bool:
+        own, given = self.names or entries_by_name(self._slots()), entries_by_name(value)
+        return bool(own and given) and set(own or ()) == set(given or ())
+
+    def _slots(self) -> Any:
+        """A draw, with each array's number in its place."""
+        return self.structure.unflatten(range(len(self.shapes)))
+
+
+def name_of(label: Any) -> str:
+    """The text of a key or of a column's label, which may have several levels."""
+    return ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def path_of(keys: Iterable[Any]) -> Path:
+    """From the keys that JAX gives a leaf."""
+    return tuple(
+        name_of(key.key) if hasattr(key, "key") else jax.tree_util.keystr((key,), simple=True)
+        for key in keys
+    )
+
+
+def entries_by_name(value: Any) -> dict[str, Any] | None:
+    """Those of a mapping, a named tuple, a dataclass or a labelled series; otherwise None."""
+    if isinstance(value, np.void) and value.dtype.names:
+        return {name: value[name] for name in value.dtype.names}
+    entries = jax.tree.leaves_with_path(value, is_leaf=lambda entry: entry is not value)
+    if entries and all(keys and isinstance(keys[0], _NAMED_KEYS) for keys, _ in entries):
+        return {path_of(keys)[0]: entry for keys, entry in entries}
+    labels = list(value.keys()) if hasattr(value, "keys") else []
+    # A series that pandas has only numbered is a plain array.
+    if labels == list(range(len(labels))) or len(set(labels)) < len(labels):
+        return None
+    return {name_of(label): value[label] for label in labels}
+
+
+def _by_leaf(value: Any, slots: Any) -> list[Any]:
+    """The part of a value that serves each array of a draw."""
+    if isinstance(slots, int):
+        return [value]
+    given, wanted = entries_by_name(value), entries_by_name(slots)
+    if given is None or wanted is None:
+        return jax.tree.leaves(jax.tree.broadcast(value, slots))
+    pairs = zip(_in_order(given, wanted), wanted.values(), strict=True)
+    return [part for entry, own in pairs if own is not None for part in _by_leaf(entry, own)]
+
+
+def _in_order(entries: dict[str, Any], names: Collection[str]) -> list[Any]:
+    if entries.keys() != set(names):
+        raise ValueError("the names differ")
+    return [entries[name] for name in names]
 
 
 def titled(title: str, label: str) -> str:

@@ -28,9 +28,13 @@ class Slices:
 
 def is_shown(progress: bool | None) -> bool:
     """By default, on a terminal or in a notebook, unless tqdm's own switch is set."""
+    stream = _stream()
+    if stream is None or getattr(stream, "closed", False):  # as in a program with no console
+        return False
     if progress is not None:
         return progress
-    return not os.environ.get("TQDM_DISABLE") and (_is_in_a_notebook() or sys.stderr.isatty())
+    is_a_terminal = hasattr(stream, "isatty") and stream.isatty()
+    return not os.environ.get("TQDM_DISABLE") and (_is_in_a_notebook() or is_a_terminal)
 
 
 def progress_bar(progress: bool | None, *, unit: str, total: int | None = None) -> Any:
@@ -44,8 +48,12 @@ def progress_bar(progress: bool | None, *, unit: str, total: int | None = None) 
         unit_scale=True,
         disable=not is_shown(progress),
         delay=1.0 if progress is None else 0.0,
-        file=sys.stdout if _is_in_a_notebook() else sys.stderr,
+        file=_stream(),
     )
+
+
+def _stream() -> Any:
+    return sys.stdout if _is_in_a_notebook() else sys.stderr
 
 
 def _is_in_a_notebook() -> bool:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +10,6 @@ import numpy as np
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer, require_number
-from mdjax._base.diagnostics import warn
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing.models import TracedModel
@@ -43,6 +40,7 @@ def read_grid(layout: Layout, tolerances: Tolerances, *, lists: bool) -> Grid:
 
     def rows(value: Any, name: str, layout: Layout) -> Any:
         listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+        listed &= isinstance(value, tuple) or not layout.has_the_names_of(value)
         if listed and not lists and layout == _SCALAR:
             raise ValueError(f"{name} must be one number; got {value!r}. For a grid, use sweep.")
         entries = [layout.spread(x, name) for x in (value if listed and lists else [value])]
@@ -135,18 +133,12 @@ def read_chains(chains: Any, models: list[TracedModel], rule: Rule) -> int:
 
 
 def _check_states(model: TracedModel, chains: int) -> None:
-    code, init = model.code, model.init
+    init = model.init
     if chains > 1 and chains * byte_size(init) > _LARGEST_STATES:
         raise ValueError(
             f"The states of {chains:,} chains would take {chains * byte_size(init) / 2**30:,.1f} "
             f"GiB, over the limit of {_LARGEST_STATES // 2**30} GiB. Use fewer chains, or close "
             "over the data that the step only reads, which all chains then share."
-        )
-    if chains > 1 and code.start is None and model.reading.advances_a_key:
-        warn(
-            "The state holds a key, and every chain starts with the same one, so numbers drawn "
-            "from it repeat between chains. Draw from the key that step receives, or give the "
-            "model a start that replaces it."
         )
 
 
@@ -171,12 +163,10 @@ def read_budget(rule: Rule, max_samples: Any) -> int:
     return budget
 
 
-def read_clock(max_time: Any) -> Callable[[], Clock | None]:
-    """What makes a clock that was started now."""
+def read_clock(max_time: Any) -> Clock | None:
     if max_time is None:
-        return lambda: None
-    seconds = require_number(max_time, "max_time, in seconds,", at_least=0)
-    return functools.partial(Clock, seconds, time.monotonic())
+        return None
+    return Clock(require_number(max_time, "max_time, in seconds,", at_least=0), time.monotonic())
 
 
 def read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) -> int | None:

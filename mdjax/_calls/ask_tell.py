@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import read_switch
-from mdjax._base.layout import Layout
 from mdjax._base.settings import own_settings
-from mdjax._calls import arguments, tables
+from mdjax._calls import arguments
 from mdjax._calls.pairing import check_meaning
-from mdjax._calls.told_run import ToldRun
+from mdjax._calls.told_numbers import RefusedDraws
+from mdjax._calls.told_reader import Form, read_draws
+from mdjax._calls.told_run import ToldRun, stored_form
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._results import Result
 from mdjax._run.job import Task
 from mdjax._store.archive import PathLike
-from mdjax._store.checkpoint import Checkpoint
+from mdjax._store.checkpoint import OwnCheckpoint
 from mdjax._store.identity import Identity
 from mdjax.rules._protocol import Final, Rule
 from mdjax.statistics._subject import check_statistic, read_subject
@@ -36,7 +38,8 @@ class AskTell:
         chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
             counts the steps of each, and `tell` takes arrays of shape (steps, chains, ...).
         checkpoint: a file that each `tell` is saved in. With the same arguments, a new `AskTell`
-            continues from it, and `n_samples` says how far the simulator had got.
+            continues from it, and `n_samples` says how far the simulator had got. Only one
+            `AskTell` at a time may write to it.
 
     Examples:
         >>> rng, run = np.random.default_rng(0), mdjax.AskTell(mdjax.rules.planned(), eps=0.01)
@@ -89,12 +92,11 @@ class AskTell:
         check_meaning(rule, statistic, "law")
         self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
         self._run: ToldRun | None = None  # once a draw has shown its shape
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, shared=False)
-        if self._checkpoint:
-            if earlier := self._checkpoint.read():
-                with own_settings(), jax.enable_x64(True):
-                    self._run = self._begin(earlier.record.settings.draw).continuing(earlier)
-            self._checkpoint.prepare()
+        self._checkpoint = None if checkpoint is None else OwnCheckpoint(checkpoint)
+        if earlier := self._checkpoint and self._checkpoint.earlier:
+            earlier.at_points((), keep_all=True)  # It refuses a file that cannot be continued.
+            with own_settings(), jax.enable_x64(True):
+                self._run = self._begin(stored_form(earlier)).continuing(earlier)
 
     def __repr__(self) -> str:
         wanted = f"and {self.ask():,} more are wanted next" if self.ask() else "which was all"
@@ -118,28 +120,37 @@ class AskTell:
         """Hand over up to `ask()` draws.
 
         They are an array with one row a draw, a dict of such arrays, a data frame or a list of
-        dicts. A call that is refused changes nothing.
+        dicts. Keys and columns are matched by name. From a generator it takes `ask()` at most.
+
+        A call that is refused, as for a missing value, changes nothing. If the draws came from a
+        generator, the error holds them as `draws`.
         """
-        layout = self._run.task.settings.draw if self._run else None
-        by_name = getattr(self._rule, "in_dicts", False) or self._statistic is not None
-        by_name |= any(isinstance(x, Mapping) for x in self._tolerances)
-        values, given = tables.flatten(
-            draws, by_name=by_name, columns=layout.names if layout else None
-        )
-        steps = len(values)
-        if self._has_chain_axis:
-            values, given = tables.interleave(values, given, self._chains)
-        if not 0 < steps <= self.ask():
-            raise ValueError(
-                f"tell got {steps:,} draws, but ask() wants {self.ask():,}. Give at "
-                "least one and no more than that; none of these was used."
-            )
-        if layout and not layout.accepts(given):
-            raise ValueError(
-                f"Each draw must keep the shape {layout}; got {given}. None of these was used."
+        if not isinstance(draws, Iterator):
+            return self._tell(draws)
+        draws = list(itertools.islice(draws, self.ask()))
+        try:
+            return self._tell(draws)
+        except Exception as error:
+            error.__dict__["draws"] = draws
+            error.add_note("The draws that were taken from the generator are this error's draws.")
+            raise
+
+    def _tell(self, draws: Any) -> None:
+        as_dict = getattr(self._rule, "in_dicts", False) or self._statistic is not None
+        as_dict |= any(isinstance(x, Mapping) for x in self._tolerances)
+        run, chains = self._run, self._chains if self._has_chain_axis else None
+        values, form = read_draws(draws, run and run.form, as_dict=as_dict, chains=chains)
+        if not 0 < (steps := len(values) // self._chains) <= self.ask():
+            raise RefusedDraws(
+                f"tell got {steps:,} draws, but ask() wants {self.ask():,}. Give at least one and "
+                "no more than that."
             )
         with own_settings(), jax.enable_x64(True):
-            run = (self._run or self._begin(given)).after(values)
+            if run is None:
+                run = self._begin(form)
+            elif run.form != form:  # Draws that had no names have been given some.
+                run = run.as_asked_in(self._begin(form))
+            run = run.after(values)
         if self._checkpoint:
             self._checkpoint.save(run.stored)
         self._run = run
@@ -159,7 +170,8 @@ class AskTell:
             result._report(throw=throw)
         return result
 
-    def _begin(self, draw: Layout) -> ToldRun:
+    def _begin(self, form: Form) -> ToldRun:
+        draw = form.layout
         subject = read_subject(self._statistic, self._rule.for_draw(draw), self._of_rule, draw)
         task = Task.of(
             subject,
@@ -173,4 +185,4 @@ class AskTell:
             state=None,
             variances=(),
         )
-        return ToldRun.start(task, Identity.of(None, subject))
+        return ToldRun.start(task, Identity.of(None, subject), form)

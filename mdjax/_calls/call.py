@@ -7,15 +7,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
+from mdjax._base.axes import Axis
 from mdjax._base.checks import read_key, read_switch
+from mdjax._base.diagnostics import Flag, warn
 from mdjax._base.settings import own_settings
-from mdjax._base.trees import take
-from mdjax._calls import arguments, cautions
-from mdjax._calls.pairing import check_pairing
+from mdjax._calls import arguments, cautions, doubts
+from mdjax._calls.pairing import check_pairing, is_law_in_doubt
 from mdjax._calls.points import read_params, trace_points
-from mdjax._calls.transients import warn_of_transient
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
@@ -23,6 +22,7 @@ from mdjax._model import AimableModel, Model
 from mdjax._results import Result, SweepResult
 from mdjax._results.base import Outcome
 from mdjax._run.clock import Clock
+from mdjax._run.devices import Placement, chosen_devices
 from mdjax._run.eager import Options, run_eagerly
 from mdjax._run.job import Job
 from mdjax._run.traced import is_under_a_trace, run_traced
@@ -63,21 +63,29 @@ def call(
 
     def trace(model: Model) -> TracedModel:
         traced = trace_model(model)
-        check_pairing(model, traced, rule, statistic, keeps=keep_draws is not None)
+        check_pairing(model, traced, rule, statistic, keeps=keeps)
         return traced
 
     def aimed(model: Any) -> Any:
         return model.aimed() if isinstance(model, AimableModel) and first_tail(statistic) else model
 
-    clock = arguments.read_clock(extras.max_time)
+    clock, keeps = arguments.read_clock(extras.max_time), keep_draws is not None
     check_statistic(statistic, tolerances)
     axes = read_params(params, model)
     rule, of_rule = arguments.read_rule(rule)
-    pairs = trace_points(lambda **point: aimed(model(**point) if axes else model), axes, trace)
-    models = [traced for _, traced in pairs]
+    options = _read_options(extras, clock)
+    pairs = trace_points(
+        lambda **point: aimed(model(**point) if axes else model),
+        axes,
+        trace,
+        clock,
+        begun=_points_begun(options, axes) if clock and axes else (),
+    )
+    models = [traced for _, traced in pairs.values()]
     for traced in models:
         copies.begin(traced.code)
-    cautions.warn_of_code(models)
+    if fault := next((traced.fault for traced in models if traced.fault), None):
+        cautions.warn_of_fault(fault)
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
     rule = rule.with_chains(chains).for_draw(draw)
@@ -101,69 +109,90 @@ def call(
         n_seeds=n_seeds,
         chains=chains,
     )
+    warnings = [
+        doubts.warnings_of(
+            traced, chains=chains, law_in_doubt=is_law_in_doubt(own, traced, statistic, keeps=keeps)
+        )
+        for own, traced in pairs.values()
+    ]
+    for message in dict.fromkeys(message for own in warnings for message in own.values()):
+        warn(message)
+
     try:
-        return _run(job_of(models), extras, clock())
+        return _run(job_of(dict(zip(pairs, models, strict=True))), options, warnings)
     except CompilerFault as fault:
         if not any(traced.code.rewrite for traced in models):
             raise fault.__cause__ or fault from None
         cautions.warn_of_fault(str(fault))
     try:
-        return _run(job_of([as_written(*pair) for pair in pairs]), extras, clock())
+        job = job_of({position: as_written(*pair) for position, pair in pairs.items()})
+        return _run(job, options._replace(clock=clock and clock.restarted()), warnings)
     except CompilerFault as fault:  # So the fault was the model's, or JAX's.
         raise fault.__cause__ or fault from None
 
 
-def _run(job: Job, extras: Extras, clock: Clock | None) -> Stored:
-    progress, checkpoint, resume, _, all_hosts = extras
-    cautions.warn_of_few_chains(job)
-    if is_under_a_trace(job):
-        if checkpoint is not None or resume is not None:
-            raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
-        if clock is not None:
-            raise ValueError(
-                "max_time needs an eager call, since compiled code cannot read a clock. Under jit "
-                "or vmap, use max_samples."
-            )
-        if all_hosts and job.is_single:
-            raise ValueError(
-                "all_hosts needs an eager call: under jit or vmap, one device runs it."
-            )
-        record = run_traced(job)
-        for model, _ in job.points:
-            copies.require(model.code)
-            cautions.warn_of_coarse_noise(model, None)
-        return Stored(record)
-
+def _read_options(extras: Extras, clock: Clock | None) -> Options:
+    progress, path, resume, _, all_hosts = extras
     if not isinstance(resume, Outcome | None):
         raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
-    source = "The result passed as resume"
-    options = Options(
+    checkpoint, source = None, "The result passed as resume"
+    if path is not None:
+        checkpoint = Checkpoint(
+            path, shared=Placement(chosen_devices(all_hosts=all_hosts)).spans_hosts
+        )
+    return Options(
         resume=None if resume is None else Earlier(resume._record, resume._resumables, source),
-        checkpoint=None if checkpoint is None else Checkpoint(checkpoint, shared=all_hosts),
+        checkpoint=checkpoint,
         progress=progress,
         all_hosts=all_hosts,
         clock=clock,
-        on_interrupt=functools.partial(_leave_result, checkpoint),
+        on_interrupt=functools.partial(_leave_result, path),
     )
-    with own_settings():
-        stored = run_eagerly(job, options)
-        if job.is_single and job.task.cells.mixing is not None:
-            warn_of_transient(job.points[0].model, stored.record)
-    for (model, _), index in zip(job.points, np.ndindex(stored.record.shape), strict=True):
-        if model.reading.coarse:
-            cautions.warn_of_coarse_noise(model, take(stored.record.cells, index))
-    return stored
+
+
+def _points_begun(options: Options, axes: tuple[Axis, ...]) -> list[int]:
+    """The positions of those that an earlier run has worked on."""
+    earlier = (options.checkpoint and options.checkpoint.earlier) or options.resume
+    parts = earlier.at_points(axes, keep_all=False) if earlier else []
+    return [position for position, part in enumerate(parts) if part is not None]
+
+
+def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> Stored:
+    cautions.warn_of_few_chains(job)
+    if not is_under_a_trace(job):
+        with own_settings():
+            return run_eagerly(job, options, doubts.Doubts.of(job, warnings).marked)
+
+    if options.checkpoint is not None or options.resume is not None:
+        raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
+    if options.clock is not None:
+        raise ValueError(
+            "max_time needs an eager call, since compiled code cannot read a clock. Under jit or "
+            "vmap, use max_samples."
+        )
+    if options.all_hosts and job.is_single:
+        raise ValueError("all_hosts needs an eager call: under jit or vmap, one device runs it.")
+    record = run_traced(job)
+    for model, _ in job.points:
+        copies.require(model.code)
+        doubts.warn_of_narrow_floats(model)
+    return Stored(doubts.Doubts.of(job, warnings).marked(record))
 
 
 def result_of(stored: Stored) -> Result | SweepResult:
     return (Result if stored.record.settings.n_seeds is None else SweepResult)(*stored)
 
 
-def _leave_result(checkpoint: PathLike | None, interrupt: Any, stored: Stored) -> None:
+def _leave_result(checkpoint: PathLike | None, error: Any, stored: Stored) -> None:
     """On the exception itself, since Python and notebooks treat a subclass as any other error."""
-    saved = "" if checkpoint is None else f" Or repeat the call, which continues from {checkpoint}."
-    interrupt.result = result_of(stored)
-    interrupt.args = (
-        f"{interrupt.result!r}\nTo go on, pass this exception's result as resume=. At a prompt or "
-        f"in a notebook, it is sys.last_value.result.{saved}",
+    error.result = result_of(stored)
+    advice = (
+        f"{error.result!r}\nTo go on, pass this exception's result as resume=. At a prompt or in a "
+        "notebook, it is sys.last_value.result."
     )
+    if isinstance(error, OSError):
+        error.add_note(advice)
+    elif checkpoint is None:
+        error.args = (advice,)
+    else:
+        error.args = (f"{advice} Or repeat the call, which continues from {checkpoint}.",)

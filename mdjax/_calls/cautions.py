@@ -1,29 +1,15 @@
-"""The warnings that a call gives of its model's code."""
+"""The warnings that a call will be slower than it could be. They cast no doubt on its result."""
 
 from __future__ import annotations
 
-import numpy as np
-
 from mdjax._base.diagnostics import warn
 from mdjax._compiler.tiling import chains_to_fill_an_accelerator
-from mdjax._compiler.tracing.models import TracedModel
-from mdjax._loop.cells import Cells
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._run.devices import chosen_devices
 from mdjax._run.job import Job
 
 _UNDERUSED = 16  # times too few chains
 _TOLD_OF_FEW_CHAINS: set[Sampler] = set()
-
-
-def warn_of_code(models: list[TracedModel]) -> None:
-    if any(model.reading.ignores_key for model in models):
-        warn(
-            "step ignores the key it receives, so every seed and every regenerated batch repeats "
-            "the same random numbers. Draw from that key."
-        )
-    if fault := next((model.fault for model in models if model.fault), None):
-        warn_of_fault(fault)
 
 
 def warn_of_few_chains(job: Job) -> None:
@@ -47,10 +33,3 @@ def warn_of_fault(fault: str) -> None:
         f"mdjax could not rewrite this model ({fault}), so it runs as written. The draws are the "
         "same, but slower. To ask for that, and so silence this, give the model rewrite=False."
     )
-
-
-def warn_of_coarse_noise(model: TracedModel, cells: Cells | None) -> None:
-    """Unless the cells show that the bias is small beside their half-widths."""
-    for message, bias in model.reading.coarse:
-        if cells is None or bias == np.inf or (bias * cells.std > cells.half_width / 4).any():
-            warn(message)

@@ -1,66 +1,82 @@
-"""Notice a part of the state that drifts with no randomness, which no spread of chains can show."""
+"""Foresee a part of the state that drifts with no randomness, which no spread of chains can show.
+
+That part follows the same path in every chain and seed, so one look ahead serves them all.
+"""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._base.diagnostics import warn
+from mdjax._base.arrays import Array, Float
 from mdjax._base.threefry import STANDARD
-from mdjax._base.trees import lenient_promotion, take
-from mdjax._compiler.program import Program, calls_back
-from mdjax._compiler.tracing.models import TracedModel
-from mdjax._store.record import Record
+from mdjax._base.trees import lenient_promotion, size_of
+from mdjax._compiler.program import calls_back
+from mdjax._compiler.tracing.models import ModelCode, Parameters, TracedModel
 
-_WORK = 2**20  # elements that the look ahead may compute, twice over
-_KEYS = 64
-_SETTLED = 0.01  # of the way that it still had to go
+DOUBLINGS = 20  # The look ahead takes at most 2**20 steps, and then as many again.
+_TRIAL_DRAWS = 64
+_CHANCE = 4.0  # standard errors of their mean
+_SETTLED = 0.01  # of the way that a leaf had to go
 
 
-def warn_of_transient(model: TracedModel, record: Record) -> None:
-    """After one estimate of a steady state, if the draws would differ once that part settles."""
-    step, leaves, cells = model.code.step, model.reading.drifting, take(record.cells, (0, 0))
-    if not (leaves and model.code.rewrite and cells.answered) or calls_back(step.operations):
-        return
-    state = take(record.state, 0) if record.settings.chains > 1 else record.state
-    shift = np.abs(_shift(step, leaves, model.parameters.step, state))
-    if (shift > cells.half_width[: len(shift)]).any():
-        warn(
-            "Part of the state drifts with no randomness, the same way in every chain, and has not "
-            f"settled. The mean has about {shift.max():.2g} still to move. Start that part at its "
-            "limit, or give the rule a larger min_samples."
-        )
+def remaining_drift(model: TracedModel) -> Float[Array, "doublings raw"] | None:
+    """How far the mean draw has still to move after 1, 2, 4, ... steps of a chain.
+
+    It is 0 if the drifting part never settles, and None if the model has no such part.
+    """
+    leaves = model.reading.deterministic
+    has_floats = any(jnp.issubdtype(model.init[i].dtype, jnp.floating) for i in leaves)
+    if not has_floats or calls_back(model.code.step.operations):
+        return None
+    return _remaining_drift(model.code, leaves, model.parameters, model.init)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @lenient_promotion()
-def _shift(
-    step: Program, leaves: tuple[int, ...], parameters: list[Any], state: list[Any]
+def _remaining_drift(
+    code: ModelCode, leaves: tuple[int, ...], parameters: Parameters, init: list[Array]
 ) -> jax.Array:
-    """How far the mean draw moves once these leaves have settled; 0 if they never do."""
-    keys = jax.random.split(jax.random.key(0, impl=STANDARD), _KEYS)
+    keys = jax.random.split(jax.random.key(0, impl=STANDARD), _TRIAL_DRAWS)
+    start = code.start(parameters.start, keys[0], *init) if code.start else init
+    first = {i: start[i] for i in leaves}
+    floats = [i for i in leaves if jnp.issubdtype(first[i].dtype, jnp.floating)]
 
-    def given(values: list[Any]) -> list[Any]:
-        return [dict(zip(leaves, values, strict=True)).get(i, x) for i, x in enumerate(state)]
+    def step(key: jax.Array, state: list[Array], given: dict[int, Array]) -> list[Array]:
+        return code.step(parameters.step, key, *(given.get(i, x) for i, x in enumerate(state)))
 
-    def advance(_: Any, values: list[Any]) -> list[Any]:
-        return step.only(*(2 + i for i in leaves))(parameters, keys[0], *given(values))
+    def advance(values: dict[int, Array], steps: Array) -> dict[int, Array]:
+        def once(_: Array, values: dict[int, Array]) -> dict[int, Array]:
+            after = step(keys[0], start, values)[2:]
+            return {i: after[i] for i in leaves}
 
-    def mean_draw(values: list[Any]) -> jax.Array:
-        return lax.map(lambda key: step.only(0)(parameters, key, *given(values))[0], keys).mean(0)
+        return lax.fori_loop(np.int32(0), steps, once, values)
 
-    now = [state[i] for i in leaves]
-    steps = _WORK // max(sum(x.size for x in now), 1) | 1  # Odd, to be out of step with a cycle.
-    far = lax.fori_loop(0, steps, advance, now)
-    later = [advance(0, far), lax.fori_loop(0, steps, advance, far)]
+    # A large state gets fewer steps. The last two rows, one step apart, show whether it cycles.
+    most = max(2**DOUBLINGS // size_of(first), 1)
+    times = [*np.minimum(2 ** np.arange(DOUBLINGS + 1), most), 2 * most, 2 * most + 1]
+    gaps = np.diff(times, prepend=0).astype(np.int32)
+    path = lax.scan(lambda values, gap: (advance(values, gap),) * 2, first, gaps)[1]
+    limit = {i: path[i][DOUBLINGS] for i in floats}
     settled = [
-        (jnp.abs(x - limit) <= _SETTLED * jnp.abs(limit - start)).all()
-        for values in later
-        for x, limit, start in zip(values, far, now, strict=True)
+        (jnp.abs(path[i][-2:] - limit[i]) <= _SETTLED * jnp.abs(limit[i] - first[i])).all()
+        for i in floats
     ]
-    return jnp.where(jnp.stack(settled).all(), mean_draw(far) - mean_draw(now), 0)
+
+    def trial_draws(held: dict[int, Array]) -> jax.Array:
+        """The rest of the state runs on, since the drift may reach a draw only through it."""
+
+        def draw(state: list[Array], key: jax.Array) -> tuple[list[Array], Array]:
+            value, _, *state = step(key, state, held)
+            return state, value[: code.draw.size]
+
+        return lax.scan(draw, list(start), keys)[1]
+
+    draws = lax.map(trial_draws, {i: path[i][: DOUBLINGS + 1] for i in floats})
+    changes = draws[:-1] - draws[-1]
+    drift = jnp.abs(changes.mean(1)) - _CHANCE * changes.std(1) / _TRIAL_DRAWS**0.5
+    return jnp.where(jnp.stack(settled).all() & (drift > 0), drift, 0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from mdjax._base.diagnostics import warn
 from mdjax._calls.reweighting import is_seen_to_reweight
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._model import Meaning, Model
@@ -40,21 +39,20 @@ def check_meaning(rule: Rule, statistic: Any, meaning: Meaning, *, is_aimed: boo
         )
 
 
+def is_law_in_doubt(model: Model, traced: TracedModel, statistic: Any, *, keeps: bool) -> bool:
+    """Whether the call needs the law of the draws, which an `adapt` of unknown kind may change."""
+    return bool(first_tail(statistic) or keeps) and model.draws is None and traced.reading.adapts
+
+
 def check_pairing(
     model: Model, traced: TracedModel, rule: Rule, statistic: Any, *, keeps: bool
 ) -> None:
-    meaning, tail = traced.reading.meaning, first_tail(statistic)
-    needs_law = f"statistics.{tail}" if tail else "keep_draws" if keeps else None
-    in_doubt = needs_law and model.draws is None and traced.reading.adapts
-    meaning = "mean" if in_doubt and is_seen_to_reweight(traced) else meaning
+    meaning = traced.reading.meaning
+    if is_law_in_doubt(model, traced, statistic, keeps=keeps) and is_seen_to_reweight(traced):
+        meaning = "mean"
     if keeps:
         _check_kept(meaning)
     check_meaning(rule, statistic, meaning, is_aimed=traced.code.hidden > 0)
-    if in_doubt:
-        warn(
-            f"{needs_law} is right only if adapt leaves the law of the draws as it is, which "
-            'reweighting does not. If it does, say so with Model(..., draws="law").'
-        )
     missing = next((name for name in rule.needs if getattr(model, name) is None), None)
     if missing is None:
         return

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.numbers import differing
 from mdjax._compiler.tracing.models import TracedModel, with_lifted
 from mdjax._model import Model
+from mdjax._run.clock import Clock
 
 _MOST_POINTS = 10_000  # Each is traced and run on its own, which takes some hundredths of a second.
 
@@ -67,14 +68,40 @@ def _read_labels(name: str, values: Any) -> tuple[Label, ...]:
 
 
 def trace_points(
-    make_model: Callable[..., Model], axes: tuple[Axis, ...], trace: Callable[[Model], TracedModel]
-) -> list[tuple[Model, TracedModel]]:
-    """Each point's model and what `trace` makes of it, with the same `code` if that can be had."""
-    pairs = []
-    for point in points_of(axes):
-        with _noting(point):
-            model = make_model(**point)
-            pairs.append((model, trace(model)))
+    make_model: Callable[..., Model],
+    axes: tuple[Axis, ...],
+    trace: Callable[[Model], TracedModel],
+    clock: Clock | None,
+    begun: Collection[int],
+) -> dict[int, tuple[Model, TracedModel]]:
+    """Each point's model and what `trace` makes of it, by the point's position in the grid.
+
+    Under a clock, points are left out once tracing them all would leave no time to draw. Those
+    that an earlier run has `begun` never are, since their results must be checked against their
+    models; their time is not counted, or a run that is continued again and again would stall.
+    """
+    points, pairs = points_of(axes), {}
+
+    def add(position: int) -> None:
+        with _noting(points[position]):
+            model = make_model(**points[position])
+            pairs[position] = model, trace(model)
+
+    if begun:
+        with clock.paused() if clock else contextlib.nullcontext():
+            for position in begun:
+                add(position)
+    new = [position for position in range(len(points)) if position not in pairs]
+    for done, position in enumerate(new, 1):
+        add(position)
+        if clock and not clock.affords_the_rest(done / len(new)):
+            break
+    positions = sorted(pairs)
+    return dict(zip(positions, _sharing_code([pairs[i] for i in positions]), strict=True))
+
+
+def _sharing_code(pairs: list[tuple[Model, TracedModel]]) -> list[tuple[Model, TracedModel]]:
+    """The same models, with one `code` if that can be had."""
     codes = {traced.code for _, traced in pairs}
     if len(codes) == 1 or not all(code.rewrite for code in codes):
         return pairs

@@ -1,112 +1,214 @@
-"""Read the draws that a caller hands to `AskTell.tell`."""
+"""Read the draws that a caller hands to `AskTell.tell`.
+
+Whatever has a name is matched by it: a dict's keys, a named tuple's fields, a table's columns. So
+the container and the order may change from one `tell` to the next.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Collection, Iterator, Mapping, Set, ValuesView
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mdjax._base.layout import Layout
+from mdjax._base.layout import Layout, Path, entries_by_name, name_of, path_of
+from mdjax._calls.told_numbers import RefusedDraws, read_numbers
+
+_FORMS = (
+    "draws must be an array of real numbers with one row a draw, a dict of such arrays, a data "
+    "frame or a list of dicts. For a single draw, pass [draw]."
+)
 
 
-def flatten(
-    draws: Any, *, by_name: bool, columns: tuple[str, ...] | None
-) -> tuple[np.ndarray, Layout]:
-    """Draws as (n, components) in float64. Lists and tuples are read as arrays.
+class Form(NamedTuple):
+    """What the draws told so far have in common."""
 
-    A table becomes a dict if its tolerances or bounds are given `by_name`. Otherwise it is a
-    vector with named components, in the order of `columns` if that is known.
+    layout: Layout
+    columns: dict[Path, tuple[str, ...]]  # of each array that came as a table, in their order
+
+
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    """A data frame, a structured array, or rows whose entries have names."""
+
+    labels: list[Any]
+    columns: list[Any]
+    is_a_frame: bool = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(name_of, self.labels))
+
+
+def read_draws(
+    draws: Any, form: Form | None, *, as_dict: bool, chains: int | None
+) -> tuple[np.ndarray, Form]:
+    """One row a draw, in float64, with the components in the order of the `form` so far.
+
+    The first draws set the form. If they are a frame, `as_dict` says whether a draw is a dict of
+    its columns, or a vector. With `chains`, each row that is told holds one step of every chain.
     """
-    names = _column_names(draws)
-    if names and by_name:
-        draws, names = {name: draws[name] for name in names}, None
-    elif names:
-        names = columns if columns and set(columns) == set(names) else names
-        draws = np.stack([_as_array(draws[name]) for name in names], axis=1)
-    elif type(draws) in (list, tuple) and draws and all(isinstance(row, Mapping) for row in draws):
-        draws = _by_column(draws)
-    leaves, structure = jax.tree.flatten(draws, is_leaf=lambda x: type(x) in (list, tuple))
-    arrays = [_as_array(leaf) for leaf in leaves]
-    if len({len(array) for array in arrays}) != 1:
-        raise _not_draws()
-    parts = [array.reshape(len(array), np.prod(array.shape[1:], dtype=int)) for array in arrays]
-    layout = Layout(structure, tuple(array.shape[1:] for array in arrays), names)
-    return np.concatenate(parts, axis=1), layout
+    if _is_a_list(draws) and not draws:
+        raise RefusedDraws("tell needs at least one draw.")
+    tree = _as_tree(draws)
+    if form is None and isinstance(tree, _Table) and _is_a_dict(tree, as_dict and not chains):
+        tree = dict(zip(tree.labels, tree.columns, strict=True))
+    given, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_a_list)
+    leaves = {path_of(keys): leaf for keys, leaf in given}
+    if not leaves:
+        raise RefusedDraws(_FORMS)
+    if form is not None:
+        structure, leaves = form.layout.structure, _matched(leaves, form)
+
+    arrays, columns = {}, dict(form.columns) if form else {}
+    for path, leaf in leaves.items():
+        if isinstance(leaf, _Table):
+            leaf = _in_order(leaf, columns.get(path), is_first=form is None)
+            if not _is_numbered(leaf.names):
+                columns[path] = leaf.names
+        arrays[path] = _read(leaf, path)
+    _require_one_length(arrays)
+
+    draw_by_draw = [_by_chain(array, chains) if chains else array for array in arrays.values()]
+    names = columns.get(())
+    is_named = names and not chains and len(set(names)) == len(names)
+    shapes = tuple(array.shape[1:] for array in draw_by_draw)
+    layout = Layout(structure, shapes, names if is_named else None)
+    if form and shapes != form.layout.shapes:
+        raise RefusedDraws(f"Each draw must keep the shape {form.layout}; got {layout}.")
+    if not layout.size:
+        raise RefusedDraws(_FORMS)
+    parts = [array.reshape(len(array), math.prod(array.shape[1:])) for array in draw_by_draw]
+    return np.concatenate(parts, axis=1), Form(layout, columns)
 
 
-def interleave(values: np.ndarray, layout: Layout, chains: int) -> tuple[np.ndarray, Layout]:
-    """From rows that each hold one step of every chain to one row a draw, the chains in turn."""
-    if any(shape[:1] != (chains,) for shape in layout.shapes):
-        raise ValueError(
-            f"With chains={chains}, each array must have the shape (steps, {chains}, ...), but a "
-            f"step has the shape {layout}. None of these was used."
-        )
-    edges = np.cumsum([np.prod(shape) for shape in layout.shapes])[:-1]
-    parts = [x.reshape(len(x) * chains, x.shape[1] // chains) for x in np.split(values, edges, 1)]
-    return np.concatenate(parts, 1), Layout(layout.structure, tuple(s[1:] for s in layout.shapes))
+def _as_tree(draws: Any) -> Any:
+    """A pytree whose leaves are tables and columns, each with one row a draw."""
 
+    def convert(node: Any) -> Any:
+        if (table := _as_table(node)) is not None:
+            return table
+        if isinstance(node, Mapping):  # JAX knows only some kinds as trees.
+            return _as_tree(dict(node))
+        if isinstance(node, Collection | Iterator) and not isinstance(node, str | bytes | Set):
+            return node if hasattr(node, "__array__") else _from_rows(list(node))
+        if np.ndim(node) == 0:
+            raise RefusedDraws(f"{_FORMS} Got {node!r}.")
+        return node
 
-def moves(values: np.ndarray, chains: int) -> np.ndarray:
-    """One chain after another, without the steps in which it stood still."""
-    rows = values.reshape(-1, chains, values.shape[1]).swapaxes(0, 1).reshape(values.shape)
-    return rows[np.append(True, (rows[1:] != rows[:-1]).any(1))]
-
-
-def _column_names(draws: Any) -> tuple[str, ...] | None:
-    """Of a data frame or a structured array, if they are distinct strings."""
-    names = getattr(getattr(draws, "dtype", None), "names", None)
-    names = tuple(names or getattr(draws, "column_names", getattr(draws, "columns", ())))
-    return names if names and len({n for n in names if isinstance(n, str)}) == len(names) else None
-
-
-def _by_column(rows: Any) -> Any:
-    def plain(row: Any) -> Any:
-        return {key: plain(x) for key, x in row.items()} if isinstance(row, Mapping) else row
-
-    try:
-        return jax.tree.map(
-            lambda *x: list(x), *map(plain, rows), is_leaf=lambda x: type(x) is not dict
-        )
-    except ValueError as error:
-        raise ValueError("Every draw must have the same keys. None of these was used.") from error
-
-
-def _as_array(column: Any) -> np.ndarray:
-    if _has_mask(column):
-        raise ValueError(
-            "Some draws are masked, and leaving them out would bias the mean if the mask depends "
-            "on their values. Fill them with what they stand for, or pass draws.compressed() if "
-            "they are missing at random. None of these was used."
-        )
-    try:
-        array = np.asarray(column)
-    except (TypeError, ValueError) as error:
-        raise _not_draws() from error
-    if array.ndim == 0 or array.dtype.kind in "cmMOSU" or array.dtype.names:
-        raise _not_draws()
-    with np.errstate(all="ignore"):
-        values = array.astype(np.float64)
-    is_wider = array.size and (array.dtype.kind in "iu" or array.dtype.itemsize > 8)
-    if is_wider and ((np.ptp(values, 0) == 0) & (array.max(0) != array.min(0))).any():
-        raise ValueError(
-            f"These {array.dtype} draws differ by less than float64 can hold. Subtract a constant "
-            "from all draws. None of these was used."
-        )
-    return values
-
-
-def _has_mask(value: Any) -> bool:
-    if type(value) in (list, tuple):
-        kinds = set(map(type, value))
-        may_hide = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds)
-        return may_hide and any(map(_has_mask, value))
-    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
-
-
-def _not_draws() -> ValueError:
-    return ValueError(
-        "draws must be an array of real numbers with one row a draw, a dict of such arrays of one "
-        "length, a data frame or a list of dicts. For a single draw, pass [draw]."
+    return jax.tree.map(
+        convert, draws, is_leaf=lambda x: _is_a_list(x) or isinstance(x, Iterator | ValuesView)
     )
+
+
+def _is_a_list(node: Any) -> bool:
+    return type(node) in (list, tuple)
+
+
+def _as_table(node: Any) -> _Table | None:
+    if len(getattr(node, "dims", ())) == 2 and hasattr(node, "to_pandas"):  # xarray's DataArray
+        node = node.to_pandas()
+    labels = getattr(getattr(node, "dtype", None), "names", None)
+    labels = list(labels or getattr(node, "column_names", getattr(node, "columns", ())))
+    if not labels:
+        return None
+    if hasattr(node, "iloc"):  # pandas allows two columns to share a label.
+        return _Table(labels, [node.iloc[:, i] for i in range(len(labels))])
+    return _Table(labels, [node[label] for label in labels])
+
+
+def _from_rows(rows: list[Any]) -> Any:
+    """Rows whose entries have names become columns. Any others are left for NumPy."""
+    if not rows or (first := entries_by_name(rows[0])) is None:
+        return rows
+    named = [entries_by_name(row) or {} for row in rows]
+    for number, row in enumerate(named):
+        if row.keys() != first.keys():
+            raise RefusedDraws(
+                f"Every draw must have the same keys, but row 0 has {[*first]} and row {number} "
+                f"has {[*row]}."
+            )
+    columns = [[row[name] for row in named] for name in first]
+    if isinstance(rows[0], Mapping):
+        keys = {name_of(key): key for key in rows[0]}
+        return {keys[name]: _from_rows(x) for name, x in zip(first, columns, strict=True)}
+    return _Table([*first], columns, is_a_frame=False)
+
+
+def _is_a_dict(table: _Table, is_wanted: bool) -> bool:
+    """Whether the first table's draws become dicts, as they must if its cells hold arrays."""
+    has_keys = len({x for x in table.labels if isinstance(x, str)}) == len(table.labels)
+    if not (has_keys and table.is_a_frame):
+        return False
+    return is_wanted or any(np.ndim(cell) for x in table.columns for cell in np.asarray(x[:1]))
+
+
+def _matched(leaves: dict[Path, Any], form: Form) -> dict[Path, Any]:
+    """The leaves that the form has, in its order. A table may stand for a dict, or the reverse."""
+    wanted = form.layout.paths()
+    loose: dict[Path, Any] = {}
+    for path, leaf in leaves.items():
+        if isinstance(leaf, _Table) and path not in wanted and _are_distinct(leaf.names):
+            loose |= {(*path, name): x for name, x in zip(leaf.names, leaf.columns, strict=True)}
+        else:
+            loose[path] = leaf
+    found = [".".join(path) for path in loose]
+    for path, names in form.columns.items():
+        if _are_distinct(names) and all((*path, name) in loose for name in names):
+            loose[path] = _Table([*names], [loose.pop((*path, name)) for name in names])
+    if loose.keys() != set(wanted):
+        got = "an array with no names" if found == [""] else f"the names {found}"
+        raise RefusedDraws(f"Each draw must keep the shape {form.layout}; got {got}.")
+    return {path: loose[path] for path in wanted}
+
+
+def _in_order(table: _Table, known: tuple[str, ...] | None, *, is_first: bool) -> _Table:
+    """With its columns where earlier draws had them. Those that are only numbered go by place."""
+    names, numbers = table.names, tuple(map(str, range(len(table.labels))))
+    order = known or (names if is_first else numbers)
+    if _are_distinct(names) and sorted(names) == sorted(order):
+        columns = dict(zip(names, table.columns, strict=True))
+        return _Table([*order], [columns[name] for name in order])
+    if known and names not in (known, numbers):
+        raise RefusedDraws(f"Each draw must keep the columns {known}; got {names}.")
+    return table
+
+
+def _is_numbered(names: tuple[str, ...]) -> bool:
+    return names == tuple(map(str, range(len(names))))
+
+
+def _are_distinct(names: tuple[str, ...]) -> bool:
+    return len(set(names)) == len(names)
+
+
+def _read(leaf: Any, path: Path) -> np.ndarray:
+    if not isinstance(leaf, _Table):
+        return read_numbers(leaf, ".".join(path))
+    paths = [(*path, name) for name in leaf.names]
+    arrays = [*map(_read, leaf.columns, paths)]
+    if len({array.shape for array in arrays}) > 1:
+        shapes = {".".join(own): array.shape for own, array in zip(paths, arrays, strict=True)}
+        raise RefusedDraws(f"The columns of a table must have one shape; got {shapes}.")
+    return np.stack(arrays, axis=1)
+
+
+def _require_one_length(arrays: dict[Path, np.ndarray]) -> None:
+    lengths = {".".join(path): len(array) for path, array in arrays.items()}
+    if len(set(lengths.values())) > 1:
+        raise RefusedDraws(
+            f"Every array needs one row for each draw, but their lengths are {lengths}."
+        )
+
+
+def _by_chain(steps: np.ndarray, chains: int) -> np.ndarray:
+    """From rows that each hold one step of every chain to one row a draw, the chains in turn."""
+    if steps.shape[1:2] != (chains,):
+        raise RefusedDraws(
+            f"With chains={chains}, each array must have the shape (steps, {chains}, ...); got "
+            f"{steps.shape}."
+        )
+    return steps.reshape(len(steps) * chains, *steps.shape[2:])

@@ -2,80 +2,100 @@
 
 from __future__ import annotations
 
-import copy
+import json
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from mdjax._base.diagnostics import Flag
+from mdjax._base.count import Count
+from mdjax._base.diagnostics import Flag, with_its_diagnostic
 from mdjax._base.status import Status
 from mdjax._base.trees import take
-from mdjax._calls import tables, told
+from mdjax._calls import told
 from mdjax._calls.repeats import Repeats
 from mdjax._calls.told import Draws
+from mdjax._calls.told_reader import Form
 from mdjax._loop.cells import Cells
+from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Tile
-from mdjax._loop.so_far import ended, with_estimates
+from mdjax._loop.so_far import draws_made, ended, with_estimates
 from mdjax._run.job import Task
 from mdjax._store.continuation import Earlier, carry_over, check_compatible, has_spent_its_budget
 from mdjax._store.identity import Identity
 from mdjax._store.names import name_paths
 from mdjax._store.record import Record, Resumable, Stored
+from mdjax.rules._protocol import Final
 
-_REPEATS = "told.repeats."  # Stored with the seed's path, under these names.
-_COUNT = "told.count"
+_REPEATS = "told.repeats."  # These are stored with the seed's path, under these names.
+_COUNT, _COLUMNS, _BATCH = "told.count", "told.columns", "told.batch"
+_LARGEST_BATCH = 2**20  # numbers. Each `tell` saves them all again.
+
+
+def stored_form(earlier: Earlier) -> Form:
+    """Before version 6 of the format, only the names in a draw's layout were kept."""
+    layout, paths = earlier.record.settings.draw, earlier.resumable.paths
+    if _COLUMNS not in paths:
+        return Form(layout, {(): layout.names} if layout.names else {})
+    columns = json.loads(paths[_COLUMNS].item())
+    return Form(layout, {tuple(path): tuple(names) for path, names in columns})
 
 
 class ToldRun(NamedTuple):
     task: Task
     identity: Identity
+    form: Form
     tile: Tile
     repeats: Repeats
     told: int
+    # The draws of the latest batch, if they are few enough to keep. Under another budget the rule
+    # may want another kind of batch there, and they are then read again as part of that.
+    batch: Draws
 
     @staticmethod
-    def start(task: Task, identity: Identity) -> ToldRun:
-        return ToldRun(task, identity, told.first_tile(task), Repeats(task.settings.draw.size), 0)
+    def start(task: Task, identity: Identity, form: Form) -> ToldRun:
+        size = form.layout.size
+        repeats = Repeats.empty(size, task.settings.chains)
+        return ToldRun(task, identity, form, told.first_tile(task), repeats, 0, np.zeros((0, size)))
+
+    def as_asked_in(self, other: ToldRun) -> ToldRun:
+        """With that run's form, and with the tolerances and bounds that go with its names."""
+        task = other.task._replace(criteria=other.task.criteria._replace(max_samples=self._budget))
+        return self._replace(task=task, identity=other.identity, form=other.form)
 
     @property
     def left(self) -> int:
         """Draws to the end of the batch that is under way."""
-        ledger, cells, batches = (
-            take(self.tile.path.ledger, 0),
-            self.tile.cells,
-            self.task.rule.batches,
-        )
+        ledger, cells, batches = self._ledger, self.tile.cells, self.task.rule.batches
         if not cells.open.any():
             return 0
         length = cells.n_final if ledger.finishing else batches.size(int(ledger.batch.t) + 1)
         return (length.to_numpy() - ledger.position.to_numpy()).item()
 
     def after(self, draws: Draws) -> ToldRun:
-        task, repeats = self.task, copy.deepcopy(self.repeats)
-        tile = told.read(task, self.tile, draws)
-        repeats.add(tables.moves(draws, task.settings.chains) if task.rule.by_chain else draws)
-        return self._replace(tile=tile, repeats=repeats, told=self.told + len(draws))
+        run = self._replace(repeats=self.repeats.after(draws), told=self.told + len(draws))
+        return run._reading(draws)
 
     def record(self) -> Record:
         """With the estimate so far, if it is unfinished."""
         cells = self._paused()
         if cells.shown.all():
-            flags = self.repeats.found() * np.int32(1 << Flag.REPEATED | 1 << Flag.AUTOCORRELATED)
-            flags = np.pad(flags, (0, self.task.settings.components - len(flags)))
-            cells = cells._replace(flags=cells.flags | flags.astype(np.int32))
+            found = self.repeats.found(self.task.settings.components)
+            flags = (found * with_its_diagnostic(Flag.REPEATED)).astype(np.int32)
+            cells = cells._replace(flags=cells.flags | flags)
         return self._record(cells)
 
     def stored(self) -> Stored:
-        own = {_REPEATS + name: x[None] for name, x in self.repeats.to_arrays().items()}
-        paths = name_paths(self.tile.path) | own | {_COUNT: np.array([self.told])}
+        own = {_REPEATS + name: x for name, x in self.repeats._asdict().items()}
+        own |= {_COUNT: self.told, _COLUMNS: json.dumps([*self.form.columns.items()])}
+        own[_BATCH] = self.batch
+        paths = name_paths(self.tile.path) | {name: np.array([x]) for name, x in own.items()}
         record = self._record(self.tile.cells) if self.left else self.record()
         return Stored(record, (Resumable(self.identity, np.zeros(1, np.int64), paths),))
 
     def continuing(self, earlier: Earlier) -> ToldRun:
         """From its start, to where an earlier run had got."""
         task, blank = self.task, self.tile
-        earlier.at_points((), keep_all=True)  # It refuses a file that cannot be continued.
         new = self._record(jax.tree.map(np.array, blank.cells))
         check_compatible(
             earlier, new, None, self.identity, same_grid=True, draw_opening=lambda: self.identity
@@ -83,23 +103,80 @@ class ToldRun(NamedTuple):
         # Its draws cannot be made again, so it goes on as a run does that is short of time.
         seeds, path = carry_over(earlier, new, task.rule, take(blank.path, 0), timed=True)
         assert len(seeds), "With one cell, a path can always go on."
-        paths = earlier.resumable.paths
-        own = {n.removeprefix(_REPEATS): x[0] for n, x in paths.items() if n.startswith(_REPEATS)}
+        own = take(earlier.resumable.paths, 0)
+        repeats = {n.removeprefix(_REPEATS): x for n, x in own.items() if n.startswith(_REPEATS)}
         run = self._replace(
             tile=Tile.of(task.rule, blank.origin, new.cells, path),
-            repeats=Repeats.of(task.settings.draw.size, own),
-            told=int(paths[_COUNT][0]),
+            repeats=self.repeats._replace(**repeats),
+            told=int(own[_COUNT]),
+            batch=own.get(_BATCH, self.batch),
         )
-        is_spent = has_spent_its_budget(task.settings, run._paused)
-        nothing = np.zeros((0, task.settings.draw.size))
-        tile = told.read(task, run.tile, nothing, spare=0 if is_spent else np.inf)
-        cells = ended(tile.cells, Status.MAX_SAMPLES) if is_spent else tile.cells
-        return run._replace(tile=tile._replace(cells=cells))
+        if not has_spent_its_budget(task.settings, run._paused):
+            return run._under_its_new_budget()
+        tile = told.read(task, run.tile, run.batch[:0], spare=0)
+        return run._replace(tile=tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES)))
+
+    def _under_its_new_budget(self) -> ToldRun:
+        """Judged again. If the rule then gives up the latest batch, its draws are not lost."""
+        judged = self._judged()
+        given_up = self._counted - judged._counted
+        if not given_up:
+            return judged
+        if len(self.batch) == given_up:
+            return judged._replace(batch=self.batch[:0])._reading(self.batch)
+
+        # They were too many to keep. A best effort that is still short goes on with its batch.
+        judged, cells = judged._replace(batch=self.batch[:0])._judged(), self.tile.cells
+        is_enough = judged.tile.cells.n_needed <= judged._budget.to_numpy()
+        if is_enough.all() or not (self.task.settings.best_effort and self._ledger.finishing):
+            return judged
+        main = self.task.rule.batches.ends[int(self._ledger.batch.t)]
+        going_on = cells._replace(
+            status=np.full_like(cells.status, Status.FINISHING),
+            n_samples=Count.of([[main]]),
+            n_final=Count.of([[self.task.settings.max_samples - self.told + given_up]]),
+            flags=np.full_like(cells.flags, 1 << Flag.SHORT),
+        )
+        return self._replace(tile=self.tile._replace(cells=going_on))._judged()
+
+    def _judged(self) -> ToldRun:
+        """After a turn that reads nothing. Draws that the loop has given up still cost budget."""
+        budget = self.task.settings.max_samples - (self.told - self._counted)
+        criteria = self.task.criteria._replace(max_samples=Count.of(max(budget, self._counted)))
+        task = self.task._replace(criteria=criteria)
+        return self._replace(task=task, tile=told.read(task, self.tile, self.batch[:0]))
+
+    def _reading(self, draws: Draws) -> ToldRun:
+        run = self._replace(tile=told.read(self.task, self.tile, draws))
+        size = run._ledger.position.to_numpy().item()
+        may_change = (
+            run.task.rule.final is not Final.NONE and not run.tile.cells.has(Status.OK).all()
+        )
+        batch = draws[:0]
+        if may_change and 0 < size * draws.shape[1] <= _LARGEST_BATCH:
+            batch = np.concatenate([self.batch, draws[-size:]])[-size:]
+        return run._replace(batch=batch)
+
+    @property
+    def _ledger(self) -> Ledger:
+        return take(self.tile.path.ledger, 0)
+
+    @property
+    def _counted(self) -> int:
+        """The told draws that the loop holds."""
+        ledger = self.tile.path.ledger
+        return np.add(
+            *draws_made(self.task.rule, ledger.batch.t, ledger.phase, ledger.position)
+        ).item()
+
+    @property
+    def _budget(self) -> Count:
+        return self.task.criteria.max_samples
 
     def _paused(self) -> Cells:
         task, tile = self.task, self.tile
         return with_estimates(task.rule, task.criteria.target.delta, tile.path.ledger, tile.cells)
 
     def _record(self, cells: Cells) -> Record:
-        task, ledger = self.task, take(self.tile.path.ledger, 0)
+        task, ledger = self.task, self._ledger
         return Record(task.settings, None, task.grid, cells, ledger.history, ledger.trail, state=[])

@@ -14,11 +14,13 @@ from mdjax._base.moments import ratio
 from mdjax._base.trees import select
 from mdjax._loop.grid import Criteria
 from mdjax.rules._protocol import BATCHES_FOR_A_VIEW, Batch, Decision, Final, Rule
+from mdjax.rules._spread import wait_for_rare_events
 
 DEFAULT_MAX_SAMPLES = 2**32
 LEAST_PILOT = 1 / 16  # of the draws or time, before a best effort believes that it cannot succeed
 _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
 _USUAL_CHAINS = 64  # More get more patience, in proportion.
+_UNSEEN_EVENTS = 4.0  # times z²: more than a run can expect, and yet see none
 _NOTHING = Count.of(0)
 
 
@@ -32,6 +34,7 @@ class Outlook(NamedTuple):
     n_final: Count
     n_needed: Float[Array, " cells"]  # in all, as far as can be told
     costliest: Bool[Array, "cells components"]  # those that need the most
+    zero: Bool[Array, "cells components"]  # Their estimate is 0, and they have only rtol.
 
 
 def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) -> Outlook:
@@ -58,6 +61,7 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
     if needs is None:
         growth = (decision.half_width / target.tolerance(seen.mean, 0.0, seen.std)) ** 2
         needs = _extrapolate(rule, t, jnp.maximum(growth, 1))
+    zero = (decision.centre(batch) == 0) & (target.eps == 0)
     needs = jnp.broadcast_to(jnp.where(jnp.isnan(needs), np.inf, needs), shape)
     most = needs.max(-1)
     least = so_far + select(stop, now, later).to_float()
@@ -73,31 +77,50 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
     spare = criteria.spare
     best_effort: Number = spare is not None
     cut_off: Number = False
-    if spare is not None and rule.final is Final.RESTART:  # Its final batch has no other size.
+    pool = decision.behind
+    behind = drawn - batches.end(pool.dropped) if pool else batches.size(t)
+    if decision.mean is not None and not pool:
+        behind = drawn
+    if spare is None:
+        # An event that is rare enough to have been missed so far would need more than the budget.
+        rarest = jnp.maximum(wait_for_rare_events(target), _UNSEEN_EVENTS * limit * target.rtol**2)
+        starved |= (zero & (target.constant | (so_far >= rarest))).any(-1) & ~stop
+    elif rule.final is Final.RESTART:  # Its final batch has no other size.
         best_effort = ~(room < now)
         starved |= best_effort & ~stop & (room < later)
-    elif spare is not None and rule.final is not Final.NONE:
+    elif rule.final is not Final.NONE:
         # The main path is no part of the mean, so it ends once even an oracle would fall short.
         oracle = (target.z * ratio(seen.std, target.tolerance(seen.mean, 0.0, seen.std))) ** 2
         pilot = decision.plan.least_pilot if decision.plan else 0.0
         hopeless = jnp.maximum(so_far + oracle.max(-1), pilot) > limit
         hopeless &= so_far >= LEAST_PILOT * limit
         # A final batch that lasts until time is up would keep any other cell from going on.
-        is_blocked = decision.obstacle.status.any() if decision.obstacle else np.False_
-        hopeless |= (stop | (n_needed - so_far > spare)).all() & ~is_blocked
+        hopeless |= (stop | (n_needed - so_far > spare)).all()
+        if decision.obstacle:  # Leaving now would end in a failure, which more draws may avert.
+            hopeless &= ~decision.obstacle.status.any()
         best_effort = ~(room < _LEAST_FINAL)
         starved |= best_effort & ~stop & (hopeless | (room < later))
         n_final = select(starved, room, n_final)
+
+        # A final batch of fewer draws than the main path's estimate would only be a worse one. So
+        # the main path takes the rest of the budget, and gives the answer.
+        stays = starved & (room < behind) & has_estimate(rule, t, so_far)
+        cut_off = stays & (room < following)
+        stop, starved, best_effort = (
+            stop & ~stays,
+            cut_off | (starved & ~stays),
+            best_effort | stays,
+        )
     if spare is not None:
         is_over = (spare == 0) & ~(stop & (decision.pool is not None))
         starved |= is_over
         best_effort = jnp.where(is_over, has_estimate(rule, t, so_far), best_effort)
         if not decision.pool:
-            pooled = drawn - batches.end(decision.plan.dropped if decision.plan else 0)
-            behind = batches.size(t) if decision.mean is None else pooled
-            cut_off, n_final, stop = is_over, select(is_over, behind, n_final), stop & ~is_over
+            cut_off |= is_over
+            n_final, stop = select(cut_off, behind, n_final), stop & ~is_over
     n_final = jax.tree.map(lambda word: jnp.broadcast_to(word, shape[:1]), n_final)
-    return Outlook(stop, starved, best_effort, cut_off, n_final, n_needed, needs >= most[:, None])
+    costliest = needs >= most[:, None]
+    return Outlook(stop, starved, best_effort, cut_off, n_final, n_needed, costliest, zero)
 
 
 def has_estimate(rule: Rule, t: Int[Array, "..."], drawn: Array) -> Bool[Array, "..."]:

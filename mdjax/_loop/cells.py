@@ -14,7 +14,7 @@ from mdjax._base.count import Count
 from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, put, repeat, select, take
-from mdjax._loop import budget
+from mdjax._loop import budget, error_bars
 from mdjax._loop.grid import Criteria
 from mdjax._loop.stretch import Facts
 from mdjax.rules._protocol import Batch, Decision, Mixing, Rule, Target
@@ -99,18 +99,29 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
     starved, running = status == int(Status.MAX_SAMPLES), status == int(Status.RUNNING)
     short = starved & outlook.best_effort
     answers, flags = short | (status == stopped), decision.flags | Flag.SHORT.bits(short[:, None])
+    behind = decision.behind.moments if decision.behind else batch.moments
+    std, half_width = decision.std, (decision.plan or decision).half_width
     if pool:
         flags |= diagnostics.inspect(
-            pool.moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain
+            behind, asymptotic=rule.asymptotic, may_correlate=rule.by_chain
         )
-    std, half_width = decision.std, (decision.plan or decision).half_width
-    if not pool and criteria.spare is not None:
+    elif criteria.spare is not None:
         status = jnp.where(short & jnp.logical_not(outlook.cut_off), stopped, status)
         half_width = jnp.where(short[:, None], decision.half_width, half_width)
-        if not rule.by_chain:
-            cut_off = jnp.reshape(outlook.cut_off, (-1, 1))
-            doubts = diagnostics.inspect(batch.moments, asymptotic=True, may_correlate=False)
-            std, flags = jnp.where(cut_off, batch.moments.std, std), flags | doubts * cut_off
+        cut_off = jnp.reshape(outlook.cut_off, (-1, 1))
+        doubts = diagnostics.inspect(behind, asymptotic=True, may_correlate=True)
+        doubts |= diagnostics.inspect(batch.moments, asymptotic=False, may_correlate=rule.by_chain)
+        if rule.by_chain:  # The latest batch of replicates says little of their means.
+            doubts &= 1 << Flag.NO_VARIANCE
+        else:
+            std = jnp.where(cut_off, behind.std, std)
+        flags |= doubts * cut_off
+    if criteria.spare is not None and rule.asymptotic and not rule.by_chain:
+        half_width *= jnp.where(short[:, None], error_bars.small_sample_factor(behind, target), 1)
+    if pool or criteria.spare is not None:
+        half_width = error_bars.above_zero(
+            half_width, flags, decision.centre(batch), behind.n, target
+        )
     foreseen = running & ~decision.obstacle.status.any() if decision.obstacle else running
 
     def by_cell(value: Number) -> Array:
@@ -119,6 +130,7 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
     def if_answered(value: Number, otherwise: Number = np.nan) -> Array:
         return jnp.where(answers[:, None], by_cell(value), otherwise)
 
+    faults = Flag.AT_FAULT.bits(at_fault) | Flag.ZERO.bits(outlook.zero & starved[:, None])
     so_far = jnp.where(running[:, None], decision.half_width, np.nan)
     tau, drawn = jax.tree.map(
         lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, rule.batches.end(batch.t))
@@ -133,7 +145,7 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
         half_width=if_answered(half_width, so_far),
         std=if_answered(std),
         batch_mean=by_cell(batch.moments.mean),
-        flags=_of_concern(if_answered(flags, 0), target) | Flag.AT_FAULT.bits(at_fault),
+        flags=_of_concern(if_answered(flags, 0), target) | faults,
         mixing=pool and pool.mixing and jnp.stack([*map(by_cell, pool.mixing)], axis=1),
     )
 
@@ -183,22 +195,26 @@ def close(rule: Rule, criteria: Criteria, cells: Cells, memory: PyTree, final: B
     moments = moments or final.moments
     std, mismatch = moments.std, diagnostics.contradicts(moments, cells.std)
     status: Array = np.int32(Status.OK)
-    measured = target.z * std / jnp.sqrt(moments.n)
+    measured, n_samples = target.z * std / jnp.sqrt(moments.n), cells.n_samples + cells.n_final
+    evidence = n_samples.to_float()[:, None]  # If the plan foresaw no error, all draws were equal.
     if criteria.spare is not None:
         short = Flag.SHORT.of(cells.flags)
         status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), status)
-        student = 1 + (target.z**2 + 1) / (4 * (moments.n - 1))
-        half_width = jnp.where(short & (not rule.by_chain), student * measured, half_width)
+        if not rule.by_chain:
+            own = measured * error_bars.small_sample_factor(moments, target)
+            # The main path may have met an event that the final batch did not.
+            half_width = jnp.where(short & (std > 0), own, half_width)
         mismatch &= ~short
 
     flags |= cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
     flags |= diagnostics.inspect(moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
+    half_width = jnp.where(mismatch, measured, half_width)
     singular, finite = ~jnp.isfinite(estimate), final.moments.finite
     closed = cells._replace(
         status=jnp.where(singular.any(), np.int32(Status.SINGULAR), status),
-        n_samples=cells.n_samples + cells.n_final,
+        n_samples=n_samples,
         mean=jnp.broadcast_to(estimate, cells.mean.shape),
-        half_width=jnp.where(mismatch, measured, half_width),
+        half_width=error_bars.above_zero(half_width, flags, estimate, evidence, target),
         std=jnp.broadcast_to(std, cells.mean.shape),
         flags=_of_concern(flags, target) | Flag.AT_FAULT.bits(singular),
     )

@@ -10,6 +10,7 @@ from mdjax._base.diagnostics import Flag
 from mdjax._base.status import Status
 from mdjax._loop.budget import has_estimate
 from mdjax._loop.cells import Cells
+from mdjax._loop.error_bars import unseen_event
 from mdjax._loop.ledger import Ledger, Phase
 from mdjax.rules._protocol import Rule
 
@@ -55,12 +56,14 @@ def with_estimates(
         return np.where(share > 0, share * value, 0)
 
     n_final = np.broadcast_to(np.add(*sizes), cells.tau.shape)
+    estimate = weighted(old, cells.mean) + weighted(new, mean)
+    width = np.hypot(weighted(old, width), weighted(new, student))
     paused = cells._replace(
         n_final=Count.of(n_final),
         n_samples=Count.of(np.broadcast_to(main + since, n_final.shape)),
         n_needed=np.where(_has_a_plan(cells), main + cells.n_final.to_numpy(), cells.n_needed),
-        mean=weighted(old, cells.mean) + weighted(new, mean),
-        half_width=np.hypot(weighted(old, width), weighted(new, student)),
+        mean=estimate,
+        half_width=np.where(width == 0, unseen_event(estimate, n_final[..., None], delta), width),
         std=np.broadcast_to(np.where(new > 0, std, np.nan), cells.std.shape),
         flags=cells.flags | ((n_final > 0) * np.int32(1 << Flag.SO_FAR))[..., None],
     )

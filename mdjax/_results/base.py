@@ -207,11 +207,8 @@ class Outcome(abc.ABC):
         )
 
     def _warn(self, names: list[str], where: str = "") -> None:
-        if names:
-            message = "\n  ".join(
-                [f"Check this result{where}.", *messages.doubts(self._record, names)]
-            )
-            diagnostics.warn(message)
+        if lines := messages.doubts(self._record, names):
+            diagnostics.warn("\n  ".join([f"Check this result{where}.", *lines]))
 
     def _rows(self) -> printing.Rows:
         leaves = jax.tree.leaves(self._record.cells)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import ADVICE, CAUSES, Diagnostics, Flag
+from mdjax._base.diagnostics import ADVICE, CAUSES, WARNED_AT_THE_START, Diagnostics, Flag
 from mdjax._base.status import Status
 from mdjax._base.trees import take
 from mdjax._loop import keys
@@ -18,13 +18,26 @@ _NAMED = 4  # components
 
 
 def doubts(record: Record, names: list[str]) -> list[str]:
-    """A line for each of these diagnostics."""
-    lines = []
-    for name in names:
-        flag = Flag[name.upper()]
-        flag = next((x for x in CAUSES.get(flag, []) if np.any(x.of(record.cells.flags))), flag)
-        lines.append(f"{name}{in_components(record, flag)}: {ADVICE[flag]}")
-    return lines
+    """A line of advice for each of these diagnostics, unless the call has given it already."""
+    causes = {name: _cause(record, name) for name in names}
+    return [
+        f"{name}{in_components(record, flag)}: {ADVICE[flag]}"
+        for name, flag in causes.items()
+        if flag not in WARNED_AT_THE_START
+    ]
+
+
+def doubt(record: Record, name: str) -> str:
+    """A diagnostic in a few words, for a printed result."""
+    flag = Flag[name.upper()]
+    cause = CAUSES.get(flag, {}).get(_cause(record, name))
+    return name + in_components(record, flag) + (f" ({cause})" if cause else "")
+
+
+def _cause(record: Record, name: str) -> Flag:
+    """The diagnostic's own flag, unless a more particular one is set."""
+    flag = Flag[name.upper()]
+    return next((x for x in CAUSES.get(flag, ()) if np.any(x.of(record.cells.flags))), flag)
 
 
 def raised(diagnostics: Diagnostics) -> list[str]:
@@ -46,6 +59,12 @@ def failure(record: Record) -> str:
     """Of one estimate."""
     cell = take(record.cells, (0, 0))
     status, where = Status(int(cell.status)), in_components(record, Flag.AT_FAULT)
+    if Flag.ZERO.of(cell.flags).any():
+        return (
+            f"The estimate is exactly 0{in_components(record, Flag.ZERO)}, so rtol alone allows it "
+            "no error. Give eps too. If a rare event has yet to show, raise max_samples and pass "
+            "resume=result."
+        )
     parts = [status.message]
     if cell.starved:
         parts.append(shortfall(float(cell.n_needed), where))

@@ -70,8 +70,7 @@ def outcomes(result: Any, table: Table) -> Rows:
         rows.append(("draws", f"{draws.min():,} to {draws.max():,} each"))
     for name, flag in result.diagnostics._asdict().items():
         if flag.any():
-            where = messages.in_components(result._record, Flag[name.upper()])
-            rows.append(("check", f"{name}{where}, in {flag.sum():,}"))
+            rows.append(("check", f"{messages.doubt(result._record, name)}, in {flag.sum():,}"))
     return rows
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from mdjax._base.arrays import Array, Int, PyTree
-from mdjax._base.diagnostics import Flag
 from mdjax._base.trees import array_module, is_traced
 from mdjax._results import indexing, messages, printing
 from mdjax._results.base import Outcome
@@ -114,10 +113,7 @@ class Result(Outcome):
 
     def _summary(self) -> tuple[printing.Rows, printing.Rows]:
         record = self._record
-        doubts = [
-            ("check", name + messages.in_components(record, Flag[name.upper()]))
-            for name in messages.raised(self.diagnostics)
-        ]
+        doubts = [("check", messages.doubt(record, x)) for x in messages.raised(self.diagnostics)]
         if record.shape:
             table = self._table()
             return printing.estimates(self._answer_name, table), printing.outcomes(self, table)

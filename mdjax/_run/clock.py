@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -23,7 +25,7 @@ _DOUBT = 2  # A forecast of the draws may be so many times too high, which the f
 class Clock:
     def __init__(self, seconds: float, began: float, status: Status = Status.MAX_TIME) -> None:
         """The cells that it ends get this `status`."""
-        self.status, self._end = status, began + seconds
+        self.status, self._end, self._seconds = status, began + seconds, seconds
         self._grace = min(seconds, SLICE_SECONDS)  # after compiling, however long that takes
         self._lent = self._largest = 0  # tiles; seeds in one
         self._waiting: np.ndarray | None = None  # for each point and seed
@@ -31,6 +33,24 @@ class Clock:
     @property
     def is_over(self) -> bool:
         return self._lent > 0 and time.monotonic() >= self._end
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        self._end += time.monotonic() - began
+
+    def affords_the_rest(self, done: float) -> bool:
+        """Whether to go on with preparations of which this share is done.
+
+        They get half of the time, and more only if at this pace they will all be done within it.
+        """
+        spent = self._seconds - (self._end - time.monotonic())
+        return spent < self._seconds * max(done, 1 / 2)
+
+    def restarted(self) -> Clock:
+        """With the same end, for a run that begins again."""
+        return Clock(self._seconds, self._end - self._seconds, self.status)
 
     def lend(self, task: Task, arrangement: Arrangement, place: Place, cells: Cells) -> Timer:
         """For the next tile. A best effort leaves their shares to the seeds that wait."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.status import Status
+from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import ended
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.clock import Clock, Timer
@@ -28,7 +29,7 @@ from mdjax._run.uploads import Uploads
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier, has_spent_its_budget
 from mdjax._store.identity import opening_batches
-from mdjax._store.record import Stored
+from mdjax._store.record import Record, Stored
 
 _TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
 
@@ -39,22 +40,36 @@ class Options(NamedTuple):
     progress: bool | None
     all_hosts: bool
     clock: Clock | None
-    on_interrupt: Callable[[KeyboardInterrupt, Stored], None]
+    on_interrupt: Callable[[KeyboardInterrupt | OSError, Stored], None]
 
 
-def run_eagerly(job: Job, options: Options) -> Stored:
+def run_eagerly(job: Job, options: Options, annotate: Callable[[Record], Record]) -> Stored:
+    """`annotate` adds what the caller knows to each record, before it is saved or returned."""
     resume, checkpoint, progress, all_hosts, clock, on_interrupt = options
     devices, state = chosen_devices(all_hosts=all_hosts), RunState(job)
     groups = groups_of(job.points)
-    saved = checkpoint.read() if checkpoint else None
+    saved = checkpoint.earlier if checkpoint else None
     earlier = saved or resume
     if Placement(devices).spans_hosts:
         require_one_call(job, state.identities, earlier, devices, timed=clock is not None)
 
+    def snapshot(cells: Cells | None = None) -> Stored:
+        record, resumables = state.snapshot(cells)
+        return Stored(annotate(record), resumables)
+
+    @contextlib.contextmanager
+    def leaving_a_result(*errors: type[KeyboardInterrupt | OSError]) -> Iterator[None]:
+        try:
+            yield
+        except errors as error:
+            on_interrupt(error, outcome or snapshot(state.paused()))
+            raise
+
+    outcome: Stored | None = None
     with contextlib.closing(Threads(thread_count(devices))) as threads:
         parts = earlier.at_points(job.axes, keep_all=saved is not None) if earlier else []
-        for point, part in enumerate(parts):
-            if part is not None:
+        for point, position in enumerate(job.positions if parts else ()):
+            if (part := parts[position]) is not None:
                 opening = functools.partial(_opening, job, state, groups, point, devices, threads)
                 state.go_on_from(
                     point, part, same_grid=saved is not None, opening=opening, timed=bool(clock)
@@ -63,26 +78,30 @@ def run_eagerly(job: Job, options: Options) -> Stored:
             clock = Clock(0, 0, Status.MAX_SAMPLES)
         if checkpoint:
             checkpoint.prepare()
-            checkpoint.save(state.snapshot)
+            checkpoint.save(snapshot)
 
         try:
             batches = 0
-            with showing_progress(progress, job, state.cells) as show:
+            with (
+                leaving_a_result(KeyboardInterrupt, OSError),
+                showing_progress(progress, job, state.cells) as show,
+            ):
                 for before, after in slices(job, state, groups, devices, threads, clock):
                     show(before, after)
                     if checkpoint:
                         batches += int((after.batches - before.batches).sum())
-                        checkpoint.update(batches, state.snapshot)
-        except KeyboardInterrupt as interrupt:
-            on_interrupt(interrupt, state.snapshot(state.paused()))
+                        checkpoint.update(batches, snapshot)
+        except KeyboardInterrupt:
             if checkpoint:
-                checkpoint.save(state.snapshot)
+                with leaving_a_result(OSError):
+                    checkpoint.save(snapshot)
             raise
 
-    outcome = state.snapshot(ended(state.paused(), clock.status) if clock else None)
+    outcome = finished = snapshot(ended(state.paused(), clock.status) if clock else None)
     if checkpoint:
-        checkpoint.finish(lambda: outcome)
-    return outcome
+        with leaving_a_result(OSError):
+            checkpoint.finish(lambda: finished)
+    return finished
 
 
 def slices(

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mdjax._base.axes import Axis
+from mdjax._base.axes import Axis, shape_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
-from mdjax._base.trees import float_dtype, is_traced, repeat, take
+from mdjax._base.status import Status
+from mdjax._base.trees import float_dtype, is_traced, put, repeat, take
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import keys
 from mdjax._loop.blocks import Passes
@@ -98,7 +99,7 @@ class Point(NamedTuple):
 class Job:
     def __init__(
         self,
-        models: list[TracedModel],
+        models: dict[int, TracedModel],
         axes: tuple[Axis, ...],
         subject: Subject,
         key: jax.Array,
@@ -107,12 +108,16 @@ class Job:
         n_seeds: int | None,
         **limits: Any,
     ) -> None:
-        """`limits` are the other keywords of a `Task`."""
+        """`limits` are the other keywords of a `Task`.
+
+        `models` go by their position in the grid of the axes. Any others ran out of time.
+        """
+        self.positions = [*models]
         self.axes, self.subject, self.key = axes, subject, key
         data = jax.random.key_data(key)
         self.key_data = data if is_traced(data) else np.array(data)  # The caller may donate theirs.
         self.is_single, self.n_seeds = n_seeds is None, n_seeds or 1
-        code, rule = models[0].code, subject.rule
+        code, rule = models[self.positions[0]].code, subject.rule
         offered = {
             "conditional": code.has_conditional and not rule.view,
             "theoretical": code.theory is not None,
@@ -130,7 +135,7 @@ class Job:
         samplers: dict[Sampler, Sampler] = {}  # Equal ones become one, which is staged only once.
         self.points = [
             Point(model, samplers.setdefault(sampler := self._sampler(model), sampler))
-            for model in models
+            for model in models.values()
         ]
 
     def path(self, point: Point) -> Path:
@@ -166,7 +171,12 @@ class Job:
         """Likewise, from cells that lead with an axis of points."""
         if not self.axes:
             return self.record_at_a_point(take(cells, 0), path)
-        shared = repeat(self.record_at_a_point(take(cells, np.s_[0, :0])), len(self.points))
+        size = math.prod(shape_of(self.axes))
+        if size > len(self.points):
+            given, cells = cells, repeat(repeat(self.task.cells, self.n_seeds), size)
+            cells.status[:] = Status.MAX_TIME
+            put(cells, self.positions, given)
+        shared = repeat(self.record_at_a_point(take(cells, np.s_[0, :0])), size)
         return shared.with_cells(cells).over(self.axes)
 
     def _sampler(self, model: TracedModel) -> Sampler:

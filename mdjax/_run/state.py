@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from mdjax._base.arrays import Array, Int
+from mdjax._base.axes import shape_of
 from mdjax._base.status import Status
 from mdjax._base.trees import byte_size, put, repeat, take
 from mdjax._loop.cells import Cells
@@ -158,10 +160,9 @@ class RunState:
         held, path = [*map(self._all_held, range(len(self._held)))], None
         if self._job.is_single:
             path = take(held[0].paths, 0) if len(held[0].seeds) else self._blank[0]
-        resumables = (
-            Resumable(identity, seeds, name_paths(paths))
-            for identity, (seeds, paths) in zip(self.identities, held, strict=True)
-        )
+        resumables = [Resumable.untraced()] * math.prod(shape_of(self._job.axes))
+        for i, identity, own in zip(self._job.positions, self.identities, held, strict=True):
+            resumables[i] = Resumable(identity, own.seeds, name_paths(own.paths))
         return Stored(self._job.record(cells or self.cells, path), tuple(resumables))
 
     def _store_all(self) -> None:

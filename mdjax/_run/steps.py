@@ -42,7 +42,7 @@ Numbers = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the sam
 Timed = Callable[[float, float], Callable[..., Any]]
 
 _PLACED: dict[Any, Numbers] = {}  # Placing one array takes as long as making thousands of draws.
-_MOST_PLACED, _LARGEST_PLACED = 32, 2**16  # models; elements of one
+_MOST_PLACED, _LARGEST_PLACED = 32, 2**14  # models; elements of one
 
 
 def steps_by_name(

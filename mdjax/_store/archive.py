@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import io
 import math
 import os
 import stat
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -17,6 +19,7 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 LARGEST_GROWTH = 2**28  # bytes, from a file's size to that of its contents. Ours do not grow.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0)  # seconds between attempts to rename
 
 
 class TooLargeError(ValueError):
@@ -24,7 +27,12 @@ class TooLargeError(ValueError):
 
 
 def write(path: PathLike, arrays: dict[str, Any]) -> None:
-    """Replace the file in one step, and keep its permissions."""
+    """Replace the file in one step, and keep its permissions. A pipe or a device is written to."""
+    if is_special(path):
+        with _explained(path), open(path, "wb") as file:
+            np.savez(contents := io.BytesIO(), **arrays)  # An archive is not written in order.
+            file.write(contents.getbuffer())
+        return
     target = Path(path).resolve()
     with _partial_file(path) as partial:
         old = target.stat() if target.exists() else None
@@ -35,8 +43,26 @@ def write(path: PathLike, arrays: dict[str, Any]) -> None:
             os.fsync(file.fileno())
         if old is not None:
             _copy_permissions(old, partial)
-        partial.replace(target)
-    _sync_folder(target.parent)
+        _replace(partial, target)
+    # So that the new name survives a power cut, where the system can promise that.
+    with contextlib.suppress(OSError), _opened(target.parent) as folder:
+        os.fsync(folder)
+
+
+def is_special(path: PathLike) -> bool:
+    """Whether something is there that is not an ordinary file."""
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Keep other holders of this lock out of the file's folder, where the system has locks."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            fcntl.flock(stack.enter_context(_opened(Path(path).resolve().parent)), fcntl.LOCK_EX)
+        yield
 
 
 def prepare(path: PathLike) -> None:
@@ -52,16 +78,33 @@ def prepare(path: PathLike) -> None:
 def _partial_file(path: PathLike) -> Iterator[Path]:
     target = Path(path).resolve()
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    with _explained(path):
+        try:
+            yield partial
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _explained(path: PathLike) -> Iterator[None]:
     try:
-        yield partial
+        yield
     except OSError as error:
         raise OSError(
             error.errno,
             f"Could not write {path} ({error.strerror}); any earlier copy is intact. Check that "
             "its folder exists, is writable and has room, then repeat the call.",
         ) from error
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """Windows refuses while another process, such as a virus scanner, has the target open."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            partial.replace(target)
+            return
+        time.sleep(pause)
+    partial.replace(target)
 
 
 def read(file: IO[bytes]) -> dict[str, np.ndarray]:
@@ -105,11 +148,10 @@ def _copy_permissions(old: os.stat_result, path: Path) -> None:
         path.chmod(stat.S_IMODE(old.st_mode))
 
 
-def _sync_folder(folder: Path) -> None:
-    """So that the new name survives a power cut, where the system can promise that."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+@contextlib.contextmanager
+def _opened(folder: Path) -> Iterator[int]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import jax
+import xxhash
 from jax.experimental import multihost_utils
 
 from mdjax._store import archive, storage
@@ -23,13 +25,15 @@ Snapshot = Callable[[], Stored]
 class Checkpoint:
     def __init__(self, path: archive.PathLike, *, shared: bool) -> None:
         """A `shared` checkpoint belongs to all hosts of a distributed run; the first writes it."""
-        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
-            raise ValueError(f"checkpoint must be the path of a file; got {path!r}.")
-        self._path, self._shared = path, shared and jax.process_count() > 1
+        if not isinstance(path, str | os.PathLike) or archive.is_special(path):
+            raise ValueError(f"checkpoint must be the path of an ordinary file; got {path!r}.")
+        self._path, self._shared = path, shared
         self._writes = not self._shared or jax.process_index() == 0
         self._batches, self._written_at, self._write_seconds = 0, 0.0, 0.0
 
-    def read(self) -> Earlier | None:
+    @functools.cached_property
+    def earlier(self) -> Earlier | None:
+        """What the file held before this call."""
         if not Path(self._path).exists():
             return None
         return Earlier(*storage.read(self._path), source=f"The checkpoint {self._path}")
@@ -56,3 +60,28 @@ class Checkpoint:
         self.save(snapshot)
         if self._shared:  # So that no host goes on to read a stale file.
             multihost_utils.sync_global_devices("mdjax checkpoint")
+
+
+class OwnCheckpoint:
+    """For draws that cannot be made again: it never replaces what another writer has saved."""
+
+    def __init__(self, path: archive.PathLike) -> None:
+        self._path, self._file = path, Checkpoint(path, shared=False)
+        with archive.locked(path):
+            self.earlier, self._digest = self._file.earlier, self._read_digest()
+            self._file.prepare()
+
+    def save(self, snapshot: Snapshot) -> None:
+        with archive.locked(self._path):
+            if self._read_digest() not in (self._digest, None):
+                raise RuntimeError(
+                    f"Another AskTell has written the checkpoint {self._path} since this one read "
+                    "it. The file was left as it is, and none of these draws was used. Make a new "
+                    "AskTell on that path and tell them to it, or give each run its own path."
+                )
+            self._file.save(snapshot)
+            self._digest = self._read_digest()
+
+    def _read_digest(self) -> bytes | None:
+        path = Path(self._path)
+        return xxhash.xxh3_128_digest(path.read_bytes()) if path.exists() else None

@@ -11,6 +11,7 @@ import numpy as np
 from mdjax._base.arrays import Array
 from mdjax._base.axes import Axis, points_of
 from mdjax._base.diagnostics import Flag
+from mdjax._base.layout import Layout
 from mdjax._base.status import Status
 from mdjax._base.trees import put, take
 from mdjax._compiler.program import calls_back, walk
@@ -22,7 +23,7 @@ from mdjax._loop.loop import Path
 from mdjax._store.identity import Identity
 from mdjax._store.names import restore_paths
 from mdjax._store.record import Record, Resumable, Settings
-from mdjax.rules._protocol import Rule
+from mdjax.rules._protocol import Final, Rule
 
 _REPEAT = "Repeat the call that made it, or start afresh"
 _BUILD_ON_IT = "To build on it, pass resume=mdjax.load(path) and a new checkpoint path"
@@ -60,7 +61,9 @@ class Earlier(NamedTuple):
         if keep_all and not set(rows.values()) <= set(wanted):
             raise self.refusal("has points that params now lacks", _BUILD_ON_IT)
 
-        def part(row: int) -> Earlier:
+        def part(row: int) -> Earlier | None:
+            if not self.resumables[row].was_traced:
+                return None
             record = take(self.record, np.unravel_index(row, self.record.shape))
             return Earlier(record, self.resumables[row : row + 1], self.source)
 
@@ -87,7 +90,9 @@ def check_compatible(
         if getattr(was, name) != getattr(now, name):
             raise refuse(f"comes from a run with {name}={getattr(was, name)}")
     traces_alike = _traces_alike(was, now)
-    is_same = was.value is None or now.value is None or was.value.labels() == now.value.labels()
+    is_same = (
+        was.value is None or now.value is None or _arrays_of(was.value) == _arrays_of(now.value)
+    )
     if not (is_same and identity.has_the_rule_of(resumable.identity, traces_alike=traces_alike)):
         raise refuse(
             f"comes from another rule or statistic: {was.rule}, {was.statistic or 'the mean'}"
@@ -106,6 +111,11 @@ def check_compatible(
         close = "best_effort=True" + " and max_time=0" * (now.n_seeds is not None)
         remedy = f"Raise max_samples; or, to close the run on what it has drawn, pass {close}"
         raise refuse(f"has a larger max_samples, {was.max_samples:,}", remedy)
+
+
+def _arrays_of(layout: Layout) -> Any:
+    """Their names and shapes. A stored layout has lost its classes, so those cannot be compared."""
+    return layout.paths(), layout.shapes
 
 
 def _verb(settings: Settings) -> str:
@@ -189,10 +199,18 @@ def carry_over(
         starved |= np.isin(new.cells.status, OBSTACLES)
         passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
         can_go_on &= ~passed.any(-1)
+        # A cell that has planned its final batch must plan again if that no longer fits.
+        planned = (new.cells.n_samples + new.cells.n_final).to_numpy()
+        starved |= new.cells.has(Status.FINISHING) & (planned > new.settings.max_samples)
         # A best effort leaves the main path sooner than a run that still hopes to finish.
         is_hurried = timed or new.settings.max_samples < old.settings.max_samples
         if new.settings.best_effort and not (old.settings.best_effort or is_hurried):
             can_go_on &= ~starved[seeds].any(-1)
+        if old.settings.best_effort and rule.final is not Final.NONE and not is_hurried:
+            # One that spent its budget on the main path may have gone past the rule's own stop.
+            ends = np.array(rule.batches.ends)[new.cells.tau]
+            stayed = new.cells.has(Status.MAX_SAMPLES) & (new.cells.n_samples.to_numpy() == ends)
+            can_go_on &= ~stayed[seeds].any(-1)
         new.cells.status[starved] = Status.RUNNING
 
     # What the clock or a pause did to a cell is undone by judging it again.

@@ -87,6 +87,8 @@ def restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path
 
 def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Bring a file's contents up to the current version, in place."""
+    if header["mdjax_format"] < 6 and "paths/told.count" in arrays:
+        _join_hashes(arrays)
     if header["mdjax_format"] < 5:
         header |= {"hidden": 0, "keep_draws": None}
         if statistic := header.get("statistic"):
@@ -107,6 +109,18 @@ def migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
         for name in arrays:  # It had no axis for the chains.
             if name.startswith(("paths/cursor.", "paths/after.", "paths/before.")):
                 arrays[name] = arrays[name][:, None]
+
+
+def _join_hashes(arrays: dict[str, Any]) -> None:
+    """Up to version 5, each component of told draws had an array of hashes, of any length."""
+    folder = "paths/told.repeats."
+    del arrays[folder + "tail"]
+    watched = arrays.pop(folder + "limits").shape[1]
+    hashes = np.full((1, watched, 1024), 2**64 - 1, np.uint64)
+    for i in range(watched):
+        (own,) = arrays.pop(f"{folder}hashes.{i}")
+        hashes[0, i, : len(own)] = own
+    arrays[folder + "hashes"] = hashes
 
 
 def _in_parts(name: str, is_quantile: bool) -> str:

@@ -91,6 +91,20 @@ class Resumable:
     seeds: Int[Array, " held"]
     paths: dict[str, Array]
 
+    @staticmethod
+    def untraced() -> Resumable:
+        """Of a point of params whose model was never traced, because time ran out."""
+        return Resumable(Identity(rule="", model=""), np.zeros(0, np.int64), {})
+
+    @property
+    def was_traced(self) -> bool:
+        return bool(self.identity.rule)
+
+    @property
+    def is_whole(self) -> bool:
+        lengths = {len(leaf) for leaf in self.paths.values()}
+        return lengths == {len(self.seeds)} or not (self.was_traced or lengths)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)

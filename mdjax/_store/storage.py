@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from mdjax._store.identity import Identity
 from mdjax._store.names import migrate
 from mdjax._store.record import Record, Resumable, Settings, Stored
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def write(path: PathLike, stored: Stored) -> None:
@@ -74,7 +75,7 @@ def _checked(record: Record, resumables: tuple[Resumable, ...]) -> Stored:
         (record.kept is None) == (settings.keep_draws is None),
         len(record.state) == (len(settings.state.key_types) if settings.state else 0),
         len(resumables) in (0, len(points_of(settings.axes))),
-        all({len(x) for x in each.paths.values()} == {len(each.seeds)} for each in resumables),
+        all(each.is_whole for each in resumables),
     ]
     if not all(fitting):
         raise ValueError("its entries do not fit together")
@@ -208,6 +209,25 @@ def _encode(structure: Any) -> Any:
     return {"type": "record", "class": kind.__name__, "names": names, "children": children}
 
 
+@functools.cache
+def _record_type(name: str, names: tuple[str, ...]) -> Any:
+    """A named tuple that also answers to `record["name"]`, since it may stand for a mapping."""
+    name = name if name.isidentifier() else "Record"
+    fields: Any = collections.namedtuple(name, names, rename=True)  # type: ignore[misc]
+
+    def item(record: tuple[Any, ...], index: Any) -> Any:
+        is_name = isinstance(index, str)
+        return dict(zip(names, record, strict=True))[index] if is_name else tuple(record)[index]
+
+    kind = type(name, (fields,), {"__getitem__": item, "__slots__": ()})
+    # A field's own name may be no identifier, and so differ from the tuple's.
+    keys = [*map(jax.tree_util.GetAttrKey, names)]
+    jax.tree_util.register_pytree_with_keys(
+        kind, lambda x: ([*zip(keys, x, strict=True)], None), lambda _, values: kind(*values)
+    )
+    return kind
+
+
 def _decode_structure(encoded: Any) -> Any:
     def build(node: Any) -> Any:
         if node is None or node == "leaf":
@@ -216,8 +236,7 @@ def _decode_structure(encoded: Any) -> Any:
         if node["type"] == "dict":
             return dict(zip(node["names"], children, strict=True))
         if node["type"] == "record":
-            name = node["class"] if node["class"].isidentifier() else "Record"
-            return collections.namedtuple(name, node["names"], rename=True)(*children)
+            return _record_type(node["class"], tuple(node["names"]))(*children)
         return {"list": list, "tuple": tuple}[node["type"]](children)
 
     return jax.tree.structure(build(encoded))

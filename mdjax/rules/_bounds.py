@@ -9,9 +9,8 @@ import numpy as np
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_numbers
-from mdjax._base.layout import Layout
+from mdjax._base.layout import Layout, Path, entries_by_name, path_of
 
-Path = tuple[str, ...]
 _NAMES = (jax.tree_util.DictKey, jax.tree_util.GetAttrKey)
 
 
@@ -19,10 +18,14 @@ class Bounds(NamedTuple):
     name: str  # of the argument
     numbers: tuple[float, ...]
     places: tuple[Path, ...]  # of each number, as far as its last name
+    is_a_series: bool = False  # which is read in order if a draw has no names
 
     @staticmethod
     def read(tree: PyTree, name: str, **limits: float) -> Bounds:
         numbers = require_numbers(tree, name, **limits)
+        labels = entries_by_name(tree) if jax.tree_util.all_leaves([tree]) else None
+        if labels and len(labels) == len(numbers):
+            return Bounds(name, numbers, tuple((label,) for label in labels), is_a_series=True)
         places = [_named(path) for path, x in jax.tree.leaves_with_path(tree) for _ in np.ravel(x)]
         return Bounds(name, numbers, tuple(places))
 
@@ -33,7 +36,8 @@ class Bounds(NamedTuple):
     def for_draw(self, draw: Layout) -> tuple[float, ...]:
         """One number for all components, or one for each, in their order."""
         paths = _paths(draw)
-        if not self.is_named or (len(set(self.places)) == 1 and not any(map(_named, paths))):
+        needs_no_names = self.is_a_series or len(set(self.places)) == 1
+        if not self.is_named or (needs_no_names and not any(map(_named, paths))):
             if len(self.numbers) not in (1, draw.size):
                 raise ValueError(
                     f"A draw has {draw.size} components, so bounds must each have 1 or "
@@ -41,7 +45,7 @@ class Bounds(NamedTuple):
                 )
             return self.numbers
 
-        texts, ordered = [*map(_text, paths)], np.full(draw.size, np.nan)
+        texts, ordered = [*map(path_of, paths)], np.full(draw.size, np.nan)
         for place in dict.fromkeys(self.places):
             given = [x for x, at in zip(self.numbers, self.places, strict=True) if at == place]
             chosen = [i for i, text in enumerate(texts) if text[: len(place)] == place]
@@ -68,10 +72,6 @@ def _paths(draw: Layout) -> list[tuple[Any, ...]]:
     return [path for path, leaf in leaves for _ in np.ravel(leaf)]
 
 
-def _text(path: tuple[Any, ...]) -> Path:
-    return tuple(jax.tree_util.keystr((step,), simple=True) for step in path)
-
-
 def _named(path: tuple[Any, ...]) -> Path:
     ends = [i + 1 for i, step in enumerate(path) if isinstance(step, _NAMES)]
-    return _text(path[: max(ends, default=0)])
+    return path_of(path[: max(ends, default=0)])

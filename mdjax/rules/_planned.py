@@ -111,13 +111,15 @@ class _Planned(Rule):
         too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
         unproven = young & (rising | too_soon)
         half_width = jnp.minimum(target.z * safe_std / jnp.sqrt(n_final), tolerance)
+        moments = Moments.like(n, mean, std, 1 + n * error**2)
+        pilot = Pool(moments, dropped=jnp.maximum(batch.t - _WINDOW, 0))
         return Decision(
             stop=~target.judged | (settled & (tolerance > 0) & (drawn >= least_pilot) & ~unproven),
             half_width=mean_error,
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
             mean=mean,
             n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
-            plan=Plan(n_final, half_width, least_pilot.max(-1), jnp.maximum(batch.t - _WINDOW, 0)),
+            plan=Plan(n_final, half_width, least_pilot.max(-1), pilot),
         )
 
 
@@ -143,7 +145,7 @@ class _Sequential(_Planned):
         planned = super().decide(memory.window, batch, target)
         assert planned.plan is not None
         spread = _Spread.of(memory.window, target.z, small=self._is_small)
-        (n, mean, std, error, *_), (products, variance) = spread, memory.lag_one
+        (n, mean, std, *_), (products, variance) = spread, memory.lag_one
         size, least = planned.plan.n_final, planned.plan.least_pilot[:, None]
         correlated = jnp.abs(products) > threshold(len(n)) * jnp.sqrt(variance)
         return Decision(
@@ -153,7 +155,7 @@ class _Sequential(_Planned):
             mean=mean,
             n_needed=jnp.where(target.judged, jnp.maximum(size * (9 / 8), least), 0),
             flags=Flag.AUTOCORRELATED.bits(correlated),
-            pool=Pool(Moments.like(n, mean, std, 1 + n * error**2), planned.plan.dropped),
+            pool=planned.plan.pilot,
         )
 
 

@@ -67,15 +67,6 @@ class Batch(NamedTuple):
     counts: Float[Array, "values bins"] | None = None  # in the bins of its view
 
 
-class Plan(NamedTuple):
-    """A final batch whose size the rule chooses."""
-
-    n_final: Float[Array, "cells 1"]
-    half_width: Float[Array, "cells components"]  # that it will give
-    least_pilot: Float[Array, " cells"]  # draws of the main path before which it cannot stop
-    dropped: Int[Array, ""]  # the first batches, which its estimate so far leaves out
-
-
 class Mixing(NamedTuple):
     burn_in: Float[Array, ""]  # draws dropped from each chain
     ess: Float[Array, " components"]
@@ -83,11 +74,20 @@ class Mixing(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """The draws behind an estimate that has no final batch."""
+    """The draws of the main path that an estimate rests on."""
 
     moments: Moments
     dropped: Int[Array, ""] | int = 0  # the first batches, which it leaves out
     mixing: Mixing | None = None
+
+
+class Plan(NamedTuple):
+    """A final batch whose size the rule chooses."""
+
+    n_final: Float[Array, "cells 1"]
+    half_width: Float[Array, "cells components"]  # that it will give
+    least_pilot: Float[Array, " cells"]  # draws of the main path before which it cannot stop
+    pilot: Pool  # the draws that the plan and the estimate so far rest on
 
 
 class Obstacle(NamedTuple):
@@ -114,6 +114,11 @@ class Decision(NamedTuple):
 
     def centre(self, batch: Batch) -> Float[Array, "..."]:
         return batch.moments.mean if self.mean is None else self.mean
+
+    @property
+    def behind(self) -> Pool | None:
+        """The draws behind the estimate so far, if they are more than the latest batch."""
+        return self.pool or (self.plan and self.plan.pilot)
 
 
 class Answer(NamedTuple):

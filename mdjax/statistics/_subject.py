@@ -80,12 +80,13 @@ def read_subject(
         rule = rule.sequential()  # The size of a final batch would depend on a density.
 
     values = structure.unflatten(x.unflatten(np.zeros(x.size)) for x in layouts)
+    value = Layout(jax.tree.structure(values), sum((x.shapes for x in layouts), ()))
     names = [repr(x) if isinstance(x, Tail) else getattr(x, "__name__", "function") for x in leaves]
     functions = [x for x in each if isinstance(x, _Function)]
     return Subject(
         Around(rule, parts),
         of_rule,
-        value=Layout(jax.tree.structure(values), sum((x.shapes for x in layouts), ())),
+        value=layouts[0] if isinstance(statistic, Tail) else value,
         name=", ".join(names),
         numbers=tuple(() if isinstance(x, Tail) else x.numbers for x in each),
         fingerprint="".join(x.fingerprint for x in functions),

@@ -77,7 +77,8 @@ class Tail:
     def layout(self, draw: Layout) -> Layout:
         """Of its value."""
         levels = (len(self.levels),) * self.listed
-        return Layout(draw.structure, tuple(levels + shape for shape in draw.shapes))
+        shapes = tuple(levels + shape for shape in draw.shapes)
+        return Layout(draw.structure, shapes, None if self.listed else draw.names)
 
     def part(self, rule: Rule, draw: Layout, weighted: bool, before: int, after: int) -> Part:
         """If the draws are `weighted`, the quantity and the weight follow their own components."""

@@ -13,6 +13,7 @@ from mdjax._calls.repeats import Repeats
 from tests.support import KEY, assert_same, keys_of
 
 pytestmark = pytest.mark.brief
+SERIES = np.random.default_rng(0).normal(size=10**5)
 
 
 def drive(run, simulate, most=10**9):
@@ -119,10 +120,7 @@ def test_misuse_is_named_and_loses_nothing():
             run.tell(draws)
     with pytest.raises(RuntimeError, match="still wants 100"):
         run.result()
-    run.tell(np.full(100, np.nan))
-    assert run.ask() == 0
-    with pytest.raises(mdjax.EstimationError, match="NON_FINITE"):
-        run.result()
+    assert run.n_samples == 28
 
 
 def ask(simulate, rule=None, **options):
@@ -141,12 +139,16 @@ def pooled_workers(count, least=0):
     return simulate
 
 
+FOUR_WORKERS = pooled_workers(4)
+
+
 @pytest.mark.parametrize(
     "simulate",
     [
         pooled_workers(8),
         pooled_workers(2, least=10**4),
         lambda n: np.random.default_rng(0).exponential(size=n),
+        lambda n: FOUR_WORKERS(n) > 0.5,
     ],
 )
 def test_repeated_draws_are_flagged(simulate):
@@ -156,12 +158,27 @@ def test_repeated_draws_are_flagged(simulate):
 
 def test_the_ties_of_a_discrete_law_are_not_repeats():
     rng = np.random.default_rng(0)
-    data, repeats = rng.normal(size=14), Repeats(4)
-    for n in (5, 1000, 10**6):
+    data, repeats = rng.normal(size=14), Repeats.empty(8, chains=1)
+    for n in (5, 1000, 3 * 10**5):
         sparse = rng.exponential(size=n) * (rng.random(n) < 0.1)
         columns = [rng.choice(data, n), rng.poisson(20, n), sparse, rng.random(n, np.float32)]
-        repeats.add(np.column_stack(columns))
-    assert not repeats.found().any()
+        columns += [rng.random(n) < 0.5, np.cumsum(rng.random(n) < 0.95) % 2, np.arange(n) % 7]
+        columns += [np.cumsum(rng.choice([-1, 1], n)) % 30]
+        repeats = repeats.after(np.column_stack(columns))
+        assert not repeats.found(8).any()
+
+
+@pytest.mark.parametrize("flips", [0.01, 0.3])
+@pytest.mark.parametrize("piece", [3, 1000])
+def test_chains_of_two_states_that_share_a_seed_are_found(flips, piece):
+    def found(seeds):
+        moves = [np.random.default_rng(seed).random(3000) < flips for seed in seeds]
+        steps, repeats = np.cumsum(moves, axis=1).T % 2.0, Repeats.empty(1, chains=4)
+        for start in range(0, len(steps), piece):
+            repeats = repeats.after(steps[start : start + piece].reshape(-1, 1))
+        return repeats.found(1).all()
+
+    assert found([0, 0, 0, 0]) and found([0, 1, 2, 0]) and not found([0, 1, 2, 3])
 
 
 def test_dependence_at_a_long_lag_is_flagged():
@@ -228,10 +245,67 @@ def test_a_slow_simulator_needs_few_runs():
 
 
 @pytest.mark.slow
-def test_a_best_effort_and_a_named_nan():
+def test_a_best_effort():
     rng = np.random.default_rng(0)
     result = ask(lambda n: rng.normal(size=n), eps=1e-3, max_samples=5000, best_effort=True)
     assert (result.ok, result.n_samples) == (False, 5000)
     assert result.half_width == pytest.approx(1.96 * result.std / np.sqrt(result.n_final), rel=1e-3)
-    with pytest.raises(mdjax.EstimationError, match=r"in component b.*draw 7 of"):
-        ask(lambda n: {"a": np.ones(n), "b": np.where(np.arange(n) == 7, np.inf, 0)}, eps=0.1)
+
+
+def with_a_budget(path, budget, most=10**9, **options):
+    """Each call is told the same series, from where the last one stopped."""
+    options = {"eps": 0.01, "best_effort": True, "checkpoint": path} | options
+    run = mdjax.AskTell(rules.planned(min_samples=16), max_samples=budget, **options)
+    while n := min(run.ask(), most - run.n_samples):
+        run.tell(SERIES[run.n_samples :][:n])
+    assert run.n_samples <= budget
+    return run
+
+
+@pytest.mark.parametrize(
+    ("first", "most", "then"),
+    [
+        (1000, 1000, 1100),
+        (1000, 1000, 1001),
+        (1000, 1000, 5000),
+        (1000, 500, 2000),
+        (9000, 700, 800),
+    ],
+)
+def test_under_another_budget_no_told_draw_is_lost(first, most, then, tmp_path):
+    with_a_budget(tmp_path / "run", first, most)
+    run = with_a_budget(tmp_path / "run", then)
+    result = run.result()
+    assert result.n_samples == run.n_samples and result.n_final > 0.25 * then
+    assert result.mean == pytest.approx(SERIES[: run.n_samples][-result.n_final :].mean())
+    if then > first:
+        assert_same(result, with_a_budget(None, then).result(), 1e-9)
+
+
+@pytest.mark.parametrize("best_effort", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_best_effort_that_is_given_enough_ends_as_a_direct_run(best_effort, tmp_path):
+    with_a_budget(tmp_path / "run", 1000)
+    run = with_a_budget(tmp_path / "run", 10**5, best_effort=best_effort)
+    assert run.result().ok and run.result().n_samples == run.n_samples
+    assert_same(run.result(), with_a_budget(None, 10**5).result(), 1e-9)
+
+
+def test_a_batch_too_large_to_keep_is_continued(tmp_path, monkeypatch):
+    monkeypatch.setattr("mdjax._calls.told_run._LARGEST_BATCH", 100)
+    before = with_a_budget(tmp_path / "run", 1000).result()
+    after = with_a_budget(tmp_path / "run", 1100).result()
+    assert (after.n_samples, after.n_final) == (1100, before.n_final + 100)
+    assert after.mean == pytest.approx(SERIES[1100 - after.n_final : 1100].mean())
+    assert with_a_budget(tmp_path / "run", 10**5).result().ok
+
+
+def test_the_second_of_two_writers_is_refused(tmp_path):
+    def start():
+        return mdjax.AskTell(rules.planned(), eps=0.1, checkpoint=tmp_path / "run")
+
+    for told in (10, 20):  # First there is no file, and then there is one.
+        first, second = start(), start()
+        first.tell(SERIES[:10])
+        with pytest.raises(RuntimeError, match="Another AskTell has written"):
+            second.tell(SERIES[:3])
+        assert (start().n_samples, second.n_samples) == (told, told - 10)

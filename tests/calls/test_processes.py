@@ -112,6 +112,8 @@ mdjax._run.slices.SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
 if rank == 1:  # This would wait for ever if it needed the other host.
     call("ranges").save(folder + "/alone.npz")
+with jax.default_device(jax.local_devices()[0]):
+    call("small", f"{{folder}}/own{{rank}}.npz")
 for key, shift, what in [(rank, 0.0, "the key"), (0, float(rank), "the model or its data")]:
     try:
         mdjax.sweep(normal(shift), mdjax.rules.planned(), jax.random.key(key), eps=0.1, n_seeds=8)
@@ -133,7 +135,7 @@ def test_two_hosts_on_loopback_give_the_one_device_result(tmp_path):
     errors = [host.communicate()[1] for host in hosts]
     assert [host.returncode for host in hosts] == [0, 0], "\n".join(errors)
     saved = {
-        "small": "0 1 shared",
+        "small": "0 1 shared own0 own1",
         "ranges": "alone ranges ranges1",
         "chains": "chains chains0 chains1",
     }

@@ -143,6 +143,35 @@ def test_chains_that_have_not_mixed_give_no_best_effort(seconds):
         mdjax.estimate(walk, rules.steady_state(), KEY, eps=9.0, max_time=0.1, best_effort=True)
 
 
+@slow
+def test_a_sweep_traces_no_more_points_than_its_time_allows(seconds, tmp_path):
+    def make_model(mean):
+        seconds[0] += 0.01
+        return normal(mean)
+
+    def sweep(**options):
+        params = {"mean": np.arange(100.0)}
+        return mdjax.sweep(make_model, PLANNED, KEY, eps=0.1, params=params, **options)
+
+    path, done = tmp_path / "run", []
+    cut = sweep(max_time=0.5, checkpoint=path)
+    assert seconds[0] < 0.6 and 20 < cut.ok.sum() < 30 and "MAX_TIME" in repr(cut)
+    assert (cut.status[~cut.ok] == Status.MAX_TIME).all()
+    assert_same(mdjax.load(path), cut)
+    for _ in range(3):
+        done.append(sweep(max_time=0.5, checkpoint=path).ok.sum())
+    assert cut.ok.sum() < done[0] < done[1] <= done[2] == 100
+    for finished in (mdjax.load(path), sweep(resume=cut), sweep(max_time=1.5)):
+        assert_same(finished, sweep(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_program_with_no_console_gets_no_bar(progress, monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    monkeypatch.setattr("sys.stdout", None)
+    assert run(0.1, progress=progress).ok
+
+
 def test_max_time_is_checked():
     with pytest.raises(ValueError, match="max_time needs an eager call"):
         jax.jit(lambda eps: run(eps, max_time=1))(0.1)

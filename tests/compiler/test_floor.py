@@ -2,7 +2,6 @@
 
 import dataclasses
 import random
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import random as jr
 import mdjax
 from experiments.compiler import awkward, comparing
 from mdjax import rules
+from mdjax._calls.doubts import warnings_of
 from mdjax._compiler import copies, limits, options, passes
 from mdjax._compiler.builder import Builder, trace
 from mdjax._compiler.faults import CompilerFault
@@ -140,6 +140,41 @@ def test_a_step_on_which_a_pass_fails_runs_with_one_warning(place, name, jit, mo
     assert_same(result, expected, rtol=1e-4)
 
 
+@slow
+def test_a_statistic_or_a_rule_that_cannot_be_read_runs_as_written(monkeypatch):
+    def width(memory, batch, delta):
+        return jnp.cbrt(batch.std**3) / jnp.sqrt(batch.n * delta)
+
+    def both():
+        model = mdjax.iid(jr.uniform)
+        return (
+            mdjax.estimate(model, rules.custom(width), KEY, eps=0.05),
+            mdjax.estimate(model, rules.planned(), KEY, eps=0.01, statistic=jnp.cbrt),
+        )
+
+    expected, is_understood = both(), limits.is_understood
+    monkeypatch.setattr(
+        limits, "is_understood", lambda *op: broken() if op[0] == "cbrt" else is_understood(*op)
+    )
+    for result, usual in zip(both(), expected, strict=True):
+        assert_same(result, usual, rtol=1e-4)
+
+
+def test_a_default_device_is_heeded_beside_an_accelerator(monkeypatch):
+    def lowered():
+        def run(key):
+            return mdjax.estimate(gaussian_arch(), rules.planned(), key, eps=0.05).mean
+
+        return jax.jit(run).lower(KEY).as_text()
+
+    on_a_cpu = lowered()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert lowered() != on_a_cpu
+    for device in ("cpu", jax.devices("cpu")[0]):
+        with jax.default_device(device):
+            assert lowered() == on_a_cpu
+
+
 def test_a_parameter_that_no_pass_knows_keeps_its_operation_as_it_is(monkeypatch):
     def names():
         program = passes.optimise(trace(lambda k: [jr.uniform(k)], KEY)[0], partitionable=True)
@@ -257,10 +292,8 @@ def test_a_key_in_the_state_that_is_only_replaced_raises_no_warning():
         kept, use = jr.split(key)
         return jr.normal(use) + state[1] * 0, (kept, state[1] + 1)
 
-    with warnings.catch_warnings(action="error"):
-        mdjax._calls.arguments.read_chains(
-            8, [trace_model(mdjax.Model(step, (KEY, 0.0)))], rules.planned()
-        )
+    def doubts(model):
+        return warnings_of(trace_model(model), chains=8, law_in_doubt=False)
+
     advanced = mdjax.Model(lambda key, s: (jr.normal(key) + jr.normal(s), jr.split(s)[0]), KEY)
-    with pytest.warns(mdjax.DiagnosticWarning, match="state holds a key"):
-        mdjax._calls.arguments.read_chains(8, [trace_model(advanced)], rules.planned())
+    assert doubts(advanced) and not doubts(mdjax.Model(step, (KEY, 0.0)))

@@ -10,13 +10,14 @@ from jax import random as jr
 from scipy import stats
 
 import mdjax
-from experiments.accuracy import laws
+from experiments.accuracy import error_bars, laws
 from mdjax import Status, rules
 from tests.support import (
     ALPHA,
     KEY,
     SIGMAS,
     assert_covers,
+    assert_rarely,
     assert_same,
     further,
     keys_of,
@@ -97,6 +98,70 @@ def test_a_budget_below_the_pilot_goes_to_the_mean():
         normal(), rules.planned(), KEY, eps=0.5, max_samples=600, best_effort=True
     )
     assert (result.n_samples, result.n_final) == (600, 600 - 128)
+
+
+@slow
+@quietly
+@pytest.mark.parametrize(
+    ("law", "eps", "budgets"),
+    [
+        (laws.normal(), 0.2, [1000, 1026, 1040, 1120, 1154]),
+        (laws.bernoulli(0.02, 1.0), 0.02, [300, 1026, 1154, 1300, 2000]),
+        further(laws.lognormal(1.5), 0.5, [1000, 1154, 2000, 5000, 20_000]),
+    ],
+    ids=["normal", "Bernoulli", "lognormal"],
+)
+def test_a_budget_that_is_nearly_enough_gives_a_true_error_bar(law, eps, budgets):
+    runs = [error_bars.best_effort(law, rules.planned(), eps, x, 1000) for x in budgets]
+    assert not runs[0].ok.any() and runs[-1].ok.any()
+    assert_rarely(np.hstack([np.abs(s.mean - law.mean) > s.half_width for s in runs]))
+    for budget, s in zip(budgets, runs, strict=True):
+        assert (s.n_samples <= budget).all() and (s.n_final[~s.ok] > 0.45 * budget).all()
+
+
+@slow
+def test_a_main_path_that_took_the_budget_gives_the_mean_and_can_go_on():
+    def run(**options):
+        return mdjax.estimate(normal(), rules.planned(), KEY, eps=0.1, **options)
+
+    result = run(max_samples=1400, best_effort=True)
+    draws = np.float64(jax.vmap(jr.normal)(keys_of(KEY, 0, 1296)))
+    assert (result.status, result.n_samples, result.n_final) == (Status.MAX_SAMPLES, 1296, 1296)
+    assert (result.mean, result.std) == pytest.approx((draws.mean(), draws.std()), abs=3e-3)
+    assert_same(run(resume=result), run(), rtol=1e-4)
+
+
+@quietly
+def test_an_event_that_never_occurred_has_an_error_bar():
+    def run(sample, rule=None, **options):
+        return mdjax.estimate(mdjax.iid(sample), rule or rules.planned(), KEY, **options)
+
+    never = run(lambda key: jr.normal(key) > 7, eps=1e-3)
+    assert never.ok and never.diagnostics.no_variance
+    assert never.mean == 0 and never.half_width == pytest.approx(1e-3)
+    # A tolerance that so few draws cannot support gives way to Clopper and Pearson's bound.
+    few = run(lambda key: jr.normal(key) > 7, rules.pooled(), eps=1e-3)
+    exact = stats.binomtest(0, int(few.n_samples)).proportion_ci().high
+    assert few.half_width == pytest.approx(exact, rel=0.01)
+    assert run(lambda key: 0.0, eps=1e-3).half_width == 0
+
+
+@quietly
+def test_a_component_that_is_zero_under_rtol_alone_ends_the_run_early():
+    def run(sample):
+        model = mdjax.iid(lambda key: {"a": 1 + jr.normal(key), "b": sample(key)})
+        return mdjax.estimate(model, rules.planned(), KEY, rtol=0.01)
+
+    for sample, most in [(lambda key: 0.0, 128), (lambda key: jr.normal(key) > 7, 2**21)]:
+        with pytest.raises(mdjax.EstimationError, match=r"exactly 0 in component b.*eps") as caught:
+            run(sample)
+        assert caught.value.result.n_samples <= most
+
+
+@slow
+def test_a_rare_event_under_rtol_alone_is_waited_for():
+    result = mdjax.estimate(laws.bernoulli(1e-6).model, rules.planned(), KEY, rtol=0.5)
+    assert result.mean == pytest.approx(1e-3, rel=0.5)
 
 
 @slow

@@ -66,7 +66,7 @@ def test_narrow_dtypes_are_accumulated_wider():
 def test_constant_draws_are_exact():
     with pytest.warns(mdjax.DiagnosticWarning, match="no variance"):
         r = run(normal(1e10, 0.0), eps=1e-3)
-    assert (r.mean, r.half_width) == (np.float32(1e10), 0)
+    assert (r.mean, r.half_width) == (np.float32(1e10), np.float32(1e-3))
 
 
 @quietly

@@ -154,20 +154,6 @@ def test_planned_takes_std_tol_and_points_a_markov_chain_here():
 
 
 @slow
-def test_a_drift_that_all_chains_share_is_noticed():
-    def run(rate, rule=RULE):
-        model = mdjax.Model(lambda key, x: (rate * x + jax.random.normal(key), rate * x), 0.1)
-        return mdjax.estimate(model, rule, KEY, eps=0.02, delta=0.01)
-
-    with pytest.warns(mdjax.DiagnosticWarning, match=r"drifts with no randomness.*min_samples"):
-        run(0.999)
-    assert (
-        abs(run(0.9).mean) < 0.03 and abs(run(-1.0).mean) < 0.03
-    )  # It has settled, or never will.
-    assert abs(run(0.999, rules.steady_state(min_samples=10**6)).mean) < 0.02
-
-
-@slow
 def test_a_fixed_parameter_in_the_state_costs_nothing():
     def step(key, state):
         x = 0.5 * state["x"] + state["scale"] * jax.random.normal(key)

@@ -1,16 +1,21 @@
 """Saved results and checkpoints: round trips, frozen samples and refusals."""
 
+import collections
 import errno
 import json
 import os
 import shutil
+import stat
 import tracemalloc
 import zipfile
+from concurrent import futures
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import mdjax
@@ -133,6 +138,33 @@ def test_a_checkpoint_of_told_draws_continues(tmp_path):
     assert_same(samples.told(path, 10_000).result(), samples.told(None, 10_000).result(), 1e-9)
 
 
+@quietly
+def test_a_told_best_effort_of_version_5_keeps_its_draws_under_a_larger_budget(tmp_path):
+    path = shutil.copy(SAMPLES / "told_frame_v5.npz", tmp_path)
+    result = samples.told_frame(path, 10_000, max_samples=1100).result()
+    assert (result.n_samples, result.n_final) == (1100, 1036)
+    assert result.mean["wait"] == pytest.approx(np.sin(np.arange(64, 1100) ** 2).mean())
+
+
+@quietly
+def test_a_checkpoint_of_version_6_reads_its_latest_batch_again(tmp_path):
+    path = shutil.copy(SAMPLES / "told_frame_v6.npz", tmp_path)
+    raised, direct = (samples.told_frame(x, 10_000, max_samples=5000) for x in (path, None))
+    assert_same(raised.result(), direct.result(), 1e-9)
+
+
+def test_told_containers_of_version_5_continue(tmp_path):
+    x = np.sin(np.arange(80) ** 2)
+    for name, draws, wait in [
+        ("ordered", collections.OrderedDict(cost=5 + x[40:], wait=x[40:]), "wait"),
+        ("numbered", pd.DataFrame({100: x[40:], 50: 5 + x[40:]}), 0),
+    ]:
+        path = shutil.copy(SAMPLES / f"told_{name}_v5.npz", tmp_path)
+        run = mdjax.AskTell(rules.planned(), eps=0.1, checkpoint=path)
+        run.tell(draws)
+        assert run.result(throw=False).mean[wait] == pytest.approx(x.mean())
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -206,12 +238,41 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
         file.write(b"half a file")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="earlier copy is intact"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="copy is intact") as caught:
         patch.setattr(np, "savez", fill_up)
         run(path)
     assert list(tmp_path.iterdir()) == [path]
     assert not mdjax.load(path).ok.any()
     assert_same(run(path), run())
+    assert caught.value.errno == errno.ENOSPC and (caught.value.result.tau > 0).any()
+    assert_same(run(resume=caught.value.result), run())
+
+
+def test_a_rename_is_tried_again_while_another_process_reads_the_file(tmp_path, monkeypatch):
+    result, replace, attempts = mdjax.load(SAMPLES / "result_v1.npz"), Path.replace, []
+
+    def as_on_windows(source, target):
+        attempts.append(target)
+        if len(attempts) < 3:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    result.save(tmp_path / "file")
+    assert_same(mdjax.load(tmp_path / "file"), result)
+
+
+def test_a_pipe_is_written_to_and_is_no_checkpoint(tmp_path):
+    result, pipe = mdjax.load(SAMPLES / "result_v1.npz"), tmp_path / "pipe"
+    os.mkfifo(pipe)
+    with futures.ThreadPoolExecutor(1) as reader:
+        received = reader.submit(pipe.read_bytes)
+        result.save(pipe)
+        (tmp_path / "copy").write_bytes(received.result())
+    assert_same(mdjax.load(tmp_path / "copy"), result)
+    with pytest.raises(ValueError, match="ordinary file"):
+        run(pipe)
+    assert stat.S_ISFIFO(pipe.stat().st_mode)
 
 
 def test_an_unwritable_path_is_named(tmp_path):

@@ -6,8 +6,6 @@ import contextlib
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from mdjax._base.arrays import Array
 from mdjax._compiler.analyses import influence
 from mdjax._compiler.analyses.resolution import Coarseness, coarseness
@@ -20,7 +18,7 @@ class Reading(NamedTuple):
     adapts: bool  # A draw depends on what `adapt` changes.
     remembers: bool  # A draw depends, through the state, on the keys of earlier ones.
     fixed: frozenset[int]  # leaves of the state that nothing changes, if some other leaf moves
-    drifting: tuple[int, ...]  # float leaves behind the draws, which move with no randomness
+    deterministic: tuple[int, ...]  # leaves behind the draws that only the step moves, with no key
     ignores_key: bool  # though it draws random numbers
     advances_a_key: bool  # that is kept in the state
     coarse: tuple[Coarseness, ...] = ()
@@ -48,8 +46,7 @@ def _of_code(
 ) -> Reading:
     leaves, read = len(key_types), influence.behind_draws(step)
     stepped, adapted = (influence.changed_by(program, leaves) for program in (step, adapt))
-    random, types = influence.reached_by_keys(step), [step.avals[slot] for slot in step.inputs[1:]]
-    floats = {i for i, aval in enumerate(types) if jnp.issubdtype(aval.dtype, jnp.floating)}
+    random = influence.reached_by_keys(step)
     is_keyless = not any(step.inputs[0] in op.inputs for op in step.operations)
     # A state that only stands still is a chain that does not mix, and no constant.
     fixed = set(range(leaves)) - stepped - adapted if read & stepped or not is_keyless else set()
@@ -57,7 +54,7 @@ def _of_code(
         meaning=declared or "law",
         adapts=bool(read & adapted),
         remembers=bool(read & random),
-        drifting=tuple(sorted(read & stepped & floats - random)),
+        deterministic=tuple(sorted(read & stepped - random - adapted)),
         fixed=frozenset(fixed),
         ignores_key=is_keyless and any(n.startswith("random_") for n, _ in walk(step.operations)),
         advances_a_key=any(key_types[i] for i in read & stepped),

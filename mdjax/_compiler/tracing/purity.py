@@ -36,7 +36,7 @@ def require_pure(
 
     `outside` has been watching since before the first.
     """
-    mark, programs = fingerprint(traced), [program for program, _ in traced]
+    mark, programs = fingerprint(traced), tuple(program for program, _ in traced)
     is_suspect = outside.makes_generators or any(p and calls_back(p.operations) for p in programs)
     known_by = mark if is_suspect else (outside.code, programs)
     if any(outside.advanced()) or known_by not in _PASSED:

@@ -1,0 +1,95 @@
+"""Doubts that a model's code raises, and the flags that keep them in the result.
+
+The loop sees only draws, so these flags are added to its record afterwards.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._base.arrays import Array, Float, Int
+from mdjax._base.axes import shape_of
+from mdjax._base.diagnostics import ADVICE, Flag, warn, with_its_diagnostic
+from mdjax._base.trees import array_module, float_dtype
+from mdjax._calls.drift import DOUBLINGS, remaining_drift
+from mdjax._compiler.tracing.models import TracedModel
+from mdjax._run.job import Job
+from mdjax._store.record import Record
+
+_HARMLESS_BIAS = 1 / 4  # of the half-width
+_HARMLESS_DRIFT = 1 / 2  # likewise; a drift is read from a table, which can overstate it
+
+
+def warnings_of(model: TracedModel, *, chains: int, law_in_doubt: bool) -> dict[Flag, str]:
+    """The doubts that are known before any draw is made, each with its message."""
+    reading = model.reading
+    found = {
+        Flag.IGNORED_KEY: reading.ignores_key,
+        Flag.SHARED_KEY: chains > 1 and model.code.start is None and reading.advances_a_key,
+        Flag.ADAPTED_LAW: law_in_doubt,
+    }
+    warnings = {flag: ADVICE[flag] for flag, is_found in found.items() if is_found}
+    if events := [message for message, bias in reading.coarse if bias == np.inf]:
+        warnings[Flag.COARSE_EVENT] = events[0]
+    return warnings
+
+
+def warn_of_narrow_floats(model: TracedModel) -> None:
+    """A traced call cannot wait to see whether their bias matters."""
+    for message, bias in model.reading.coarse:
+        if bias < np.inf:
+            warn(message)
+
+
+class Doubts(NamedTuple):
+    """One row for each point of a call."""
+
+    flags: Int[Array, " points"]  # that hold whatever is drawn
+    bias: Float[Array, " points"]  # of 16-bit random numbers, in standard deviations of a draw
+    drift: Float[Array, "points doublings raw"] | None  # None unless a steady state may have one
+
+    @staticmethod
+    def of(job: Job, warnings: list[dict[Flag, str]]) -> Doubts:
+        models, settings = [point.model for point in job.points], job.task.settings
+        flags = [np.bitwise_or.reduce([0, *map(with_its_diagnostic, own)]) for own in warnings]
+        biases = [max([0.0, *(x for _, x in m.reading.coarse if x < np.inf)]) for m in models]
+        drifts = [*map(remaining_drift, models)] if job.task.cells.mixing is not None else []
+        drift = None
+        if any(table is not None for table in drifts):
+            none = np.zeros((DOUBLINGS, settings.draw.size), float_dtype())
+            drift = array_module(drifts).stack([none if x is None else x for x in drifts])
+        doubts = Doubts(np.array(flags, np.int32), np.array(biases, float_dtype()), drift)
+        # A point that was never traced takes the row of zeros that is appended here.
+        rows = np.full(math.prod(shape_of(job.axes)), len(models))
+        rows[job.positions] = np.arange(len(models))
+        xp = array_module(doubts)
+        return jax.tree.map(lambda x: xp.concatenate([x, xp.zeros_like(x[:1])])[rows], doubts)
+
+    def marked(self, record: Record) -> Record:
+        """The record, with these doubts among the flags of its cells."""
+        if self.drift is None and not (self.flags.any() or self.bias.any()):
+            return record
+        xp, cells = array_module((self, record)), record.cells
+        flags, bias = (x.reshape(*record.shape, 1, 1, 1) for x in (self.flags, self.bias))
+        found = {Flag.NARROW_FLOATS: bias * cells.std > _HARMLESS_BIAS * cells.half_width}
+        if self.drift is not None:
+            found[Flag.DRIFT] = self._drift_at_the_end(record) > _HARMLESS_DRIFT * cells.half_width
+        for flag, is_found in found.items():
+            is_found &= cells.answered[..., None]
+            flags = flags | xp.where(is_found, with_its_diagnostic(flag), 0).astype(np.int32)
+        return record.with_cells(cells._replace(flags=cells.flags | flags))
+
+    def _drift_at_the_end(self, record: Record) -> jax.Array:
+        """For each cell, at the last power of two that the steps of its chains have passed."""
+        assert self.drift is not None
+        xp, counts, settings = array_module((self, record)), record.cells.n_samples, record.settings
+        steps = (counts.to_numpy() if xp is np else counts.to_float()) / settings.chains
+        rows = xp.log2(xp.maximum(steps, 1)).astype(np.int32)
+        after_the_table = [(0, 0), (0, 1), (0, settings.components - settings.draw.size)]
+        table = xp.pad(self.drift, after_the_table)
+        points = np.arange(len(table)).reshape(*record.shape, 1, 1)
+        return table[points, xp.minimum(rows, DOUBLINGS)]
