@@ -54,7 +54,10 @@ def make_calls():
     for name in ("_decide", "judge"):  # Between them, they see all that one seed has.
         setattr(decide, name, with_fields_checked(getattr(decide, name)))
     for name, call in CALLS.items():
-        call() if name in ("AskTell", "chains") else jax.eval_shape(call)
+        if name in ("AskTell", "chains", "told chains"):
+            call()
+        elif name != "a told frame":
+            jax.eval_shape(call)
 
     def make_model(scale):
         return mdjax.iid(lambda key: scale * jax.random.normal(key, (3,)))
