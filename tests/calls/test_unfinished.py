@@ -234,10 +234,12 @@ def test_ctrl_c_in_a_notebook(monkeypatch):
     from jupyter_client.manager import start_new_kernel
 
     def outputs(code, interrupt_on=None):
-        client.execute(code)
-        while (message := client.get_iopub_msg(timeout=120))["content"].get(
-            "execution_state"
-        ) != "idle":
+        request = client.execute(code)
+        while message := client.get_iopub_msg(timeout=120):
+            if message["parent_header"].get("msg_id") != request:
+                continue  # The kernel's start leaves messages of its own.
+            if message["content"].get("execution_state") == "idle":
+                return
             if interrupt_on and interrupt_on in message["content"].get("text", ""):
                 kernel.interrupt_kernel()
                 interrupt_on = None
