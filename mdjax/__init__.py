@@ -1,12 +1,12 @@
 """Have I sampled enough? Stopping rules for Monte Carlo with dependent draws, in JAX."""
 
 from mdjax import models, optim, plot, random, rules, schedules, statistics
-from mdjax._base.diagnostics import DiagnosticWarning
-from mdjax._base.status import Status
+from mdjax._ask_tell.api import AskTell
 from mdjax._calls.api import estimate, load, sweep
-from mdjax._calls.ask_tell import AskTell
+from mdjax._flags import DiagnosticWarning
 from mdjax._model import Model, iid
 from mdjax._results import EstimationError, Result, SweepResult
+from mdjax._status import Status
 from mdjax._version import __version__
 
 __all__ = [

@@ -13,7 +13,8 @@ from beartype import BeartypeConf, beartype
 from beartype.door import is_bearable
 from jaxtyping import install_import_hook, jaxtyped
 
-CHECKED = [f"mdjax.{x}" for x in ("_base", "_compiler", "_loop", "_run", "rules", "statistics")]
+LAYERS = "_base _compiler _diagnostics.of_moments _flags _loop _run _status rules statistics"
+CHECKED = [f"mdjax.{x}" for x in LAYERS.split()]
 
 
 class Violation(UserWarning):

@@ -10,7 +10,6 @@ import jax
 
 from mdjax._base.axes import Axis
 from mdjax._base.checks import read_key, read_switch
-from mdjax._base.diagnostics import Flag, warn
 from mdjax._base.settings import own_settings
 from mdjax._calls import arguments, cautions, doubts
 from mdjax._calls.pairing import check_pairing, is_law_in_doubt
@@ -18,6 +17,7 @@ from mdjax._calls.points import read_params, trace_points
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
+from mdjax._flags import Flag, warn
 from mdjax._model import AimableModel, Model
 from mdjax._results import Result, SweepResult
 from mdjax._results.base import Outcome

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from mdjax._base.diagnostics import warn
 from mdjax._compiler.tiling import chains_to_fill_an_accelerator
+from mdjax._flags import warn
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._run.devices import chosen_devices
 from mdjax._run.job import Job

@@ -13,10 +13,10 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.axes import shape_of
-from mdjax._base.diagnostics import ADVICE, Flag, warn, with_its_diagnostic
 from mdjax._base.trees import array_module, float_dtype
-from mdjax._calls.drift import DOUBLINGS, remaining_drift
 from mdjax._compiler.tracing.models import TracedModel
+from mdjax._diagnostics.drift import DOUBLINGS, remaining_drift
+from mdjax._flags import ADVICE, Flag, warn, with_its_diagnostic
 from mdjax._run.job import Job
 from mdjax._store.record import Record
 

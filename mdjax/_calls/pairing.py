@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from mdjax._calls.reweighting import is_seen_to_reweight
 from mdjax._compiler.tracing.models import TracedModel
+from mdjax._diagnostics.reweighting import is_seen_to_reweight
 from mdjax._model import Meaning, Model
 from mdjax.rules._protocol import Final, Rule
 from mdjax.statistics._subject import first_tail

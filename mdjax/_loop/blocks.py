@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._base import diagnostics
 from mdjax._base.arrays import Array, Float
 from mdjax._base.binary import round_up
-from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import ratio
 from mdjax._base.reductions import reduce_each
 from mdjax._base.trees import array_module, float_dtype, lean_tracing, lenient_promotion, select
+from mdjax._diagnostics.of_moments import threshold
+from mdjax._flags import Flag
 from mdjax._loop.cells import Cells
 from mdjax._loop.stretch import Request, Verdict
 
@@ -130,8 +130,8 @@ def _too_spread(blocks: Blocks) -> jax.Array:
     # volatile blocks count for fewer of them, which the blocks' own kurtosis shows.
     freedom = jnp.minimum(3 * ratio(spread**2, lumpiness), filled - 1)
     variance = ratio(2 / 9, freedom)  # of the cube root (Wilson and Hilferty 1931)
-    threshold = diagnostics.threshold(len(squares), tests=_TESTS)
-    limit = jnp.maximum((1 - variance + threshold * jnp.sqrt(variance)) ** 3, _HARMLESS_RATIO)
+    z = threshold(len(squares), tests=_TESTS)
+    limit = jnp.maximum((1 - variance + z * jnp.sqrt(variance)) ** 3, _HARMLESS_RATIO)
     return ((filled >= _FEWEST) & (spread > limit * (1 - ratio(uneven, n**2)))).any((0, 2))
 
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base import diagnostics
 from mdjax._base.arrays import Array, Bool, Float, Int, Number, PyTree
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import Flag
-from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, put, repeat, select, take
+from mdjax._diagnostics.of_moments import contradicts, inspect
+from mdjax._flags import OF_THE_INTERVAL, Flag
 from mdjax._loop import budget, error_bars
 from mdjax._loop.grid import Criteria
 from mdjax._loop.stretch import Facts
+from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Decision, Mixing, Rule, Target
 
 _ZERO = Count.of(0)
@@ -102,15 +102,13 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
     behind = decision.behind.moments if decision.behind else batch.moments
     std, half_width = decision.std, (decision.plan or decision).half_width
     if pool:
-        flags |= diagnostics.inspect(
-            behind, asymptotic=rule.asymptotic, may_correlate=rule.by_chain
-        )
+        flags |= inspect(behind, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
     elif criteria.spare is not None:
         status = jnp.where(short & jnp.logical_not(outlook.cut_off), stopped, status)
         half_width = jnp.where(short[:, None], decision.half_width, half_width)
         cut_off = jnp.reshape(outlook.cut_off, (-1, 1))
-        doubts = diagnostics.inspect(behind, asymptotic=True, may_correlate=True)
-        doubts |= diagnostics.inspect(batch.moments, asymptotic=False, may_correlate=rule.by_chain)
+        doubts = inspect(behind, asymptotic=True, may_correlate=True)
+        doubts |= inspect(batch.moments, asymptotic=False, may_correlate=rule.by_chain)
         if rule.by_chain:  # The latest batch of replicates says little of their means.
             doubts &= 1 << Flag.NO_VARIANCE
         else:
@@ -193,7 +191,7 @@ def close(rule: Rule, criteria: Criteria, cells: Cells, memory: PyTree, final: B
     target = criteria.target
     estimate, half_width, flags, moments = rule.conclude(memory, final, cells.half_width, target)
     moments = moments or final.moments
-    std, mismatch = moments.std, diagnostics.contradicts(moments, cells.std)
+    std, mismatch = moments.std, contradicts(moments, cells.std)
     status: Array = np.int32(Status.OK)
     measured, n_samples = target.z * std / jnp.sqrt(moments.n), cells.n_samples + cells.n_final
     evidence = n_samples.to_float()[:, None]  # If the plan foresaw no error, all draws were equal.
@@ -207,7 +205,7 @@ def close(rule: Rule, criteria: Criteria, cells: Cells, memory: PyTree, final: B
         mismatch &= ~short
 
     flags |= cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
-    flags |= diagnostics.inspect(moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
+    flags |= inspect(moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
     half_width = jnp.where(mismatch, measured, half_width)
     singular, finite = ~jnp.isfinite(estimate), final.moments.finite
     closed = cells._replace(
@@ -243,4 +241,4 @@ def refuse(cells: Cells, valid: Bool[Array, "cells components"]) -> Cells:
 
 def _of_concern(flags: Int[Array, "..."], target: Target) -> jax.Array:
     has_interval = target.judged & ~Flag.FLAT.of(flags)
-    return jnp.where(has_interval, flags, flags & ~diagnostics.OF_THE_INTERVAL)
+    return jnp.where(has_interval, flags, flags & ~OF_THE_INTERVAL)

@@ -11,15 +11,15 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Int
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import Flag
-from mdjax._base.status import Status
 from mdjax._base.trees import for_each_row, lean_tracing, lenient_promotion, select
 from mdjax._compiler.vectors.vector import Fence, store_fields
+from mdjax._flags import Flag
 from mdjax._loop import haste, keys
 from mdjax._loop.cells import Cells, close, fail, judge
 from mdjax._loop.grid import Criteria
 from mdjax._loop.ledger import Ledger, enter, next_phase, observe
 from mdjax._loop.stretch import Request, Stretch, Verdict
+from mdjax._status import Status
 from mdjax.rules._protocol import Final, Rule
 
 _SLACK = 1 / 4  # of the draws so far, for which a seed may idle in one turn to save others

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Float, Int
-from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import student_quantile
 from mdjax._base.trees import array_module
+from mdjax._flags import Flag
 from mdjax.rules._protocol import Target
 
 

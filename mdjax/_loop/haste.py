@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float
-from mdjax._base.diagnostics import Flag
-from mdjax._base.status import Status
 from mdjax._base.trees import select
+from mdjax._flags import Flag
 from mdjax._loop.cells import Cells
 from mdjax._loop.ledger import Ledger, Phase
+from mdjax._status import Status
 from mdjax.rules._protocol import Rule
 
 

@@ -15,15 +15,15 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, merge
-from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, select
+from mdjax._flags import Flag
 from mdjax._loop.cells import Cells
 from mdjax._loop.kept import Kept
 from mdjax._loop.power_sums import Scaling, to_moments
 from mdjax._loop.stretch import Details, Request, Stretch
 from mdjax._loop.trail import Trail, with_row
+from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Rule, Target
 
 _ZERO = Count.of(0)

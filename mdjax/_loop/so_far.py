@@ -6,12 +6,12 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float, Int
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import Flag
-from mdjax._base.status import Status
+from mdjax._flags import Flag
 from mdjax._loop.budget import has_estimate
 from mdjax._loop.cells import Cells
 from mdjax._loop.error_bars import unseen_event
 from mdjax._loop.ledger import Ledger, Phase
+from mdjax._status import Status
 from mdjax.rules._protocol import Rule
 
 

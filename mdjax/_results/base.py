@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax._base import diagnostics
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.axes import Axis
-from mdjax._base.status import Status
 from mdjax._base.trees import array_module, is_traced
+from mdjax._flags import Diagnostics, unpack, warn
 from mdjax._results import messages, printing, tables
 from mdjax._results.counts import expose
+from mdjax._status import Status
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
 from mdjax._store.record import Record, Resumable, Stored
@@ -142,9 +142,9 @@ class Outcome(abc.ABC):
         return self._arrange(self._record.cells.status) == int(Status.OK)
 
     @property
-    def diagnostics(self) -> diagnostics.Diagnostics:
+    def diagnostics(self) -> Diagnostics:
         """Five flags, each a reason to doubt a result that met its rule."""
-        return diagnostics.unpack(self._arrange(self._record.cells.flags, components=True))
+        return unpack(self._arrange(self._record.cells.flags, components=True))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -208,7 +208,7 @@ class Outcome(abc.ABC):
 
     def _warn(self, names: list[str], where: str = "") -> None:
         if lines := messages.doubts(self._record, names):
-            diagnostics.warn("\n  ".join([f"Check this result{where}.", *lines]))
+            warn("\n  ".join([f"Check this result{where}.", *lines]))
 
     def _rows(self) -> printing.Rows:
         leaves = jax.tree.leaves(self._record.cells)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import ADVICE, CAUSES, WARNED_AT_THE_START, Diagnostics, Flag
-from mdjax._base.status import Status
 from mdjax._base.trees import take
+from mdjax._flags import ADVICE, CAUSES, WARNED_AT_THE_START, Diagnostics, Flag
 from mdjax._loop import keys
+from mdjax._status import Status
 from mdjax._store.record import Record
 
 _NAMED = 4  # components

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import titled
-from mdjax._base.status import Status
+from mdjax._flags import Flag
 from mdjax._results import messages
 from mdjax._results.tables import Table
+from mdjax._status import Status
 
 _MOST_ROWS = 12
 _MORE = "..."

@@ -9,15 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdjax._base.progress import SLICE_SECONDS
-from mdjax._base.status import Status
 from mdjax._loop.budget import LEAST_PILOT
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import draws_made
+from mdjax._progress import SLICE_SECONDS
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.job import Task
 from mdjax._run.slices import Glance, Running, advance, without_request
 from mdjax._run.state import Place
+from mdjax._status import Status
 
 _DOUBT = 2  # A forecast of the draws may be so many times too high, which the first half allows.
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mdjax._base.arrays import Array
-from mdjax._base.status import Status
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import ended
 from mdjax._run.arrangement import Arrangement
@@ -26,6 +25,7 @@ from mdjax._run.state import Place, RunState
 from mdjax._run.team import team_size
 from mdjax._run.threads import Threads
 from mdjax._run.uploads import Uploads
+from mdjax._status import Status
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.continuation import Earlier, has_spent_its_budget
 from mdjax._store.identity import opening_batches

@@ -15,7 +15,7 @@ from mdjax._run.devices import Devices
 from mdjax._run.job import Job
 from mdjax._run.team import team_size
 from mdjax._store.continuation import Earlier
-from mdjax._store.identity import Identity
+from mdjax._store.record import Identity
 
 
 def require_one_call(

@@ -11,7 +11,6 @@ import numpy as np
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
-from mdjax._base.status import Status
 from mdjax._base.trees import float_dtype, is_traced, put, repeat, take
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import keys
@@ -23,6 +22,7 @@ from mdjax._loop.grid import Criteria, Grid
 from mdjax._loop.kept import Kept
 from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Path
+from mdjax._status import Status
 from mdjax._store.identity import opening_batches
 from mdjax._store.record import VERSIONS, Record, Settings, history_length
 from mdjax.rules._protocol import Final, Rule

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mdjax._base.progress import is_shown, progress_bar
-from mdjax._base.status import Status
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import draws_made, half_widths
+from mdjax._progress import is_shown, progress_bar
 from mdjax._run.job import Job
 from mdjax._run.slices import Glance
+from mdjax._status import Status
 
 _FEWEST_BATCHES = 8  # behind a forecast
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Int
 from mdjax._base.count import Count
-from mdjax._base.progress import SLICE_SECONDS
 from mdjax._loop.cells import Cells
 from mdjax._loop.loop import Steps, Tile, turn
+from mdjax._progress import SLICE_SECONDS
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.job import Job
 from mdjax._run.packing import Packed, pack, unpack

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,16 +12,16 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Int
 from mdjax._base.axes import shape_of
-from mdjax._base.status import Status
 from mdjax._base.trees import byte_size, put, repeat, take
 from mdjax._loop.cells import Cells
 from mdjax._loop.loop import Path, Tile
 from mdjax._loop.so_far import with_estimates
 from mdjax._run.job import Job
+from mdjax._status import Status
 from mdjax._store.continuation import Earlier, carry_over, check_compatible
-from mdjax._store.identity import Identity
-from mdjax._store.names import name_paths
+from mdjax._store.identity import identity_of, with_opening
 from mdjax._store.record import Resumable, Stored
+from mdjax._store.schema import named_arrays
 
 _KEPT_BYTES = 2**26  # Finished seeds' paths are kept for `resume` while all of them fit in this.
 
@@ -53,7 +54,7 @@ class RunState:
     def __init__(self, job: Job) -> None:
         self._job, self._origins = job, job.origins()
         self.cells = repeat(repeat(job.task.cells, job.n_seeds), len(job.points))
-        self.identities = [Identity.of(point.model, job.subject) for point in job.points]
+        self.identities = [identity_of(point.model, job.subject) for point in job.points]
         self._blank = [job.path(point) for point in job.points]
         size = job.n_seeds * byte_size([path[1:] for path in self._blank])
         size += job.n_seeds * len(job.points) * byte_size(job.task.ledger)
@@ -79,11 +80,14 @@ class RunState:
             job.points[point].model,
             identity,
             same_grid=same_grid,
-            draw_opening=lambda: identity.opened_with(rule, opening()),
+            draw_opening=lambda: with_opening(identity, rule, opening()),
         )
         held = Held(*carry_over(earlier, new, rule, self._blank[point], timed=timed))
         self._held[point] = {0: held}
-        self.identities[point] = identity.continuing(earlier.resumable.identity)
+        stored = earlier.resumable.identity  # A run that goes on does not draw its opening again.
+        self.identities[point] = dataclasses.replace(
+            identity, opening=stored.opening, probe=stored.probe
+        )
 
     def places(self, points: list[int], shape: tuple[int, int], at_once: int) -> Iterator[Place]:
         """Tiles of this shape over these points, without those that have ended."""
@@ -133,7 +137,7 @@ class RunState:
         for point, row in zip(place.points, place.rows[:, 0].tolist(), strict=True):
             if first == 0:
                 history, identity = tile.path.ledger.history[row], self.identities[point]
-                self.identities[point] = identity.opened_with(self._job.task.rule, history)
+                self.identities[point] = with_opening(identity, self._job.task.rule, history)
             if is_kept:
                 self._held[point][first] = Held(
                     seeds, take(tile.path, np.s_[row : row + len(seeds)])
@@ -162,7 +166,7 @@ class RunState:
             path = take(held[0].paths, 0) if len(held[0].seeds) else self._blank[0]
         resumables = [Resumable.untraced()] * math.prod(shape_of(self._job.axes))
         for i, identity, own in zip(self._job.positions, self.identities, held, strict=True):
-            resumables[i] = Resumable(identity, own.seeds, name_paths(own.paths))
+            resumables[i] = Resumable(identity, own.seeds, named_arrays(own.paths))
         return Stored(self._job.record(cells or self.cells, path), tuple(resumables))
 
     def _store_all(self) -> None:

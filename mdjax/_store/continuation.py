@@ -10,19 +10,18 @@ import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.axes import Axis, points_of
-from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
-from mdjax._base.status import Status
 from mdjax._base.trees import put, take
-from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing.models import TracedModel
+from mdjax._flags import Flag
 from mdjax._loop.cells import OBSTACLES, Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.ledger import Phase
 from mdjax._loop.loop import Path
-from mdjax._store.identity import Identity
-from mdjax._store.names import restore_paths
-from mdjax._store.record import Record, Resumable, Settings
+from mdjax._status import Status
+from mdjax._store import schema
+from mdjax._store.identity import is_the_same_model, is_the_same_rule
+from mdjax._store.record import Identity, Record, Resumable, Settings
 from mdjax.rules._protocol import Final, Rule
 
 _REPEAT = "Repeat the call that made it, or start afresh"
@@ -44,6 +43,11 @@ class Earlier(NamedTuple):
 
     def refusal(self, reason: str, remedy: str = _REPEAT) -> ValueError:
         return ValueError(f"{self.source} {reason}. It was left as it is. {remedy}.")
+
+    def require_told(self) -> None:
+        self.at_points((), keep_all=True)  # It refuses a file that cannot be continued.
+        if (verb := _verb(self.record.settings)) != "AskTell":
+            raise self.refusal(f"comes from {verb}")
 
     def at_points(self, axes: tuple[Axis, ...], *, keep_all: bool) -> list[Earlier | None]:
         """Its part at each point of a new call, or None where it has none."""
@@ -80,7 +84,7 @@ def check_compatible(
     draw_opening: Callable[[], Identity],
 ) -> None:
     """Told draws have no model, and no opening to draw."""
-    old, resumable, refuse = earlier.record, earlier.resumable, earlier.refusal
+    old, stored, refuse = earlier.record, earlier.resumable.identity, earlier.refusal
     was, now = old.settings, new.settings
     if _verb(was) != _verb(now):
         raise refuse(f"comes from {_verb(was)}")
@@ -93,13 +97,15 @@ def check_compatible(
     is_same = (
         was.value is None or now.value is None or _arrays_of(was.value) == _arrays_of(now.value)
     )
-    if not (is_same and identity.has_the_rule_of(resumable.identity, traces_alike=traces_alike)):
+    if not (is_same and is_the_same_rule(stored, identity, traces_alike=traces_alike)):
         raise refuse(
             f"comes from another rule or statistic: {was.rule}, {was.statistic or 'the mean'}"
         )
     if old.cells.mean.dtype != new.cells.mean.dtype:
         raise refuse(f"was computed in {old.cells.mean.dtype}", "Set jax_enable_x64 as it was")
-    if not _same_model(was, now, resumable.identity, identity, model, draw_opening):
+    if was.draw.shapes != now.draw.shapes or not is_the_same_model(
+        stored, identity, model, draw_opening, traces_alike=traces_alike
+    ):
         raise refuse(
             "comes from another model: its code, parameters, initial state or statistic differ"
         )
@@ -134,32 +140,6 @@ def _are_equal(a: Any, b: Any) -> bool:
     return np.array_equal(a, b)
 
 
-def _same_model(
-    was: Settings,
-    now: Settings,
-    stored: Identity,
-    identity: Identity,
-    model: TracedModel | None,
-    draw_opening: Callable[[], Identity],
-) -> bool:
-    if was.draw.shapes != now.draw.shapes:
-        return False
-    programs = [program for program, _ in model.programs() if program] if model else []
-    if _traces_alike(was, now):
-        if stored.model != identity.model:
-            return False
-        if not any(calls_back(program.operations) for program in programs):
-            return True
-    elif identity.replaces_a_number_of(stored):
-        return False
-    if model is None:
-        return True
-    if stored.probe is not None:
-        return model.code.start is None and stored.probed_like(model)
-    names = {name for program in programs for name, _ in walk(program.operations)}
-    return stored.opened_like(draw_opening(), by_chance="io_callback" in names)
-
-
 def carry_over(
     earlier: Earlier, new: Record, rule: Rule, template: Path, *, timed: bool = False
 ) -> tuple[Any, Path]:
@@ -177,7 +157,7 @@ def carry_over(
     put(new.cells, np.s_[:n_old, twin >= 0], take(old.cells, np.s_[:, twin[twin >= 0]]))
 
     upgraded = old.settings.versions[0] != new.settings.versions[0]
-    seeds, paths = resumable.seeds, restore_paths(resumable.paths, template, upgraded=upgraded)
+    seeds, paths = resumable.seeds, _restore_paths(resumable.paths, template, upgraded=upgraded)
     can_go_on = np.ones(len(seeds), bool)
     if rule.by_chain and template.blocks is not None and "blocks.main.table" not in resumable.paths:
         can_go_on[:] = False  # Before version 4, successive draws of replicates were not compared.
@@ -238,6 +218,39 @@ def carry_over(
     memory = jax.tree.map(inherited, paths.ledger.memory, *blanks)
     paths = paths._replace(ledger=paths.ledger._replace(memory=memory))
     return seeds[can_go_on], take(paths, can_go_on)
+
+
+def _restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path:
+    """Paths, one row a seed, shaped like this blank one."""
+    seeds, wanted = len(named["ledger.phase"]), schema.named_arrays(blank)
+    sums = [name for name in {*named, *wanted} if name.startswith("cursor.rounding")]
+    if not all(name in named and name in wanted for name in sums):
+        # Another release saw other sums in the state. What they had lost is under one rounding.
+        named = {name: leaf for name, leaf in named.items() if name not in sums}
+    optional = schema.OPTIONAL + schema.OF_THE_MODEL * upgraded
+    fresh = {
+        name: np.repeat(leaf[None], seeds, axis=0)
+        for name, leaf in wanted.items()
+        if name.startswith("frame.suspects") or (name.startswith(optional) and name not in named)
+    }
+    if missing_names := wanted.keys() - named.keys() - fresh.keys():
+        raise ValueError(
+            f"The earlier run is damaged: it lacks {', '.join(sorted(missing_names))}."
+        )
+    paths = jax.tree.unflatten(
+        jax.tree.structure(blank), [(named | fresh)[name] for name in wanted]
+    )
+
+    def lengthened(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
+        missing = len(like) - rows.shape[1]  # A larger budget has more batches.
+        edges = [(0, 0), (0, max(missing, 0)), (0, 0), (0, 0)]
+        return np.pad(rows, edges, constant_values=np.nan)[:, : len(like)]
+
+    ledger = paths.ledger
+    history, trail = jax.tree.map(
+        lengthened, (ledger.history, ledger.trail), (blank.ledger.history, blank.ledger.trail)
+    )
+    return paths._replace(ledger=ledger._replace(history=history, trail=trail))
 
 
 def has_spent_its_budget(settings: Settings, paused: Callable[[], Cells]) -> bool:

@@ -13,11 +13,11 @@ from mdjax._base.arrays import Array, Float, Int, UInt32
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.layout import Layout, titled
 from mdjax._compiler.tracing.models import StateLayout
+from mdjax._diagnostics.repeats import Repeats
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.kept import Kept
 from mdjax._loop.trail import Trail
-from mdjax._store.identity import Identity
 from mdjax._version import __version__
 from mdjax.rules._protocol import Rule
 
@@ -81,6 +81,35 @@ class Settings:
         values = self.value.labels() if self.value else []
         hidden = ["payoff", "weight"][: self.hidden]
         return self.draw.labels() + hidden + [titled("value", label) for label in values]
+
+
+Table = list[list[str]]  # Numbers as text, because JSON has no NaN.
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """What a run is known by. It is fixed when the run starts, and holds nothing of the caller's.
+
+    `model` covers the code and its numbers. It cannot see into a callback, and another release
+    may trace the same model to other code, so a run is also known by its numbers alone, and by
+    what it drew first.
+    """
+
+    rule: str
+    model: str
+    opening: Table | None = None  # each early batch's size, then its means, then its deviations
+    probe: Table | None = None  # in files of version 1, the draws for 16 fixed keys instead
+    numbers: list[str] | None = None  # marks of those that the model holds, from version 4
+    own_rule: dict[str, Any] | None = None  # of a user's: its code, numbers and some widths
+
+
+class Told(NamedTuple):
+    """What `AskTell` saves beside its seed's path."""
+
+    draws: Array  # how many
+    columns: Array  # the names of tables' columns, as JSON
+    batch: Float[Array, "draws components"]  # the latest, if it is small enough to keep
+    repeats: Repeats
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

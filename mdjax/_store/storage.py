@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import collections
-import dataclasses
 import functools
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +16,17 @@ import numpy as np
 from mdjax._base.axes import Axis, points_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
-from mdjax._base.status import Status
 from mdjax._compiler.tracing.models import StateLayout
 from mdjax._loop.cells import Cells
-from mdjax._loop.grid import TOLERANCES, Grid
+from mdjax._loop.grid import Grid
 from mdjax._loop.kept import Kept
 from mdjax._loop.trail import Trail
+from mdjax._status import Status
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
-from mdjax._store.identity import Identity
-from mdjax._store.names import migrate
-from mdjax._store.record import Record, Resumable, Settings, Stored
-
-FORMAT_VERSION = 6
+from mdjax._store.migrations import migrate
+from mdjax._store.record import Identity, Record, Resumable, Settings, Stored
+from mdjax._store.schema import FIELDS, FORMAT_VERSION, build, entries
 
 
 def write(path: PathLike, stored: Stored) -> None:
@@ -83,43 +81,26 @@ def _checked(record: Record, resumables: tuple[Resumable, ...]) -> Stored:
 
 
 def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, Any]:
-    settings = record.settings
     named = {"key": record.key, "history": record.history}
-    named |= {f"grid/{name}": value for name, value in record.grid._asdict().items()}
-    for name, value in record.cells._asdict().items():
-        named[f"cells/{name}"] = value.to_numpy() if isinstance(value, Count) else value
+    folders = {
+        "grid": record.grid,
+        "cells": record.cells,
+        "trail": record.trail,
+        "kept": record.kept,
+    }
+    for folder, part in folders.items():
+        for name, value in entries(part).items() if part else ():
+            named[f"{folder}/{name}"] = value.to_numpy() if isinstance(value, Count) else value
     named |= {f"state/{i}": leaf for i, leaf in enumerate(record.state)}
-    if record.trail:
-        named |= {f"trail/{name}": rows for name, rows in record.trail._asdict().items()}
-    if kept := record.kept:
-        named |= {"kept/table": kept.table, "kept/stride": kept.stride}
-        named["kept/seen"] = kept.seen.to_numpy()
     for point, resumable in enumerate(resumables):
         named[f"{_folder_of(point)}seeds"] = resumable.seeds
         named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.paths.items()}
     arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
 
-    state = settings.state
     header: dict[str, Any] = {
         "mdjax_format": FORMAT_VERSION,
-        "n_seeds": settings.n_seeds,
-        "chains": settings.chains,
-        "rule": settings.rule,
-        "regenerates": settings.regenerates,
-        "max_samples": settings.max_samples,
-        "best_effort": settings.best_effort,
-        "key_type": settings.key_type,
-        "draw": _encode_layout(settings.draw),
-        "statistic": settings.statistic,
-        "value": settings.value and _encode_layout(settings.value),
-        "state": state and {"tree": _encode(state.structure), "key_types": state.key_types},
-        "variances": settings.variances,
-        "batch_ends": settings.batch_ends,
-        "versions": dict(settings.versions),
-        "axes": settings.axes,
-        "hidden": settings.hidden,
-        "keep_draws": settings.keep_draws,
-        "identities": [dataclasses.asdict(resumable.identity) for resumable in resumables],
+        **_converted(entries(record.settings), _TO_JSON),
+        "identities": [entries(resumable.identity) for resumable in resumables],
         # NumPy's format has no name for bfloat16 and its kin.
         "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
     }
@@ -143,43 +124,32 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> Stored:
         folder, _, name = path.rpartition("/")
         folders[folder][name] = array
 
-    state = header["state"]
-    settings = Settings(
-        n_seeds=header["n_seeds"],
-        chains=header["chains"],
-        rule=header["rule"],
-        regenerates=header["regenerates"],
-        max_samples=header["max_samples"],
-        best_effort=header["best_effort"],
-        key_type=header["key_type"],
-        draw=_decode_layout(header["draw"]),
-        statistic=header["statistic"],
-        value=header["value"] and _decode_layout(header["value"]),
-        state=state and StateLayout(_decode_structure(state["tree"]), tuple(state["key_types"])),
-        variances=tuple(header["variances"]),
-        batch_ends=tuple(header["batch_ends"]),
-        versions=tuple(header["versions"].items()),
-        axes=tuple(Axis(name, tuple(labels), kind) for name, labels, kind in header["axes"]),
-        hidden=header["hidden"],
-        keep_draws=header["keep_draws"],
-    )
-    cells, kept = folders["cells"], folders["kept"]
-    cells |= {name: Count.of(cells[name]) for name in ("n_final", "n_samples")}
+    for folder, name in ("cells", "n_final"), ("cells", "n_samples"), ("kept", "seen"):
+        if folder in folders:
+            folders[folder][name] = Count.of(folders[folder][name])
+
+    settings = {name: header[name] for name in FIELDS[Settings]}
     record = Record(
-        settings=settings,
+        settings=build(Settings, _converted(settings, _FROM_JSON)),
         key=arrays.get("key"),
-        grid=Grid(**dict.fromkeys(TOLERANCES) | folders["grid"]),
-        cells=Cells(**cells),
+        grid=build(Grid, dict.fromkeys(FIELDS[Grid]) | folders["grid"]),
+        cells=build(Cells, folders["cells"]),
         history=arrays.get("history"),
-        trail=Trail(**folders["trail"]) if "trail" in folders else None,
+        trail=build(Trail, folders["trail"]) if "trail" in folders else None,
         state=[arrays[f"state/{i}"] for i in range(len(folders["state"]))],
-        kept=Kept(kept["table"], kept["stride"], Count.of(kept["seen"])) if kept else None,
+        kept=build(Kept, folders["kept"]) if "kept" in folders else None,
     )
     resumables = (
-        Resumable(Identity(**x), arrays[f"{_folder_of(i)}seeds"], folders[f"{_folder_of(i)}paths"])
+        Resumable(
+            build(Identity, x), arrays[f"{_folder_of(i)}seeds"], folders[f"{_folder_of(i)}paths"]
+        )
         for i, x in enumerate(header["identities"])
     )
     return Stored(record, tuple(resumables))
+
+
+def _converted(settings: dict[str, Any], ways: dict[str, Callable[[Any], Any]]) -> dict[str, Any]:
+    return {n: ways[n](x) if n in ways and x is not None else x for n, x in settings.items()}
 
 
 def _encode_layout(layout: Layout) -> dict[str, Any]:
@@ -240,3 +210,22 @@ def _decode_structure(encoded: Any) -> Any:
         return {"list": list, "tuple": tuple}[node["type"]](children)
 
     return jax.tree.structure(build(encoded))
+
+
+# The settings that JSON does not hold as they are, by their stored names.
+_TO_JSON: dict[str, Callable[[Any], Any]] = {
+    "draw": _encode_layout,
+    "value": _encode_layout,
+    "state": lambda state: {"tree": _encode(state.structure), "key_types": state.key_types},
+    "versions": dict,
+    "axes": lambda axes: [[*entries(axis).values()] for axis in axes],
+}
+_FROM_JSON: dict[str, Callable[[Any], Any]] = {
+    "draw": _decode_layout,
+    "value": _decode_layout,
+    "state": lambda state: StateLayout(_decode_structure(state["tree"]), tuple(state["key_types"])),
+    "versions": lambda versions: tuple(versions.items()),
+    "axes": lambda axes: tuple(Axis(name, tuple(labels), kind) for name, labels, kind in axes),
+    "variances": tuple,
+    "batch_ends": tuple,
+}

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.checks import read_key, require_integer
-from mdjax._base.progress import Slices, progress_bar
 from mdjax._base.trees import is_traced, once_if
 from mdjax._compiler.builder import trace_whole
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing.outside import Outside
 from mdjax._compiler.tracing.purity import require_pure
+from mdjax._progress import Slices, progress_bar
 from mdjax.optim._report import Report, report
 from mdjax.optim._state import MAX_STEPS, State, find_states, steps_of
 from mdjax.optim._status import Status, is_running

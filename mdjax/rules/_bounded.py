@@ -13,8 +13,8 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
+from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
 from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
@@ -43,7 +43,7 @@ def bounded(low: PyTree, high: PyTree) -> Rule:
     if lows.places == highs.places or not (lows.is_named or highs.is_named):
         _require_order(lows.numbers, highs.numbers)
     in_dicts = isinstance(low, Mapping) or isinstance(high, Mapping)
-    return _Bounded(lows.numbers, highs.numbers, cached_batches(steady_growth), in_dicts, given)
+    return Bounded(lows.numbers, highs.numbers, cached_batches(steady_growth), in_dicts, given)
 
 
 def _require_order(low: tuple[float, ...], high: tuple[float, ...]) -> None:
@@ -53,7 +53,7 @@ def _require_order(low: tuple[float, ...], high: tuple[float, ...]) -> None:
         raise ValueError(f"low must be below high; got low={list(low)} and high={list(high)}.")
 
 
-class _Memory(NamedTuple):
+class BoundedMemory(NamedTuple):
     past: Moments
     bets: Float[Array, "cells components"]  # their sum over all draws
     # The bet-weighted mean minus the plain one, so that a large mean costs no digits.
@@ -62,12 +62,12 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Bounded(Rule):
+class Bounded(Rule):
     low: tuple[float, ...]
     high: tuple[float, ...]
     batches: Batches
     in_dicts: bool = dataclasses.field(compare=False)
-    given: tuple[Bounds, Bounds] | None = dataclasses.field(metadata={"stored": False})
+    given: tuple[Bounds, Bounds] | None
 
     final = Final.NONE
     asymptotic = False
@@ -81,11 +81,11 @@ class _Bounded(Rule):
         _require_order(low, high)
         return dataclasses.replace(self, low=low, high=high, given=None)
 
-    def start(self, cells: int, components: int) -> _Memory:
+    def start(self, cells: int, components: int) -> BoundedMemory:
         zeros = np.zeros((cells, components), float_dtype())
-        return _Memory(Moments.empty(components), zeros, zeros, zeros)
+        return BoundedMemory(Moments.empty(components), zeros, zeros, zeros)
 
-    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
+    def observe(self, memory: BoundedMemory, batch: Batch, target: Target) -> BoundedMemory:
         low, high = self._bounds()
         past, new, width = memory.past, batch.moments, high - low
 
@@ -99,9 +99,9 @@ class _Bounded(Rule):
         offset = memory.offset + difference(past, pooled)
         offset += ratio(bet * new.n, bets) * (difference(new, pooled) - offset)
         offset = jnp.where(past.n > 0, offset, 0)
-        return _Memory(pooled, bets, offset, memory.penalty + squares * _psi(bet))
+        return BoundedMemory(pooled, bets, offset, memory.penalty + squares * _psi(bet))
 
-    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: BoundedMemory, batch: Batch, target: Target) -> Decision:
         low, high = self._bounds()
         past = memory.past
         mean = past.mean + memory.offset

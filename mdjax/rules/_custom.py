@@ -14,9 +14,9 @@ import numpy as np
 from mdjax import schedules
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.moments import Moments, merge
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype, repeat
 from mdjax._model import require_function
+from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches
 from mdjax.rules._formula import Formula, Summary, has_grown, trace_formula
 from mdjax.rules._protocol import Batch, Decision, Final, OwnCode, Pool, Rule, Target
@@ -71,16 +71,16 @@ def custom(
         *[f"final={final!r}"] * (final != "regenerate"),
     ]
     functions = half_width, update, init
-    return _Custom(Batches.of(schedule), _FINALS[final], ", ".join(options), functions)
+    return Custom(Batches.of(schedule), _FINALS[final], ", ".join(options), functions)
 
 
-class _Memory(NamedTuple):
+class CustomMemory(NamedTuple):
     own: list[Array]  # the leaves of the user's, with one row a component
     pooled: Moments | None  # if there is no final batch
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Custom(Rule):
+class Custom(Rule):
     batches: Batches
     final: Final = dataclasses.field()
     options: str = dataclasses.field(compare=False)
@@ -94,9 +94,6 @@ class _Custom(Rule):
     def __hash__(self) -> int:
         return hash((self.batches, self.final))  # A memory may hold arrays.
 
-    def identity(self) -> list[Any]:
-        return ["custom", self.batches.ends, self.final.name]
-
     def traced(self) -> tuple[Rule, OwnCode]:
         formula, code = trace_formula(*self.given)
         return dataclasses.replace(self, given=formula), code
@@ -105,16 +102,16 @@ class _Custom(Rule):
     def needs(self) -> tuple[str, ...]:
         return self.given.variances if isinstance(self.given, Formula) else ()
 
-    def start(self, cells: int, components: int) -> _Memory:
+    def start(self, cells: int, components: int) -> CustomMemory:
         pooled = Moments.empty(components) if self.final is Final.NONE else None
-        return _Memory(repeat(self.given.init, components), pooled)
+        return CustomMemory(repeat(self.given.init, components), pooled)
 
-    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
+    def observe(self, memory: CustomMemory, batch: Batch, target: Target) -> CustomMemory:
         update = functools.partial(self.given.updated, target.numbers)
         own = jax.vmap(update)(memory.own, self._summary(batch))
-        return _Memory(own, memory.pooled and merge(memory.pooled, batch.moments))
+        return CustomMemory(own, memory.pooled and merge(memory.pooled, batch.moments))
 
-    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: CustomMemory, batch: Batch, target: Target) -> Decision:
         of_cell = jax.vmap(functools.partial(self.given.width, target.numbers), (0, 0, None))
         deltas = jnp.concatenate([target.delta[:, 0], target.delta[:, 0] / 2])
         widths = jax.vmap(of_cell, (None, None, 0))(memory.own, self._summary(batch), deltas)

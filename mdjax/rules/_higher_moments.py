@@ -31,11 +31,11 @@ def higher_moments(*, min_samples: int = 1024) -> Rule:
         0.5
     """
     least = require_integer(min_samples, "min_samples", at_least=4, below=MAX_SAMPLES)
-    return _HigherMoments(least, cached_batches(schedules.geometric(2, first=-(-least // 2))))
+    return HigherMoments(least, cached_batches(schedules.geometric(2, first=-(-least // 2))))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _HigherMoments(Rule):
+class HigherMoments(Rule):
     min_samples: int
     batches: Batches
 

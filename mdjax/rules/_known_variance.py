@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base import diagnostics
 from mdjax._base.arrays import Array, Float, PyTree
-from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
+from mdjax._diagnostics.of_moments import contradicts
+from mdjax._flags import Flag
+from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
 from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
@@ -46,10 +46,10 @@ def known_variance(bound: PyTree = None) -> Rule:
     """
     given = None if bound is None else Bounds.read(bound, "bound", at_least=0)
     numbers = None if given is None else given.numbers
-    return _KnownVariance(numbers, cached_batches(steady_growth), isinstance(bound, Mapping), given)
+    return KnownVariance(numbers, cached_batches(steady_growth), isinstance(bound, Mapping), given)
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     """Sums since the round began, one row a cell."""
 
     number: Float[Array, "cells components"]
@@ -61,17 +61,17 @@ class _Round(NamedTuple):
     variance: Float[Array, "cells components"]  # the sum of bet² times the declared variance
 
 
-class _Memory(NamedTuple):
+class KnownVarianceMemory(NamedTuple):
     past: Moments  # whose `conditional` is the declared variance
-    round: _Round
+    round: Round
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _KnownVariance(Rule):
+class KnownVariance(Rule):
     bound: tuple[float, ...] | None
     batches: Batches
     in_dicts: bool = dataclasses.field(compare=False)
-    given: Bounds | None = dataclasses.field(metadata={"stored": False})
+    given: Bounds | None
 
     final = Final.NONE
     asymptotic = False
@@ -89,11 +89,15 @@ class _KnownVariance(Rule):
             return self
         return dataclasses.replace(self, bound=self.given.for_draw(draw), given=None)
 
-    def start(self, cells: int, components: int) -> _Memory:
+    def start(self, cells: int, components: int) -> KnownVarianceMemory:
         zeros = np.zeros((cells, components), float_dtype())
-        return _Memory(Moments.empty(components), _Round._make([zeros] * len(_Round._fields)))
+        return KnownVarianceMemory(
+            Moments.empty(components), Round._make([zeros] * len(Round._fields))
+        )
 
-    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
+    def observe(
+        self, memory: KnownVarianceMemory, batch: Batch, target: Target
+    ) -> KnownVarianceMemory:
         past, new, old = memory.past, batch.moments, memory.round
         pooled = merge(past, new)
 
@@ -102,7 +106,7 @@ class _KnownVariance(Rule):
         # A sudden rise in the variance can lose more than starting again costs.
         fresh = 2 * jnp.log(2 / _delta_of(old.number + 1, target))
         lost = _penalty(old, target) - aim * old.bets > fresh
-        old = _Round(old.number + lost, *(jnp.where(lost, 0, total) for total in old[1:]))
+        old = Round(old.number + lost, *(jnp.where(lost, 0, total) for total in old[1:]))
         # Larger bets could never rule out the far root.
         largest = jnp.sqrt(_BOLDEST * _far_margin(_delta_of(old.number, target))[1]) / std
         known = (past.n > 0) | (self.bound is not None)
@@ -118,7 +122,7 @@ class _KnownVariance(Rule):
         scatter = (new.n - 1) * (bet * new.std) ** 2 + new.n * (1 - share) * (
             bet * (gap - second)
         ) ** 2
-        round_ = _Round(
+        round_ = Round(
             number=old.number,
             bets=bets,
             squared_bets=weights[0] + weights[1],
@@ -127,9 +131,9 @@ class _KnownVariance(Rule):
             scatter=old.scatter + scatter,
             variance=old.variance + new.n * (bet * self._declared_std(new)) ** 2,
         )
-        return _Memory(pooled, round_)
+        return KnownVarianceMemory(pooled, round_)
 
-    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: KnownVarianceMemory, batch: Batch, target: Target) -> Decision:
         past, r = memory
         delta, penalty = _delta_of(r.number, target), _penalty(r, target)
         # With x = bets * |error|: x <= penalty + curve * (x + apart)**2, so x is near or far.
@@ -143,7 +147,7 @@ class _KnownVariance(Rule):
         mean, std = past.mean + r.offset, self._declared_std(past)
         aim = target.tolerance(mean, 0.0)
         lacking = jnp.maximum(penalty - aim * r.bets, 0) * 2 * (1 + (std / aim) ** 2)
-        contradicted = diagnostics.contradicts(past, std, harmless=_HARMLESS_RATIO)
+        contradicted = contradicts(past, std, harmless=_HARMLESS_RATIO)
         return Decision(
             stop=half_width <= target.tolerance(mean, half_width),
             half_width=half_width,
@@ -176,6 +180,6 @@ def _far_margin(delta: jax.Array) -> tuple[jax.Array, jax.Array]:
     return scale, jnp.sqrt(scale * _FAR_REGION * delta)
 
 
-def _penalty(r: _Round, target: Target) -> jax.Array:
+def _penalty(r: Round, target: Target) -> jax.Array:
     threshold = jnp.log(2 / ((1 - _FAR_REGION) * _delta_of(r.number, target)))
     return threshold + (r.scatter + 2 * r.variance) / 6

@@ -12,9 +12,9 @@ import numpy as np
 from mdjax import schedules
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_number
-from mdjax._base.diagnostics import Flag
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
+from mdjax._flags import Flag
+from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, entry
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
 
@@ -63,7 +63,7 @@ def theoretical(*, schedule: Schedule | None = None, inflation: Inflation | None
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _PaperRule(Rule):
+class PaperRule(Rule):
     variance: str
     batches: Batches
     inflation: tuple[float, ...] = dataclasses.field(hash=False)
@@ -112,7 +112,7 @@ def _make(variance: str, schedule: Schedule | None, inflation: Inflation | None)
         for name, value in (("schedule", schedule), ("inflation", inflation))
         if value is not None
     )
-    return _PaperRule(variance, batches, tuple(values), options)
+    return PaperRule(variance, batches, tuple(values), options)
 
 
 @functools.cache

@@ -12,9 +12,10 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool, Float, PyTree
 from mdjax._base.binary import round_up
 from mdjax._base.checks import require_integer
-from mdjax._base.diagnostics import Flag, threshold
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.trees import float_dtype
+from mdjax._diagnostics.of_moments import threshold
+from mdjax._flags import Flag
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
 from mdjax.rules._protocol import Batch, Decision, Final, Plan, Pool, Rule, Target
 from mdjax.rules._spread import least_draws
@@ -52,12 +53,12 @@ def planned(*, min_samples: int | None = None) -> Rule:
     if min_samples is not None:
         min_samples = require_integer(min_samples, "min_samples", at_least=16, below=MAX_SAMPLES)
     if min_samples is not None and min_samples < _SMALL_PILOT:
-        return _Planned(min_samples, cached_batches(SmallStart(min_samples)))
-    return _Planned(min_samples, cached_batches(steady_growth))
+        return Planned(min_samples, cached_batches(SmallStart(min_samples)))
+    return Planned(min_samples, cached_batches(steady_growth))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Planned(Rule):
+class Planned(Rule):
     min_samples: int | None
     batches: Batches
 
@@ -77,7 +78,7 @@ class _Planned(Rule):
         return jnp.concatenate([latest[:, None], memory[:, :-1]], axis=1)
 
     def sequential(self) -> Rule:
-        return _Sequential(self.min_samples, self.batches)
+        return PlannedWithoutFinalBatch(self.min_samples, self.batches)
 
     @property
     def _is_small(self) -> bool:
@@ -123,23 +124,25 @@ class _Planned(Rule):
         )
 
 
-class _Memory(NamedTuple):
+class SequentialMemory(NamedTuple):
     window: Float[Array, "5 window components"]
     lag_one: Float[Array, "2 components"]  # the sum of its products, and a bound on its variance
 
 
-class _Sequential(_Planned):
+class PlannedWithoutFinalBatch(Planned):
     """It goes on until the batches that it remembers are as many draws as it would plan."""
 
     final = Final.NONE
 
     def start(self, cells: int, components: int) -> PyTree:
-        return _Memory(super().start(cells, components), np.zeros((2, components), float_dtype()))
+        return SequentialMemory(
+            super().start(cells, components), np.zeros((2, components), float_dtype())
+        )
 
     def observe(self, memory: PyTree, batch: Batch, target: Target) -> PyTree:
         m = batch.moments
         lag_one = memory.lag_one + m.n * jnp.stack([m.autocorrelation, m.kurtosis])
-        return _Memory(super().observe(memory.window, batch, target), lag_one)
+        return SequentialMemory(super().observe(memory.window, batch, target), lag_one)
 
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         planned = super().decide(memory.window, batch, target)

@@ -27,11 +27,11 @@ def pooled(*, min_samples: int = 1024) -> Rule:
         0.5
     """
     least = require_integer(min_samples, "min_samples", at_least=2, below=MAX_SAMPLES)
-    return _Pooled(least, cached_batches(steady_growth))
+    return Pooled(least, cached_batches(steady_growth))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Pooled(Rule):
+class Pooled(Rule):
     min_samples: int
     batches: Batches
 

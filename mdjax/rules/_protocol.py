@@ -138,7 +138,6 @@ class View(abc.ABC):
     """
 
     size: int
-    stored_name: ClassVar[str]  # Files know a run by it, so it outlives the name of the class.
 
     @property
     def is_weighted(self) -> bool:
@@ -149,10 +148,6 @@ class View(abc.ABC):
     def tables(self) -> tuple[int, int]:
         """How many histograms it keeps of the draws, and their bins."""
         return 0, 0
-
-    def identity(self) -> str:
-        fields = (f"{x.name}={getattr(self, x.name)!r}" for x in dataclasses.fields(self) if x.repr)
-        return f"{self.stored_name}({', '.join(fields)})"
 
     @abc.abstractmethod
     def any_lens(self) -> PyTree:
@@ -255,13 +250,3 @@ class Rule(abc.ABC):
     def for_draw(self, draw: Layout) -> Rule:
         """The rule for draws of this shape. It raises if it cannot serve them."""
         return self
-
-    def identity(self) -> list[Any]:
-        """What a stored run must share with this rule, as plain values."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        values = [
-            getattr(self, field.name)
-            for field in fields
-            if field.metadata.get("stored", field.compare)
-        ]
-        return [repr(self).partition("(")[0], *(getattr(x, "ends", x) for x in values)]

@@ -11,10 +11,10 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
-from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, merge, ratio
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
+from mdjax._flags import Flag
+from mdjax._status import Status, status_where
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import Answer, Batch, Decision, Final, Rule, Target
 from mdjax.rules._spread import least_draws, replicates_half_width
@@ -47,16 +47,16 @@ def replicated(*, min_samples: int | None = None) -> Rule:
     """
     if min_samples is not None:
         min_samples = require_integer(min_samples, "min_samples", at_least=1, below=MAX_SAMPLES)
-    return _Replicated(min_samples, Batches((0,))).with_chains(_Replicated.default_chains)
+    return Replicated(min_samples, Batches((0,))).with_chains(Replicated.default_chains)
 
 
-class _Memory(NamedTuple):
+class ReplicatedMemory(NamedTuple):
     pooled: Moments
     chain_sums: Float[Array, "chains components"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Replicated(Rule):
+class Replicated(Rule):
     min_samples: int | None
     batches: Batches
 
@@ -77,22 +77,28 @@ class _Replicated(Rule):
                 f"rules.replicated() judges by the spread of at least {_FEWEST_CHAINS} chains; got "
                 f"chains={chains}."
             )
-        return _Replicated(self.min_samples, cached_batches(SideBySide(chains, _FIRST, parts=1)))
+        return Replicated(self.min_samples, cached_batches(SideBySide(chains, _FIRST, parts=1)))
 
-    def start(self, cells: int, components: int) -> _Memory:
+    def start(self, cells: int, components: int) -> ReplicatedMemory:
         chains = self.batches.ends[1] // _FIRST
-        return _Memory(Moments.empty(components), np.zeros((chains, components), float_dtype()))
+        return ReplicatedMemory(
+            Moments.empty(components), np.zeros((chains, components), float_dtype())
+        )
 
-    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
-        return _Memory(merge(memory.pooled, batch.moments), memory.chain_sums + batch.chain_sums)
+    def observe(self, memory: ReplicatedMemory, batch: Batch, target: Target) -> ReplicatedMemory:
+        return ReplicatedMemory(
+            merge(memory.pooled, batch.moments), memory.chain_sums + batch.chain_sums
+        )
 
-    def project(self, memory: _Memory, gradient: Array, columns: slice) -> _Memory:
+    def project(
+        self, memory: ReplicatedMemory, gradient: Array, columns: slice
+    ) -> ReplicatedMemory:
         """The errors of its batches cancel only under one map."""
         sums = memory.chain_sums
         values = jnp.matmul(sums[:, : gradient.shape[1]], gradient.T, precision="highest")
         return memory._replace(chain_sums=sums.at[:, columns].set(values))
 
-    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: ReplicatedMemory, batch: Batch, target: Target) -> Decision:
         (pooled, sums), chains = memory, len(memory.chain_sums)
         drawn, std = self.batches.drawn(batch.t), pooled.std
         errors = (sums - sums.mean(0)) * (chains / drawn)
@@ -118,7 +124,9 @@ class _Replicated(Rule):
             flags=Flag.AUTOCORRELATED.bits(alternate & tested),
         )
 
-    def conclude(self, memory: _Memory, final: Batch, half_width: Array, target: Target) -> Answer:
+    def conclude(
+        self, memory: ReplicatedMemory, final: Batch, half_width: Array, target: Target
+    ) -> Answer:
         """Widen the interval if the fresh replicates spread more than the first did.
 
         Where few points reach a jump, all of the first replicates can miss it and agree too well.

@@ -12,11 +12,11 @@ from jax import lax
 
 from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
-from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import host_two_sided_z
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import float_dtype
+from mdjax._flags import Flag
+from mdjax._status import Status, status_where
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Obstacle, Pool, Rule, Target
 from mdjax.rules._spread import least_draws, spread_half_width, wait_for_rare_events
@@ -56,7 +56,7 @@ def steady_state(*, min_samples: int | None = None) -> Rule:
     """
     if min_samples is not None:
         min_samples = require_integer(min_samples, "min_samples", at_least=1, below=MAX_SAMPLES)
-    return _SteadyState(min_samples, 1, Batches((0,))).with_chains(1)
+    return SteadyState(min_samples, 1, Batches((0,))).with_chains(1)
 
 
 class _Recent(NamedTuple):
@@ -123,7 +123,7 @@ class _Window(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _SteadyState(Rule):
+class SteadyState(Rule):
     min_samples: int | None
     chains: int
     batches: Batches
@@ -137,7 +137,7 @@ class _SteadyState(Rule):
 
     def with_chains(self, chains: int) -> Rule:
         schedule = SideBySide(chains, first=max(_BLOCKS // chains, 8), parts=_parts(chains))
-        return _SteadyState(self.min_samples, chains, cached_batches(schedule))
+        return SteadyState(self.min_samples, chains, cached_batches(schedule))
 
     def start(self, cells: int, components: int) -> np.ndarray:
         # All but the first 2% of the run.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class _Joined(View):
         return [x for view, own in zip(self.views, lens, strict=True) for x in view.tails(own)]
 
 
-class _Memory(NamedTuple):
+class AroundMemory(NamedTuple):
     inner: PyTree
     parts: tuple[PyTree, ...]
 
@@ -73,17 +73,14 @@ class Around(Rule):
     def __repr__(self) -> str:
         return repr(self.inner)
 
-    def identity(self) -> list[Any]:
-        return [*self.inner.identity(), *(part.view.identity() for part in self.parts)]
-
-    def start(self, cells: int, components: int) -> _Memory:
+    def start(self, cells: int, components: int) -> AroundMemory:
         parts = tuple(part.start() for part in self.parts)
-        return _Memory(self.inner.start(cells, components), parts)
+        return AroundMemory(self.inner.start(cells, components), parts)
 
-    def lens(self, memory: _Memory) -> PyTree:
+    def lens(self, memory: AroundMemory) -> PyTree:
         return tuple(part.lens(own) for part, own in zip(self.parts, memory.parts, strict=True))
 
-    def observe(self, memory: _Memory, batch: Batch, target: Target) -> _Memory:
+    def observe(self, memory: AroundMemory, batch: Batch, target: Target) -> AroundMemory:
         each = [*self._each(memory, batch, target)]
         blind = _join([part.blind(own) for part, own, *_ in each])
         inner = self.inner.observe(memory.inner, _without(batch, blind), target)
@@ -92,9 +89,9 @@ class Around(Rule):
         for part, own in zip(self.parts, parts, strict=True):
             if isinstance(part, Smooth):
                 inner = self.inner.project(inner, own.tangent.gradient, part.columns)
-        return _Memory(inner, parts)
+        return AroundMemory(inner, parts)
 
-    def decide(self, memory: _Memory, batch: Batch, target: Target) -> Decision:
+    def decide(self, memory: AroundMemory, batch: Batch, target: Target) -> Decision:
         each = [*self._each(memory, batch, target)]
         for part, own, seen, _ in each:
             target = part.retarget(own, seen, target)
@@ -103,7 +100,9 @@ class Around(Rule):
             decision = part.decide(own, decision, seen, asked)
         return decision
 
-    def conclude(self, memory: _Memory, final: Batch, half_width: Array, target: Target) -> Answer:
+    def conclude(
+        self, memory: AroundMemory, final: Batch, half_width: Array, target: Target
+    ) -> Answer:
         each = [*self._each(memory, final, target)]
         for part, own, *_ in each:
             final = part.restate(own, final)
@@ -113,7 +112,7 @@ class Around(Rule):
         return answer._replace(moments=final.moments)
 
     def _each(
-        self, memory: _Memory, batch: Batch, target: Target
+        self, memory: AroundMemory, batch: Batch, target: Target
     ) -> Iterator[tuple[Part, PyTree, Batch, Target]]:
         """Each part with its memory, its counts and its numbers."""
         end = 0

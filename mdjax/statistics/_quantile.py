@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float, Number
-from mdjax._base.diagnostics import Flag
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.trees import float_dtype
+from mdjax._flags import Flag
 from mdjax.rules._batches import Batches
 from mdjax.rules._protocol import Answer, Batch, Decision, Final, Pool, Rule, Target
 from mdjax.statistics._following import Counted, Following, Sketched, Tracked
@@ -36,8 +36,6 @@ _CHANCE_REACH = 1.75  # standard errors by which a bracket may be too wide by ch
 
 
 class Exceeds(Counted):
-    stored_name = "_Exceeds"
-
     def derive(self, lens: Lens, draws: Array) -> Array:
         """Only its correlation is read. It is placed near the quantile for the history's sake."""
         beyond = (self.of(draws) > lens.guess).astype(draws.dtype)
@@ -45,7 +43,6 @@ class Exceeds(Counted):
 
 
 class InTheTail(Counted):
-    stored_name = "InTheTail"
     has_offset = True
 
     def derive(self, lens: Lens, draws: Array) -> Array:
@@ -149,7 +146,7 @@ def _amended(
     )
 
 
-class _Memory(NamedTuple):
+class OrderStatisticsMemory(NamedTuple):
     sketches: Sketch
     clustering: Float[Array, " values"]  # each batch's autocorrelation of exceedances, times its n
 
@@ -158,24 +155,30 @@ class _Memory(NamedTuple):
 class OrderStatistics(Sketched):
     min_samples: int | None
 
-    def start(self) -> _Memory:
-        return _Memory(super().start(), np.zeros(self.view.size, float_dtype()))
+    def start(self) -> OrderStatisticsMemory:
+        return OrderStatisticsMemory(super().start(), np.zeros(self.view.size, float_dtype()))
 
-    def lens(self, memory: _Memory) -> Lens:
+    def lens(self, memory: OrderStatisticsMemory) -> Lens:
         return super().lens(memory.sketches)
 
-    def blind(self, memory: _Memory) -> Bool[Array, " values"]:
+    def blind(self, memory: OrderStatisticsMemory) -> Bool[Array, " values"]:
         return np.ones(self.view.size, bool)  # The inner rule has nothing to add.
 
-    def observe(self, memory: _Memory, batch: Batch, look: Look, target: Target) -> _Memory:
+    def observe(
+        self, memory: OrderStatisticsMemory, batch: Batch, look: Look, target: Target
+    ) -> OrderStatisticsMemory:
         exceeds = Moments(self.own(batch.moments.table))
         clustering = memory.clustering + exceeds.n * exceeds.autocorrelation
-        return _Memory(super().observe(memory.sketches, batch, look, target), clustering)
+        return OrderStatisticsMemory(
+            super().observe(memory.sketches, batch, look, target), clustering
+        )
 
-    def retarget(self, memory: _Memory, batch: Batch, target: Target) -> Target:
+    def retarget(self, memory: OrderStatisticsMemory, batch: Batch, target: Target) -> Target:
         return target._replace(eps=self.placed(self.own(target.eps) + np.inf, target.eps))
 
-    def decide(self, memory: _Memory, decision: Decision, batch: Batch, target: Target) -> Decision:
+    def decide(
+        self, memory: OrderStatisticsMemory, decision: Decision, batch: Batch, target: Target
+    ) -> Decision:
         (sketches, clustering), z = memory, target.z
         first_look = float(self.min_samples or _LEAST_DRAWS)
         of_one = functools.partial(_Interval.of, first_look=first_look)
@@ -207,9 +210,6 @@ class Tally(Rule):
 
     def __repr__(self) -> str:
         return repr(self.asked)
-
-    def identity(self) -> list[Any]:
-        return self.asked.identity()
 
     def start(self, cells: int, components: int) -> Moments:
         return Moments.empty(self.raw)

@@ -18,8 +18,6 @@ from mdjax.statistics._tracker import Tracker
 
 
 class Excess(Counted):
-    stored_name = "_Excess"
-
     def derive(self, lens: Lens, draws: Array) -> Array:
         excess = array_module((lens, draws)).maximum(self.of(draws) - lens.guess, 0)
         excess = excess * draws[-1] if self.weighted else excess

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float
-from mdjax._base.diagnostics import Flag
 from mdjax._base.layout import Layout
-from mdjax._base.status import Status, status_where
 from mdjax._base.trees import array_module, float_dtype, select
 from mdjax._compiler.builder import trace_either_way
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import contracts
+from mdjax._flags import Flag
+from mdjax._status import Status, status_where
 from mdjax.rules._protocol import Answer, Batch, Decision, Obstacle, Target, View
 from mdjax.statistics._derivatives import differentiate
 from mdjax.statistics._part import Look, Part
@@ -46,8 +46,6 @@ class Tangent(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Linearised(View):
     means: int = dataclasses.field(repr=False)  # the first so many components
-
-    stored_name = "Linearised"
 
     def any_lens(self) -> Tangent:
         shapes = self.means, self.size, (self.size, self.means)
@@ -92,7 +90,7 @@ def trace_function(
     return program, parameters, layouts[-1], numbers.own
 
 
-class _Memory(NamedTuple):
+class SmoothMemory(NamedTuple):
     tangent: Tangent
     blind: Bool[Array, " values"]  # values with no finite tangent
     bent: Bool[Array, " values"]  # too far from their tangent, over the means' own uncertainty
@@ -104,18 +102,20 @@ class Smooth(Part):
     view: Linearised
     function: Program
 
-    def start(self) -> _Memory:
+    def start(self) -> SmoothMemory:
         tangent, unknown = self.view.any_lens(), np.ones(self.view.size, bool)
         recent = np.zeros((_PROBES, 1 + self.view.means), float_dtype())
-        return _Memory(tangent, unknown, unknown, recent)
+        return SmoothMemory(tangent, unknown, unknown, recent)
 
-    def lens(self, memory: _Memory) -> Tangent:
+    def lens(self, memory: SmoothMemory) -> Tangent:
         return memory.tangent
 
-    def blind(self, memory: _Memory) -> Bool[Array, " values"]:
+    def blind(self, memory: SmoothMemory) -> Bool[Array, " values"]:
         return memory.blind
 
-    def observe(self, memory: _Memory, batch: Batch, look: Look, target: Target) -> _Memory:
+    def observe(
+        self, memory: SmoothMemory, batch: Batch, look: Look, target: Target
+    ) -> SmoothMemory:
         raw, moments, means = self.view.means, batch.moments, look().mean
         assert means is not None
         value, gradient, rounding = _evaluate(self.function, target, means[:raw])
@@ -131,15 +131,17 @@ class Smooth(Part):
         bends, linear = self._probe(tangent, recent, reaches, rounding, target)
         near, far = ~(bends.mean(1) <= _MOST_BEND * linear)
         bent = blind | near | (flat & far) | (batch.t < jnp.where(flat, 2, 1) * _FEWEST_PROBES)
-        return _Memory(tangent, blind, bent, recent)
+        return SmoothMemory(tangent, blind, bent, recent)
 
-    def retarget(self, memory: _Memory, batch: Batch, target: Target) -> Target:
+    def retarget(self, memory: SmoothMemory, batch: Batch, target: Target) -> Target:
         idle = (memory.tangent.gradient == 0) & ~memory.blind[:, None]
         proved = (idle | target.constant[: self.view.means]).all(1) & ~idle.all(1) & ~memory.blind
         constant = self._is_flat(memory, batch, target) | proved
         return target._replace(constant=self.placed(constant, target.constant))
 
-    def decide(self, memory: _Memory, decision: Decision, batch: Batch, target: Target) -> Decision:
+    def decide(
+        self, memory: SmoothMemory, decision: Decision, batch: Batch, target: Target
+    ) -> Decision:
         rounding = _evaluate(self.function.only(2), target, memory.tangent.centre)[0]
         if plan := decision.plan:
             n_final = self._final_size(memory, plan.n_final, decision.std, rounding, target)
@@ -158,17 +160,24 @@ class Smooth(Part):
             rounding=decision.rounding + self.placed(rounding),
         )
 
-    def conclude(self, memory: _Memory, answer: Answer, final: Batch, target: Target) -> Answer:
+    def conclude(
+        self, memory: SmoothMemory, answer: Answer, final: Batch, target: Target
+    ) -> Answer:
         (value,) = _evaluate(self.function.only(0), target, answer.mean[: self.view.means])
         return answer._replace(mean=self.placed(value, answer.mean))
 
-    def _is_flat(self, memory: _Memory, batch: Batch, target: Target) -> jax.Array:
+    def _is_flat(self, memory: SmoothMemory, batch: Batch, target: Target) -> jax.Array:
         # A component that has not varied may yet show a rare event, and end the flat part.
         is_seen = (target.constant | (batch.moments.std > 0))[: self.view.means].all()
         return (memory.tangent.gradient == 0).all(1) & ~memory.blind & is_seen
 
     def _final_size(
-        self, memory: _Memory, size: jax.Array, std: jax.Array, rounding: jax.Array, target: Target
+        self,
+        memory: SmoothMemory,
+        size: jax.Array,
+        std: jax.Array,
+        rounding: jax.Array,
+        target: Target,
     ) -> jax.Array:
         """No less than the pilot's, if the means of fewer draws could leave the tangent's reach."""
         tangent, recent = memory.tangent, memory.recent

@@ -9,7 +9,7 @@ from scipy import signal
 
 import mdjax
 from mdjax import rules
-from mdjax._calls.repeats import Repeats
+from mdjax._diagnostics.repeats import Repeats
 from tests.support import KEY, assert_same, keys_of
 
 pytestmark = pytest.mark.brief
@@ -291,7 +291,7 @@ def test_a_best_effort_that_is_given_enough_ends_as_a_direct_run(best_effort, tm
 
 
 def test_a_batch_too_large_to_keep_is_continued(tmp_path, monkeypatch):
-    monkeypatch.setattr("mdjax._calls.told_run._LARGEST_BATCH", 100)
+    monkeypatch.setattr("mdjax._ask_tell.run._LARGEST_BATCH", 100)
     before = with_a_budget(tmp_path / "run", 1000).result()
     after = with_a_budget(tmp_path / "run", 1100).result()
     assert (after.n_samples, after.n_final) == (1100, before.n_final + 100)

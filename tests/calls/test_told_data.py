@@ -15,7 +15,7 @@ import xarray as xr
 
 import mdjax
 from mdjax import rules
-from mdjax._calls.told_reader import read_draws
+from mdjax._ask_tell.reader import read_draws
 from tests.support import KEY
 
 pytestmark = pytest.mark.brief

@@ -7,8 +7,8 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._base.progress import is_shown
 from mdjax._compiler import tiling
+from mdjax._progress import is_shown
 from tests.support import KEY, SIGMAS, assert_same, gaussian_arch, normal, quietly, z_score
 
 pytestmark = pytest.mark.brief

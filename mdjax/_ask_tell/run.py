@@ -8,37 +8,36 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mdjax._ask_tell import steps
+from mdjax._ask_tell.reader import Form
+from mdjax._ask_tell.steps import Draws
 from mdjax._base.count import Count
-from mdjax._base.diagnostics import Flag, with_its_diagnostic
-from mdjax._base.status import Status
-from mdjax._base.trees import take
-from mdjax._calls import told
-from mdjax._calls.repeats import Repeats
-from mdjax._calls.told import Draws
-from mdjax._calls.told_reader import Form
+from mdjax._base.trees import repeat, take
+from mdjax._diagnostics.repeats import Repeats
+from mdjax._flags import Flag, with_its_diagnostic
 from mdjax._loop.cells import Cells
 from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Tile
 from mdjax._loop.so_far import draws_made, ended, with_estimates
 from mdjax._run.job import Task
+from mdjax._status import Status
 from mdjax._store.continuation import Earlier, carry_over, check_compatible, has_spent_its_budget
-from mdjax._store.identity import Identity
-from mdjax._store.names import name_paths
-from mdjax._store.record import Record, Resumable, Stored
+from mdjax._store.record import Identity, Record, Resumable, Stored, Told
+from mdjax._store.schema import TOLD, named_arrays
 from mdjax.rules._protocol import Final
 
-_REPEATS = "told.repeats."  # These are stored with the seed's path, under these names.
-_COUNT, _COLUMNS, _BATCH = "told.count", "told.columns", "told.batch"
 _LARGEST_BATCH = 2**20  # numbers. Each `tell` saves them all again.
 
 
 def stored_form(earlier: Earlier) -> Form:
-    """Before version 6 of the format, only the names in a draw's layout were kept."""
-    layout, paths = earlier.record.settings.draw, earlier.resumable.paths
-    if _COLUMNS not in paths:
-        return Form(layout, {(): layout.names} if layout.names else {})
-    columns = json.loads(paths[_COLUMNS].item())
-    return Form(layout, {tuple(path): tuple(names) for path, names in columns})
+    columns = json.loads(_stored_part(earlier).columns.item())
+    return Form(earlier.record.settings.draw, {tuple(path): tuple(x) for path, x in columns})
+
+
+def _stored_part(earlier: Earlier) -> Told:
+    like = Told(0, 0, 0, Repeats(0, 0, 0, 0))
+    leaves = [earlier.resumable.paths[name][0] for name in named_arrays(like, TOLD)]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 class ToldRun(NamedTuple):
@@ -56,7 +55,9 @@ class ToldRun(NamedTuple):
     def start(task: Task, identity: Identity, form: Form) -> ToldRun:
         size = form.layout.size
         repeats = Repeats.empty(size, task.settings.chains)
-        return ToldRun(task, identity, form, told.first_tile(task), repeats, 0, np.zeros((0, size)))
+        return ToldRun(
+            task, identity, form, steps.first_tile(task), repeats, 0, np.zeros((0, size))
+        )
 
     def as_asked_in(self, other: ToldRun) -> ToldRun:
         """With that run's form, and with the tolerances and bounds that go with its names."""
@@ -86,10 +87,8 @@ class ToldRun(NamedTuple):
         return self._record(cells)
 
     def stored(self) -> Stored:
-        own = {_REPEATS + name: x for name, x in self.repeats._asdict().items()}
-        own |= {_COUNT: self.told, _COLUMNS: json.dumps([*self.form.columns.items()])}
-        own[_BATCH] = self.batch
-        paths = name_paths(self.tile.path) | {name: np.array([x]) for name, x in own.items()}
+        own = Told(self.told, json.dumps([*self.form.columns.items()]), self.batch, self.repeats)
+        paths = named_arrays(self.tile.path) | named_arrays(repeat(own, 1), TOLD)
         record = self._record(self.tile.cells) if self.left else self.record()
         return Stored(record, (Resumable(self.identity, np.zeros(1, np.int64), paths),))
 
@@ -103,17 +102,11 @@ class ToldRun(NamedTuple):
         # Its draws cannot be made again, so it goes on as a run does that is short of time.
         seeds, path = carry_over(earlier, new, task.rule, take(blank.path, 0), timed=True)
         assert len(seeds), "With one cell, a path can always go on."
-        own = take(earlier.resumable.paths, 0)
-        repeats = {n.removeprefix(_REPEATS): x for n, x in own.items() if n.startswith(_REPEATS)}
-        run = self._replace(
-            tile=Tile.of(task.rule, blank.origin, new.cells, path),
-            repeats=self.repeats._replace(**repeats),
-            told=int(own[_COUNT]),
-            batch=own.get(_BATCH, self.batch),
-        )
+        own, tile = _stored_part(earlier), Tile.of(task.rule, blank.origin, new.cells, path)
+        run = self._replace(tile=tile, repeats=own.repeats, told=int(own.draws), batch=own.batch)
         if not has_spent_its_budget(task.settings, run._paused):
             return run._under_its_new_budget()
-        tile = told.read(task, run.tile, run.batch[:0], spare=0)
+        tile = steps.read(task, run.tile, run.batch[:0], spare=0)
         return run._replace(tile=tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES)))
 
     def _under_its_new_budget(self) -> ToldRun:
@@ -144,10 +137,10 @@ class ToldRun(NamedTuple):
         budget = self.task.settings.max_samples - (self.told - self._counted)
         criteria = self.task.criteria._replace(max_samples=Count.of(max(budget, self._counted)))
         task = self.task._replace(criteria=criteria)
-        return self._replace(task=task, tile=told.read(task, self.tile, self.batch[:0]))
+        return self._replace(task=task, tile=steps.read(task, self.tile, self.batch[:0]))
 
     def _reading(self, draws: Draws) -> ToldRun:
-        run = self._replace(tile=told.read(self.task, self.tile, draws))
+        run = self._replace(tile=steps.read(self.task, self.tile, draws))
         size = run._ledger.position.to_numpy().item()
         may_change = (
             run.task.rule.final is not Final.NONE and not run.tile.cells.has(Status.OK).all()

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mdjax._ask_tell.columns import RefusedDraws, read_numbers
 from mdjax._base.layout import Layout, Path, entries_by_name, name_of, path_of
-from mdjax._calls.told_numbers import RefusedDraws, read_numbers
 
 _FORMS = (
     "draws must be an array of real numbers with one row a draw, a dict of such arrays, a data "

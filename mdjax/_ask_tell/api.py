@@ -9,20 +9,20 @@ from typing import Any
 
 import jax
 
+from mdjax._ask_tell.columns import RefusedDraws
+from mdjax._ask_tell.reader import Form, read_draws
+from mdjax._ask_tell.run import ToldRun, stored_form
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import read_switch
 from mdjax._base.settings import own_settings
 from mdjax._calls import arguments
 from mdjax._calls.pairing import check_meaning
-from mdjax._calls.told_numbers import RefusedDraws
-from mdjax._calls.told_reader import Form, read_draws
-from mdjax._calls.told_run import ToldRun, stored_form
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._results import Result
 from mdjax._run.job import Task
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import OwnCheckpoint
-from mdjax._store.identity import Identity
+from mdjax._store.identity import identity_of
 from mdjax.rules._protocol import Final, Rule
 from mdjax.statistics._subject import check_statistic, read_subject
 
@@ -94,7 +94,7 @@ class AskTell:
         self._run: ToldRun | None = None  # once a draw has shown its shape
         self._checkpoint = None if checkpoint is None else OwnCheckpoint(checkpoint)
         if earlier := self._checkpoint and self._checkpoint.earlier:
-            earlier.at_points((), keep_all=True)  # It refuses a file that cannot be continued.
+            earlier.require_told()
             with own_settings(), jax.enable_x64(True):
                 self._run = self._begin(stored_form(earlier)).continuing(earlier)
 
@@ -185,4 +185,4 @@ class AskTell:
             state=None,
             variances=(),
         )
-        return ToldRun.start(task, Identity.of(None, subject), form)
+        return ToldRun.start(task, identity_of(None, subject), form)

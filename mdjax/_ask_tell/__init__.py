@@ -1,0 +1,1 @@
+"""`AskTell`: the same loop, for draws that are made outside JAX. Start at `api`."""

@@ -1,0 +1,184 @@
+"""The stored format: the name under which each field is saved, and what identifies a rule.
+
+Nothing else in the package decides a name in a file. Each table lists stored names, which never
+change. Where the code has another name for a field, the entry reads `stored=field`. So to rename a
+field, change the right side of its entry.
+
+To store anything new, raise `FORMAT_VERSION`, add a step to `migrations`, and freeze a sample in
+`tests/data`. The numbers of `Status`, `Flag` and `Phase` and the rows of `Moments` are stored as
+they are, and `tests/store/test_schema.py` holds them still.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import jax
+
+from mdjax._base.arrays import Array, PyTree
+from mdjax._base.axes import Axis
+from mdjax._base.count import Count
+from mdjax._base.moments import Moments
+from mdjax._diagnostics.repeats import Repeats
+from mdjax._loop.blocks import Blocks, Passes
+from mdjax._loop.cells import Cells
+from mdjax._loop.grid import Grid
+from mdjax._loop.kept import Kept
+from mdjax._loop.loop import Path
+from mdjax._loop.power_sums import Scaling
+from mdjax._loop.stretch import Details
+from mdjax._loop.trail import Trail
+from mdjax._store.record import Identity, Settings, Told
+from mdjax.rules._bounded import Bounded, BoundedMemory
+from mdjax.rules._custom import Custom, CustomMemory
+from mdjax.rules._higher_moments import HigherMoments
+from mdjax.rules._known_variance import KnownVariance, KnownVarianceMemory, Round
+from mdjax.rules._paper import PaperRule
+from mdjax.rules._planned import Planned, SequentialMemory
+from mdjax.rules._pooled import Pooled
+from mdjax.rules._protocol import Batch, Final, Rule
+from mdjax.rules._replicated import Replicated, ReplicatedMemory
+from mdjax.rules._steady_state import SteadyState
+from mdjax.statistics._around import Around, AroundMemory
+from mdjax.statistics._quantile import Exceeds, InTheTail, OrderStatisticsMemory, Tally
+from mdjax.statistics._shortfall import Excess
+from mdjax.statistics._sketch import Sketch, Zoom
+from mdjax.statistics._smooth import Linearised, SmoothMemory, Tangent
+from mdjax.statistics._tracker import Generations, Tracker
+
+FORMAT_VERSION = 6
+
+Value = TypeVar("Value")
+
+_FIELDS: dict[type, str] = {
+    # The header.
+    Settings: """
+        n_seeds chains rule regenerates max_samples best_effort key_type draw statistic value state
+        variances batch_ends versions axes hidden keep_draws
+    """,
+    Axis: "name labels is_param",  # as a list, in this order
+    Identity: "rule model opening probe numbers own_rule",
+    # The folders of a result.
+    Grid: "eps rtol delta std_tol",
+    Cells: "status tau n_final n_samples n_needed mean half_width std batch_mean flags mixing",
+    Trail: "main final",
+    Kept: "table stride seen",
+    # The folder "paths", from which seeds go on. Its names are joined by dots.
+    Path: """
+        ledger.phase ledger.position ledger.moments ledger.details frame=ledger.scaling ledger.batch
+        ledger.memory ledger.history ledger.trail ledger.kept cursor.state=chains.current.state
+        cursor.rounding=chains.current.rounding cursor.last_draw=chains.current.last_draw
+        after=chains.after before=chains.before blocks
+    """,
+    Count: "high low",
+    Moments: "table",
+    Details: "chain_sums counts",
+    Scaling: "shift unit retries suspects",
+    Batch: "t moments theoretical_variance chain_sums counts",
+    Passes: "main final",
+    Blocks: "table scale",
+    Told: "count=draws columns batch repeats",
+    Repeats: "last lasted moves hashes",
+    # What rules remember.
+    BoundedMemory: "past bets offset penalty",
+    CustomMemory: "own pooled",
+    KnownVarianceMemory: "past round",
+    Round: "number bets squared_bets offset second_offset scatter variance",
+    ReplicatedMemory: "pooled chain_sums",
+    SequentialMemory: "window lag_one",
+    # What statistics remember.
+    AroundMemory: "inner parts",
+    SmoothMemory: "tangent blind bent recent",
+    Tangent: "centre value gradient",
+    OrderStatisticsMemory: "sketches clustering",
+    Sketch: "first width counts low high drawn",
+    Tracker: "generations sketch worth counted zoom guess offset",
+    Generations: "counts counted before",
+    Zoom: "first width start splits restarts",
+}
+FIELDS = {
+    kind: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in text.split()}
+    for kind, text in _FIELDS.items()
+}
+
+TOLD = "told."  # before the names of a `Told`, which lie among those of its path
+
+# A run can do without these parts of a path, and takes them afresh if its file has none.
+OPTIONAL = ("cursor.rounding", "blocks", "ledger.trail")
+# A later release of a built-in model may keep more state, after what it kept before.
+OF_THE_MODEL = ("cursor.state", "after", "before")
+
+_FINALS = {Final.REWIND: "REWIND", Final.FRESH: "FRESH", Final.NONE: "NONE"}
+_ADDED_COMPONENTS = {Exceeds: "_Exceeds", InTheTail: "InTheTail", Excess: "_Excess"}
+
+
+def describe_rule(rule: Rule) -> list[Any]:
+    """The values that a stored run must share with a rule. A file holds a hash of their text."""
+    ends = rule.batches.ends
+    match rule:
+        case Planned():
+            return ["planned", rule.min_samples, ends]
+        case Pooled():
+            return ["pooled", rule.min_samples, ends]
+        case HigherMoments():
+            return ["higher_moments", rule.min_samples, ends]
+        case Replicated():
+            return ["replicated", rule.min_samples, ends]
+        case SteadyState():
+            return ["steady_state", rule.min_samples, rule.chains, ends]
+        case PaperRule():
+            return [rule.variance, rule.variance, ends, rule.inflation]
+        case Bounded():
+            return ["bounded", rule.low, rule.high, ends]
+        case KnownVariance():
+            return ["known_variance", rule.bound, ends]
+        case Custom():
+            return ["custom", ends, _FINALS[rule.final]]
+        case Tally():
+            return describe_rule(rule.asked)
+        case Around():
+            return [*describe_rule(rule.inner), *(_describe_part(x.view) for x in rule.parts)]
+    raise TypeError(f"{type(rule).__name__} is missing from the schema of stored files.")
+
+
+def _describe_part(added: Any) -> str:
+    if isinstance(added, Linearised):
+        return f"Linearised(size={added.size})"
+    name = _ADDED_COMPONENTS[type(added)]
+    return f"{name}(size={added.size}, sources={added.sources}, levels={added.levels})"
+
+
+def entries(value: Any) -> dict[str, Any]:
+    """Its fields, by their stored names."""
+    return {name: operator.attrgetter(field)(value) for name, field in FIELDS[type(value)].items()}
+
+
+def build(kind: type[Value], stored: Mapping[str, Any]) -> Value:
+    """From its fields, by their stored names."""
+    return kind(**{FIELDS[kind][name]: value for name, value in stored.items()})
+
+
+def named_arrays(tree: PyTree, prefix: str = "") -> dict[str, Array]:
+    """Each leaf under its dotted name, in the order in which JAX flattens the tree."""
+    leaves, structure = jax.tree.flatten(tree)
+    return {prefix + name: x for name, x in zip(_names(structure), leaves, strict=True)}
+
+
+@functools.lru_cache(maxsize=64)
+def _names(structure: Any) -> list[str]:
+    names = dict(_walk(structure.unflatten(range(structure.num_leaves)), ()))
+    if len(names) < structure.num_leaves:
+        raise TypeError(f"A field of {structure} is missing from the schema of stored files.")
+    return [names[number] for number in range(structure.num_leaves)]
+
+
+def _walk(node: Any, path: tuple[str, ...]) -> Iterator[tuple[int, str]]:
+    """The number and the name of each leaf. The entries of a list go by position."""
+    if isinstance(node, int):
+        yield node, ".".join(path)
+    elif type(node) in (list, tuple) or type(node) in FIELDS:
+        for name, child in entries(node).items() if type(node) in FIELDS else enumerate(node):
+            yield from _walk(child, (*path, str(name)))
