@@ -23,7 +23,7 @@ from mdjax._run.job import Task
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import OwnCheckpoint
 from mdjax._store.identity import identity_of
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Final, Problem, Rule
 from mdjax.statistics._subject import check_statistic, read_subject
 
 
@@ -63,27 +63,28 @@ class AskTell:
         best_effort: bool = False,
         checkpoint: PathLike | None = None,
     ) -> None:
-        with jax.enable_x64(True):
-            rule, self._of_rule = arguments.read_rule(rule)
-        if rule.final in (Final.REWIND, Final.RESTART):
+        arguments.check_rule(rule)
+        if rule.traits.final in (Final.REWIND, Final.RESTART):
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
                 "cannot be rewound. Use rules.planned(), steady_state() or bounded(); or "
                 'give a rule of your own final="fresh".'
             )
-        if rule.needs:
+        self._chains, self._has_chain_axis = arguments.count_chains(chains, 1), chains is not None
+        self._rule, self._best_effort = rule, read_switch(best_effort, "best_effort")
+        with jax.enable_x64(True):
+            rule, _ = rule.bind(Problem(self._chains, draw=None))
+        if rule.traits.needs:
             raise ValueError(
-                f"rules.{rule} reads {rule.needs[0]} from a model, and here there is none. Use "
-                "rules.planned(), or known_variance() with a bound."
+                f"rules.{rule} reads {rule.traits.needs[0]} from a model, and here there is none. "
+                "Use rules.planned(), or known_variance() with a bound."
             )
-        if chains is not None and not rule.by_chain:
+        if chains is not None and not rule.traits.compares_chains:
             raise ValueError(
                 f"rules.{rule} does not tell chains apart. Leave chains out and tell all draws as "
                 "one series, or use rules.steady_state()."
             )
-        self._chains, self._has_chain_axis = arguments.count_chains(chains, 1), chains is not None
-        rule = rule.with_chains(self._chains)
-        self._rule, self._best_effort = rule, read_switch(best_effort, "best_effort")
+        self._first_batch = rule.traits.batches.ends[1]
         self._budget = arguments.read_budget(rule, max_samples)
         tolerances = arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta)
         with jax.enable_x64(True):
@@ -114,7 +115,7 @@ class AskTell:
 
     def ask(self) -> int:
         """How many draws the rule wants next, of each chain; 0 once it has ended."""
-        return (self._run.left if self._run else self._rule.batches.ends[1]) // self._chains
+        return (self._run.left if self._run else self._first_batch) // self._chains
 
     def tell(self, draws: Any) -> None:
         """Hand over up to `ask()` draws.
@@ -172,7 +173,7 @@ class AskTell:
 
     def _begin(self, form: Form) -> ToldRun:
         draw = form.layout
-        subject = read_subject(self._statistic, self._rule.for_draw(draw), self._of_rule, draw)
+        subject = read_subject(self._statistic, self._rule, draw, self._chains)
         task = Task.of(
             subject,
             draw,

@@ -67,7 +67,7 @@ class ToldRun(NamedTuple):
     @property
     def left(self) -> int:
         """Draws to the end of the batch that is under way."""
-        ledger, cells, batches = self._ledger, self.tile.cells, self.task.rule.batches
+        ledger, cells, batches = self._ledger, self.tile.cells, self.task.rule.traits.batches
         if not cells.open.any():
             return 0
         length = cells.n_final if ledger.finishing else batches.size(int(ledger.batch.t) + 1)
@@ -123,7 +123,7 @@ class ToldRun(NamedTuple):
         is_enough = judged.tile.cells.n_needed <= judged._budget.to_numpy()
         if is_enough.all() or not (self.task.settings.best_effort and self._ledger.finishing):
             return judged
-        main = self.task.rule.batches.ends[int(self._ledger.batch.t)]
+        main = self.task.rule.traits.batches.ends[int(self._ledger.batch.t)]
         going_on = cells._replace(
             status=np.full_like(cells.status, Status.FINISHING),
             n_samples=Count.of([[main]]),
@@ -143,7 +143,7 @@ class ToldRun(NamedTuple):
         run = self._replace(tile=steps.read(self.task, self.tile, draws))
         size = run._ledger.position.to_numpy().item()
         may_change = (
-            run.task.rule.final is not Final.NONE and not run.tile.cells.has(Status.OK).all()
+            run.task.rule.traits.final is not Final.NONE and not run.tile.cells.has(Status.OK).all()
         )
         batch = draws[:0]
         if may_change and 0 < size * draws.shape[1] <= _LARGEST_BATCH:

@@ -33,7 +33,11 @@ Draws = Float[Array, "draws components"]
 
 def first_tile(task: Task) -> Tile:
     settings = task.settings
-    passes = None if task.rule.by_chain else Passes.empty(block_shape(1, settings.draw.size))
+    passes = (
+        None
+        if task.rule.traits.compares_chains
+        else Passes.empty(block_shape(1, settings.draw.size))
+    )
     origin, cells, ledger, passes = repeat((Count.of(0), task.cells, task.ledger, passes), 1)
     chains = Chains(ChainState([], [], np.zeros((1, settings.components))), [], [])
     return Tile.of(task.rule, origin, cells, Path(ledger, chains, passes))
@@ -71,19 +75,19 @@ def read(task: Task, tile: Tile, draws: Draws, spare: float = np.inf) -> Tile:
 @np.errstate(all="ignore")  # A non-finite draw becomes a status.
 def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks | None, Moved]:
     request: Request = take(packed.on_host(), 0)
-    (unread,), view, counts = current.state, task.rule.view, None
+    (unread,), extra, counts = current.state, task.rule.traits.extra, None
     draws = raw = unread[: request.size]
-    if view:
-        lens = jax.tree.map(lambda x: x[..., None], request.lens)
-        draws = np.column_stack([raw, view.derive(lens, raw.T).T])
-        if bins := view.tables[1]:
-            places = view.locate(lens, raw.T)
+    if extra.size:
+        coefficients = jax.tree.map(lambda x: x[..., None], request.coefficients)
+        draws = np.column_stack([raw, extra.derive(coefficients, raw.T).T])
+        if bins := extra.tables[1]:
+            places = extra.locate(coefficients, raw.T)
             counts = np.array([np.bincount(row, minlength=bins) for row in places], float)
     stretch = Stretch.empty(task.ledger.details, task.settings.components)
     if len(draws):
         stretch = _stretch(task, request, draws, current.last_draw, counts)
     moved = Moved([unread[len(raw) :]], [], draws[-1:].copy() if len(draws) else current.last_draw)
-    blocks = None if task.rule.by_chain else repeat(_blocks(raw, request), 1)
+    blocks = None if task.rule.traits.compares_chains else repeat(_blocks(raw, request), 1)
     return Packed.of(repeat(stretch, 1)), blocks, moved
 
 

@@ -18,7 +18,7 @@ from mdjax._loop.cells import Cells
 from mdjax._loop.grid import SMALLEST_DELTA, TOLERANCES, Grid
 from mdjax._run.clock import Clock
 from mdjax.rules._batches import MAX_SAMPLES
-from mdjax.rules._protocol import Final, OwnCode, Rule
+from mdjax.rules._protocol import Final, Rule
 
 _LARGEST_STATES = 2**30  # bytes; a run holds several copies
 _LARGEST_RESULT = 2**32
@@ -68,13 +68,13 @@ def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
             "Give a tolerance: eps (absolute), rtol (relative to the mean) or std_tol (relative to "
             "the draws' standard deviation)."
         )
-    if rtol is not None and "rtol" not in rule.takes:
+    if rtol is not None and "rtol" not in rule.traits.takes:
         raise ValueError(
             f"rules.{rule} takes no rtol: it keeps no bound on the mean to scale a tolerance by, "
             "and its inflation is in absolute units. Use eps, or rules.planned()."
         )
-    if std_tol is not None and "std_tol" not in rule.takes:
-        others = ", or rules.steady_state() or planned()" * (rule.final is not Final.RESTART)
+    if std_tol is not None and "std_tol" not in rule.traits.takes:
+        others = ", or rules.steady_state() or planned()" * (rule.traits.final is not Final.RESTART)
         raise ValueError(f"rules.{rule} takes no std_tol. Use eps{others}.")
     limits = np.finfo(float_dtype())
     ranges = {
@@ -97,12 +97,11 @@ def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
                 raise ValueError(f"{name}={value:g} is too small. Use {low:.2g} or more{remedy}.")
 
 
-def read_rule(rule: Any) -> tuple[Rule, OwnCode]:
+def check_rule(rule: Any) -> None:
     if not isinstance(rule, Rule):
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
         )
-    return rule.traced()
 
 
 def count_chains(chains: Any, default: int) -> int:
@@ -125,7 +124,7 @@ def read_draw(models: list[TracedModel]) -> Layout:
 
 
 def read_chains(chains: Any, models: list[TracedModel], rule: Rule) -> int:
-    chains = count_chains(chains, rule.default_chains)
+    chains = count_chains(chains, rule.traits.default_chains)
     for model in models:
         _check_states(model, chains)
     # Without a state, they would make the same draws.
@@ -154,7 +153,7 @@ def check_room(*, seeds: int, cells: int, components: int) -> None:
 
 def read_budget(rule: Rule, max_samples: Any) -> int:
     budget = require_integer(max_samples, "max_samples", at_least=1, below=2.0 * MAX_SAMPLES)
-    least = rule.batches.ends[1] * (1 if rule.final is Final.NONE else 2)
+    least = rule.traits.batches.ends[1] * (1 if rule.traits.final is Final.NONE else 2)
     if budget < least:
         raise ValueError(
             f"max_samples={budget:,} is too small for even one batch of rules.{rule}, which "

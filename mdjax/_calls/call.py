@@ -12,7 +12,7 @@ from mdjax._base.axes import Axis
 from mdjax._base.checks import read_key, read_switch
 from mdjax._base.settings import own_settings
 from mdjax._calls import arguments, cautions, doubts
-from mdjax._calls.pairing import check_pairing, is_law_in_doubt
+from mdjax._calls.pairing import check_needs, check_pairing, is_law_in_doubt
 from mdjax._calls.points import read_params, trace_points
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
@@ -72,7 +72,7 @@ def call(
     clock, keeps = arguments.read_clock(extras.max_time), keep_draws is not None
     check_statistic(statistic, tolerances)
     axes = read_params(params, model)
-    rule, of_rule = arguments.read_rule(rule)
+    arguments.check_rule(rule)
     options = _read_options(extras, clock)
     pairs = trace_points(
         lambda **point: aimed(model(**point) if axes else model),
@@ -88,15 +88,16 @@ def call(
         cautions.warn_of_fault(fault)
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
-    rule = rule.with_chains(chains).for_draw(draw)
-    subject = read_subject(statistic, rule, of_rule, draw, models[0].code.hidden)
+    subject = read_subject(statistic, rule, draw, chains, models[0].code.hidden)
+    for own, traced in pairs.values():  # A user's rule shows its needs only once it is traced.
+        check_needs(own, traced, subject.rule)
     grid = arguments.read_grid(subject.value or draw, tolerances, lists=n_seeds is not None)
     arguments.check_room(
         seeds=len(models) * (n_seeds or 1),
         cells=math.prod(grid.shape),
         components=draw.size + subject.size,
     )
-    budget = arguments.read_budget(rule, max_samples)
+    budget = arguments.read_budget(subject.rule, max_samples)
     job_of = functools.partial(
         Job,
         axes=axes,

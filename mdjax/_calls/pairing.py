@@ -22,17 +22,17 @@ def check_meaning(rule: Rule, statistic: Any, meaning: Meaning, *, is_aimed: boo
             f"sampler reweights its draws, so only their mean means anything. {_PLAIN} For a far "
             f"tail, use models.importance_sampling. {_IF_LAW}"
         )
-    if is_aimed and (rule.by_chain or "statistic" not in rule.takes):
+    if is_aimed and (rule.traits.compares_chains or "statistic" not in rule.traits.takes):
         raise ValueError(
             f"rules.{rule} cannot serve statistics.{tail} under importance sampling. Use "
             "rules.planned()."
         )
-    if meaning == "points" and rule.final is not Final.RESTART:
+    if meaning == "points" and rule.traits.final is not Final.RESTART:
         raise ValueError(
             f"rules.{rule} would misjudge quasi-random points, which are far from independent. "
             "Use rules.replicated()."
         )
-    if statistic is not None and "statistic" not in rule.takes:
+    if statistic is not None and "statistic" not in rule.traits.takes:
         raise ValueError(
             f"rules.{rule} takes no statistic. Use rules.planned(), or steady_state() for a Markov "
             "chain."
@@ -53,10 +53,15 @@ def check_pairing(
     if keeps:
         _check_kept(meaning)
     check_meaning(rule, statistic, meaning, is_aimed=traced.code.hidden > 0)
-    missing = next((name for name in rule.needs if getattr(model, name) is None), None)
+    check_needs(model, traced, rule)
+
+
+def check_needs(model: Model, traced: TracedModel, rule: Rule) -> None:
+    meaning = traced.reading.meaning
+    missing = next((name for name in rule.traits.needs if getattr(model, name) is None), None)
     if missing is None:
         return
-    if rule.final is not Final.RESTART:
+    if rule.traits.final is not Final.RESTART:
         raise ValueError(
             f"rules.{rule} needs a model with {missing}. Pass {missing}= to mdjax.Model, "
             "or use a rule that needs none, such as planned() or known_variance(bound)."

@@ -13,7 +13,7 @@ from mdjax._base.count import Count
 from mdjax._base.moments import ratio
 from mdjax._base.trees import select
 from mdjax._loop.grid import Criteria
-from mdjax.rules._protocol import BATCHES_FOR_A_VIEW, Batch, Decision, Final, Rule
+from mdjax.rules._protocol import Batch, Decision, Final, Rule
 from mdjax.rules._spread import wait_for_rare_events
 
 DEFAULT_MAX_SAMPLES = 2**32
@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
 
 
 def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) -> Outlook:
-    t, batches, target = batch.t, rule.batches, criteria.target
+    t, batches, target = batch.t, rule.traits.batches, criteria.target
     shape, limit = target.eps.shape, criteria.max_samples.to_float()
     stop = jnp.broadcast_to(decision.stop, shape).all(-1)
     drawn, so_far, following = batches.end(t), batches.drawn(t), batches.size(t + 1)
@@ -50,7 +50,7 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
     elif decision.plan:
         n_final = now = Count.ceil(jnp.broadcast_to(decision.plan.n_final, shape).max(-1))
         later = _LEAST_FINAL
-    elif rule.final is Final.RESTART:
+    elif rule.traits.final is Final.RESTART:
         n_final, now, later = drawn, drawn, drawn + following
     else:
         n_final, now, later = batches.size(t), batches.size(t), following
@@ -61,7 +61,7 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
     if needs is None:
         growth = (decision.half_width / target.tolerance(seen.mean, 0.0, seen.std)) ** 2
         needs = _extrapolate(rule, t, jnp.maximum(growth, 1))
-    zero = (decision.centre(batch) == 0) & (target.eps == 0)
+    zero = (decision.centre(batch) == 0) & (target.eps == 0) & target.judged
     needs = jnp.broadcast_to(jnp.where(jnp.isnan(needs), np.inf, needs), shape)
     most = needs.max(-1)
     least = so_far + select(stop, now, later).to_float()
@@ -85,10 +85,10 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
         # An event that is rare enough to have been missed so far would need more than the budget.
         rarest = jnp.maximum(wait_for_rare_events(target), _UNSEEN_EVENTS * limit * target.rtol**2)
         starved |= (zero & (target.constant | (so_far >= rarest))).any(-1) & ~stop
-    elif rule.final is Final.RESTART:  # Its final batch has no other size.
+    elif rule.traits.final is Final.RESTART:  # Its final batch has no other size.
         best_effort = ~(room < now)
         starved |= best_effort & ~stop & (room < later)
-    elif rule.final is not Final.NONE:
+    elif rule.traits.final is not Final.NONE:
         # The main path is no part of the mean, so it ends once even an oracle would fall short.
         oracle = (target.z * ratio(seen.std, target.tolerance(seen.mean, 0.0, seen.std))) ** 2
         pilot = decision.plan.least_pilot if decision.plan else 0.0
@@ -124,16 +124,16 @@ def outlook(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision) ->
 
 
 def has_estimate(rule: Rule, t: Int[Array, "..."], drawn: Array) -> Bool[Array, "..."]:
-    """Whether a main path of `t` batches has one. A statistic's first batches are blind."""
-    return (drawn >= 2) & (t >= (BATCHES_FOR_A_VIEW if rule.view else 1))
+    """Whether a main path of `t` batches has one."""
+    return (drawn >= 2) & (t >= rule.traits.first_estimate)
 
 
 def _extrapolate(rule: Rule, t: Int[Array, ""], growth: Float[Array, "..."]) -> Float[Array, "..."]:
     """All draws, if the batch behind the mean must grow by this factor, to the next batch's end."""
-    ends = [rule.batches.drawn(t + i) for i in (0, 1)]
-    if rule.final is Final.NONE:
+    ends = [rule.traits.batches.drawn(t + i) for i in (0, 1)]
+    if rule.traits.final is Final.NONE:
         return ends[1] * growth
-    sizes = [rule.batches.size(t + i).to_float() for i in (0, 1)]
+    sizes = [rule.traits.batches.size(t + i).to_float() for i in (0, 1)]
     power = jnp.log(ends[1] / ends[0]) / jnp.log(sizes[1] / sizes[0])  # m(t) ~ |M(t)| ** power
     power = jnp.where(jnp.isfinite(power), jnp.maximum(power, 1), 1)
     return ends[1] * growth**power + sizes[1] * growth

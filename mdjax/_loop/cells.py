@@ -90,7 +90,7 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
     target, pool, shape = criteria.target, decision.pool, criteria.target.eps.shape
     outlook = budget.outlook(rule, criteria, batch, decision)
     stopped = np.int32(Status.OK if pool else Status.FINISHING)
-    ended = batch.t >= len(rule.batches)
+    ended = batch.t >= len(rule.traits.batches)
     status = jnp.where(ended, np.int32(Status.SCHEDULE_ENDED), np.int32(Status.RUNNING))
     status, at_fault = _or_failure(
         jnp.where(outlook.stop, stopped, status), rule, target, batch, decision, outlook, facts
@@ -102,19 +102,25 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
     behind = decision.behind.moments if decision.behind else batch.moments
     std, half_width = decision.std, (decision.plan or decision).half_width
     if pool:
-        flags |= inspect(behind, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
+        flags |= inspect(
+            behind, asymptotic=rule.traits.asymptotic, may_correlate=rule.traits.compares_chains
+        )
     elif criteria.spare is not None:
         status = jnp.where(short & jnp.logical_not(outlook.cut_off), stopped, status)
         half_width = jnp.where(short[:, None], decision.half_width, half_width)
         cut_off = jnp.reshape(outlook.cut_off, (-1, 1))
         doubts = inspect(behind, asymptotic=True, may_correlate=True)
-        doubts |= inspect(batch.moments, asymptotic=False, may_correlate=rule.by_chain)
-        if rule.by_chain:  # The latest batch of replicates says little of their means.
+        doubts |= inspect(
+            batch.moments, asymptotic=False, may_correlate=rule.traits.compares_chains
+        )
+        if (
+            rule.traits.compares_chains
+        ):  # The latest batch of replicates says little of their means.
             doubts &= 1 << Flag.NO_VARIANCE
         else:
             std = jnp.where(cut_off, behind.std, std)
         flags |= doubts * cut_off
-    if criteria.spare is not None and rule.asymptotic and not rule.by_chain:
+    if criteria.spare is not None and rule.traits.asymptotic and not rule.traits.compares_chains:
         half_width *= jnp.where(short[:, None], error_bars.small_sample_factor(behind, target), 1)
     if pool or criteria.spare is not None:
         half_width = error_bars.above_zero(
@@ -131,7 +137,7 @@ def judge(rule: Rule, criteria: Criteria, batch: Batch, decision: Decision, fact
     faults = Flag.AT_FAULT.bits(at_fault) | Flag.ZERO.bits(outlook.zero & starved[:, None])
     so_far = jnp.where(running[:, None], decision.half_width, np.nan)
     tau, drawn = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, rule.batches.end(batch.t))
+        lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, rule.traits.batches.end(batch.t))
     )
     return Cells(
         status=status,
@@ -159,10 +165,8 @@ def _or_failure(
 ) -> tuple[Int[Array, " cells"], Bool[Array, "cells components"]]:
     """Each cell's status, if something has gone wrong, and the components that caused it."""
     moments, starved = batch.moments, outlook.starved[:, None]
-    mean, std = moments.mean, moments.std
-    error = 4 * std / jnp.sqrt(moments.n)
-    if rule.view:  # A batch's mean of the appended components need not be near their value.
-        mean, error = decision.centre(batch), 2 * decision.half_width
+    std = moments.std
+    mean, error = decision.region or (moments.mean, 4 * std / jnp.sqrt(moments.n))
     spacing = np.finfo(float_dtype()).eps * (jnp.abs(mean) - error)
     rounded = (std > 0) | (facts.integers & (spacing > 2))
     hidden = decision.rounding + facts.rounding * (jnp.abs(mean) + std)
@@ -198,14 +202,16 @@ def close(rule: Rule, criteria: Criteria, cells: Cells, memory: PyTree, final: B
     if criteria.spare is not None:
         short = Flag.SHORT.of(cells.flags)
         status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), status)
-        if not rule.by_chain:
+        if not rule.traits.compares_chains:
             own = measured * error_bars.small_sample_factor(moments, target)
             # The main path may have met an event that the final batch did not.
             half_width = jnp.where(short & (std > 0), own, half_width)
         mismatch &= ~short
 
     flags |= cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
-    flags |= inspect(moments, asymptotic=rule.asymptotic, may_correlate=rule.by_chain)
+    flags |= inspect(
+        moments, asymptotic=rule.traits.asymptotic, may_correlate=rule.traits.compares_chains
+    )
     half_width = jnp.where(mismatch, measured, half_width)
     singular, finite = ~jnp.isfinite(estimate), final.moments.finite
     closed = cells._replace(

@@ -77,13 +77,13 @@ def _decide(
 
     ledger, entry = enter(ledger, request, stretch, target.chains)
     ledger, (kept, failure) = once(ledger, "moments", "scaling"), once(entry)
-    drawn = rule.batches.end(ledger.batch.t) + ledger.position + Count.of_word(request.size)
+    drawn = rule.traits.batches.end(ledger.batch.t) + ledger.position + Count.of_word(request.size)
     reading = was == jnp.where(final, int(Status.FINISHING), int(Status.RUNNING))
     failed = fail(cells, drawn, failure | Flag.IN_FINAL_BATCH.bits(final))
     cells = select(failure.any() & reading, failed, cells)
 
     spare = criteria.spare
-    if rule.final is not Final.NONE:
+    if rule.traits.final is not Final.NONE:
         cells = cells if spare is None else haste.reopened(rule, spare, ledger, cells)
         due = final & cells.has(Status.FINISHING) & cells.n_final.equals(ledger.position)
         closed = close(rule, criteria, cells, ledger.memory, ledger.so_far)
@@ -103,7 +103,7 @@ def _decide(
 
     if trail := ledger.trail:
         trail = trail.during_final(
-            kept & final, rule.batches.drawn(batch.t), ledger.moments, target
+            kept & final, rule.traits.batches.drawn(batch.t), ledger.moments, target
         )
         ledger = ledger._replace(trail=trail.after_batch(batch, decision))
     ledger, left = next_phase(rule, ledger, cells)
@@ -117,7 +117,7 @@ def _decide(
         concluded=(was != cells.status) & (cells.answered | cells.has(Status.FINISHING)),
         opens=(request.size > 0) & (request.idle_chains == target.chains),
         final=request.final,
-        aim=rule.view.aim(request.lens) if rule.view and rule.view.is_weighted else None,
+        thresholds=rule.traits.extra.thresholds(request.coefficients),
     )
     return ledger, cells, request, verdict
 
@@ -131,10 +131,12 @@ def _request(
     left: Count,
 ) -> Request:
     t, final, suspects = ledger.batch.t, ledger.finishing, ledger.scaling.suspects
-    start = rule.batches.end(t)
+    start = rule.traits.batches.end(t)
     first = start + ledger.position
     first_key = select(final, origin + keys.FINAL_STREAM, origin) + first
-    if ledger.trail and rule.final is Final.FRESH:  # At most double the draws, to leave a trail.
+    if (
+        ledger.trail and rule.traits.final is Final.FRESH
+    ):  # At most double the draws, to leave a trail.
         left = select(final & (first < left), first, left)
     longest = jnp.where(suspects > 0, (suspects + 1) >> 1, longest).astype(np.uint32)
     size = left.capped(jnp.minimum(~first_key.low, longest - 1) + 1)  # No key carries.
@@ -146,11 +148,11 @@ def _request(
         idle_chains=chains - ledger.position.capped(chains),
         final=final,
         before=before.to_float(),
-        batch=jnp.stack([start.to_float(), rule.batches.size(t + 1).to_float()]),
+        batch=jnp.stack([start.to_float(), rule.traits.batches.size(t + 1).to_float()]),
         shift=ledger.scaling.shift,
         unit=ledger.scaling.unit,
-        centre=ledger.batch.moments.mean if rule.needs_absolute_moment else None,
-        lens=rule.lens(ledger.memory),
+        centre=ledger.batch.moments.mean if rule.traits.needs_absolute_moment else None,
+        coefficients=rule.traits.extra.coefficients(ledger.memory),
         thinning=ledger.kept and ledger.kept.thinning(before, size),
     )
 

@@ -55,10 +55,12 @@ class Grid(NamedTuple):
         eps, rtol, std_tol = (by_cell.get(name, xp.zeros(like.shape)) for name in TOLERANCES)
         if self.std_tol is not None:  # Constant draws meet any std_tol.
             eps = xp.maximum(eps, np.finfo(dtype).tiny)
-        tolerances = _after(raw, np.inf, eps), _after(raw, 0, rtol), _after(raw, 0, std_tol)
-        floats = [x.astype(dtype) for x in (*tolerances, delta, z)]
+        floats = [
+            x.astype(dtype) for x in (*(_after(raw, 0, x) for x in (eps, rtol, std_tol)), delta, z)
+        ]
+        judged = _after(raw, False, np.ones(like.shape, bool))
         unknown = np.zeros(raw + like.shape[-1], bool), np.False_
-        return Target._make([*floats, np.int32(chains), numbers, *unknown])
+        return Target._make([judged, *floats, np.int32(chains), numbers, *unknown])
 
     def valid(self, raw: int) -> Bool[Array, "cells components"]:
         by_cell, delta = self._by_cell()

@@ -25,9 +25,9 @@ def reopened(rule: Rule, spare: Float[Array, ""], ledger: Ledger, cells: Cells) 
     cells = cells._replace(
         status=jnp.where(waiting & doubtful, np.int32(Status.RUNNING), cells.status)
     )
-    if rule.by_chain:  # Part of a replicate is no replicate.
+    if rule.traits.compares_chains:  # Part of a replicate is no replicate.
         return cells
-    main = rule.batches.end(ledger.batch.t)
+    main = rule.traits.batches.end(ledger.batch.t)
     planned = (main + cells.n_final).to_float()
     ending = cells._replace(
         status=np.int32(Status.FINISHING),

@@ -86,7 +86,7 @@ class Ledger(NamedTuple):
     def drawn(self, rule: Rule) -> Count:
         """On the main path, and in the phase that is under way."""
         since = select(self.phase == int(Phase.BETWEEN), _ZERO, self.position)
-        return rule.batches.end(self.batch.t) + since
+        return rule.traits.batches.end(self.batch.t) + since
 
 
 class Entry(NamedTuple):
@@ -134,7 +134,9 @@ def observe(
 ) -> tuple[Ledger, Bool[Array, ""]]:
     """Show the rule a batch of the main path, if one is now complete; and say whether it was."""
     t, moments = ledger.batch.t, ledger.moments
-    complete = (ledger.phase == int(Phase.MAIN)) & ledger.position.equals(rule.batches.size(t + 1))
+    complete = (ledger.phase == int(Phase.MAIN)) & ledger.position.equals(
+        rule.traits.batches.size(t + 1)
+    )
     batch = ledger.so_far._replace(theoretical_variance=theoretical_variance)
     observed = ledger._replace(
         phase=np.int32(Phase.BETWEEN),
@@ -152,7 +154,7 @@ def next_phase(rule: Rule, ledger: Ledger, cells: Cells) -> tuple[Ledger, Count]
     finishing, active = waiting.any(), cells.open.any()
     phase = jnp.where(finishing, np.int32(Phase.FINAL), np.int32(Phase.MAIN))
     length = select(
-        finishing, cells.n_final.smallest(waiting), rule.batches.size(ledger.batch.t + 1)
+        finishing, cells.n_final.smallest(waiting), rule.traits.batches.size(ledger.batch.t + 1)
     )
     fresh = active & ((phase != ledger.phase) | (length < ledger.position))
     begun = ledger._replace(

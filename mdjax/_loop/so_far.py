@@ -20,7 +20,7 @@ def draws_made(
 ) -> tuple[Int[Array, "seeds 1"], Int[Array, "seeds 1"]]:
     """In the main path's complete batches, and since."""
     since = position.to_numpy() * (phase != Phase.BETWEEN)
-    return np.array([rule.batches.ends[i] for i in t], np.int64)[:, None], since[:, None]
+    return np.array([rule.traits.batches.ends[i] for i in t], np.int64)[:, None], since[:, None]
 
 
 def half_widths(
@@ -41,8 +41,10 @@ def with_estimates(
 
     t, moments = ledger.batch.t, ledger.moments
     main, since = draws_made(rule, t, ledger.phase, ledger.position)
-    # Only a rule can judge chains, or a statistic's components while their lens is moving.
-    is_plain = (ledger.finishing | (rule.view is None))[:, None] & (not rule.by_chain)
+    # Only a rule can judge chains, or extra components while their coefficients move.
+    is_plain = (ledger.finishing | (rule.traits.extra.size == 0))[:, None] & (
+        not rule.traits.compares_chains
+    )
     sizes = main * has_estimate(rule, t[:, None], main), since * (is_plain & (since > 1))
     old, new = (size[..., None] / np.add(*sizes)[..., None] for size in sizes)
 

@@ -28,7 +28,7 @@ class Request(NamedTuple):
     shift: Float[Array, " components"]  # The powers to sum are of (draw - shift) / unit,
     unit: Float[Array, " components"]
     centre: Float[Array, " components"] | None  # and the absolute third one is about this.
-    lens: PyTree  # for the rule's view
+    coefficients: PyTree  # of the rule's extra components
     thinning: Thinning | None  # if some draws are to be kept
 
     @staticmethod
@@ -44,8 +44,8 @@ class Request(NamedTuple):
             batch=np.ones((seeds, 2), ones.dtype),
             shift=ones,
             unit=ones,
-            centre=ones if rule.needs_absolute_moment else None,
-            lens=rule.view and repeat(rule.view.any_lens(), seeds),
+            centre=ones if rule.traits.needs_absolute_moment else None,
+            coefficients=repeat(rule.traits.extra.any_coefficients(), seeds),
             thinning=Thinning(Count.of_word(nothing), nothing + 1) if keeps else None,
         )
 
@@ -62,10 +62,10 @@ class Details(NamedTuple):
 
     @staticmethod
     def empty(rule: Rule, chains: int, components: int) -> Details:
-        view, summed = rule.view, rule.by_chain and chains > 1
+        extra, summed = rule.traits.extra, rule.traits.compares_chains and chains > 1
         return Details(
             np.zeros((chains, components), float_dtype()) if summed else None,
-            np.zeros(view.tables, float_dtype()) if view and view.tables[0] else None,
+            np.zeros(extra.tables, float_dtype()) if extra.tables[0] else None,
         )
 
 
@@ -116,9 +116,11 @@ class Verdict(NamedTuple):
     concluded: Bool[Array, " cells"]  # It ended the main path, or the final batch, of these.
     opens: Bool[Array, ""]  # The next one begins a batch,
     final: Bool[Array, ""]  # which is a final batch.
-    aim: Float[Array, "2"] | None  # for a model that draws weighted points, as `View.aim` has it
+    thresholds: Float[Array, "2"] | None  # as `Extra.thresholds` gives them
 
     @staticmethod
     def empty(rule: Rule, cells: int) -> Verdict:
-        aim = np.zeros(2, float_dtype()) if rule.view and rule.view.is_weighted else None
-        return Verdict(np.False_, np.False_, np.zeros(cells, bool), np.False_, np.False_, aim)
+        thresholds = np.zeros(2, float_dtype()) if rule.traits.extra.is_weighted else None
+        return Verdict(
+            np.False_, np.False_, np.zeros(cells, bool), np.False_, np.False_, thresholds
+        )

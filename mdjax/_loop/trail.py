@@ -27,7 +27,7 @@ class Trail(NamedTuple):
     @staticmethod
     def empty(rule: Rule, batches: int, components: int) -> Trail:
         # Any other final batch is no longer than the main path.
-        doublings = min(batches, _DOUBLINGS) if rule.final is Final.FRESH else 0
+        doublings = min(batches, _DOUBLINGS) if rule.traits.final is Final.FRESH else 0
         shapes = (batches, 2, components), (doublings, 3, components)
         return Trail(*(np.full(shape, np.nan, float_dtype()) for shape in shapes))
 

@@ -62,13 +62,13 @@ class Task(NamedTuple):
             n_seeds=n_seeds,
             chains=chains,
             rule=repr(rule),
-            regenerates=rule.final is not Final.NONE,
+            regenerates=rule.traits.final is not Final.NONE,
             max_samples=max_samples,
             best_effort=best_effort,
             draw=draw,
             statistic=subject.name,
             value=subject.value,
-            batch_ends=rule.batches.ends[: rows + 1],
+            batch_ends=rule.traits.batches.ends[: rows + 1],
             versions=VERSIONS,
             hidden=subject.hidden,
             keep_draws=keep_draws,
@@ -82,7 +82,11 @@ class Task(NamedTuple):
             grid,
             Criteria(target, Count.of(max_samples), spare),
             settings,
-            Cells.start(cells, components, mixing=rule.by_chain and rule.final is Final.NONE),
+            Cells.start(
+                cells,
+                components,
+                mixing=rule.traits.compares_chains and rule.traits.final is Final.NONE,
+            ),
             Ledger.start(
                 rule, cells, components, history=rows, chains=chains, trail=single, kept=kept
             ),
@@ -119,7 +123,7 @@ class Job:
         self.is_single, self.n_seeds = n_seeds is None, n_seeds or 1
         code, rule = models[self.positions[0]].code, subject.rule
         offered = {
-            "conditional": code.has_conditional and not rule.view,
+            "conditional": code.has_conditional and not rule.traits.extra.size,
             "theoretical": code.theory is not None,
         }
         self.task = Task.of(
@@ -140,7 +144,10 @@ class Job:
 
     def path(self, point: Point) -> Path:
         """Of a blank seed."""
-        sampler, rewinds = point.sampler, self.task.rule.final in (Final.REWIND, Final.RESTART)
+        sampler, rewinds = (
+            point.sampler,
+            self.task.rule.traits.final in (Final.REWIND, Final.RESTART),
+        )
         return Path(
             self.task.ledger,
             Chains.initial(sampler, point.model.init, rewinds=rewinds),
@@ -181,14 +188,14 @@ class Job:
 
     def _sampler(self, model: TracedModel) -> Sampler:
         rule, reading, kept = self.task.rule, model.reading, self.task.ledger.kept
-        is_read = self.is_single or "conditional_variance" in rule.needs
+        is_read = self.is_single or "conditional_variance" in rule.traits.needs
         return Sampler(
             model.code,
             self.task.settings.chains,
-            conditional=model.code.has_conditional and not rule.view and is_read,
-            by_chain=rule.by_chain,
-            view=rule.view,
-            restarts=rule.final is Final.RESTART,
+            conditional=model.code.has_conditional and not rule.traits.extra.size and is_read,
+            by_chain=rule.traits.compares_chains,
+            extra=rule.traits.extra,
+            restarts=rule.traits.final is Final.RESTART,
             may_be_a_chain=reading.remembers and reading.meaning != "points",
             fixed=reading.fixed,
             slots=kept.table.shape[1] if kept else 0,

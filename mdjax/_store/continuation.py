@@ -159,7 +159,11 @@ def carry_over(
     upgraded = old.settings.versions[0] != new.settings.versions[0]
     seeds, paths = resumable.seeds, _restore_paths(resumable.paths, template, upgraded=upgraded)
     can_go_on = np.ones(len(seeds), bool)
-    if rule.by_chain and template.blocks is not None and "blocks.main.table" not in resumable.paths:
+    if (
+        rule.traits.compares_chains
+        and template.blocks is not None
+        and "blocks.main.table" not in resumable.paths
+    ):
         can_go_on[:] = False  # Before version 4, successive draws of replicates were not compared.
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.
@@ -186,9 +190,9 @@ def carry_over(
         is_hurried = timed or new.settings.max_samples < old.settings.max_samples
         if new.settings.best_effort and not (old.settings.best_effort or is_hurried):
             can_go_on &= ~starved[seeds].any(-1)
-        if old.settings.best_effort and rule.final is not Final.NONE and not is_hurried:
+        if old.settings.best_effort and rule.traits.final is not Final.NONE and not is_hurried:
             # One that spent its budget on the main path may have gone past the rule's own stop.
-            ends = np.array(rule.batches.ends)[new.cells.tau]
+            ends = np.array(rule.traits.batches.ends)[new.cells.tau]
             stayed = new.cells.has(Status.MAX_SAMPLES) & (new.cells.n_samples.to_numpy() == ends)
             can_go_on &= ~stayed[seeds].any(-1)
         new.cells.status[starved] = Status.RUNNING

@@ -49,7 +49,7 @@ def identity_of(model: TracedModel | None, subject: Subject) -> Identity:
 
 def with_opening(identity: Identity, rule: Rule, history: np.ndarray) -> Identity:
     """From the first seed's history, if that tells more of its first batches than is known."""
-    ends = rule.batches.ends[: opening_batches(rule) + 1]
+    ends = rule.traits.batches.ends[: opening_batches(rule) + 1]
     if len(identity.opening or []) == len(ends) - 1:
         return identity
     sizes = [end - start for start, end in itertools.pairwise(ends)]
@@ -131,8 +131,8 @@ def _hash_of(rule: Rule) -> str:
 
 def opening_batches(rule: Rule) -> int:
     """How many batches a run is known by."""
-    # A statistic shows only from the batch after the first.
-    return rule.batches.within(_OPENING_DRAWS - 1) + 1 + (rule.view is not None)
+    # Extra components show only from the batch after the first.
+    return rule.traits.batches.within(_OPENING_DRAWS - 1) + 1 + (rule.traits.extra.size > 0)
 
 
 def _probe(model: TracedModel) -> jax.Array:

@@ -31,7 +31,7 @@ VERSIONS = (
 
 def history_length(rule: Rule, max_samples: int, components: int) -> int:
     """Rounded up to a power of two, so that most changes of budget compile nothing."""
-    batches = 1 << rule.batches.within(max_samples).bit_length()
+    batches = 1 << rule.traits.batches.within(max_samples).bit_length()
     return min(batches, _LONGEST_HISTORY, -(-_LARGEST_HISTORY // components))
 
 

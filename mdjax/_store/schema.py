@@ -117,7 +117,7 @@ _ADDED_COMPONENTS = {Exceeds: "_Exceeds", InTheTail: "InTheTail", Excess: "_Exce
 
 def describe_rule(rule: Rule) -> list[Any]:
     """The values that a stored run must share with a rule. A file holds a hash of their text."""
-    ends = rule.batches.ends
+    ends = rule.traits.batches.ends
     match rule:
         case Planned():
             return ["planned", rule.min_samples, ends]
@@ -140,7 +140,7 @@ def describe_rule(rule: Rule) -> list[Any]:
         case Tally():
             return describe_rule(rule.asked)
         case Around():
-            return [*describe_rule(rule.inner), *(_describe_part(x.view) for x in rule.parts)]
+            return [*describe_rule(rule.inner), *(_describe_part(x.extra) for x in rule.parts)]
     raise TypeError(f"{type(rule).__name__} is missing from the schema of stored files.")
 
 

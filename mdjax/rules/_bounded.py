@@ -11,13 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Float, PyTree
-from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.trees import float_dtype
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
-from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
+from mdjax.rules._protocol import (
+    Batch,
+    Decision,
+    Final,
+    Pool,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 
 _LARGEST_BET = 0.75  # The penalty grows without bound as a bet nears 1.
 
@@ -69,17 +78,20 @@ class Bounded(Rule):
     in_dicts: bool = dataclasses.field(compare=False)
     given: tuple[Bounds, Bounds] | None
 
-    final = Final.NONE
-    asymptotic = False
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.batches, Final.NONE, asymptotic=False)
 
     def __repr__(self) -> str:
         low, high = (x[0] if len(x) == 1 else list(x) for x in (self.low, self.high))
         return f"bounded({low}, {high})"
 
-    def for_draw(self, draw: Layout) -> Rule:
-        low, high = (bounds.for_draw(draw) for bounds in self.given or ())
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
+        if problem.draw is None:
+            return self, UserCode()
+        low, high = (bounds.for_draw(problem.draw) for bounds in self.given or ())
         _require_order(low, high)
-        return dataclasses.replace(self, low=low, high=high, given=None)
+        return dataclasses.replace(self, low=low, high=high, given=None), UserCode()
 
     def start(self, cells: int, components: int) -> BoundedMemory:
         zeros = np.zeros((cells, components), float_dtype())

@@ -19,7 +19,17 @@ from mdjax._model import require_function
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches
 from mdjax.rules._formula import Formula, Summary, has_grown, trace_formula
-from mdjax.rules._protocol import Batch, Decision, Final, OwnCode, Pool, Rule, Target
+from mdjax.rules._protocol import (
+    Batch,
+    Decision,
+    Final,
+    Pool,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 
 _FINALS = {"regenerate": Final.REWIND, "fresh": Final.FRESH, "none": Final.NONE}
 _PAPERS = schedules.power(5)
@@ -82,11 +92,9 @@ class CustomMemory(NamedTuple):
 @dataclasses.dataclass(frozen=True, repr=False)
 class Custom(Rule):
     batches: Batches
-    final: Final = dataclasses.field()
+    final: Final
     options: str = dataclasses.field(compare=False)
     given: Any  # the user's functions and first memory; once they are traced, a `Formula`
-
-    takes = ("rtol", "std_tol")
 
     def __repr__(self) -> str:
         return f"custom({self.options})"
@@ -94,13 +102,14 @@ class Custom(Rule):
     def __hash__(self) -> int:
         return hash((self.batches, self.final))  # A memory may hold arrays.
 
-    def traced(self) -> tuple[Rule, OwnCode]:
+    @property
+    def traits(self) -> Traits:
+        needs = self.given.variances if isinstance(self.given, Formula) else ()
+        return Traits(self.batches, self.final, takes=("rtol", "std_tol"), needs=needs)
+
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
         formula, code = trace_formula(*self.given)
         return dataclasses.replace(self, given=formula), code
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.given.variances if isinstance(self.given, Formula) else ()
 
     def start(self, cells: int, components: int) -> CustomMemory:
         pooled = Moments.empty(components) if self.final is Final.NONE else None

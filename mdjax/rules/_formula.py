@@ -19,7 +19,7 @@ from mdjax._compiler.options import QUICK, compile_with
 from mdjax._compiler.program import Program, fingerprint, needed_for
 from mdjax._compiler.signatures import digest
 from mdjax._compiler.tracing import contracts
-from mdjax.rules._protocol import OwnCode
+from mdjax.rules._protocol import UserCode
 
 _VARIANCES = ("conditional_variance", "theoretical_variance")
 _DELTAS = (1e-6, 1e-3, 0.01, 0.05, 0.2)  # at which a rule is tried
@@ -76,7 +76,7 @@ def has_grown(at_smaller_delta: Array, width: Array) -> Array:
 
 def trace_formula(
     half_width: Callable[..., Any], update: Callable[..., Any] | None, init: PyTree
-) -> tuple[Formula, OwnCode]:
+) -> tuple[Formula, UserCode]:
     if is_traced(init):
         raise TypeError("A rule's init must be plain numbers, not values traced by jit or vmap.")
     structure: Any
@@ -105,7 +105,7 @@ def trace_formula(
     mark = fingerprint([(program, of_width), (updater, of_update), (None, first)])
     closed = of_width, of_update
     widths = None if is_traced(closed) else [*map(str, _try_out(formula, closed).ravel())]
-    return formula, OwnCode(closed, mark, [*numbers.own, *first], widths)
+    return formula, UserCode(closed, mark, [*numbers.own, *first], widths)
 
 
 def _scalar(value: Any) -> jax.Array:

@@ -12,7 +12,7 @@ from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, Traits
 
 
 def higher_moments(*, min_samples: int = 1024) -> Rule:
@@ -39,8 +39,9 @@ class HigherMoments(Rule):
     min_samples: int
     batches: Batches
 
-    final = Final.FRESH
-    needs_absolute_moment = True
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.batches, Final.FRESH, needs_absolute_moment=True)
 
     def __repr__(self) -> str:
         return f"higher_moments(min_samples={self.min_samples})"

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Float, PyTree
-from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.trees import float_dtype
 from mdjax._diagnostics.of_moments import contradicts
@@ -19,7 +18,17 @@ from mdjax._flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
-from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
+from mdjax.rules._protocol import (
+    Batch,
+    Decision,
+    Final,
+    Pool,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 
 # None of these bears on the guarantee.
 _FIRST_ROUND = 0.98  # its share of delta
@@ -73,21 +82,20 @@ class KnownVariance(Rule):
     in_dicts: bool = dataclasses.field(compare=False)
     given: Bounds | None
 
-    final = Final.NONE
-    asymptotic = False
-
     def __repr__(self) -> str:
         bound = self.bound or ()
         return f"known_variance({list(bound) if len(bound) > 1 else ''.join(map(str, bound))})"
 
     @property
-    def needs(self) -> tuple[str, ...]:
-        return ("conditional_variance",) if self.bound is None else ()
+    def traits(self) -> Traits:
+        needs = ("conditional_variance",) if self.bound is None else ()
+        return Traits(self.batches, Final.NONE, needs=needs, asymptotic=False)
 
-    def for_draw(self, draw: Layout) -> Rule:
-        if self.given is None:
-            return self
-        return dataclasses.replace(self, bound=self.given.for_draw(draw), given=None)
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
+        if self.given is None or problem.draw is None:
+            return self, UserCode()
+        bound = self.given.for_draw(problem.draw)
+        return dataclasses.replace(self, bound=bound, given=None), UserCode()
 
     def start(self, cells: int, components: int) -> KnownVarianceMemory:
         zeros = np.zeros((cells, components), float_dtype())

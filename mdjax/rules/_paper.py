@@ -16,7 +16,7 @@ from mdjax._base.trees import float_dtype
 from mdjax._flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, entry
-from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, Traits
 
 Schedule = Callable[[int], float]
 Inflation = Callable[[int], float] | float
@@ -69,15 +69,13 @@ class PaperRule(Rule):
     inflation: tuple[float, ...] = dataclasses.field(hash=False)
     options: str = dataclasses.field(compare=False)
 
-    final = Final.REWIND
-    takes = ()
-
     def __repr__(self) -> str:
         return f"{self.variance}({self.options})"
 
     @property
-    def needs(self) -> tuple[str, ...]:
-        return () if self.variance == "empirical" else (f"{self.variance}_variance",)
+    def traits(self) -> Traits:
+        needs = () if self.variance == "empirical" else (f"{self.variance}_variance",)
+        return Traits(self.batches, Final.REWIND, takes=(), needs=needs)
 
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         moments = batch.moments

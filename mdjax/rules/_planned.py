@@ -17,7 +17,18 @@ from mdjax._base.trees import float_dtype
 from mdjax._diagnostics.of_moments import threshold
 from mdjax._flags import Flag
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
-from mdjax.rules._protocol import Batch, Decision, Final, Plan, Pool, Rule, Target
+from mdjax.rules._protocol import (
+    Batch,
+    Decision,
+    Final,
+    Plan,
+    Pool,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 from mdjax.rules._spread import least_draws
 
 # docs/methods/rules.md derives these.
@@ -62,11 +73,16 @@ class Planned(Rule):
     min_samples: int | None
     batches: Batches
 
-    final = Final.FRESH
-    takes = ("rtol", "std_tol", "statistic")
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.batches, Final.FRESH, takes=("rtol", "std_tol", "statistic"))
 
     def __repr__(self) -> str:
         return f"planned(min_samples={self.min_samples})" if self.min_samples else "planned()"
+
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
+        kind = Planned if problem.can_plan else PlannedWithoutFinalBatch
+        return kind(self.min_samples, self.batches), UserCode()
 
     def start(self, cells: int, components: int) -> np.ndarray:
         return np.zeros((5, _WINDOW, components), float_dtype())
@@ -76,9 +92,6 @@ class Planned(Rule):
         reach = jnp.maximum(m.high - m.mean, m.mean - m.low)
         latest = jnp.stack([m.n, m.mean, m.std, m.kurtosis, reach])
         return jnp.concatenate([latest[:, None], memory[:, :-1]], axis=1)
-
-    def sequential(self) -> Rule:
-        return PlannedWithoutFinalBatch(self.min_samples, self.batches)
 
     @property
     def _is_small(self) -> bool:
@@ -132,7 +145,9 @@ class SequentialMemory(NamedTuple):
 class PlannedWithoutFinalBatch(Planned):
     """It goes on until the batches that it remembers are as many draws as it would plan."""
 
-    final = Final.NONE
+    @property
+    def traits(self) -> Traits:
+        return dataclasses.replace(super().traits, final=Final.NONE)
 
     def start(self, cells: int, components: int) -> PyTree:
         return SequentialMemory(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, merge
 from mdjax.rules._batches import MAX_SAMPLES, Batches, cached_batches, steady_growth
-from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target
+from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target, Traits
 
 
 def pooled(*, min_samples: int = 1024) -> Rule:
@@ -35,8 +35,9 @@ class Pooled(Rule):
     min_samples: int
     batches: Batches
 
-    final = Final.NONE
-    takes = ("rtol", "std_tol")
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.batches, Final.NONE, takes=("rtol", "std_tol"))
 
     def __repr__(self) -> str:
         return f"pooled(min_samples={self.min_samples})"

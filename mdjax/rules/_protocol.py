@@ -1,7 +1,9 @@
 """What the loop asks of a rule.
 
-A rule sees summaries only. Its arrays broadcast to (cells, components): moments have one entry
-for each component of a draw, and a target has one row for each (eps, delta) cell of a sweep.
+A rule is four functions, a `bind` and its `Traits`; `Rule` says what each must do. It sees
+summaries of batches, and never a key or a model's state. Its arrays broadcast to (cells,
+components): moments have one entry for each component of a draw, and a target has one row for each
+(eps, delta) cell of a sweep.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ import abc
 import dataclasses
 import enum
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +22,6 @@ from mdjax._base.arrays import Array, Bool, Float, Int, Number, PyTree
 from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments
 from mdjax.rules._batches import Batches
-
-BATCHES_FOR_A_VIEW = 4  # before its components give an estimate; the first two are blind
 
 
 class Final(enum.Enum):
@@ -34,37 +34,43 @@ class Final(enum.Enum):
 
 
 class Target(NamedTuple):
-    eps: Float[Array, "cells components"]  # 0 if not given
-    rtol: Float[Array, "cells components"]  # likewise
-    std_tol: Float[Array, "cells components"]  # likewise
+    """What each cell asks of each component."""
+
+    judged: Bool[Array, "cells components"]  # whether the component has a tolerance at all
+    eps: Float[
+        Array, "cells components"
+    ]  # A tolerance that was not given is 0, and allows nothing.
+    rtol: Float[Array, "cells components"]
+    std_tol: Float[Array, "cells components"]
     delta: Float[Array, "cells 1"]  # already divided among the components
-    z: Float[Array, "cells 1"]
+    z: Float[Array, "cells 1"]  # The normal law has delta beyond ±z.
     chains: Int[Array, ""]  # that share the draws between them
-    numbers: PyTree  # that a statistic closes over
+    numbers: PyTree  # that the user's functions close over, as `UserCode` lists them
     # The loop fills these in from the model.
     constant: Bool[Array, " components"]  # as its code shows
     watched: Bool[Array, ""]  # whether successive draws are compared
 
-    @property
-    def judged(self) -> Bool[Array, "cells components"]:
-        """The components that have a tolerance: with a statistic, only those that it appends."""
-        return self.eps < np.inf
-
     def tolerance(
         self, mean: Number, uncertainty: Number, std: Number | None = None
     ) -> Float[Array, "cells components"]:
-        """The loosest of those given. rtol is taken of a lower bound on |mean|."""
+        """The error that is allowed: the loosest of those given, and any if none is judged.
+
+        rtol is taken of a lower bound on |mean|, and std_tol counts only if there is a `std`.
+        """
         absolute = self.eps if std is None else jnp.maximum(self.eps, self.std_tol * std)
-        return jnp.maximum(absolute, self.rtol * (jnp.abs(mean) - uncertainty))
+        loosest = jnp.maximum(absolute, self.rtol * (jnp.abs(mean) - uncertainty))
+        return jnp.where(self.judged, loosest, np.inf)
 
 
 class Batch(NamedTuple):
-    t: Int[Array, ""]
+    """What a rule sees of a batch of draws."""
+
+    t: Int[Array, ""]  # its number, from 1
     moments: Moments
-    theoretical_variance: Float[Array, " components"]
-    # `decide` gets none of these. A rule that is `by_chain` with several has the first.
+    theoretical_variance: Float[Array, " components"]  # NaN unless the model has one
+    # `decide` gets neither of these. The first needs a rule that compares several chains.
     chain_sums: Float[Array, "chains components"] | None = None  # less a constant that all share
-    counts: Float[Array, "values bins"] | None = None  # in the bins of its view
+    counts: Float[Array, "values bins"] | None = None  # in the histograms of the extra components
 
 
 class Mixing(NamedTuple):
@@ -110,7 +116,9 @@ class Decision(NamedTuple):
     plan: Plan | None = None  # By default, a final batch is as large as the latest.
     pool: Pool | None = None  # if, and only if, there is no final batch
     obstacle: Obstacle | None = None
-    rounding: Number = 0.0  # the error that the dtype leaves in a statistic
+    rounding: Number = 0.0  # the error that the dtype leaves in the estimate, beyond a mean's
+    # Where the answer surely lies, as a centre and a radius; by default, near the batch's mean.
+    region: tuple[Float[Array, "..."], Float[Array, "..."]] | None = None
 
     def centre(self, batch: Batch) -> Float[Array, "..."]:
         return batch.moments.mean if self.mean is None else self.mean
@@ -131,13 +139,14 @@ class Answer(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class View(abc.ABC):
-    """Components that a statistic appends to each draw, through a lens that a batch keeps fixed.
+class Extra:
+    """Components that a rule adds to each draw. This class adds none.
 
-    Draws have their components first. Their other axes broadcast with the last ones of the lens.
+    Each is a function of the draw and of some coefficients, which stay fixed during a batch. Draws
+    have their components first, and their other axes broadcast with the coefficients' last ones.
     """
 
-    size: int
+    size: int = 0
 
     @property
     def is_weighted(self) -> bool:
@@ -146,107 +155,124 @@ class View(abc.ABC):
 
     @property
     def tables(self) -> tuple[int, int]:
-        """How many histograms it keeps of the draws, and their bins."""
+        """How many histograms of the draws it wants, and how many bins each has."""
         return 0, 0
 
-    @abc.abstractmethod
-    def any_lens(self) -> PyTree:
-        """One of the right shape."""
+    def any_coefficients(self) -> PyTree:
+        """Some of the right shape, as NumPy arrays."""
+        return None
 
-    @abc.abstractmethod
-    def derive(self, lens: PyTree, draws: Array) -> Array:
-        """In NumPy or JAX, whichever it is given."""
+    def coefficients(self, memory: PyTree) -> PyTree:
+        """Those for the next batch, from what the rule remembers."""
+        return None
 
-    def locate(self, lens: PyTree, draws: Array) -> Array:
+    def derive(self, coefficients: PyTree, draws: Array) -> Array:
+        """The extra components of these draws, in NumPy or JAX, whichever it is given."""
+        return draws[:0]
+
+    def locate(self, coefficients: PyTree, draws: Array) -> Array:
         """Each draw's bin, in each of the histograms."""
-        raise NotImplementedError
+        return draws[:0].astype(np.int32)
 
-    def tails(self, lens: PyTree) -> list[tuple[float, Array]]:
-        """Each one's probability, negated for an upper tail, and where it is thought to begin."""
-        return []
-
-    def aim(self, lens: PyTree) -> jax.Array:
-        """Where the rarest tail begins on each side, for a model that draws weighted points."""
-        tails = sorted(self.tails(lens), key=lambda tail: abs(tail[0]))
-        low = next((x for share, x in tails if share > 0), -np.inf)
-        return jnp.stack([low, next((x for share, x in tails if share < 0), np.inf)])
+    def thresholds(self, coefficients: PyTree) -> Float[Array, "2"] | None:
+        """For a model that draws weighted points: those below and above which it should draw."""
+        return None
 
 
-class OwnCode(NamedTuple):
-    """What a rule holds of the user's."""
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What a rule can do, and what it needs. The loop and the calls read nothing else of it.
 
-    numbers: PyTree = ()  # that it closes over, which reach it in its target
-    fingerprint: str | None = None
-    own_numbers: Sequence[Any] = ()  # those of them, and of its literals, that the user wrote
-    widths: list[str] | None = None  # on some fixed batches
-
-
-class Rule(abc.ABC):
-    """A stopping rule. Make one with a function of `mdjax.rules`."""
+    Attributes:
+        batches: where each batch of the main path ends.
+        final: where the estimate comes from once the rule stops.
+        takes: which of "rtol", "std_tol" and "statistic" it accepts. Every rule takes eps.
+        needs: the optional functions of `Model` that it cannot do without.
+        needs_absolute_moment: whether its batches need `Moments.absolute_skewness`.
+        asymptotic: whether its guarantee rests on a normal approximation. If so, the loop warns of
+            draws that are too few or too uneven for one.
+        compares_chains: whether it judges by the spread of whole chains, so that the draws within
+            one may be correlated.
+        default_chains: how many chains a call runs unless it is told.
+        first_estimate: the batches after which its main path has an estimate.
+        extra: the components that it adds to each draw.
+    """
 
     batches: Batches
     final: Final
-    takes: ClassVar[tuple[str, ...]] = ("rtol",)  # of rtol, std_tol and statistic
-    default_chains: ClassVar[int] = 1  # With more, it compares whole chains.
-    asymptotic: ClassVar[bool] = True
-    needs_absolute_moment: ClassVar[bool] = False
-    view: Any = None  # A statistic's rule has a `View`.
+    takes: tuple[str, ...] = ("rtol",)
+    needs: tuple[str, ...] = ()
+    needs_absolute_moment: bool = False
+    asymptotic: bool = True
+    compares_chains: bool = False
+    default_chains: int = 1
+    first_estimate: int = 1
+    extra: Extra = dataclasses.field(default_factory=Extra)
+
+
+class Problem(NamedTuple):
+    """What a call knows of its draws, before it makes any."""
+
+    chains: int
+    draw: Layout | None  # `AskTell` does not know it until the first draws are told.
+    can_plan: bool = True  # whether the size that a final batch needs can be foreseen
+
+
+class UserCode(NamedTuple):
+    """What a rule holds of a user's functions. A rule is static, so their arrays travel apart."""
+
+    numbers: PyTree = ()  # that they close over, which reach the rule in its target
+    fingerprint: str | None = None
+    own_numbers: Sequence[Any] = ()  # those of them, and of the literals, that the user wrote
+    widths: list[str] | None = None  # that a half-width gave on some fixed batches
+
+
+class Rule(abc.ABC):
+    """A stopping rule. Make one with a function of `mdjax.rules`.
+
+    A subclass is a frozen dataclass of its settings, since equal rules share their compiled code.
+    Its four functions are traced by JAX for one seed, and serve all of that seed's cells at once.
+    """
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    # The method is these four functions.
+    @property
+    @abc.abstractmethod
+    def traits(self) -> Traits:
+        """What the rule can do, and what it needs."""
+
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
+        """Return the rule fitted to one call, and what it holds of the user's functions.
+
+        This is the place to match settings to a draw's names, to size batches for the chains, and
+        to trace a user's function. It raises `ValueError` if the rule cannot serve the problem.
+        """
+        return self, UserCode()
 
     def start(self, cells: int, components: int) -> PyTree:
-        """What the rule remembers before the first batch, as NumPy arrays."""
+        """Return the memory before the first batch, as NumPy arrays whose shapes never change.
+
+        An array that depends on the tolerances must have one row for each cell.
+        """
         return ()
 
     def observe(self, memory: PyTree, batch: Batch, target: Target) -> PyTree:
-        """What it remembers after this batch of the main path."""
+        """Return the memory after this batch of the main path. Each batch is observed once."""
         return memory
 
     @abc.abstractmethod
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
-        """Whether to stop after this batch, which `observe` has already seen."""
+        """Say whether to stop after this batch, which `observe` has already seen.
+
+        It may be asked again about the same batch, under another target. It must be monotone: if a
+        cell does not stop, no tighter one does. Continuing a run relies on that.
+        """
 
     def conclude(self, memory: PyTree, final: Batch, half_width: Array, target: Target) -> Answer:
-        """The answer from a final batch, for which this half-width was foreseen."""
+        """Return the answer from a final batch, for which `decide` foresaw this half-width.
+
+        It is not called if the rule has no final batch. The estimate is unbiased as long as it is
+        the batch's mean.
+        """
         return Answer(final.moments.mean, half_width)
-
-    # These serve a statistic.
-
-    def lens(self, memory: PyTree) -> PyTree:
-        """For its view, during the next batch."""
-        return None
-
-    def project(self, memory: PyTree, gradient: Array, columns: slice) -> PyTree:
-        """What it remembers, once these components are a new linear map of the first ones."""
-        return memory
-
-    def sequential(self) -> Rule:
-        """The same with no final batch, if the size of that would have to be foreseen."""
-        return self
-
-    # The rest fit it to a call.
-
-    def traced(self) -> tuple[Rule, OwnCode]:
-        """With the user's functions as they are now, if it has any."""
-        return self, OwnCode()
-
-    @property
-    def by_chain(self) -> bool:
-        """Whether it compares whole chains, so that their draws may be correlated."""
-        return self.default_chains > 1
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        """The optional functions of `Model` that the rule cannot do without."""
-        return ()
-
-    def with_chains(self, chains: int) -> Rule:
-        """The rule for so many chains. One that is `by_chain` gives each as many draws."""
-        return self
-
-    def for_draw(self, draw: Layout) -> Rule:
-        """The rule for draws of this shape. It raises if it cannot serve them."""
-        return self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,11 +17,21 @@ from mdjax._base.trees import float_dtype
 from mdjax._flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
-from mdjax.rules._protocol import Answer, Batch, Decision, Final, Rule, Target
+from mdjax.rules._protocol import (
+    Answer,
+    Batch,
+    Decision,
+    Final,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 from mdjax.rules._spread import least_draws, replicates_half_width
 
 _FIRST = 128  # points in each replicate
-_FEWEST_CHAINS = 8
+_FEWEST_CHAINS, _DEFAULT_CHAINS = 8, 16
 _ROUNDINGS = 4
 _SURELY = 5.0  # standard errors, which independent draws pass in under one look in a million
 # Two spreads of 16 normal replicates differ by these ratios in 6% and in 0.1% of runs.
@@ -47,56 +58,62 @@ def replicated(*, min_samples: int | None = None) -> Rule:
     """
     if min_samples is not None:
         min_samples = require_integer(min_samples, "min_samples", at_least=1, below=MAX_SAMPLES)
-    return Replicated(min_samples, Batches((0,))).with_chains(Replicated.default_chains)
+    return Replicated(min_samples, _DEFAULT_CHAINS)
 
 
 class ReplicatedMemory(NamedTuple):
     pooled: Moments
     chain_sums: Float[Array, "chains components"]
 
+    def mapped(self, matrix: Array, columns: slice) -> ReplicatedMemory:
+        """As if these components had always been this linear map of the first ones.
+
+        The errors of successive batches cancel only under one map.
+        """
+        sums = self.chain_sums
+        values = jnp.matmul(sums[:, : matrix.shape[1]], matrix.T, precision="highest")
+        return self._replace(chain_sums=sums.at[:, columns].set(values))
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Replicated(Rule):
     min_samples: int | None
-    batches: Batches
-
-    final = Final.RESTART
-    default_chains = 16
-    takes = ("rtol", "statistic")
+    chains: int
 
     def __repr__(self) -> str:
         return f"replicated({f'min_samples={self.min_samples}' if self.min_samples else ''})"
 
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("start",)
+    @functools.cached_property
+    def batches(self) -> Batches:
+        return cached_batches(SideBySide(self.chains, _FIRST, parts=1))
 
-    def with_chains(self, chains: int) -> Rule:
-        if chains < _FEWEST_CHAINS:
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            self.batches,
+            Final.RESTART,
+            takes=("rtol", "statistic"),
+            needs=("start",),
+            compares_chains=True,
+            default_chains=_DEFAULT_CHAINS,
+        )
+
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
+        if problem.chains < _FEWEST_CHAINS:
             raise ValueError(
                 f"rules.replicated() judges by the spread of at least {_FEWEST_CHAINS} chains; got "
-                f"chains={chains}."
+                f"chains={problem.chains}."
             )
-        return Replicated(self.min_samples, cached_batches(SideBySide(chains, _FIRST, parts=1)))
+        return Replicated(self.min_samples, problem.chains), UserCode()
 
     def start(self, cells: int, components: int) -> ReplicatedMemory:
-        chains = self.batches.ends[1] // _FIRST
-        return ReplicatedMemory(
-            Moments.empty(components), np.zeros((chains, components), float_dtype())
-        )
+        sums = np.zeros((self.chains, components), float_dtype())
+        return ReplicatedMemory(Moments.empty(components), sums)
 
     def observe(self, memory: ReplicatedMemory, batch: Batch, target: Target) -> ReplicatedMemory:
         return ReplicatedMemory(
             merge(memory.pooled, batch.moments), memory.chain_sums + batch.chain_sums
         )
-
-    def project(
-        self, memory: ReplicatedMemory, gradient: Array, columns: slice
-    ) -> ReplicatedMemory:
-        """The errors of its batches cancel only under one map."""
-        sums = memory.chain_sums
-        values = jnp.matmul(sums[:, : gradient.shape[1]], gradient.T, precision="highest")
-        return memory._replace(chain_sums=sums.at[:, columns].set(values))
 
     def decide(self, memory: ReplicatedMemory, batch: Batch, target: Target) -> Decision:
         (pooled, sums), chains = memory, len(memory.chain_sums)

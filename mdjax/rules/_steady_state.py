@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,19 @@ from mdjax._base.trees import float_dtype
 from mdjax._flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
-from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Obstacle, Pool, Rule, Target
+from mdjax.rules._protocol import (
+    Batch,
+    Decision,
+    Final,
+    Mixing,
+    Obstacle,
+    Pool,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 from mdjax.rules._spread import least_draws, spread_half_width, wait_for_rare_events
 from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
 
@@ -56,7 +69,7 @@ def steady_state(*, min_samples: int | None = None) -> Rule:
     """
     if min_samples is not None:
         min_samples = require_integer(min_samples, "min_samples", at_least=1, below=MAX_SAMPLES)
-    return SteadyState(min_samples, 1, Batches((0,))).with_chains(1)
+    return SteadyState(min_samples, chains=1)
 
 
 class _Recent(NamedTuple):
@@ -126,18 +139,22 @@ class _Window(NamedTuple):
 class SteadyState(Rule):
     min_samples: int | None
     chains: int
-    batches: Batches
-
-    final = Final.NONE
-    default_chains = 64
-    takes = ("rtol", "std_tol", "statistic")
 
     def __repr__(self) -> str:
         return f"steady_state({f'min_samples={self.min_samples}' if self.min_samples else ''})"
 
-    def with_chains(self, chains: int) -> Rule:
-        schedule = SideBySide(chains, first=max(_BLOCKS // chains, 8), parts=_parts(chains))
-        return SteadyState(self.min_samples, chains, cached_batches(schedule))
+    @functools.cached_property
+    def batches(self) -> Batches:
+        first, parts = max(_BLOCKS // self.chains, 8), _parts(self.chains)
+        return cached_batches(SideBySide(self.chains, first, parts))
+
+    @property
+    def traits(self) -> Traits:
+        takes = "rtol", "std_tol", "statistic"
+        return Traits(self.batches, Final.NONE, takes, compares_chains=True, default_chains=64)
+
+    def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
+        return SteadyState(self.min_samples, problem.chains), UserCode()
 
     def start(self, cells: int, components: int) -> np.ndarray:
         # All but the first 2% of the run.

@@ -18,40 +18,56 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool, PyTree
 from mdjax._base.moments import Moments
 from mdjax._base.trees import array_module
-from mdjax.rules._protocol import Answer, Batch, Decision, Rule, Target, View
-from mdjax.statistics._part import REFERENCE_Z, Part
+from mdjax.rules._protocol import Answer, Batch, Decision, Extra, Rule, Target, Traits
+from mdjax.rules._replicated import ReplicatedMemory
+from mdjax.statistics._following import Counted
+from mdjax.statistics._part import FIRST_ESTIMATE, REFERENCE_Z, Part
 from mdjax.statistics._smooth import Smooth
 
-_INHERITED = ("batches", "default_chains", "final")
 _REFERENCE_DELTA = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
-class _Joined(View):
-    views: tuple[View, ...]
+class _Joined(Extra):
+    """The components of all parts, one after another."""
+
+    extras: tuple[Extra, ...] = ()
+    # The code that makes draws does not depend on how the coefficients are found.
+    parts: tuple[Part, ...] = dataclasses.field(default=(), compare=False)
 
     @property
     def is_weighted(self) -> bool:
-        return any(view.is_weighted for view in self.views)
+        return any(extra.is_weighted for extra in self.extras)
 
     @property
     def tables(self) -> tuple[int, int]:
-        shapes = [view.tables for view in self.views]
+        shapes = [extra.tables for extra in self.extras]
         return sum(count for count, _ in shapes), max(bins for _, bins in shapes)
 
-    def any_lens(self) -> PyTree:
-        return tuple(view.any_lens() for view in self.views)
+    def any_coefficients(self) -> PyTree:
+        return tuple(extra.any_coefficients() for extra in self.extras)
 
-    def derive(self, lens: PyTree, draws: Array) -> Array:
-        pairs = zip(self.views, lens, strict=True)
-        return _join([view.derive(own, draws) for view, own in pairs])
+    def coefficients(self, memory: AroundMemory) -> PyTree:
+        pairs = zip(self.parts, memory.parts, strict=True)
+        return tuple(part.coefficients(own) for part, own in pairs)
 
-    def locate(self, lens: PyTree, draws: Array) -> Array:
-        pairs = zip(self.views, lens, strict=True)
-        return _join([view.locate(own, draws) for view, own in pairs if view.tables[0]])
+    def derive(self, coefficients: PyTree, draws: Array) -> Array:
+        pairs = zip(self.extras, coefficients, strict=True)
+        return _join([extra.derive(own, draws) for extra, own in pairs])
 
-    def tails(self, lens: PyTree) -> list[tuple[float, Array]]:
-        return [x for view, own in zip(self.views, lens, strict=True) for x in view.tails(own)]
+    def locate(self, coefficients: PyTree, draws: Array) -> Array:
+        pairs = zip(self.extras, coefficients, strict=True)
+        return _join([extra.locate(own, draws) for extra, own in pairs if extra.tables[0]])
+
+    def thresholds(self, coefficients: PyTree) -> jax.Array | None:
+        """Where the rarest tail begins on each side."""
+        if not self.is_weighted:
+            return None
+        pairs = zip(self.extras, coefficients, strict=True)
+        tails = [x for extra, own in pairs if isinstance(extra, Counted) for x in extra.tails(own)]
+        tails.sort(key=lambda tail: abs(tail[0]))
+        low = next((x for share, x in tails if share > 0), -np.inf)
+        return jnp.stack([low, next((x for share, x in tails if share < 0), np.inf)])
 
 
 class AroundMemory(NamedTuple):
@@ -64,11 +80,11 @@ class Around(Rule):
     inner: Rule
     parts: tuple[Part, ...]
 
-    def __post_init__(self) -> None:
-        views = tuple(part.view for part in self.parts)
-        object.__setattr__(self, "view", _Joined(sum(view.size for view in views), views))
-        for name in _INHERITED:
-            object.__setattr__(self, name, getattr(self.inner, name))
+    @functools.cached_property
+    def traits(self) -> Traits:
+        extras = tuple(part.extra for part in self.parts)
+        joined = _Joined(sum(extra.size for extra in extras), extras, self.parts)
+        return dataclasses.replace(self.inner.traits, first_estimate=FIRST_ESTIMATE, extra=joined)
 
     def __repr__(self) -> str:
         return repr(self.inner)
@@ -77,9 +93,6 @@ class Around(Rule):
         parts = tuple(part.start() for part in self.parts)
         return AroundMemory(self.inner.start(cells, components), parts)
 
-    def lens(self, memory: AroundMemory) -> PyTree:
-        return tuple(part.lens(own) for part, own in zip(self.parts, memory.parts, strict=True))
-
     def observe(self, memory: AroundMemory, batch: Batch, target: Target) -> AroundMemory:
         each = [*self._each(memory, batch, target)]
         blind = _join([part.blind(own) for part, own, *_ in each])
@@ -87,8 +100,8 @@ class Around(Rule):
         look = functools.cache(lambda: self.inner.decide(inner, batch, _reference(target)))
         parts = tuple(part.observe(own, seen, look, asked) for part, own, seen, asked in each)
         for part, own in zip(self.parts, parts, strict=True):
-            if isinstance(part, Smooth):
-                inner = self.inner.project(inner, own.tangent.gradient, part.columns)
+            if isinstance(part, Smooth) and isinstance(inner, ReplicatedMemory):
+                inner = inner.mapped(own.tangent.gradient, part.columns)
         return AroundMemory(inner, parts)
 
     def decide(self, memory: AroundMemory, batch: Batch, target: Target) -> Decision:
@@ -98,7 +111,8 @@ class Around(Rule):
         decision = self.inner.decide(memory.inner, batch, target)
         for part, own, seen, asked in each:
             decision = part.decide(own, decision, seen, asked)
-        return decision
+        # A batch's mean of the extra components need not be near the values that they stand for.
+        return decision._replace(region=(decision.centre(batch), 2 * decision.half_width))
 
     def conclude(
         self, memory: AroundMemory, final: Batch, half_width: Array, target: Target
@@ -117,7 +131,7 @@ class Around(Rule):
         """Each part with its memory, its counts and its numbers."""
         end = 0
         for part, own, numbers in zip(self.parts, memory.parts, target.numbers, strict=True):
-            start, end = end, end + part.view.tables[0]
+            start, end = end, end + part.extra.tables[0]
             counts = None if batch.counts is None else batch.counts[start:end]
             yield part, own, batch._replace(counts=counts), target._replace(numbers=numbers)
 
@@ -136,8 +150,13 @@ def _without(batch: Batch, blind: Bool[Array, " values"]) -> Batch:
 
 def _reference(target: Target) -> Target:
     """Of one cell, which is the same whatever was asked."""
-    eps, ones = jnp.where(target.judged[:1], 1, target.eps[:1]), np.ones((1, 1), target.z.dtype)
-    none = np.zeros(eps.shape, eps.dtype)
+    judged, ones = target.judged[:1], np.ones((1, 1), target.z.dtype)
+    none = np.zeros(judged.shape, target.z.dtype)
     return target._replace(
-        eps=eps, rtol=none, std_tol=none, delta=_REFERENCE_DELTA * ones, z=REFERENCE_Z * ones
+        judged=judged,
+        eps=none + 1,
+        rtol=none,
+        std_tol=none,
+        delta=_REFERENCE_DELTA * ones,
+        z=REFERENCE_Z * ones,
     )

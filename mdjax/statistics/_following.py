@@ -14,17 +14,17 @@ from mdjax._base.arrays import Array, Bool, Float, Number, PyTree
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype
 from mdjax.rules._batches import Batches
-from mdjax.rules._protocol import BATCHES_FOR_A_VIEW, Batch, Decision, Target, View
-from mdjax.statistics._part import REFERENCE_Z, Look, Part
-from mdjax.statistics._sketch import BINS, Lens, Level, Sketch
+from mdjax.rules._protocol import Batch, Decision, Extra, Target
+from mdjax.statistics._part import FIRST_ESTIMATE, REFERENCE_Z, Look, Part
+from mdjax.statistics._sketch import BINS, Bins, Level, Sketch
 from mdjax.statistics._tracker import Seen, Tracker
 
 
 @dataclasses.dataclass(frozen=True)
-class Counted(View):
-    sources: tuple[int, ...]  # the component that each value is of
-    levels: tuple[float, ...]
-    weighted: bool = dataclasses.field(default=False, repr=False)  # by a draw's last component
+class Counted(Extra):
+    sources: tuple[int, ...] = ()  # the component that each value is of
+    levels: tuple[float, ...] = ()
+    weighted: bool = False  # by a draw's last component
 
     has_offset: ClassVar[bool] = False
 
@@ -36,11 +36,15 @@ class Counted(View):
     def tables(self) -> tuple[int, int]:
         return self.size, BINS
 
-    def any_lens(self) -> Lens:
-        return Lens(*np.ones((3 + self.has_offset, self.size), float_dtype()))
+    def any_coefficients(self) -> Bins:
+        return Bins(*np.ones((3 + self.has_offset, self.size), float_dtype()))
 
-    def locate(self, lens: Lens, draws: Array) -> Array:
-        return lens.bin_of(self.of(draws))
+    def locate(self, bins: Bins, draws: Array) -> Array:
+        return bins.bin_of(self.of(draws))
+
+    def tails(self, bins: Bins) -> list[tuple[float, Array]]:
+        """Each one's probability, negated for an upper tail, and where it is thought to begin."""
+        return [(p - 1 if p > 0.5 else p, bins.guess[i]) for i, p in enumerate(self.levels)]
 
     def of(self, draws: Array) -> Array:
         return draws if len(draws) == 1 else draws[np.array(self.sources)]
@@ -55,14 +59,14 @@ class Counted(View):
 
 @dataclasses.dataclass(frozen=True)
 class Following(Part):
-    view: Counted
+    extra: Counted
 
     @property
     def level(self) -> Level:
-        return Level.of(self.view.levels)
+        return Level.of(self.extra.levels)
 
     def range_of(self, batch: Batch) -> tuple[Array, Array]:
-        sources = np.array(self.view.sources)
+        sources = np.array(self.extra.sources)
         return batch.moments.low[sources], batch.moments.high[sources]
 
 
@@ -70,10 +74,10 @@ class Sketched(Following):
     """Of independent draws, which all count."""
 
     def start(self) -> PyTree:
-        return Sketch.empty(self.view.size)
+        return Sketch.empty(self.extra.size)
 
-    def lens(self, memory: PyTree) -> Lens:
-        return jax.vmap(Sketch.lens)(memory, self.level)
+    def coefficients(self, memory: PyTree) -> Bins:
+        return jax.vmap(Sketch.next_bins)(memory, self.level)
 
     def blind(self, memory: PyTree) -> Bool[Array, " values"]:
         return memory.counts.sum(-1) == 0
@@ -100,10 +104,10 @@ class Tracked(Following):
     most_worth: ClassVar[float] = np.inf  # of a draw that is not weighted
 
     def start(self) -> Tracker:
-        return Tracker.empty(self.view.size)
+        return Tracker.empty(self.extra.size)
 
-    def lens(self, memory: Tracker) -> Lens:
-        return memory.lens if self.view.has_offset else memory.lens._replace(offset=None)
+    def coefficients(self, memory: Tracker) -> Bins:
+        return memory.bins if self.extra.has_offset else memory.bins._replace(offset=None)
 
     def blind(self, memory: Tracker) -> Bool[Array, " values"]:
         return memory.counted == 0
@@ -111,7 +115,7 @@ class Tracked(Following):
     def observe(self, memory: Tracker, batch: Batch, look: Look, target: Target) -> Tracker:
         decision, moments, before = look(), batch.moments, self.batches.drawn(batch.t - 1)
         dropped = self.batches.drawn(jnp.asarray(decision.pool.dropped if decision.pool else 0))
-        if self.view.weighted:  # By the latest batch alone, since the proposal keeps improving.
+        if self.extra.weighted:  # By the latest batch alone, since the proposal keeps improving.
             precision = ratio(self.in_the_tail(memory, batch), self.own(moments.std)) ** 2
             # That is of the tail beyond the guess, and says less of one of another size.
             share, tail = (
@@ -133,9 +137,9 @@ class Tracked(Following):
         """What the draws beyond the guess add to the means of its components."""
 
     def retarget(self, memory: Tracker, batch: Batch, target: Target) -> Target:
-        constant = target.constant[np.array(self.view.sources)]
+        constant = target.constant[np.array(self.extra.sources)]
         return target._replace(constant=self.placed(constant, target.constant))
 
     def decide(self, memory: Tracker, decision: Decision, batch: Batch, target: Target) -> Decision:
-        is_ready: Number = batch.t >= BATCHES_FOR_A_VIEW
+        is_ready: Number = batch.t >= FIRST_ESTIMATE
         return decision._replace(stop=decision.stop & is_ready)

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Number, PyTree
-from mdjax.rules._protocol import Answer, Batch, Decision, Target, View
+from mdjax.rules._protocol import Answer, Batch, Decision, Extra, Target
 
 REFERENCE_Z = 2.0
+FIRST_ESTIMATE = 4  # batches. The first two only show where to put the coefficients.
 
-# The inner rule's decision at that z. Cells share their draws, so no lens may depend on their own.
+# The inner rule's decision at that z. Cells share their draws, so coefficients must not depend on
+# any cell's own z.
 Look = Callable[[], Decision]
 
 
@@ -23,7 +25,7 @@ Look = Callable[[], Decision]
 class Part(abc.ABC):
     """Its hooks see all components, but only its own counts, and its own numbers in the target."""
 
-    view: View
+    extra: Extra
     before: int  # components of the draw, and of earlier parts
     after: int
 
@@ -32,12 +34,12 @@ class Part(abc.ABC):
         """Its memory before the first batch, as NumPy arrays."""
 
     @abc.abstractmethod
-    def lens(self, memory: PyTree) -> PyTree:
-        """For its view, during the next batch."""
+    def coefficients(self, memory: PyTree) -> PyTree:
+        """Those of its extra components, for the next batch."""
 
     @abc.abstractmethod
     def blind(self, memory: PyTree) -> Bool[Array, " values"]:
-        """Those for which that lens is not yet ready, so that the inner rule must not see them."""
+        """The values whose coefficients are not ready, which the inner rule must not see."""
 
     @abc.abstractmethod
     def observe(self, memory: PyTree, batch: Batch, look: Look, target: Target) -> PyTree:
@@ -61,7 +63,7 @@ class Part(abc.ABC):
 
     @property
     def columns(self) -> slice:
-        return slice(self.before, self.before + self.view.size)
+        return slice(self.before, self.before + self.extra.size)
 
     def own(self, by_component: Array) -> Array:
         return by_component[..., self.columns]
@@ -72,4 +74,4 @@ class Part(abc.ABC):
         padded = jnp.pad(own, [(0, 0)] * (own.ndim - 1) + [edges])
         if others is None:
             return padded
-        return jnp.where(np.pad(np.ones(self.view.size, bool), edges), padded, others)
+        return jnp.where(np.pad(np.ones(self.extra.size, bool), edges), padded, others)

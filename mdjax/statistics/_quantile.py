@@ -18,11 +18,10 @@ from mdjax._base.arrays import Array, Bool, Float, Number
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.trees import float_dtype
 from mdjax._flags import Flag
-from mdjax.rules._batches import Batches
-from mdjax.rules._protocol import Answer, Batch, Decision, Final, Pool, Rule, Target
+from mdjax.rules._protocol import Answer, Batch, Decision, Final, Pool, Rule, Target, Traits
 from mdjax.statistics._following import Counted, Following, Sketched, Tracked
 from mdjax.statistics._part import REFERENCE_Z, Look
-from mdjax.statistics._sketch import INNER, Lens, Level, Sketch
+from mdjax.statistics._sketch import INNER, Bins, Level, Sketch
 from mdjax.statistics._tracker import Tracker
 
 _LEAST_DRAWS = 1024
@@ -36,24 +35,21 @@ _CHANCE_REACH = 1.75  # standard errors by which a bracket may be too wide by ch
 
 
 class Exceeds(Counted):
-    def derive(self, lens: Lens, draws: Array) -> Array:
+    def derive(self, bins: Bins, draws: Array) -> Array:
         """Only its correlation is read. It is placed near the quantile for the history's sake."""
-        beyond = (self.of(draws) > lens.guess).astype(draws.dtype)
-        return lens.guess + INNER * lens.width * (beyond - self.above(draws))
+        beyond = (self.of(draws) > bins.guess).astype(draws.dtype)
+        return bins.guess + INNER * bins.width * (beyond - self.above(draws))
 
 
 class InTheTail(Counted):
     has_offset = True
 
-    def derive(self, lens: Lens, draws: Array) -> Array:
+    def derive(self, bins: Bins, draws: Array) -> Array:
         """The offset keeps its mean still while the guess moves, or a chain would seem to drift."""
-        inside = ((self.of(draws) >= lens.guess) == (self.levels_for(draws) > 0.5)).astype(
+        inside = ((self.of(draws) >= bins.guess) == (self.levels_for(draws) > 0.5)).astype(
             draws.dtype
         )
-        return inside * draws[-1] if self.weighted else inside + lens.offset
-
-    def tails(self, lens: Lens) -> list[tuple[float, Array]]:
-        return [(p - 1 if p > 0.5 else p, lens.guess[i]) for i, p in enumerate(self.levels)]
+        return inside * draws[-1] if self.weighted else inside + bins.offset
 
 
 class _Interval(NamedTuple):
@@ -156,13 +152,13 @@ class OrderStatistics(Sketched):
     min_samples: int | None
 
     def start(self) -> OrderStatisticsMemory:
-        return OrderStatisticsMemory(super().start(), np.zeros(self.view.size, float_dtype()))
+        return OrderStatisticsMemory(super().start(), np.zeros(self.extra.size, float_dtype()))
 
-    def lens(self, memory: OrderStatisticsMemory) -> Lens:
-        return super().lens(memory.sketches)
+    def coefficients(self, memory: OrderStatisticsMemory) -> Bins:
+        return super().coefficients(memory.sketches)
 
     def blind(self, memory: OrderStatisticsMemory) -> Bool[Array, " values"]:
-        return np.ones(self.view.size, bool)  # The inner rule has nothing to add.
+        return np.ones(self.extra.size, bool)  # The inner rule has nothing to add.
 
     def observe(
         self, memory: OrderStatisticsMemory, batch: Batch, look: Look, target: Target
@@ -174,7 +170,7 @@ class OrderStatistics(Sketched):
         )
 
     def retarget(self, memory: OrderStatisticsMemory, batch: Batch, target: Target) -> Target:
-        return target._replace(eps=self.placed(self.own(target.eps) + np.inf, target.eps))
+        return target._replace(judged=self.placed(np.zeros(self.extra.size, bool), target.judged))
 
     def decide(
         self, memory: OrderStatisticsMemory, decision: Decision, batch: Batch, target: Target
@@ -202,11 +198,9 @@ class Tally(Rule):
     asked: Rule
     raw: int
 
-    final = Final.NONE
-
     @property
-    def batches(self) -> Batches:  # type: ignore[override]
-        return self.asked.batches
+    def traits(self) -> Traits:
+        return Traits(self.asked.traits.batches, Final.NONE)
 
     def __repr__(self) -> str:
         return repr(self.asked)
@@ -241,7 +235,7 @@ class Inverted(Tracked):
         return self.own(batch.moments.mean)
 
     def retarget(self, memory: Tracker, batch: Batch, target: Target) -> Target:
-        eps = self.placed(np.full(self.view.size, _ANY_WIDTH, float_dtype()), target.eps)
+        eps = self.placed(np.full(self.extra.size, _ANY_WIDTH, float_dtype()), target.eps)
         return super().retarget(memory, batch, target)._replace(eps=eps)
 
     def decide(self, memory: Tracker, decision: Decision, batch: Batch, target: Target) -> Decision:
@@ -250,7 +244,7 @@ class Inverted(Tracked):
         error = self.own(decision.half_width) / z
         if pool := decision.pool:  # The histogram may hold fewer draws than the rule's mean.
             error *= jnp.sqrt(jnp.maximum(ratio(pool.moments.n[0], memory.counted), 1))
-        if not self.view.weighted:  # Beside an atom, the indicator may vary less than at p.
+        if not self.extra.weighted:  # Beside an atom, the indicator may vary less than at p.
             error *= jnp.maximum(ratio(binomial, std), 1)
         inflation = jnp.where(error > 0, error * jnp.sqrt(counts) / binomial, 1)
         interval, drawn = self._interval(memory, z, inflation), self.batches.drawn(batch.t)
@@ -288,7 +282,7 @@ class Inverted(Tracked):
         )
 
     def _interval(self, memory: Tracker, z: Array, inflation: Array) -> _Interval:
-        draws_a_count = jnp.ones_like(memory.worth) if self.view.weighted else 1 / memory.worth
+        draws_a_count = jnp.ones_like(memory.worth) if self.extra.weighted else 1 / memory.worth
         of_each = jax.vmap(_Interval.of, (0, 0, None, 1, 0), 1)
         return of_each(memory.sketch, self.level, z[:, 0], inflation, draws_a_count)
 

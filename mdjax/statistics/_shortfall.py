@@ -13,29 +13,33 @@ from mdjax._base.moments import ratio
 from mdjax._base.trees import array_module
 from mdjax.rules._protocol import Answer, Batch, Target
 from mdjax.statistics._following import Counted, Following, Sketched, Tracked
-from mdjax.statistics._sketch import INNER, Lens
+from mdjax.statistics._sketch import INNER, Bins
 from mdjax.statistics._tracker import Tracker
 
 
 class Excess(Counted):
-    def derive(self, lens: Lens, draws: Array) -> Array:
-        excess = array_module((lens, draws)).maximum(self.of(draws) - lens.guess, 0)
+    def derive(self, bins: Bins, draws: Array) -> Array:
+        excess = array_module((bins, draws)).maximum(self.of(draws) - bins.guess, 0)
         excess = excess * draws[-1] if self.weighted else excess
-        return lens.guess + excess * (1 / self.above(draws))
+        return bins.guess + excess * (1 / self.above(draws))
 
-    def tails(self, lens: Lens) -> list[tuple[float, Array]]:
-        return [(p - 1, lens.guess[i]) for i, p in enumerate(self.levels)]
+    def tails(self, bins: Bins) -> list[tuple[float, Array]]:
+        return [(p - 1, bins.guess[i]) for i, p in enumerate(self.levels)]
 
 
 class _Shortfall(Following):
     def conclude(self, memory: PyTree, answer: Answer, final: Batch, target: Target) -> Answer:
         """Move c from the main path's quantile to the final batch's own, bin by bin."""
-        lens, above, counts = self.lens(memory), 1 - np.array(self.view.levels), final.counts
+        bins, above, counts = (
+            self.coefficients(memory),
+            1 - np.array(self.extra.levels),
+            final.counts,
+        )
         assert counts is not None
         beyond = jnp.cumsum(counts[:, ::-1], -1)[:, ::-1][:, 2:]  # each inner bin
         slopes = 1 - ratio(beyond, final.moments.n[0] * above[:, None].astype(counts.dtype))
-        before_guess = np.arange(1, INNER + 1) < lens.bin_of(lens.guess)[:, None]
-        gains = jnp.maximum(jnp.where(before_guess, slopes, -slopes), 0).sum(-1) * lens.width
+        before_guess = np.arange(1, INNER + 1) < bins.bin_of(bins.guess)[:, None]
+        gains = jnp.maximum(jnp.where(before_guess, slopes, -slopes), 0).sum(-1) * bins.width
         return answer._replace(mean=answer.mean - self.placed(gains))
 
 

@@ -27,7 +27,7 @@ _MOST_SPLITS, _WORTH_A_RESTART = 8, 3  # halvings of the width at one time
 _FINEST = 2.0**-100
 
 
-class Lens(NamedTuple):
+class Bins(NamedTuple):
     first: Float[Array, "*values"]  # the lower edge of the first inner bin, in widths
     width: Float[Array, "*values"]
     guess: Float[Array, "*values"]  # of the quantile, on an edge
@@ -130,11 +130,11 @@ class Sketch(NamedTuple):
             first=zoom.first, width=zoom.width, counts=zoom.carry_over(self.counts)
         )
 
-    def lens(self, level: Level) -> Lens:
+    def next_bins(self, level: Level) -> Bins:
         following, known = self.zoom(level), self.drawn > 0
         width = jnp.where(known, following.width, 1)
         guess = jnp.floor(self.estimate(level)[0] / width) * width
-        return Lens(jnp.where(known, following.first, 0), width, jnp.where(known, guess, 0))
+        return Bins(jnp.where(known, following.first, 0), width, jnp.where(known, guess, 0))
 
     def _wider(self, most: float) -> Zoom:
         """Bins for all draws so far, unless those are over so many times as wide as these."""

@@ -24,7 +24,7 @@ from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import contracts
 from mdjax._flags import Flag
 from mdjax._status import Status, status_where
-from mdjax.rules._protocol import Answer, Batch, Decision, Obstacle, Target, View
+from mdjax.rules._protocol import Answer, Batch, Decision, Extra, Obstacle, Target
 from mdjax.statistics._derivatives import differentiate
 from mdjax.statistics._part import Look, Part
 
@@ -44,20 +44,20 @@ class Tangent(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Linearised(View):
-    means: int = dataclasses.field(repr=False)  # the first so many components
+class Linearised(Extra):
+    means: int = 0  # the first so many components
 
-    def any_lens(self) -> Tangent:
+    def any_coefficients(self) -> Tangent:
         shapes = self.means, self.size, (self.size, self.means)
         return Tangent(*(np.zeros(shape, float_dtype()) for shape in shapes))
 
-    def derive(self, lens: Tangent, draws: Array) -> Array:
+    def derive(self, tangent: Tangent, draws: Array) -> Array:
         draws = draws[: self.means]
-        xp, offsets = array_module((lens, draws)), draws - lens.centre
+        xp, offsets = array_module((tangent, draws)), draws - tangent.centre
         if len(draws) <= _UNROLLED:
-            return lens.value + sum(lens.gradient[:, i] * x for i, x in enumerate(offsets))
+            return tangent.value + sum(tangent.gradient[:, i] * x for i, x in enumerate(offsets))
         precise = {"precision": "highest"} if xp is jnp else {}
-        return lens.value + xp.einsum("vc...,c...->v...", lens.gradient, offsets, **precise)
+        return tangent.value + xp.einsum("vc...,c...->v...", tangent.gradient, offsets, **precise)
 
 
 def trace_function(
@@ -99,15 +99,15 @@ class SmoothMemory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Smooth(Part):
-    view: Linearised
+    extra: Linearised
     function: Program
 
     def start(self) -> SmoothMemory:
-        tangent, unknown = self.view.any_lens(), np.ones(self.view.size, bool)
-        recent = np.zeros((_PROBES, 1 + self.view.means), float_dtype())
+        tangent, unknown = self.extra.any_coefficients(), np.ones(self.extra.size, bool)
+        recent = np.zeros((_PROBES, 1 + self.extra.means), float_dtype())
         return SmoothMemory(tangent, unknown, unknown, recent)
 
-    def lens(self, memory: SmoothMemory) -> Tangent:
+    def coefficients(self, memory: SmoothMemory) -> Tangent:
         return memory.tangent
 
     def blind(self, memory: SmoothMemory) -> Bool[Array, " values"]:
@@ -116,7 +116,7 @@ class Smooth(Part):
     def observe(
         self, memory: SmoothMemory, batch: Batch, look: Look, target: Target
     ) -> SmoothMemory:
-        raw, moments, means = self.view.means, batch.moments, look().mean
+        raw, moments, means = self.extra.means, batch.moments, look().mean
         assert means is not None
         value, gradient, rounding = _evaluate(self.function, target, means[:raw])
         blind = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all(1))
@@ -135,7 +135,7 @@ class Smooth(Part):
 
     def retarget(self, memory: SmoothMemory, batch: Batch, target: Target) -> Target:
         idle = (memory.tangent.gradient == 0) & ~memory.blind[:, None]
-        proved = (idle | target.constant[: self.view.means]).all(1) & ~idle.all(1) & ~memory.blind
+        proved = (idle | target.constant[: self.extra.means]).all(1) & ~idle.all(1) & ~memory.blind
         constant = self._is_flat(memory, batch, target) | proved
         return target._replace(constant=self.placed(constant, target.constant))
 
@@ -163,12 +163,12 @@ class Smooth(Part):
     def conclude(
         self, memory: SmoothMemory, answer: Answer, final: Batch, target: Target
     ) -> Answer:
-        (value,) = _evaluate(self.function.only(0), target, answer.mean[: self.view.means])
+        (value,) = _evaluate(self.function.only(0), target, answer.mean[: self.extra.means])
         return answer._replace(mean=self.placed(value, answer.mean))
 
     def _is_flat(self, memory: SmoothMemory, batch: Batch, target: Target) -> jax.Array:
         # A component that has not varied may yet show a rare event, and end the flat part.
-        is_seen = (target.constant | (batch.moments.std > 0))[: self.view.means].all()
+        is_seen = (target.constant | (batch.moments.std > 0))[: self.extra.means].all()
         return (memory.tangent.gradient == 0).all(1) & ~memory.blind & is_seen
 
     def _final_size(

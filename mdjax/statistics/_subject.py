@@ -12,7 +12,7 @@ import numpy as np
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.layout import Layout
 from mdjax._compiler.program import Program, fingerprint
-from mdjax.rules._protocol import OwnCode, Rule
+from mdjax.rules._protocol import Problem, Rule, UserCode
 from mdjax.statistics import _smooth, expected_shortfall, quantile
 from mdjax.statistics._around import Around
 from mdjax.statistics._part import Part
@@ -24,7 +24,7 @@ class Subject(NamedTuple):
     """What the tolerances of a call refer to."""
 
     rule: Rule
-    of_rule: OwnCode
+    of_rule: UserCode
     value: Layout | None = None  # None if that is the mean
     name: str | None = None
     numbers: PyTree = ()  # that each function closes over
@@ -57,12 +57,14 @@ def check_statistic(statistic: Any, tolerances: Any) -> None:
         raise ValueError(f"statistics.{tail} takes no std_tol. Use eps or rtol.")
 
 
-def read_subject(
-    statistic: Any, rule: Rule, of_rule: OwnCode, draw: Layout, hidden: int = 0
-) -> Subject:
+def read_subject(statistic: Any, rule: Rule, draw: Layout, chains: int, hidden: int = 0) -> Subject:
+    """Bind the rule to the call, and wrap it if there is a statistic."""
+    leaves, structure = _flatten(statistic)
+    # The size of a final batch for a quantile would depend on a density.
+    can_plan = not any(isinstance(x, Tail) and x.name == "quantile" for x in leaves)
+    rule, of_rule = rule.bind(Problem(chains, draw, can_plan))
     if statistic is None:
         return Subject(rule, of_rule, numbers=of_rule.numbers)
-    leaves, structure = _flatten(statistic)
     each = [x if isinstance(x, Tail) else _traced(x, draw) for x in leaves]
     layouts = [x.layout(draw) if isinstance(x, Tail) else x.value for x in each]
     edges = [0, *itertools.accumulate(layout.size for layout in layouts)]
@@ -76,8 +78,6 @@ def read_subject(
     parts = tuple(map(part, each, edges, edges[1:]))
     if all(isinstance(x, OrderStatistics) for x in parts):
         rule = Tally(rule, draw.size)
-    elif any(isinstance(x, Tail) and x.name == "quantile" for x in leaves):
-        rule = rule.sequential()  # The size of a final batch would depend on a density.
 
     values = structure.unflatten(x.unflatten(np.zeros(x.size)) for x in layouts)
     value = Layout(jax.tree.structure(values), sum((x.shapes for x in layouts), ()))

@@ -87,11 +87,11 @@ class Tail:
         pairs = [(int(i), p) for leaf in columns for p in self.levels for i in np.ravel(leaf)]
         sources, levels = zip(*pairs, strict=True)
         fields = len(pairs), sources, levels, weighted
-        is_tracked = weighted or rule.by_chain
+        is_tracked = weighted or rule.traits.compares_chains
         if self.name != "quantile":
             if is_tracked:
-                return TrackedShortfall(Excess(*fields), before, after, rule.batches)
+                return TrackedShortfall(Excess(*fields), before, after, rule.traits.batches)
             return SketchedShortfall(Excess(*fields), before, after)
         if is_tracked:
-            return Inverted(InTheTail(*fields), before, after, rule.batches)
+            return Inverted(InTheTail(*fields), before, after, rule.traits.batches)
         return OrderStatistics(Exceeds(*fields), before, after, getattr(rule, "min_samples", None))

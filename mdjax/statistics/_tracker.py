@@ -16,7 +16,7 @@ import numpy as np
 from mdjax._base.arrays import Array, Float
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, repeat, select, take
-from mdjax.statistics._sketch import BINS, INNER, Lens, Level, Sketch, Zoom
+from mdjax.statistics._sketch import BINS, INNER, Bins, Level, Sketch, Zoom
 
 _GENERATIONS = 4  # The oldest lacks about a sixteenth of the run, as every rule's estimate does.
 _WIDENING = 16.0  # of bins that have lost the quantile. Any more, and the guess would be lost too.
@@ -56,11 +56,11 @@ class Tracker(NamedTuple):
         return Tracker(generations, Sketch.empty(quantiles), zero + 1, zero, zoom, zero, zero)
 
     @property
-    def lens(self) -> Lens:
-        return Lens(self.zoom.first, self.zoom.width, self.guess, self.offset)
+    def bins(self) -> Bins:
+        return Bins(self.zoom.first, self.zoom.width, self.guess, self.offset)
 
     def beyond_guess(self, level: Level, counts: Float[Array, " bins"]) -> jax.Array:
-        return _beyond(counts, level, self.lens.bin_of(self.guess))
+        return _beyond(counts, level, self.bins.bin_of(self.guess))
 
     def after(
         self, level: Level, seen: Seen, before: jax.Array, n: jax.Array, dropped: jax.Array
@@ -89,7 +89,7 @@ class Tracker(NamedTuple):
         )
         guess = jnp.where(counted > 0, _nearest_edge(sketch, level), extreme)
         guess = jnp.floor(guess / following.width) * following.width
-        old, new = (_beyond(counts, level, self.lens.bin_of(x)) for x in (self.guess, guess))
+        old, new = (_beyond(counts, level, self.bins.bin_of(x)) for x in (self.guess, guess))
         offset = jnp.where(self.counted > 0, self.offset + ratio(old - new, counted), 0)
         return Tracker(generations, sketch, worth, counted, following, guess, offset)
 

@@ -12,6 +12,7 @@ from experiments.accuracy import known_variance as cases
 from experiments.accuracy import laws
 from mdjax import rules
 from mdjax._compiler.tracing.contracts import flatten_draw
+from mdjax.rules._protocol import Problem
 from tests.support import KEY, assert_covers, keys_of, normal, quietly
 
 RULE = rules.known_variance(4.0)
@@ -99,6 +100,6 @@ def test_how_bounds_meet_a_draw(low, high, draw, expected):
     rule, layout = rules.bounded(low, high), flatten_draw(draw)[1]
     if expected is None:
         with pytest.raises(ValueError, match="draw's names"):
-            rule.for_draw(layout)
+            rule.bind(Problem(1, layout))[0]
     else:
-        assert repr(rule.for_draw(layout)) == f"bounded({expected})"
+        assert repr(rule.bind(Problem(1, layout))[0]) == f"bounded({expected})"

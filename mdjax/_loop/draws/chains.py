@@ -106,8 +106,8 @@ def carry(
     current = select(verdict.kept, ChainState(state, rounding, moved.last_draw), current)
 
     adapted = current.state
-    if verdict.aim is not None:  # Such a model keeps it in its last leaf.
-        adapted = [*adapted[:-1], jnp.broadcast_to(verdict.aim[:, None], adapted[-1].shape)]
+    if verdict.thresholds is not None:  # Such a model keeps it in its last leaf.
+        adapted = [*adapted[:-1], jnp.broadcast_to(verdict.thresholds[:, None], adapted[-1].shape)]
     if (adapt := carrier.adapt) is not None and adapted:
         count = current.last_draw.shape[1]
         waits = request.waits(np.arange(count, dtype=np.int32), count)

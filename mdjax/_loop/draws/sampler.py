@@ -10,7 +10,7 @@ from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing.models import ModelCode
 from mdjax._loop.blocks import block_shape
 from mdjax._loop.decide import Pace
-from mdjax.rules._protocol import View
+from mdjax.rules._protocol import Extra
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Sampler:
     chains: int
     conditional: bool  # whether to add up the model's conditional variance
     by_chain: bool = False  # whether the rule compares whole chains
-    view: View | None = None
+    extra: Extra = dataclasses.field(default_factory=Extra)
     restarts: bool = False  # whether a final batch has chains of its own
     may_be_a_chain: bool = False  # a Markov chain, as far as its code can tell
     fixed: frozenset[int] = frozenset()  # leaves of the state that nothing changes
@@ -49,7 +49,7 @@ class Sampler:
 
     @property
     def components(self) -> int:
-        return self.code.draw.size + self.code.hidden + (self.view.size if self.view else 0)
+        return self.code.draw.size + self.code.hidden + self.extra.size
 
     @property
     def blocks(self) -> tuple[int, int, int]:

@@ -16,10 +16,10 @@ from mdjax._base.arrays import Array, Float, Number, Shaped
 from mdjax._base.trees import take
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors.vector import store
+from mdjax._loop.draws.extra_sums import ExtraSums
 from mdjax._loop.draws.keeping import Keeper
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.draws.scatters import Scatters
-from mdjax._loop.draws.views import Viewer
 from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Request
 
@@ -35,7 +35,7 @@ class Running(NamedTuple):
     tables: list[Array]  # those that are added to at random places, one row a lane
     last_draw: Float[Array, "components lanes"]
     draws: Float[Array, "raw draws"] | None  # of the latest chunk, if the blocks need them
-    counts: Shaped[Array, " bins"] | None  # of the sampler's view
+    counts: Shaped[Array, " bins"] | None  # in the histograms of the extra components
     kept: Float[Array, "lanes slots shown"] | None
 
 
@@ -55,7 +55,11 @@ class Slots:
         """
         self._sampler, self._tiling, self._request = sampler, tiling, request
         self._sizes, self._opens = sizes, opens
-        self._viewer = Viewer(sampler.view, tiling, request.lens, sizes) if sampler.view else None
+        self._extra_sums = (
+            ExtraSums(sampler.extra, tiling, request.coefficients, sizes)
+            if sampler.extra.size
+            else None
+        )
         self._keeper = request.thinning and Keeper(sampler, tiling, request.thinning, waits, sizes)
         self._scatters = Scatters(sampler.stages, tiling, sizes.ravel())
         self._rows = max(tiling.chunk // _PARTS, 1) if tiling.on_cpu else 1
@@ -83,7 +87,7 @@ class Slots:
         shape = (sampler.code.draw.size, self._tiling.chunk * seeds * chains)
         is_long = sampler.watched and self._tiling.chunk > RUN
         draws = jnp.zeros(shape, last_draw.dtype) if is_long else None
-        counts = self._viewer and self._viewer.no_counts()
+        counts = self._extra_sums and self._extra_sums.no_counts()
         last = last_draw.reshape(-1, components).T
         terms, tables = [*map(jnp.zeros_like, terms)], self._scatters.empty()
         return Running(
@@ -105,9 +109,9 @@ class Slots:
         raw = outputs[0]
         if self._keeper and kept is not None:
             kept = self._keeper.add(kept, raw, done)
-        if self._viewer:
-            counts = None if counts is None else self._viewer.count(counts, raw, done)
-            outputs = [self._viewer.extend(raw), *outputs[1:]]
+        if self._extra_sums:
+            counts = None if counts is None else self._extra_sums.count(counts, raw, done)
+            outputs = [self._extra_sums.extend(raw), *outputs[1:]]
         if self._sampler.watched:
             draws, left = outputs[0], self._sizes.ravel() - done
             last = jnp.where(self._opens.ravel() & (done == 0), draws[:, :lanes], last)
@@ -135,9 +139,9 @@ class Slots:
         return sums * unit + extra_draws[..., None] * shift
 
     def counts(self, running: Running) -> jax.Array | None:
-        if self._viewer is None or running.counts is None:
+        if self._extra_sums is None or running.counts is None:
             return None
-        return self._viewer.totals(running.counts)
+        return self._extra_sums.totals(running.counts)
 
     def terms(self, running: Running) -> list[Array]:
         """With one row a lane."""
