@@ -15,13 +15,14 @@ from mdjax._base.count import Count
 from mdjax._base.trees import repeat, take
 from mdjax._diagnostics.repeats import Repeats
 from mdjax._flags import Flag, with_its_diagnostic
+from mdjax._loop.budget import Budget, Time, is_spent
 from mdjax._loop.cells import Cells
 from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Tile
 from mdjax._loop.so_far import draws_made, ended, with_estimates
 from mdjax._run.job import Task
 from mdjax._status import Status
-from mdjax._store.continuation import Earlier, carry_over, check_compatible, has_spent_its_budget
+from mdjax._store.continuation import Earlier, carry_over, check_compatible
 from mdjax._store.record import Identity, Record, Resumable, Stored, Told
 from mdjax._store.schema import TOLD, named_arrays
 from mdjax.rules._protocol import Final
@@ -61,7 +62,7 @@ class ToldRun(NamedTuple):
 
     def as_asked_in(self, other: ToldRun) -> ToldRun:
         """With that run's form, and with the tolerances and bounds that go with its names."""
-        task = other.task._replace(criteria=other.task.criteria._replace(max_samples=self._budget))
+        task = other.task._replace(budget=self.task.budget)
         return self._replace(task=task, identity=other.identity, form=other.form)
 
     @property
@@ -99,14 +100,13 @@ class ToldRun(NamedTuple):
         check_compatible(
             earlier, new, None, self.identity, same_grid=True, draw_opening=lambda: self.identity
         )
-        # Its draws cannot be made again, so it goes on as a run does that is short of time.
-        seeds, path = carry_over(earlier, new, task.rule, take(blank.path, 0), timed=True)
+        seeds, path = carry_over(earlier, new, task.rule, take(blank.path, 0), keeps_draws=True)
         assert len(seeds), "With one cell, a path can always go on."
         own, tile = _stored_part(earlier), Tile.of(task.rule, blank.origin, new.cells, path)
         run = self._replace(tile=tile, repeats=own.repeats, told=int(own.draws), batch=own.batch)
-        if not has_spent_its_budget(task.settings, run._paused):
+        if not is_spent(task.budget, run._paused):
             return run._under_its_new_budget()
-        tile = steps.read(task, run.tile, run.batch[:0], spare=0)
+        tile = steps.read(task, run.tile, run.batch[:0], Time.UP)
         return run._replace(tile=tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES)))
 
     def _under_its_new_budget(self) -> ToldRun:
@@ -120,7 +120,7 @@ class ToldRun(NamedTuple):
 
         # They were too many to keep. A best effort that is still short goes on with its batch.
         judged, cells = judged._replace(batch=self.batch[:0])._judged(), self.tile.cells
-        is_enough = judged.tile.cells.n_needed <= judged._budget.to_numpy()
+        is_enough = judged.tile.cells.n_needed <= judged.task.budget.max_samples.to_numpy()
         if is_enough.all() or not (self.task.settings.best_effort and self._ledger.finishing):
             return judged
         main = self.task.rule.traits.batches.ends[int(self._ledger.batch.t)]
@@ -134,9 +134,9 @@ class ToldRun(NamedTuple):
 
     def _judged(self) -> ToldRun:
         """After a turn that reads nothing. Draws that the loop has given up still cost budget."""
-        budget = self.task.settings.max_samples - (self.told - self._counted)
-        criteria = self.task.criteria._replace(max_samples=Count.of(max(budget, self._counted)))
-        task = self.task._replace(criteria=criteria)
+        settings = self.task.settings
+        most = settings.max_samples - (self.told - self._counted)
+        task = self.task._replace(budget=Budget.of(max(most, self._counted), settings.best_effort))
         return self._replace(task=task, tile=steps.read(task, self.tile, self.batch[:0]))
 
     def _reading(self, draws: Draws) -> ToldRun:
@@ -162,13 +162,9 @@ class ToldRun(NamedTuple):
             *draws_made(self.task.rule, ledger.batch.t, ledger.phase, ledger.position)
         ).item()
 
-    @property
-    def _budget(self) -> Count:
-        return self.task.criteria.max_samples
-
     def _paused(self) -> Cells:
         task, tile = self.task, self.tile
-        return with_estimates(task.rule, task.criteria.target.delta, tile.path.ledger, tile.cells)
+        return with_estimates(task.rule, task.target.delta, tile.path.ledger, tile.cells)
 
     def _record(self, cells: Cells) -> Record:
         task, ledger = self.task, self._ledger

@@ -15,6 +15,7 @@ from mdjax._base.arrays import Array, Float
 from mdjax._base.count import Count
 from mdjax._base.trees import repeat, take
 from mdjax._loop.blocks import Blocks, Passes, block_shape, span_length
+from mdjax._loop.budget import Time
 from mdjax._loop.decide import Pace
 from mdjax._loop.draws.chains import Chains, ChainState, Moved
 from mdjax._loop.loop import Path, Steps, Tile, turn
@@ -43,12 +44,12 @@ def first_tile(task: Task) -> Tile:
     return Tile.of(task.rule, origin, cells, Path(ledger, chains, passes))
 
 
-def read(task: Task, tile: Tile, draws: Draws, spare: float = np.inf) -> Tile:
+def read(task: Task, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Tile:
     """Turn the loop until it has read them all, or has ended. With none, it turns once."""
     placement = Placement(chosen_devices(all_hosts=False)[:1])
     chains = task.settings.chains
     steps_at_most = max(_LONGEST // (chains * task.settings.components), 1)
-    numbers = numbers_of_rule(task, Pace.of(chains, steps_at_most), spare)
+    numbers = numbers_of_rule(task.target, task.budget.at(time), Pace.of(chains, steps_at_most))
     executables = executables_of_rule(task.rule, 1, placement, numbers, tile)
     steps = Steps(
         draw=functools.partial(_add_up, task),

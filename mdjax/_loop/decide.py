@@ -14,13 +14,14 @@ from mdjax._base.count import Count
 from mdjax._base.trees import for_each_row, lean_tracing, lenient_promotion, select
 from mdjax._compiler.vectors.vector import Fence, store_fields
 from mdjax._flags import Flag
-from mdjax._loop import haste, keys
-from mdjax._loop.cells import Cells, close, fail, judge
-from mdjax._loop.grid import Criteria
+from mdjax._loop import keys
+from mdjax._loop.budget import Budget, after_judging, before_closing
+from mdjax._loop.cells import Cells, fail
+from mdjax._loop.judging import close, judge
 from mdjax._loop.ledger import Ledger, enter, next_phase, observe
 from mdjax._loop.stretch import Request, Stretch, Verdict
 from mdjax._status import Status
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Final, Rule, Target
 
 _SLACK = 1 / 4  # of the draws so far, for which a seed may idle in one turn to save others
 
@@ -45,12 +46,13 @@ def decide(
     rule: Rule,
     side_by_side: int,
     fence: Fence,
-    criteria: Criteria,
+    target: Target,
+    budget: Budget,
     pace: Pace,
     *rows: Count | Ledger | Cells | Request | Stretch,
 ) -> tuple[Ledger, Cells, Request, Verdict]:
     """`_decide` for each seed of a tile. They draw `side_by_side` in groups of so many."""
-    of_one_seed = functools.partial(_decide, rule, fence, criteria, pace)
+    of_one_seed = functools.partial(_decide, rule, fence, target, budget, pace)
     ledger, cells, request, verdict = for_each_row(of_one_seed, *rows)
     if side_by_side > 1:
         request = request._replace(size=_evened(request, side_by_side, pace))
@@ -60,7 +62,8 @@ def decide(
 def _decide(
     rule: Rule,
     fence: Fence,
-    criteria: Criteria,
+    target: Target,
+    budget: Budget,
     pace: Pace,
     origin: Count,
     ledger: Ledger,
@@ -70,8 +73,7 @@ def _decide(
 ) -> tuple[Ledger, Cells, Request, Verdict]:
     """Deciding twice on one batch changes nothing, so this may run between any two stretches."""
     facts, was, was_open, final = stretch.facts, cells.status, cells.open, ledger.finishing
-    target = criteria.target._replace(constant=facts.constant, watched=facts.watched)
-    criteria = criteria._replace(target=target)
+    target = target._replace(constant=facts.constant, watched=facts.watched)
     # XLA would otherwise compile each stage again for every later one that reads it.
     once = functools.partial(store_fields, fence)
 
@@ -82,23 +84,19 @@ def _decide(
     failed = fail(cells, drawn, failure | Flag.IN_FINAL_BATCH.bits(final))
     cells = select(failure.any() & reading, failed, cells)
 
-    spare = criteria.spare
     if rule.traits.final is not Final.NONE:
-        cells = cells if spare is None else haste.reopened(rule, spare, ledger, cells)
+        cells = before_closing(rule, budget, ledger, cells)
         due = final & cells.has(Status.FINISHING) & cells.n_final.equals(ledger.position)
-        closed = close(rule, criteria, cells, ledger.memory, ledger.so_far)
+        closed = close(rule, budget, target, ledger, cells)
         cells = once(select(due, closed, cells), "status", "flags")
 
     ledger, completed = observe(rule, target, ledger, facts.theoretical_variance)
     ledger = once(ledger, "batch", "memory")
     batch = ledger.batch
     decision = once(rule.decide(ledger.memory, batch, target))
-    if spare is not None:
-        criteria = criteria._replace(spare=haste.spare_of_each(spare, ledger, cells))
-    judged = judge(rule, criteria, batch, decision, facts)
+    judged = judge(rule, budget, target, ledger, cells, decision, facts)
     cells = select(cells.has(Status.RUNNING) & (batch.t > 0), judged, cells)
-    if spare is not None:
-        cells = haste.out_of_time(rule, spare, ledger, was_open, cells)
+    cells = after_judging(rule, budget, ledger, was_open, cells)
     cells = once(cells, "status", "n_final")
 
     if trail := ledger.trail:

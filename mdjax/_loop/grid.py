@@ -7,23 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float, PyTree
-from mdjax._base.count import Count
 from mdjax._base.normal import host_two_sided_z, two_sided_z
 from mdjax._base.trees import array_module, float_dtype, is_traced
 from mdjax.rules._protocol import Target
 
 SMALLEST_DELTA = 1e-30  # Leaves room in float32 to divide it among the components.
 TOLERANCES = {"eps": np.inf, "rtol": 1, "std_tol": np.inf}  # with their upper limits
-
-
-class Criteria(NamedTuple):
-    """What was asked for."""
-
-    target: Target
-    max_samples: Count
-    # None unless a best effort is wanted. Then the draws that its time is thought to afford:
-    # infinite with no `max_time`, NaN until that is known, and 0 once time is up.
-    spare: Float[Array, "..."] | None
 
 
 class Grid(NamedTuple):

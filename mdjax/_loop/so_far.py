@@ -9,7 +9,7 @@ from mdjax._base.count import Count
 from mdjax._flags import Flag
 from mdjax._loop.budget import has_estimate
 from mdjax._loop.cells import Cells
-from mdjax._loop.error_bars import unseen_event
+from mdjax._loop.judging import unseen_event
 from mdjax._loop.ledger import Ledger, Phase
 from mdjax._status import Status
 from mdjax.rules._protocol import Rule
@@ -45,7 +45,7 @@ def with_estimates(
     is_plain = (ledger.finishing | (rule.traits.extra.size == 0))[:, None] & (
         not rule.traits.compares_chains
     )
-    sizes = main * has_estimate(rule, t[:, None], main), since * (is_plain & (since > 1))
+    sizes = main * has_estimate(rule.traits, t[:, None], main), since * (is_plain & (since > 1))
     old, new = (size[..., None] / np.add(*sizes)[..., None] for size in sizes)
 
     mean, std, n = (x[:, None] for x in (moments.mean, moments.std, moments.n))

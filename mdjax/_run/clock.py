@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdjax._loop.budget import LEAST_PILOT
+from mdjax._loop.budget import LEAST_PILOT, Time
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import draws_made
 from mdjax._progress import SLICE_SECONDS
@@ -82,21 +82,25 @@ class Timer:
     def advance(
         self, arrangement: Arrangement, running: Running, most_turns: float
     ) -> tuple[Running, Glance]:
-        now, one_turn = time.monotonic(), running.turns + 1
+        now, one_turn, at = time.monotonic(), running.turns + 1, self._task.budget.at
         if not self._has_share:  # A first turn draws nothing, and waits for the compiler.
-            running, glance = advance(arrangement, running.told(math.nan, math.inf), one_turn)
+            running, glance = advance(
+                arrangement, running.told(at(Time.UNMEASURED), math.inf), one_turn
+            )
             self._has_share, self._began = True, time.monotonic()
             self._seconds = self._clock.share(self._rounds, self._grace)
             self._drawn = self._count(glance)
             return running, glance
         if (left := self._began + self._seconds - now) <= 0:
             self.is_over = True
-            return advance(arrangement, without_request(arrangement, running).told(0, 0), one_turn)
+            return advance(
+                arrangement, without_request(arrangement, running).told(at(Time.UP), 0), one_turn
+            )
 
-        spent, spare = 1 - left / self._seconds, math.nan
+        spent, budget = 1 - left / self._seconds, at(Time.UNMEASURED)
         if spent >= LEAST_PILOT and self._rate:
-            spare = max(self._rate * left * (_DOUBT if spent < 1 / 2 else 1), 1)
-        running = running.told(spare, self._rate * SLICE_SECONDS / 2 or math.inf)
+            budget = at(Time.MEASURED, self._rate * left * (_DOUBT if spent < 1 / 2 else 1))
+        running = running.told(budget, self._rate * SLICE_SECONDS / 2 or math.inf)
         seconds = min(left, self._seconds * LEAST_PILOT)
         running, glance = advance(arrangement, running, most_turns, seconds)
         before, self._drawn = self._drawn, self._count(glance)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdjax._base.arrays import Array
+from mdjax._loop.budget import is_spent
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import ended
 from mdjax._run.arrangement import Arrangement
@@ -27,7 +28,7 @@ from mdjax._run.threads import Threads
 from mdjax._run.uploads import Uploads
 from mdjax._status import Status
 from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import Earlier, has_spent_its_budget
+from mdjax._store.continuation import Earlier
 from mdjax._store.identity import opening_batches
 from mdjax._store.record import Record, Stored
 
@@ -74,7 +75,7 @@ def run_eagerly(job: Job, options: Options, annotate: Callable[[Record], Record]
                 state.go_on_from(
                     point, part, same_grid=saved is not None, opening=opening, timed=bool(clock)
                 )
-        if earlier and job.is_single and has_spent_its_budget(job.task.settings, state.paused):
+        if earlier and job.is_single and is_spent(job.task.budget, state.paused):
             clock = Clock(0, 0, Status.MAX_SAMPLES)
         if checkpoint:
             checkpoint.prepare()

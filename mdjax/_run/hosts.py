@@ -27,7 +27,7 @@ def require_one_call(
             "the key": job.key_data,
             "the model or its data": [identity.model for identity in identities],
             "the rule": (identities[0].rule, repr(identities[0].own_rule)),
-            "the tolerances or the budget": task.criteria,
+            "the tolerances or the budget": (task.target, task.budget),
             "n_seeds, params, keep_draws or the versions": repr(
                 (job.n_seeds, job.axes, task.settings.keep_draws, task.settings.versions)
             ),

@@ -11,21 +11,22 @@ import numpy as np
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
-from mdjax._base.trees import float_dtype, is_traced, put, repeat, take
+from mdjax._base.trees import is_traced, put, repeat, take
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import keys
 from mdjax._loop.blocks import Passes
+from mdjax._loop.budget import Budget
 from mdjax._loop.cells import Cells
 from mdjax._loop.draws.chains import Chains
 from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.grid import Criteria, Grid
+from mdjax._loop.grid import Grid
 from mdjax._loop.kept import Kept
 from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Path
 from mdjax._status import Status
 from mdjax._store.identity import opening_batches
 from mdjax._store.record import VERSIONS, Record, Settings, history_length
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Final, Rule, Target
 from mdjax.statistics._subject import Subject
 
 
@@ -37,7 +38,8 @@ class Task(NamedTuple):
 
     rule: Rule
     grid: Grid
-    criteria: Criteria
+    target: Target
+    budget: Budget
     settings: Settings
     cells: Cells  # of a blank seed
     ledger: Ledger  # likewise
@@ -75,12 +77,12 @@ class Task(NamedTuple):
             **of_model,
         )
         target = grid.target(raw=settings.unjudged, chains=chains, numbers=subject.numbers)
-        spare = np.asarray(np.inf, float_dtype()) if best_effort else None
         kept = Kept.empty(keep_draws, chains, draw.size) if keep_draws else None
         return Task(
             rule,
             grid,
-            Criteria(target, Count.of(max_samples), spare),
+            target,
+            Budget.of(max_samples, best_effort),
             settings,
             Cells.start(
                 cells,

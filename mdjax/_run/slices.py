@@ -12,6 +12,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Int
 from mdjax._base.count import Count
+from mdjax._loop.budget import Budget
 from mdjax._loop.cells import Cells
 from mdjax._loop.loop import Steps, Tile, turn
 from mdjax._progress import SLICE_SECONDS
@@ -39,9 +40,9 @@ class Running(NamedTuple):
     def on_host(self) -> Tile:
         return unpack(jax.tree.map(np.asarray, self.gathered or self.packed))
 
-    def told(self, spare: float, longest: float) -> Running:
-        """How many draws the time left affords, and how many a stretch may have."""
-        decide = self.timed(spare, longest)
+    def told(self, budget: Budget, longest: float) -> Running:
+        """What the clock says, and how many draws a stretch may have."""
+        decide = self.timed(budget, longest)
         steps, brief_steps = (x._replace(decide=decide) for x in (self.steps, self.brief_steps))
         return self._replace(steps=steps, brief_steps=brief_steps)
 

@@ -82,7 +82,7 @@ class RunState:
             same_grid=same_grid,
             draw_opening=lambda: with_opening(identity, rule, opening()),
         )
-        held = Held(*carry_over(earlier, new, rule, self._blank[point], timed=timed))
+        held = Held(*carry_over(earlier, new, rule, self._blank[point], keeps_draws=timed))
         self._held[point] = {0: held}
         stored = earlier.resumable.identity  # A run that goes on does not draw its opening again.
         self.identities[point] = dataclasses.replace(
@@ -155,7 +155,7 @@ class RunState:
         task, cells = self._job.task, jax.tree.map(np.array, self.cells)
         for point in np.flatnonzero(cells.open.any((1, 2))).tolist():
             seeds, paths = self._all_held(point)
-            own, delta = take(cells, (point, seeds)), task.criteria.target.delta
+            own, delta = take(cells, (point, seeds)), task.target.delta
             put(cells, (point, seeds), with_estimates(task.rule, delta, paths.ledger, own))
         return cells
 

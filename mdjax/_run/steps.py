@@ -17,6 +17,7 @@ from mdjax._compiler.program import Program
 from mdjax._compiler.tracing.models import Parameters, TracedModel
 from mdjax._compiler.vectors.vector import Fence
 from mdjax._loop.blocks import weigh
+from mdjax._loop.budget import Budget
 from mdjax._loop.decide import Pace, decide
 from mdjax._loop.draws.chains import Carrier, Moved, carry, start
 from mdjax._loop.draws.draw import draw
@@ -26,20 +27,20 @@ from mdjax._loop.stretch import Stretch, Verdict
 from mdjax._run.arrangement import Arrangement
 from mdjax._run.devices import Placement
 from mdjax._run.executables import Effort, Executable, Types, bound, compiled, shaped_like, types_of
-from mdjax._run.job import Job, Task
+from mdjax._run.job import Job
 from mdjax._run.packing import Packed, pack
 from mdjax._run.points import Stacked, at_each_point
 from mdjax._run.team import draw_share, shares_of
 from mdjax._run.uploads import Uploads
-from mdjax.rules._protocol import Rule
+from mdjax.rules._protocol import Rule, Target
 
 _FEW_BYTES = 256  # of a tile's cells
 _LITTLE_WORK = 2**24  # in the units of `costs`
 _PER_ELEMENT = 2**12  # of a state, in the same units, so that only a small one counts as little
 
 Numbers = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the same between turns
-# From `Criteria.spare` and `Pace.longest`, a `decide` that knows the time.
-Timed = Callable[[float, float], Callable[..., Any]]
+# From a budget and `Pace.longest`, a `decide` that knows the time.
+Timed = Callable[[Budget, float], Callable[..., Any]]
 
 _PLACED: dict[Any, Numbers] = {}  # Placing one array takes as long as making thousands of draws.
 _MOST_PLACED, _LARGEST_PLACED = 32, 2**14  # models; elements of one
@@ -53,26 +54,23 @@ def steps_by_name(
     pace = sampler.pace(arrangement.tiling, arrangement.workers)
     numbers = _numbers_of_models([job.points[i].model for i in points], arrangement, uploads)
     numbers = numbers | {
-        "decide": arrangement.placement.share(numbers_of_rule(task, pace)),
+        "decide": arrangement.placement.share(numbers_of_rule(task.target, task.budget, pace)),
         "weigh": (),
     }
     executables = executables_of(sampler, task.rule, arrangement, types_of((numbers, tile)))
     copies.require(sampler.code)
 
-    def timed(spare: float, longest: float) -> Callable[..., Any]:
+    def timed(budget: Budget, longest: float) -> Callable[..., Any]:
         shorter = pace._replace(longest=np.int32(np.clip(longest, pace.chunk, pace.longest)))
-        own = arrangement.placement.share(numbers_of_rule(task, shorter, spare))
+        own = arrangement.placement.share(numbers_of_rule(task.target, budget, shorter))
         return bound(executables["decide"], own)
 
     steps = {name: bound(executable, numbers[name]) for name, executable in executables.items()}
     return steps, timed
 
 
-def numbers_of_rule(task: Task, pace: Pace, spare: float = np.inf) -> tuple[Packed]:
-    criteria = task.criteria
-    if criteria.spare is not None:
-        criteria = criteria._replace(spare=np.asarray(spare, criteria.spare.dtype))
-    return (Packed.of(repeat((criteria, pace), 1)),)
+def numbers_of_rule(target: Target, budget: Budget, pace: Pace) -> tuple[Packed]:
+    return (Packed.of(repeat((target, budget, pace), 1)),)
 
 
 def _numbers_of_models(

@@ -17,23 +17,23 @@ from mdjax._base.trees import is_traced, repeat, size_of, take
 from mdjax._compiler.tiling import Tiling, choose_tiling
 from mdjax._compiler.tracing.models import Parameters
 from mdjax._loop.blocks import weigh
+from mdjax._loop.budget import Budget
 from mdjax._loop.cells import Cells, refuse
 from mdjax._loop.decide import decide
 from mdjax._loop.draws.chains import Carrier, carry, start
 from mdjax._loop.draws.draw import draw
 from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.grid import Criteria
 from mdjax._loop.loop import Path, Steps, Tile, turn
 from mdjax._run.job import Job
 from mdjax._store.record import Record
-from mdjax.rules._protocol import Rule
+from mdjax.rules._protocol import Rule, Target
 
 
 def is_under_a_trace(job: Job) -> bool:
     # Inside jit even a constant becomes a tracer, though every argument may be concrete.
     constant = lax.stop_gradient(np.float32(0))
     models = [(model.parameters, model.init) for model, _ in job.points]
-    return is_traced((constant, job.key, job.task.criteria, models))
+    return is_traced((constant, job.key, job.task.target, models))
 
 
 def run_traced(job: Job) -> Record:
@@ -74,7 +74,9 @@ def _run(
         platform=default_platform(),
         traced=True,
     )
-    arrays = jax.tree.map(_replicated, (parameters, task.criteria, job.origins(), path, cells))
+    arrays = jax.tree.map(
+        _replicated, (parameters, task.target, task.budget, job.origins(), path, cells)
+    )
     return _loop(sampler, task.rule, tiling, job.is_single, *arrays)
 
 
@@ -94,7 +96,8 @@ def _loop(
     tiling: Tiling,
     single: bool,
     parameters: Parameters,
-    criteria: Criteria,
+    target: Target,
+    budget: Budget,
     origins: Count,
     blank_path: Path,
     blank_cells: Cells,
@@ -102,7 +105,7 @@ def _loop(
     steps = Steps(
         draw=functools.partial(draw, sampler, tiling, parameters),
         decide=functools.partial(
-            decide, rule, tiling.seeds, tiling.fence, criteria, sampler.pace(tiling)
+            decide, rule, tiling.seeds, tiling.fence, target, budget, sampler.pace(tiling)
         ),
         carry=functools.partial(carry, Carrier.of(sampler), parameters.adapt),
         weigh=weigh,

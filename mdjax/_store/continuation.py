@@ -14,6 +14,7 @@ from mdjax._base.layout import Layout
 from mdjax._base.trees import put, take
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._flags import Flag
+from mdjax._loop.budget import Budget, reopen
 from mdjax._loop.cells import OBSTACLES, Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.ledger import Phase
@@ -22,7 +23,7 @@ from mdjax._status import Status
 from mdjax._store import schema
 from mdjax._store.identity import is_the_same_model, is_the_same_rule
 from mdjax._store.record import Identity, Record, Resumable, Settings
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Rule
 
 _REPEAT = "Repeat the call that made it, or start afresh"
 _BUILD_ON_IT = "To build on it, pass resume=mdjax.load(path) and a new checkpoint path"
@@ -141,13 +142,14 @@ def _are_equal(a: Any, b: Any) -> bool:
 
 
 def carry_over(
-    earlier: Earlier, new: Record, rule: Rule, template: Path, *, timed: bool = False
+    earlier: Earlier, new: Record, rule: Rule, template: Path, *, keeps_draws: bool
 ) -> tuple[Any, Path]:
     """Fill in `new.cells` from the earlier run; return the seeds that go on, and their paths.
 
     A path only moves forward, so a seed starts again if one of its open cells might have stopped
-    at an earlier batch. Either way the outcome is that of a direct run, unless a best effort is
-    `timed` or has a smaller budget: it then makes the most of what has been drawn.
+    at an earlier batch. Either way the outcome is that of a direct run, unless a best effort has a
+    smaller budget, or `keeps_draws` because it has no time or no means to make them again. It then
+    makes the most of what has been drawn.
     """
     old, resumable = earlier.record, earlier.resumable
     known, wanted = _cell_settings(old.grid), _cell_settings(new.grid)
@@ -159,11 +161,8 @@ def carry_over(
     upgraded = old.settings.versions[0] != new.settings.versions[0]
     seeds, paths = resumable.seeds, _restore_paths(resumable.paths, template, upgraded=upgraded)
     can_go_on = np.ones(len(seeds), bool)
-    if (
-        rule.traits.compares_chains
-        and template.blocks is not None
-        and "blocks.main.table" not in resumable.paths
-    ):
+    lacks_blocks = template.blocks is not None and "blocks.main.table" not in resumable.paths
+    if rule.traits.compares_chains and lacks_blocks:
         can_go_on[:] = False  # Before version 4, successive draws of replicates were not compared.
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.
@@ -177,25 +176,10 @@ def carry_over(
                 table=paths.blocks.main.table * ~midway[:, None, None, None]
             )
             paths = paths._replace(blocks=paths.blocks._replace(main=main))
-    budgets = {(run.settings.max_samples, run.settings.best_effort) for run in (old, new)}
-    if len(budgets) > 1:
-        starved = new.cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(new.cells.flags[..., 0])
-        starved |= np.isin(new.cells.status, OBSTACLES)
-        passed = starved[seeds] & (new.cells.tau[seeds] < paths.ledger.batch.t[:, None])
-        can_go_on &= ~passed.any(-1)
-        # A cell that has planned its final batch must plan again if that no longer fits.
-        planned = (new.cells.n_samples + new.cells.n_final).to_numpy()
-        starved |= new.cells.has(Status.FINISHING) & (planned > new.settings.max_samples)
-        # A best effort leaves the main path sooner than a run that still hopes to finish.
-        is_hurried = timed or new.settings.max_samples < old.settings.max_samples
-        if new.settings.best_effort and not (old.settings.best_effort or is_hurried):
-            can_go_on &= ~starved[seeds].any(-1)
-        if old.settings.best_effort and rule.traits.final is not Final.NONE and not is_hurried:
-            # One that spent its budget on the main path may have gone past the rule's own stop.
-            ends = np.array(rule.traits.batches.ends)[new.cells.tau]
-            stayed = new.cells.has(Status.MAX_SAMPLES) & (new.cells.n_samples.to_numpy() == ends)
-            can_go_on &= ~stayed[seeds].any(-1)
-        new.cells.status[starved] = Status.RUNNING
+    was, now = (Budget.of(run.settings.max_samples, run.settings.best_effort) for run in (old, new))
+    can_go_on &= reopen(
+        rule.traits, was, now, new.cells, seeds, paths.ledger.batch.t, keeps_draws=keeps_draws
+    )
 
     # What the clock or a pause did to a cell is undone by judging it again.
     cells, bits = new.cells, new.cells.flags[..., 0]
@@ -255,14 +239,6 @@ def _restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Pat
         lengthened, (ledger.history, ledger.trail), (blank.ledger.history, blank.ledger.trail)
     )
     return paths._replace(ledger=ledger._replace(history=history, trail=trail))
-
-
-def has_spent_its_budget(settings: Settings, paused: Callable[[], Cells]) -> bool:
-    """Whether a best effort is to close at once, on the draws that an earlier run has made."""
-    if not settings.best_effort:
-        return False
-    cells = paused()
-    return bool((cells.open & (cells.n_samples.to_numpy() >= settings.max_samples)).any())
 
 
 def _cell_settings(grid: Grid) -> np.ndarray:
