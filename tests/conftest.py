@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import signal
@@ -24,14 +25,12 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-def cores(monkeypatch):
-    """A function that makes eager calls believe in so many cores."""
+def pretend():
+    """A function that changes fields of the `Machine` that calls see, until the test ends."""
+    from mdjax._run.machine import pretending
 
-    def pretend(count):
-        for module in ("arrangement", "eager", "team"):
-            monkeypatch.setattr(f"mdjax._run.{module}.thread_count", lambda _: count)
-
-    return pretend
+    with contextlib.ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(pretending(**changes))
 
 
 @pytest.fixture

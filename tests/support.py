@@ -15,7 +15,6 @@ from scipy import stats
 
 import mdjax
 from mdjax._loop.keys import origins
-from mdjax._run import eager
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -107,18 +106,6 @@ def assert_lowers_for_cuda(function):
 def assert_stays_on_the_device(text):
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
-
-
-def watch_slices(monkeypatch, watch):
-    """Call `watch(before, after)` with glances at a tile, for each slice of an eager call."""
-    slices = eager.slices
-
-    def watched(*arguments):
-        for before, after in slices(*arguments):
-            yield before, after
-            watch(before, after)
-
-    monkeypatch.setattr(eager, "slices", watched)
 
 
 def start_python(code, *arguments, devices=1, **options):

@@ -6,8 +6,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from mdjax._run import eager, steps
-from mdjax._run.devices import Placement
+from mdjax._run import steps
+from mdjax._run.machine import Placement, pretending
 from mdjax.optim import _fit
 
 
@@ -51,7 +51,7 @@ def recorded_programs(*, run=True):
 def eager_call(call, devices):
     """Each program of an eager `estimate` or `sweep`, by the name of its step."""
     with (
-        mock.patch.object(eager, "chosen_devices", return_value=devices),
+        pretending(devices=tuple(devices)),
         mock.patch.object(Placement, "share", lambda _, tree: tree),
         recorded_programs(run=False) as programs,
     ):

@@ -23,7 +23,8 @@ from experiments.reporting import print_table
 from mdjax import models, rules
 from mdjax._compiler.tiling import choose_tiling
 from mdjax._loop.draws.chunks import Chunks
-from mdjax._run import arrangement, steps, team, traced
+from mdjax._run import arrangement, steps, traced
+from mdjax._run.machine import pretending
 
 
 def call_option(key):
@@ -56,12 +57,12 @@ def tiled_as_for_an_accelerator():
     tilings = []
 
     def choose(*arguments, **options):
-        tilings.append(choose_tiling(*arguments, **options | {"platform": "gpu"}))
+        tilings.append(choose_tiling(*arguments, **options))
         return tilings[-1]
 
     with (
-        mock.patch.multiple(arrangement, choose_tiling=choose, thread_count=lambda _: 1),
-        mock.patch.object(team, "thread_count", lambda _: 1),
+        pretending(tiled_for="gpu", cores=1),
+        mock.patch.object(arrangement, "choose_tiling", choose),
         mock.patch.object(traced, "choose_tiling", choose),
     ):
         yield tilings

@@ -19,9 +19,10 @@ from mdjax._calls import arguments
 from mdjax._calls.pairing import check_meaning
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._results import Result
-from mdjax._run.job import Task
+from mdjax._run.job import Job
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import OwnCheckpoint
+from mdjax._store.continuation import require_told
 from mdjax._store.identity import identity_of
 from mdjax.rules._protocol import Final, Problem, Rule
 from mdjax.statistics._subject import check_statistic, read_subject
@@ -95,7 +96,7 @@ class AskTell:
         self._run: ToldRun | None = None  # once a draw has shown its shape
         self._checkpoint = None if checkpoint is None else OwnCheckpoint(checkpoint)
         if earlier := self._checkpoint and self._checkpoint.earlier:
-            earlier.require_told()
+            require_told(earlier)
             with own_settings(), jax.enable_x64(True):
                 self._run = self._begin(stored_form(earlier)).continuing(earlier)
 
@@ -174,7 +175,7 @@ class AskTell:
     def _begin(self, form: Form) -> ToldRun:
         draw = form.layout
         subject = read_subject(self._statistic, self._rule, draw, self._chains)
-        task = Task.of(
+        job = Job.of(
             subject,
             draw,
             arguments.read_grid(subject.value or draw, self._tolerances, lists=False),
@@ -182,8 +183,5 @@ class AskTell:
             chains=self._chains,
             max_samples=self._budget,
             best_effort=self._best_effort,
-            key_type=None,
-            state=None,
-            variances=(),
         )
-        return ToldRun.start(task, identity_of(None, subject), form)
+        return ToldRun.start(job, identity_of(None, subject), form)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from mdjax._ask_tell.columns import RefusedDraws, read_numbers
-from mdjax._base.layout import Layout, Path, entries_by_name, name_of, path_of
+from mdjax._base.layout import KeyPath, Layout, entries_by_name, name_of, path_of
 
 _FORMS = (
     "draws must be an array of real numbers with one row a draw, a dict of such arrays, a data "
@@ -27,7 +27,7 @@ class Form(NamedTuple):
     """What the draws told so far have in common."""
 
     layout: Layout
-    columns: dict[Path, tuple[str, ...]]  # of each array that came as a table, in their order
+    columns: dict[KeyPath, tuple[str, ...]]  # of each array that came as a table, in their order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,10 +146,10 @@ def _is_a_dict(table: _Table, is_wanted: bool) -> bool:
     return is_wanted or any(np.ndim(cell) for x in table.columns for cell in np.asarray(x[:1]))
 
 
-def _matched(leaves: dict[Path, Any], form: Form) -> dict[Path, Any]:
+def _matched(leaves: dict[KeyPath, Any], form: Form) -> dict[KeyPath, Any]:
     """The leaves that the form has, in its order. A table may stand for a dict, or the reverse."""
     wanted = form.layout.paths()
-    loose: dict[Path, Any] = {}
+    loose: dict[KeyPath, Any] = {}
     for path, leaf in leaves.items():
         if isinstance(leaf, _Table) and path not in wanted and _are_distinct(leaf.names):
             loose |= {(*path, name): x for name, x in zip(leaf.names, leaf.columns, strict=True)}
@@ -185,7 +185,7 @@ def _are_distinct(names: tuple[str, ...]) -> bool:
     return len(set(names)) == len(names)
 
 
-def _read(leaf: Any, path: Path) -> np.ndarray:
+def _read(leaf: Any, path: KeyPath) -> np.ndarray:
     if not isinstance(leaf, _Table):
         return read_numbers(leaf, ".".join(path))
     paths = [(*path, name) for name in leaf.names]
@@ -196,7 +196,7 @@ def _read(leaf: Any, path: Path) -> np.ndarray:
     return np.stack(arrays, axis=1)
 
 
-def _require_one_length(arrays: dict[Path, np.ndarray]) -> None:
+def _require_one_length(arrays: dict[KeyPath, np.ndarray]) -> None:
     lengths = {".".join(path): len(array) for path, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         raise RefusedDraws(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from typing import NamedTuple
 
@@ -20,29 +21,29 @@ from mdjax._loop.cells import Cells
 from mdjax._loop.ledger import Ledger
 from mdjax._loop.loop import Tile
 from mdjax._loop.so_far import draws_made, ended, with_estimates
-from mdjax._run.job import Task
+from mdjax._run.job import Job
 from mdjax._status import Status
-from mdjax._store.continuation import Earlier, carry_over, check_compatible
-from mdjax._store.record import Identity, Record, Resumable, Stored, Told
+from mdjax._store.continuation import carry_over, check_compatible
+from mdjax._store.record import Identity, Record, Resumable, SavedRun, Told
 from mdjax._store.schema import TOLD, named_arrays
 from mdjax.rules._protocol import Final
 
 _LARGEST_BATCH = 2**20  # numbers. Each `tell` saves them all again.
 
 
-def stored_form(earlier: Earlier) -> Form:
+def stored_form(earlier: SavedRun) -> Form:
     columns = json.loads(_stored_part(earlier).columns.item())
     return Form(earlier.record.settings.draw, {tuple(path): tuple(x) for path, x in columns})
 
 
-def _stored_part(earlier: Earlier) -> Told:
+def _stored_part(earlier: SavedRun) -> Told:
     like = Told(0, 0, 0, Repeats(0, 0, 0, 0))
-    leaves = [earlier.resumable.paths[name][0] for name in named_arrays(like, TOLD)]
+    leaves = [earlier.resumable.states[name][0] for name in named_arrays(like, TOLD)]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 class ToldRun(NamedTuple):
-    task: Task
+    job: Job
     identity: Identity
     form: Form
     tile: Tile
@@ -53,22 +54,20 @@ class ToldRun(NamedTuple):
     batch: Draws
 
     @staticmethod
-    def start(task: Task, identity: Identity, form: Form) -> ToldRun:
+    def start(job: Job, identity: Identity, form: Form) -> ToldRun:
         size = form.layout.size
-        repeats = Repeats.empty(size, task.settings.chains)
-        return ToldRun(
-            task, identity, form, steps.first_tile(task), repeats, 0, np.zeros((0, size))
-        )
+        repeats = Repeats.empty(size, job.settings.chains)
+        return ToldRun(job, identity, form, steps.first_tile(job), repeats, 0, np.zeros((0, size)))
 
     def as_asked_in(self, other: ToldRun) -> ToldRun:
         """With that run's form, and with the tolerances and bounds that go with its names."""
-        task = other.task._replace(budget=self.task.budget)
-        return self._replace(task=task, identity=other.identity, form=other.form)
+        job = dataclasses.replace(other.job, budget=self.job.budget)
+        return self._replace(job=job, identity=other.identity, form=other.form)
 
     @property
     def left(self) -> int:
         """Draws to the end of the batch that is under way."""
-        ledger, cells, batches = self._ledger, self.tile.cells, self.task.rule.traits.batches
+        ledger, cells, batches = self._ledger, self.tile.cells, self.job.rule.traits.batches
         if not cells.open.any():
             return 0
         length = cells.n_final if ledger.finishing else batches.size(int(ledger.batch.t) + 1)
@@ -82,31 +81,31 @@ class ToldRun(NamedTuple):
         """With the estimate so far, if it is unfinished."""
         cells = self._paused()
         if cells.shown.all():
-            found = self.repeats.found(self.task.settings.components)
+            found = self.repeats.found(self.job.settings.components)
             flags = (found * with_its_diagnostic(Flag.REPEATED)).astype(np.int32)
             cells = cells._replace(flags=cells.flags | flags)
         return self._record(cells)
 
-    def stored(self) -> Stored:
+    def stored(self) -> SavedRun:
         own = Told(self.told, json.dumps([*self.form.columns.items()]), self.batch, self.repeats)
-        paths = named_arrays(self.tile.path) | named_arrays(repeat(own, 1), TOLD)
+        states = named_arrays(self.tile.state) | named_arrays(repeat(own, 1), TOLD)
         record = self._record(self.tile.cells) if self.left else self.record()
-        return Stored(record, (Resumable(self.identity, np.zeros(1, np.int64), paths),))
+        return SavedRun(record, (Resumable(self.identity, np.zeros(1, np.int64), states),))
 
-    def continuing(self, earlier: Earlier) -> ToldRun:
+    def continuing(self, earlier: SavedRun) -> ToldRun:
         """From its start, to where an earlier run had got."""
-        task, blank = self.task, self.tile
+        job, blank = self.job, self.tile
         new = self._record(jax.tree.map(np.array, blank.cells))
         check_compatible(
             earlier, new, None, self.identity, same_grid=True, draw_opening=lambda: self.identity
         )
-        seeds, path = carry_over(earlier, new, task.rule, take(blank.path, 0), keeps_draws=True)
-        assert len(seeds), "With one cell, a path can always go on."
-        own, tile = _stored_part(earlier), Tile.of(task.rule, blank.origin, new.cells, path)
+        seeds, state = carry_over(earlier, new, job.rule, take(blank.state, 0), keeps_draws=True)
+        assert len(seeds), "With one cell, a seed can always go on."
+        own, tile = _stored_part(earlier), Tile.of(job.rule, blank.origin, new.cells, state)
         run = self._replace(tile=tile, repeats=own.repeats, told=int(own.draws), batch=own.batch)
-        if not is_spent(task.budget, run._paused):
+        if not is_spent(job.budget, run._paused):
             return run._under_its_new_budget()
-        tile = steps.read(task, run.tile, run.batch[:0], Time.UP)
+        tile = steps.read(job, run.tile, run.batch[:0], Time.UP)
         return run._replace(tile=tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES)))
 
     def _under_its_new_budget(self) -> ToldRun:
@@ -120,30 +119,32 @@ class ToldRun(NamedTuple):
 
         # They were too many to keep. A best effort that is still short goes on with its batch.
         judged, cells = judged._replace(batch=self.batch[:0])._judged(), self.tile.cells
-        is_enough = judged.tile.cells.n_needed <= judged.task.budget.max_samples.to_numpy()
-        if is_enough.all() or not (self.task.settings.best_effort and self._ledger.finishing):
+        is_enough = judged.tile.cells.n_needed <= judged.job.budget.max_samples.to_numpy()
+        if is_enough.all() or not (self.job.settings.best_effort and self._ledger.finishing):
             return judged
-        main = self.task.rule.traits.batches.ends[int(self._ledger.batch.t)]
+        main = self.job.rule.traits.batches.ends[int(self._ledger.batch.t)]
         going_on = cells._replace(
             status=np.full_like(cells.status, Status.FINISHING),
             n_samples=Count.of([[main]]),
-            n_final=Count.of([[self.task.settings.max_samples - self.told + given_up]]),
+            n_final=Count.of([[self.job.settings.max_samples - self.told + given_up]]),
             flags=np.full_like(cells.flags, 1 << Flag.SHORT),
         )
         return self._replace(tile=self.tile._replace(cells=going_on))._judged()
 
     def _judged(self) -> ToldRun:
         """After a turn that reads nothing. Draws that the loop has given up still cost budget."""
-        settings = self.task.settings
+        settings = self.job.settings
         most = settings.max_samples - (self.told - self._counted)
-        task = self.task._replace(budget=Budget.of(max(most, self._counted), settings.best_effort))
-        return self._replace(task=task, tile=steps.read(task, self.tile, self.batch[:0]))
+        job = dataclasses.replace(
+            self.job, budget=Budget.of(max(most, self._counted), settings.best_effort)
+        )
+        return self._replace(job=job, tile=steps.read(job, self.tile, self.batch[:0]))
 
     def _reading(self, draws: Draws) -> ToldRun:
-        run = self._replace(tile=steps.read(self.task, self.tile, draws))
+        run = self._replace(tile=steps.read(self.job, self.tile, draws))
         size = run._ledger.position.to_numpy().item()
         may_change = (
-            run.task.rule.traits.final is not Final.NONE and not run.tile.cells.has(Status.OK).all()
+            run.job.rule.traits.final is not Final.NONE and not run.tile.cells.has(Status.OK).all()
         )
         batch = draws[:0]
         if may_change and 0 < size * draws.shape[1] <= _LARGEST_BATCH:
@@ -152,20 +153,20 @@ class ToldRun(NamedTuple):
 
     @property
     def _ledger(self) -> Ledger:
-        return take(self.tile.path.ledger, 0)
+        return take(self.tile.state.ledger, 0)
 
     @property
     def _counted(self) -> int:
         """The told draws that the loop holds."""
-        ledger = self.tile.path.ledger
+        ledger = self.tile.state.ledger
         return np.add(
-            *draws_made(self.task.rule, ledger.batch.t, ledger.phase, ledger.position)
+            *draws_made(self.job.rule, ledger.batch.t, ledger.phase, ledger.position)
         ).item()
 
     def _paused(self) -> Cells:
-        task, tile = self.task, self.tile
-        return with_estimates(task.rule, task.target.delta, tile.path.ledger, tile.cells)
+        job, tile = self.job, self.tile
+        return with_estimates(job.rule, job.target.delta, tile.state.ledger, tile.cells)
 
     def _record(self, cells: Cells) -> Record:
-        task, ledger = self.task, self._ledger
-        return Record(task.settings, None, task.grid, cells, ledger.history, ledger.trail, state=[])
+        job, ledger = self.job, self._ledger
+        return Record(job.settings, None, job.grid, cells, ledger.history, ledger.trail, state=[])

@@ -18,12 +18,12 @@ from mdjax._loop.blocks import Blocks, Passes, block_shape, span_length
 from mdjax._loop.budget import Time
 from mdjax._loop.decide import Pace
 from mdjax._loop.draws.chains import Chains, ChainState, Moved
-from mdjax._loop.loop import Path, Steps, Tile, turn
+from mdjax._loop.loop import SeedState, Steps, Tile, turn
 from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Details, Facts, Request, Stretch
-from mdjax._run.devices import Placement, chosen_devices
 from mdjax._run.executables import bound
-from mdjax._run.job import Task
+from mdjax._run.job import Job
+from mdjax._run.machine import Placement, this_machine
 from mdjax._run.packing import Packed, pack, unpack
 from mdjax._run.steps import executables_of_rule, numbers_of_rule
 
@@ -32,51 +32,51 @@ _LONGEST = 2**20  # numbers in a stretch, whose powers are all held at once
 Draws = Float[Array, "draws components"]
 
 
-def first_tile(task: Task) -> Tile:
-    settings = task.settings
+def first_tile(job: Job) -> Tile:
+    settings = job.settings
     passes = (
         None
-        if task.rule.traits.compares_chains
+        if job.rule.traits.compares_chains
         else Passes.empty(block_shape(1, settings.draw.size))
     )
-    origin, cells, ledger, passes = repeat((Count.of(0), task.cells, task.ledger, passes), 1)
+    origin, cells, ledger, passes = repeat((Count.of(0), job.cells, job.ledger, passes), 1)
     chains = Chains(ChainState([], [], np.zeros((1, settings.components))), [], [])
-    return Tile.of(task.rule, origin, cells, Path(ledger, chains, passes))
+    return Tile.of(job.rule, origin, cells, SeedState(ledger, chains, passes))
 
 
-def read(task: Task, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Tile:
+def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Tile:
     """Turn the loop until it has read them all, or has ended. With none, it turns once."""
-    placement = Placement(chosen_devices(all_hosts=False)[:1])
-    chains = task.settings.chains
-    steps_at_most = max(_LONGEST // (chains * task.settings.components), 1)
-    numbers = numbers_of_rule(task.target, task.budget.at(time), Pace.of(chains, steps_at_most))
-    executables = executables_of_rule(task.rule, 1, placement, numbers, tile)
+    placement = Placement(this_machine().chosen_devices(all_hosts=False)[:1])
+    chains = job.settings.chains
+    steps_at_most = max(_LONGEST // (chains * job.settings.components), 1)
+    numbers = numbers_of_rule(job.target, job.budget.at(time), Pace.of(chains, steps_at_most))
+    executables = executables_of_rule(job.rule, 1, placement, numbers, tile)
     steps = Steps(
-        draw=functools.partial(_add_up, task),
+        draw=functools.partial(_add_up, job),
         decide=bound(executables["decide"], numbers),
         carry=_move_on,
         weigh=lambda *rows: bound(executables["weigh"], ())(*rows),
     )
 
     def with_unread(draws: list[Draws]) -> Tile:
-        chains = tile.path.chains
+        chains = tile.state.chains
         chains = chains._replace(current=chains.current._replace(state=draws))
-        return tile._replace(path=tile.path._replace(chains=chains))
+        return tile._replace(state=tile.state._replace(chains=chains))
 
     tile = with_unread([draws])
     while tile.cells.open.any():
-        unread = len(tile.path.chains.current.state[0])
+        unread = len(tile.state.chains.current.state[0])
         request = tile.request._replace(size=np.minimum(tile.request.size, min(unread, 2**30)))
         tile = unpack(placement.fetch(turn(steps, pack(tile._replace(request=request)))))
-        if not len(tile.path.chains.current.state[0]):
+        if not len(tile.state.chains.current.state[0]):
             break
     return with_unread([])
 
 
 @np.errstate(all="ignore")  # A non-finite draw becomes a status.
-def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks | None, Moved]:
+def _add_up(job: Job, packed: Any, current: ChainState) -> tuple[Any, Blocks | None, Moved]:
     request: Request = take(packed.on_host(), 0)
-    (unread,), extra, counts = current.state, task.rule.traits.extra, None
+    (unread,), extra, counts = current.state, job.rule.traits.extra, None
     draws = raw = unread[: request.size]
     if extra.size:
         coefficients = jax.tree.map(lambda x: x[..., None], request.coefficients)
@@ -84,25 +84,25 @@ def _add_up(task: Task, packed: Any, current: ChainState) -> tuple[Any, Blocks |
         if bins := extra.tables[1]:
             places = extra.locate(coefficients, raw.T)
             counts = np.array([np.bincount(row, minlength=bins) for row in places], float)
-    stretch = Stretch.empty(task.ledger.details, task.settings.components)
+    stretch = Stretch.empty(job.ledger.details, job.settings.components)
     if len(draws):
-        stretch = _stretch(task, request, draws, current.last_draw, counts)
+        stretch = _stretch(job, request, draws, current.last_draw, counts)
     moved = Moved([unread[len(raw) :]], [], draws[-1:].copy() if len(draws) else current.last_draw)
-    blocks = None if task.rule.traits.compares_chains else repeat(_blocks(raw, request), 1)
+    blocks = None if job.rule.traits.compares_chains else repeat(_blocks(raw, request), 1)
     return Packed.of(repeat(stretch, 1)), blocks, moved
 
 
 def _stretch(
-    task: Task, request: Request, draws: Draws, last_draw: Array, counts: Array | None
+    job: Job, request: Request, draws: Draws, last_draw: Array, counts: Array | None
 ) -> Stretch:
-    chains, centre, chain_sums = task.settings.chains, request.centre, None
+    chains, centre, chain_sums = job.settings.chains, request.centre, None
     previous = np.concatenate(
         [draws[:1] if request.idle_chains == chains else last_draw, draws[:-1]]
     )
     scaling = request.shift, request.unit
     sums = PowerSums.of(draws, np.True_, *scaling, previous=previous, centre=centre).total((0,))
     points = [sums.low, sums.high, previous[0], previous[0] if centre is None else centre]
-    if task.ledger.details.chain_sums is not None:
+    if job.ledger.details.chain_sums is not None:
         ends = request.first_chain, -(request.first_chain + len(draws)) % chains
         steps = np.pad(draws, [ends, (0, 0)]).reshape(-1, chains, draws.shape[1])
         chain_sums = (steps - request.shift).sum(0)

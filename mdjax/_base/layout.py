@@ -13,7 +13,7 @@ import numpy as np
 
 from mdjax._base.trees import array_module
 
-Path = tuple[str, ...]  # the names that lead to a part of a draw
+KeyPath = tuple[str, ...]  # the names that lead to a part of a draw
 
 _NAMED_KEYS = jax.tree_util.DictKey, jax.tree_util.GetAttrKey
 
@@ -99,7 +99,7 @@ class Layout:
             for index in np.ndindex(self.shapes[slot])
         ]
 
-    def paths(self) -> list[Path]:
+    def paths(self) -> list[KeyPath]:
         """Of each array in a draw."""
         return [path_of(keys) for keys, _ in jax.tree.leaves_with_path(self._slots())]
 
@@ -117,7 +117,7 @@ def name_of(label: Any) -> str:
     return ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-def path_of(keys: Iterable[Any]) -> Path:
+def path_of(keys: Iterable[Any]) -> KeyPath:
     """From the keys that JAX gives a leaf."""
     return tuple(
         name_of(key.key) if hasattr(key, "key") else jax.tree_util.keystr((key,), simple=True)

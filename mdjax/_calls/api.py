@@ -10,7 +10,7 @@ import jax
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_integer
 from mdjax._calls.arguments import Tolerances
-from mdjax._calls.call import Extras, call, result_of
+from mdjax._calls.call import call, read_options, result_of
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._model import Model
 from mdjax._results import Result, SweepResult
@@ -94,9 +94,9 @@ def estimate(
         max_samples=max_samples,
         best_effort=best_effort,
         keep_draws=keep_draws,
-        extras=Extras(progress, checkpoint, resume, max_time, all_hosts),
+        options=read_options(progress, checkpoint, resume, max_time, all_hosts),
     )
-    result = Result(*stored)
+    result = Result(stored.record, stored.resumables)
     if stored.resumables:
         result._report(throw=throw)
     return result
@@ -160,9 +160,9 @@ def sweep(
         max_samples=max_samples,
         best_effort=best_effort,
         keep_draws=None,
-        extras=Extras(progress, checkpoint, resume, max_time, all_hosts=True),
+        options=read_options(progress, checkpoint, resume, max_time, all_hosts=True),
     )
-    result = SweepResult(*stored)
+    result = SweepResult(stored.record, stored.resumables)
     if stored.resumables:
         result._report()
     return result

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import time
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.checks import require_integer, require_number
+from mdjax._base.checks import require_integer
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import kept
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import SMALLEST_DELTA, TOLERANCES, Grid
-from mdjax._run.clock import Clock
 from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Rule
 
@@ -160,12 +158,6 @@ def read_budget(rule: Rule, max_samples: Any) -> int:
             f"takes {least:,} draws. Raise max_samples."
         )
     return budget
-
-
-def read_clock(max_time: Any) -> Clock | None:
-    if max_time is None:
-        return None
-    return Clock(require_number(max_time, "max_time, in seconds,", at_least=0), time.monotonic())
 
 
 def read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) -> int | None:

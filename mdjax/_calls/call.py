@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from mdjax._base.axes import Axis
-from mdjax._base.checks import read_key, read_switch
+from mdjax._base.checks import read_key, read_switch, require_number
 from mdjax._base.settings import own_settings
-from mdjax._calls import arguments, cautions, doubts
+from mdjax._calls import arguments, doubts
 from mdjax._calls.pairing import check_needs, check_pairing, is_law_in_doubt
-from mdjax._calls.points import read_params, trace_points
+from mdjax._calls.params import read_params, trace_points
 from mdjax._compiler import copies
 from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
@@ -22,26 +22,16 @@ from mdjax._model import AimableModel, Model
 from mdjax._results import Result, SweepResult
 from mdjax._results.base import Outcome
 from mdjax._run.clock import Clock
-from mdjax._run.devices import Placement, chosen_devices
 from mdjax._run.eager import Options, run_eagerly
 from mdjax._run.job import Job
+from mdjax._run.machine import Placement, this_machine
 from mdjax._run.traced import is_under_a_trace, run_traced
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import Earlier
-from mdjax._store.record import Stored
+from mdjax._store.continuation import at_points
+from mdjax._store.record import SavedRun
 from mdjax.rules._protocol import Rule
 from mdjax.statistics._subject import check_statistic, first_tail, read_subject
-
-
-class Extras(NamedTuple):
-    """The arguments that only an eager call can honour."""
-
-    progress: bool | None
-    checkpoint: PathLike | None
-    resume: Outcome | None
-    max_time: float | None
-    all_hosts: bool
 
 
 def call(
@@ -57,8 +47,8 @@ def call(
     max_samples: int,
     best_effort: bool,
     keep_draws: int | None,
-    extras: Extras,
-) -> Stored:
+    options: Options,
+) -> SavedRun:
     """Only an eager call can be continued."""
 
     def trace(model: Model) -> TracedModel:
@@ -69,23 +59,22 @@ def call(
     def aimed(model: Any) -> Any:
         return model.aimed() if isinstance(model, AimableModel) and first_tail(statistic) else model
 
-    clock, keeps = arguments.read_clock(extras.max_time), keep_draws is not None
+    clock, keeps = options.clock, keep_draws is not None
     check_statistic(statistic, tolerances)
     axes = read_params(params, model)
     arguments.check_rule(rule)
-    options = _read_options(extras, clock)
     pairs = trace_points(
         lambda **point: aimed(model(**point) if axes else model),
         axes,
         trace,
         clock,
-        begun=_points_begun(options, axes) if clock and axes else (),
+        begun=_points_begun(options.earlier, axes) if clock and axes else (),
     )
     models = [traced for _, traced in pairs.values()]
     for traced in models:
         copies.begin(traced.code)
     if fault := next((traced.fault for traced in models if traced.fault), None):
-        cautions.warn_of_fault(fault)
+        doubts.warn_of_fault(fault)
     draw, chains = arguments.read_draw(models), arguments.read_chains(chains, models, rule)
     arguments.check_tolerances(rule, tolerances)
     subject = read_subject(statistic, rule, draw, chains, models[0].code.hidden)
@@ -98,12 +87,11 @@ def call(
         components=draw.size + subject.size,
     )
     budget = arguments.read_budget(subject.rule, max_samples)
-    job_of = functools.partial(
-        Job,
-        axes=axes,
-        subject=subject,
-        key=read_key(key),
-        grid=grid,
+    key = read_key(key)
+    job = Job.of(
+        subject,
+        draw,
+        grid,
         max_samples=budget,
         best_effort=read_switch(best_effort, "best_effort"),
         keep_draws=arguments.read_keep_draws(keep_draws, chains, draw, budget),
@@ -120,46 +108,46 @@ def call(
         warn(message)
 
     try:
-        return _run(job_of(dict(zip(pairs, models, strict=True))), options, warnings)
+        return _run(
+            job.with_models(dict(zip(pairs, models, strict=True)), axes, key), options, warnings
+        )
     except CompilerFault as fault:
         if not any(traced.code.rewrite for traced in models):
             raise fault.__cause__ or fault from None
-        cautions.warn_of_fault(str(fault))
+        doubts.warn_of_fault(str(fault))
     try:
-        job = job_of({position: as_written(*pair) for position, pair in pairs.items()})
+        job = job.with_models({i: as_written(*pair) for i, pair in pairs.items()}, axes, key)
         return _run(job, options._replace(clock=clock and clock.restarted()), warnings)
     except CompilerFault as fault:  # So the fault was the model's, or JAX's.
         raise fault.__cause__ or fault from None
 
 
-def _read_options(extras: Extras, clock: Clock | None) -> Options:
-    progress, path, resume, _, all_hosts = extras
+def read_options(
+    progress: bool | None, path: PathLike | None, resume: Any, max_time: Any, all_hosts: bool
+) -> Options:
+    """The clock starts here."""
+    machine, clock, checkpoint = this_machine(), None, None
+    if max_time is not None:
+        clock = Clock(machine, require_number(max_time, "max_time, in seconds,", at_least=0))
     if not isinstance(resume, Outcome | None):
         raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
-    checkpoint, source = None, "The result passed as resume"
+    if resume is not None:
+        resume = SavedRun(resume._record, resume._resumables, "The result passed as resume")
     if path is not None:
-        checkpoint = Checkpoint(
-            path, shared=Placement(chosen_devices(all_hosts=all_hosts)).spans_hosts
-        )
-    return Options(
-        resume=None if resume is None else Earlier(resume._record, resume._resumables, source),
-        checkpoint=checkpoint,
-        progress=progress,
-        all_hosts=all_hosts,
-        clock=clock,
-        on_interrupt=functools.partial(_leave_result, path),
-    )
+        everywhere = Placement(machine.chosen_devices(all_hosts=all_hosts))
+        checkpoint = Checkpoint(path, shared=everywhere.spans_hosts)
+    on_interrupt = functools.partial(_leave_result, path)
+    return Options(machine, resume, checkpoint, progress, all_hosts, clock, on_interrupt)
 
 
-def _points_begun(options: Options, axes: tuple[Axis, ...]) -> list[int]:
+def _points_begun(earlier: SavedRun | None, axes: tuple[Axis, ...]) -> list[int]:
     """The positions of those that an earlier run has worked on."""
-    earlier = (options.checkpoint and options.checkpoint.earlier) or options.resume
-    parts = earlier.at_points(axes, keep_all=False) if earlier else []
+    parts = at_points(earlier, axes, keep_all=False) if earlier else []
     return [position for position, part in enumerate(parts) if part is not None]
 
 
-def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> Stored:
-    cautions.warn_of_few_chains(job)
+def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> SavedRun:
+    doubts.warn_of_few_chains(job, options.machine)
     if not is_under_a_trace(job):
         with own_settings():
             return run_eagerly(job, options, doubts.Doubts.of(job, warnings).marked)
@@ -177,14 +165,15 @@ def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> Stored:
     for model, _ in job.points:
         copies.require(model.code)
         doubts.warn_of_narrow_floats(model)
-    return Stored(doubts.Doubts.of(job, warnings).marked(record))
+    return SavedRun(doubts.Doubts.of(job, warnings).marked(record))
 
 
-def result_of(stored: Stored) -> Result | SweepResult:
-    return (Result if stored.record.settings.n_seeds is None else SweepResult)(*stored)
+def result_of(stored: SavedRun) -> Result | SweepResult:
+    kind = Result if stored.record.settings.n_seeds is None else SweepResult
+    return kind(stored.record, stored.resumables)
 
 
-def _leave_result(checkpoint: PathLike | None, error: Any, stored: Stored) -> None:
+def _leave_result(checkpoint: PathLike | None, error: Any, stored: SavedRun) -> None:
     """On the exception itself, since Python and notebooks treat a subclass as any other error."""
     error.result = result_of(stored)
     advice = (

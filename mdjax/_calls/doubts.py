@@ -1,6 +1,7 @@
-"""Doubts that a model's code raises, and the flags that keep them in the result.
+"""What a model's code gives reason to warn of, and the flags that keep those doubts in the result.
 
-The loop sees only draws, so these flags are added to its record afterwards.
+The loop sees only draws, so these flags are added to its record afterwards. The two warnings at the
+end only say that a call will be slow, and have no flag.
 """
 
 from __future__ import annotations
@@ -14,12 +15,17 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.axes import shape_of
 from mdjax._base.trees import array_module, float_dtype
+from mdjax._compiler.tiling import chains_to_fill_an_accelerator
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._diagnostics.drift import DOUBLINGS, remaining_drift
 from mdjax._flags import ADVICE, Flag, warn, with_its_diagnostic
+from mdjax._loop.draws.sampler import Sampler
 from mdjax._run.job import Job
+from mdjax._run.machine import Machine
 from mdjax._store.record import Record
 
+_UNDERUSED = 16  # times too few chains
+_TOLD_OF_FEW_CHAINS: set[Sampler] = set()
 _HARMLESS_BIAS = 1 / 4  # of the half-width
 _HARMLESS_DRIFT = 1 / 2  # likewise; a drift is read from a table, which can overstate it
 
@@ -54,10 +60,10 @@ class Doubts(NamedTuple):
 
     @staticmethod
     def of(job: Job, warnings: list[dict[Flag, str]]) -> Doubts:
-        models, settings = [point.model for point in job.points], job.task.settings
+        models, settings = [point.model for point in job.points], job.settings
         flags = [np.bitwise_or.reduce([0, *map(with_its_diagnostic, own)]) for own in warnings]
         biases = [max([0.0, *(x for _, x in m.reading.coarse if x < np.inf)]) for m in models]
-        drifts = [*map(remaining_drift, models)] if job.task.cells.mixing is not None else []
+        drifts = [*map(remaining_drift, models)] if job.cells.mixing is not None else []
         drift = None
         if any(table is not None for table in drifts):
             none = np.zeros((DOUBLINGS, settings.draw.size), float_dtype())
@@ -65,7 +71,7 @@ class Doubts(NamedTuple):
         doubts = Doubts(np.array(flags, np.int32), np.array(biases, float_dtype()), drift)
         # A point that was never traced takes the row of zeros that is appended here.
         rows = np.full(math.prod(shape_of(job.axes)), len(models))
-        rows[job.positions] = np.arange(len(models))
+        rows[[*job.positions]] = np.arange(len(models))
         xp = array_module(doubts)
         return jax.tree.map(lambda x: xp.concatenate([x, xp.zeros_like(x[:1])])[rows], doubts)
 
@@ -93,3 +99,26 @@ class Doubts(NamedTuple):
         table = xp.pad(self.drift, after_the_table)
         points = np.arange(len(table)).reshape(*record.shape, 1, 1)
         return table[points, xp.minimum(rows, DOUBLINGS)]
+
+
+def warn_of_few_chains(job: Job, machine: Machine) -> None:
+    if machine.chosen_devices(all_hosts=False)[0].platform == "cpu":
+        return
+    for model, sampler in job.points:
+        if not model.code.rewrite or sampler.stages.calls_back or model.reading.advances_a_key:
+            continue  # More chains would not help.
+        enough = chains_to_fill_an_accelerator(sampler.stages, job.n_seeds)
+        if sampler.chains * _UNDERUSED < enough and sampler not in _TOLD_OF_FEW_CHAINS:
+            _TOLD_OF_FEW_CHAINS.add(sampler)
+            warn(
+                "Each draw of this model waits for the one before, so with "
+                f"chains={sampler.chains} most of the accelerator is idle. "
+                f'Ask for chains={enough}, or call under jax.default_device("cpu").'
+            )
+
+
+def warn_of_fault(fault: str) -> None:
+    warn(
+        f"mdjax could not rewrite this model ({fault}), so it runs as written. The draws are the "
+        "same, but slower. To ask for that, and so silence this, give the model rewrite=False."
+    )

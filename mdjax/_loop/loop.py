@@ -1,8 +1,8 @@
 """One turn of the loop. A traced call, an eager one and `AskTell` all repeat `turn`.
 
 Each seed keeps its own place, so one may be in its final batch while the next is still on its main
-path, and the loop can pause between any two turns. No step knows both the model and the rule, so
-an eager call compiles them apart, and a new model reuses the rule's code.
+path, and the loop can pause between any two turns. An eager call compiles the steps apart, so a
+new model reuses `decide`, which does not know the model.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from mdjax._loop.stretch import Request, Stretch, Verdict
 from mdjax.rules._protocol import Rule
 
 
-class Path(NamedTuple):
+class SeedState(NamedTuple):
     """All that a seed needs to go on, apart from its cells. Files store it."""
 
     ledger: Ledger
@@ -32,14 +32,14 @@ class Tile(NamedTuple):
 
     origin: Count  # of the seed's keys
     cells: Cells
-    path: Path
+    state: SeedState
     request: Request
 
     @staticmethod
-    def of(rule: Rule, origin: Count, cells: Cells, path: Path) -> Tile:
+    def of(rule: Rule, origin: Count, cells: Cells, state: SeedState) -> Tile:
         """Its first turn draws nothing, and finds out what is wanted."""
-        shape, keeps = path.ledger.scaling.shift.shape, path.ledger.kept is not None
-        return Tile(origin, cells, path, Request.empty(rule, *shape, keeps=keeps))
+        shape, keeps = state.ledger.scaling.shift.shape, state.ledger.kept is not None
+        return Tile(origin, cells, state, Request.empty(rule, *shape, keeps=keeps))
 
 
 class Steps(NamedTuple):
@@ -61,4 +61,4 @@ def turn(steps: Steps, tile: Tile) -> Tile:
     chains = steps.carry(chains, request, moved, verdict)
     if passes is not None and blocks is not None:
         passes, cells = steps.weigh(passes, cells, request, blocks, verdict)
-    return Tile(origin, cells, Path(ledger, chains, passes), following)
+    return Tile(origin, cells, SeedState(ledger, chains, passes), following)

@@ -18,7 +18,7 @@ from mdjax._results.counts import expose
 from mdjax._status import Status
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
-from mdjax._store.record import Record, Resumable, Stored
+from mdjax._store.record import Record, Resumable, SavedRun
 from mdjax.rules._protocol import Mixing
 
 
@@ -164,7 +164,7 @@ class Outcome(abc.ABC):
         """Write one file, which `mdjax.load` opens."""
         if is_traced(self._record):
             raise TypeError("save needs concrete values: return the result from jit first.")
-        storage.write(path, Stored(self._record, self._resumables))
+        storage.write(path, SavedRun(self._record, self._resumables))
 
     def to_table(self) -> dict[str, np.ndarray]:
         """Columns with one row for each run and component, ready for `pandas.DataFrame`."""

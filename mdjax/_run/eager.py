@@ -4,182 +4,201 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import NamedTuple
-
-import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._loop.budget import is_spent
 from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import ended
-from mdjax._run.arrangement import Arrangement
+from mdjax._run.arrangement import Arrangement, groups_of, team_size
 from mdjax._run.clock import Clock, Timer
-from mdjax._run.devices import Devices, Placement, chosen_devices, thread_count
 from mdjax._run.hosts import require_one_call
 from mdjax._run.job import Job
-from mdjax._run.points import groups_of
+from mdjax._run.machine import Machine, Placement, Threads
 from mdjax._run.progress import showing_progress
-from mdjax._run.slices import Glance, Running, advance, launch
+from mdjax._run.runner import Progress, Runner
 from mdjax._run.state import Place, RunState
-from mdjax._run.team import team_size
-from mdjax._run.threads import Threads
-from mdjax._run.uploads import Uploads
+from mdjax._run.steps import Uploads
 from mdjax._status import Status
 from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import Earlier
+from mdjax._store.continuation import at_points
 from mdjax._store.identity import opening_batches
-from mdjax._store.record import Record, Stored
+from mdjax._store.record import Record, SavedRun
 
-_TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
+TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
 
 
 class Options(NamedTuple):
-    resume: Earlier | None
+    """What only a call from the host can honour."""
+
+    machine: Machine
+    resume: SavedRun | None
     checkpoint: Checkpoint | None
     progress: bool | None
     all_hosts: bool
     clock: Clock | None
-    on_interrupt: Callable[[KeyboardInterrupt | OSError, Stored], None]
+    on_interrupt: Callable[[KeyboardInterrupt | OSError, SavedRun], None]
+
+    @property
+    def earlier(self) -> SavedRun | None:
+        """The run to go on from. An existing checkpoint is later than the result it began with."""
+        return (self.checkpoint and self.checkpoint.earlier) or self.resume
 
 
-def run_eagerly(job: Job, options: Options, annotate: Callable[[Record], Record]) -> Stored:
+def run_eagerly(job: Job, options: Options, annotate: Callable[[Record], Record]) -> SavedRun:
     """`annotate` adds what the caller knows to each record, before it is saved or returned."""
-    resume, checkpoint, progress, all_hosts, clock, on_interrupt = options
-    devices, state = chosen_devices(all_hosts=all_hosts), RunState(job)
-    groups = groups_of(job.points)
-    saved = checkpoint.earlier if checkpoint else None
-    earlier = saved or resume
-    if Placement(devices).spans_hosts:
-        require_one_call(job, state.identities, earlier, devices, timed=clock is not None)
+    return _Driver(job, options, annotate).run()
 
-    def snapshot(cells: Cells | None = None) -> Stored:
-        record, resumables = state.snapshot(cells)
-        return Stored(annotate(record), resumables)
+
+class _Driver:
+    def __init__(self, job: Job, options: Options, annotate: Callable[[Record], Record]) -> None:
+        self._job, self._options, self._annotate = job, options, annotate
+        self._machine, self._clock = options.machine, options.clock
+        self._devices = options.machine.chosen_devices(all_hosts=options.all_hosts)
+        self._threads = Threads(options.machine.threads_for(self._devices))
+        self._state, self._groups = RunState(job), groups_of(job.points)
+
+    def run(self) -> SavedRun:
+        job, state, options = self._job, self._state, self._options
+        if Placement(self._devices).spans_hosts:
+            timed = self._clock is not None
+            require_one_call(job, state.identities, options.earlier, self._devices, timed=timed)
+        with contextlib.closing(self._threads):
+            if earlier := options.earlier:
+                self._go_on_from(earlier)
+            if checkpoint := options.checkpoint:
+                checkpoint.prepare()
+                checkpoint.save(self._snapshot)
+            try:
+                with self._leaving_a_result(KeyboardInterrupt, OSError):
+                    self._work()
+            except KeyboardInterrupt:
+                if checkpoint:
+                    with self._leaving_a_result(OSError):
+                        checkpoint.save(self._snapshot)
+                raise
+
+        outcome = self._snapshot(ended(state.paused(), self._clock.status) if self._clock else None)
+        if checkpoint:
+            with self._leaving_a_result(OSError, outcome=outcome):
+                checkpoint.finish(lambda: outcome)
+        return outcome
+
+    def _go_on_from(self, earlier: SavedRun) -> None:
+        job, is_a_checkpoint = self._job, earlier is not self._options.resume
+        parts = at_points(earlier, job.axes, keep_all=is_a_checkpoint)
+        for point, position in enumerate(job.positions):
+            if (part := parts[position]) is not None:
+                self._state.go_on_from(
+                    point,
+                    part,
+                    same_grid=is_a_checkpoint,
+                    opening=functools.partial(self._opening, point),
+                    timed=self._clock is not None,
+                )
+        if job.is_single and is_spent(job.budget, self._state.paused):
+            self._clock = Clock(self._machine, 0, Status.MAX_SAMPLES)
+
+    def _work(self) -> None:
+        checkpoint, batches = self._options.checkpoint, 0
+        with showing_progress(self._options.progress, self._job, self._state.cells) as show:
+            for before, after in self._slices():
+                show(before, after)
+                if checkpoint:
+                    batches += int((after.batches - before.batches).sum())
+                    checkpoint.update(batches, self._snapshot)
+                if self._machine.on_slice:
+                    self._machine.on_slice(before, after)
+
+    def _slices(self) -> Iterator[tuple[Progress, Progress]]:
+        """Do all the work, and yield a tile's progress before and after each slice of it."""
+        job, machine = self._job, self._machine
+        is_shared = self._clock is not None and job.budget.best_effort  # Each tile gets one share.
+        for points in self._groups:
+            arrangement = Arrangement.of(job, points, self._devices, machine)
+            may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1 and not is_shared
+            sampler, threads = job.points[points[0]].sampler, machine.threads_for(self._devices)
+            if may_outgrow and team_size(sampler, self._devices, threads) > 1:
+                yield from self._slices_of(points, arrangement, TURNS_AS_A_ROW)
+                arrangement = Arrangement.of(job, points[:1], self._devices, machine)
+            yield from self._slices_of(points, arrangement, math.inf)
+
+    def _slices_of(
+        self, points: list[int], arrangement: Arrangement, most_turns: float
+    ) -> Iterator[tuple[Progress, Progress]]:
+        """Likewise for these points, whose tiles each take at most so many turns."""
+        job, state, clock, uploads = self._job, self._state, self._clock, Uploads()
+        pending: dict[futures.Future[Runner], tuple[Place, Timer | None, Progress]] = {}
+
+        def is_worth_starting(place: Place) -> bool:
+            is_late = clock is not None and clock.is_over
+            return not is_late or (job.budget.best_effort and state.has_begun(place))
+
+        def submit(place: Place, timer: Timer | None, runner: Runner) -> None:
+            advance = timer.advance if timer else Runner.advance
+            pending[self._threads.submit(advance, runner, most_turns)] = (
+                place,
+                timer,
+                runner.progress,
+            )
+
+        waiting = filter(
+            is_worth_starting, state.places(points, arrangement.shape, arrangement.tiles)
+        )
+        while True:
+            while len(pending) < arrangement.tiles and (place := next(waiting, None)):
+                blank, restore = state.blank_tile(place), functools.partial(state.restore, place)
+                runner = Runner.start(
+                    job,
+                    place.points,
+                    arrangement,
+                    self._machine,
+                    self._threads,
+                    uploads,
+                    blank,
+                    restore,
+                )
+                timer = clock.lend(job, arrangement, place, state.cells) if clock else None
+                submit(place, timer, runner)
+            if not pending:
+                return
+            done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done.pop()
+            (place, timer, before), runner = pending.pop(done), done.result()
+            state.under_way[place] = runner.fetch
+            has_time = runner.turns < most_turns and not (timer and timer.is_over)
+            if has_time and runner.progress.cells.open.any():
+                submit(place, timer, runner)
+            else:
+                state.store(place)
+            yield before, runner.progress
+
+    def _opening(self, point: int) -> Array:
+        """The history of a point's first seed, from drawing its first batches afresh."""
+        job, machine, threads = self._job, self._machine, self._threads
+        (points,) = (group for group in self._groups if point in group)
+        arrangement = Arrangement.of(job, points, self._devices, machine)
+        blank = self._state.blank_tile(Place((point,), range(1), arrangement.shape))
+        blank.cells.status[0] = Status.RUNNING
+        runner = Runner.start(job, (point,), arrangement, machine, threads, Uploads(), blank)
+        wanted = opening_batches(job.rule)
+        while runner.progress.cells.open.any() and runner.progress.batches[0] < wanted:
+            runner = threads.submit(runner.advance, runner.turns + 1).result()
+        return runner.fetch().state.ledger.history[0]
+
+    def _snapshot(self, cells: Cells | None = None) -> SavedRun:
+        saved = self._state.snapshot(cells)
+        return saved._replace(record=self._annotate(saved.record))
 
     @contextlib.contextmanager
-    def leaving_a_result(*errors: type[KeyboardInterrupt | OSError]) -> Iterator[None]:
+    def _leaving_a_result(
+        self, *errors: type[KeyboardInterrupt | OSError], outcome: SavedRun | None = None
+    ) -> Iterator[None]:
+        """Hand the outcome, or else the run so far, to whichever of these errors ends the call."""
         try:
             yield
         except errors as error:
-            on_interrupt(error, outcome or snapshot(state.paused()))
+            self._options.on_interrupt(error, outcome or self._snapshot(self._state.paused()))
             raise
-
-    outcome: Stored | None = None
-    with contextlib.closing(Threads(thread_count(devices))) as threads:
-        parts = earlier.at_points(job.axes, keep_all=saved is not None) if earlier else []
-        for point, position in enumerate(job.positions if parts else ()):
-            if (part := parts[position]) is not None:
-                opening = functools.partial(_opening, job, state, groups, point, devices, threads)
-                state.go_on_from(
-                    point, part, same_grid=saved is not None, opening=opening, timed=bool(clock)
-                )
-        if earlier and job.is_single and is_spent(job.task.budget, state.paused):
-            clock = Clock(0, 0, Status.MAX_SAMPLES)
-        if checkpoint:
-            checkpoint.prepare()
-            checkpoint.save(snapshot)
-
-        try:
-            batches = 0
-            with (
-                leaving_a_result(KeyboardInterrupt, OSError),
-                showing_progress(progress, job, state.cells) as show,
-            ):
-                for before, after in slices(job, state, groups, devices, threads, clock):
-                    show(before, after)
-                    if checkpoint:
-                        batches += int((after.batches - before.batches).sum())
-                        checkpoint.update(batches, snapshot)
-        except KeyboardInterrupt:
-            if checkpoint:
-                with leaving_a_result(OSError):
-                    checkpoint.save(snapshot)
-            raise
-
-    outcome = finished = snapshot(ended(state.paused(), clock.status) if clock else None)
-    if checkpoint:
-        with leaving_a_result(OSError):
-            checkpoint.finish(lambda: finished)
-    return finished
-
-
-def slices(
-    job: Job,
-    state: RunState,
-    groups: list[list[int]],
-    devices: Devices,
-    threads: Threads,
-    clock: Clock | None,
-) -> Iterator[tuple[Glance, Glance]]:
-    """Do all the work, yielding a glance at a tile before and after each slice of it."""
-    is_shared = clock is not None and job.task.settings.best_effort  # Each tile gets one share.
-    for points in groups:
-        arrangement = Arrangement.of(job, points, devices)
-        may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1 and not is_shared
-        if may_outgrow and team_size(job.points[points[0]].sampler, devices) > 1:
-            yield from _slices(job, state, points, arrangement, threads, clock, _TURNS_AS_A_ROW)
-            arrangement = Arrangement.of(job, points[:1], devices)
-        yield from _slices(job, state, points, arrangement, threads, clock, np.inf)
-
-
-def _slices(
-    job: Job,
-    state: RunState,
-    points: list[int],
-    arrangement: Arrangement,
-    threads: Threads,
-    clock: Clock | None,
-    most_turns: float,
-) -> Iterator[tuple[Glance, Glance]]:
-    def is_worth_starting(place: Place) -> bool:
-        is_late = clock is not None and clock.is_over
-        return not is_late or (job.task.settings.best_effort and state.has_begun(place))
-
-    waiting = filter(is_worth_starting, state.places(points, arrangement.shape, arrangement.tiles))
-    pending: dict[futures.Future[tuple[Running, Glance]], tuple[Place, Timer | None, Glance]] = {}
-    uploads = Uploads()
-
-    def submit(place: Place, timer: Timer | None, running: Running, glance: Glance) -> None:
-        one_slice = timer.advance if timer else advance
-        pending[threads.submit(one_slice, arrangement, running, most_turns)] = place, timer, glance
-
-    while True:
-        while len(pending) < arrangement.tiles and (place := next(waiting, None)):
-            blank, restore = state.blank_tile(place), functools.partial(state.restore, place)
-            launched = launch(job, place.points, arrangement, threads, uploads, blank, restore)
-            timer = clock.lend(job.task, arrangement, place, state.cells) if clock else None
-            submit(place, timer, *launched)
-        if not pending:
-            return
-        done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done.pop()
-        (place, timer, before), (running, after) = pending.pop(done), done.result()
-        state.under_way[place] = running.on_host
-        if after.cells.open.any() and running.turns < most_turns and not (timer and timer.is_over):
-            submit(place, timer, running, after)
-        else:
-            state.store(place)
-        yield before, after
-
-
-def _opening(
-    job: Job,
-    state: RunState,
-    groups: list[list[int]],
-    point: int,
-    devices: Devices,
-    threads: Threads,
-) -> Array:
-    """The history of a point's first seed, from drawing its first batches afresh."""
-    (points,) = (group for group in groups if point in group)
-    arrangement = Arrangement.of(job, points, devices)
-    place = Place((point,), range(1), arrangement.shape)
-    blank = state.blank_tile(place)
-    blank.cells.status[0] = Status.RUNNING
-    running, seen = launch(
-        job, place.points, arrangement, threads, Uploads(), blank, lambda _: None
-    )
-    while seen.cells.open.any() and seen.batches[0] < opening_batches(job.task.rule):
-        running, seen = threads.submit(advance, arrangement, running, running.turns + 1).result()
-    return running.on_host().path.ledger.history[0]

@@ -17,7 +17,7 @@ from mdjax._base.background import in_background
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.limits import loops_over_a_joint_barrier
 from mdjax._compiler.options import BRISK, QUICK, compile_with
-from mdjax._run.devices import SPLIT, WHOLE, Placement
+from mdjax._run.machine import SPLIT, WHOLE, Placement
 from mdjax._run.packing import pack, unpack
 
 Executable = futures.Future[jax.stages.Compiled]

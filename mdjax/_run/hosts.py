@@ -11,25 +11,23 @@ from jax.experimental import multihost_utils
 
 from mdjax._base.arrays import PyTree
 from mdjax._compiler.signatures import digest
-from mdjax._run.devices import Devices
+from mdjax._run.arrangement import team_size
 from mdjax._run.job import Job
-from mdjax._run.team import team_size
-from mdjax._store.continuation import Earlier
-from mdjax._store.record import Identity
+from mdjax._run.machine import Devices
+from mdjax._store.record import Identity, SavedRun
 
 
 def require_one_call(
-    job: Job, identities: list[Identity], earlier: Earlier | None, devices: Devices, *, timed: bool
+    job: Job, identities: list[Identity], earlier: SavedRun | None, devices: Devices, *, timed: bool
 ) -> None:
-    task = job.task
     _require_agreement(
         {
             "the key": job.key_data,
             "the model or its data": [identity.model for identity in identities],
             "the rule": (identities[0].rule, repr(identities[0].own_rule)),
-            "the tolerances or the budget": (task.target, task.budget),
+            "the tolerances or the budget": (job.target, job.budget),
             "n_seeds, params, keep_draws or the versions": repr(
-                (job.n_seeds, job.axes, task.settings.keep_draws, task.settings.versions)
+                (job.n_seeds, job.axes, job.settings.keep_draws, job.settings.versions)
             ),
             "max_time": repr(timed),
             "the run to be continued": earlier and earlier.record.cells,
@@ -40,7 +38,7 @@ def require_one_call(
             "max_time cannot serve a call that spans hosts, whose clocks would disagree. Use "
             "max_samples."
         )
-    if job.is_single and team_size(job.points[0].sampler, devices) == 1:
+    if job.is_single and team_size(job.points[0].sampler, devices, threads=1) == 1:
         raise ValueError(
             "all_hosts=True has nothing to share: this model's draws follow one another, or "
             "call back to Python. For a recurrence, pass chains=."

@@ -12,7 +12,7 @@ from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import draws_made, half_widths
 from mdjax._progress import is_shown, progress_bar
 from mdjax._run.job import Job
-from mdjax._run.slices import Glance
+from mdjax._run.runner import Progress
 from mdjax._status import Status
 
 _FEWEST_BATCHES = 8  # behind a forecast
@@ -21,14 +21,14 @@ _FEWEST_BATCHES = 8  # behind a forecast
 @contextlib.contextmanager
 def showing_progress(
     progress: bool | None, job: Job, cells: Cells
-) -> Iterator[Callable[[Glance, Glance], None]]:
-    """Gives a function to call with a glance at a tile before and after each slice."""
+) -> Iterator[Callable[[Progress, Progress], None]]:
+    """Gives a function to call with the progress of a tile before and after each slice."""
     if not is_shown(progress):
         yield lambda before, after: None
         return
     total, done = cells.status.size, int((~cells.open).sum())
 
-    def show(before: Glance, after: Glance) -> None:
+    def show(before: Progress, after: Progress) -> None:
         nonlocal done
         done += int(before.cells.open.sum() - after.cells.open.sum())
         _show(bar, job, after, cells_done=done)
@@ -39,9 +39,9 @@ def showing_progress(
         yield show
 
 
-def _show(bar: Any, job: Job, tile: Glance, *, cells_done: int) -> None:
+def _show(bar: Any, job: Job, tile: Progress, *, cells_done: int) -> None:
     """The widest half-width that is still open; for one estimate, also the draws foreseen."""
-    cells, rule, settings = tile.cells, job.task.rule, job.task.settings
+    cells, rule, settings = tile.cells, job.rule, job.settings
     main, position = draws_made(rule, tile.batches, tile.phase, tile.position)
     finishing, n_final = cells.has(Status.FINISHING), cells.n_final.to_numpy()
     widths = half_widths(cells, main, position)[..., -settings.subject.size :].max(-1)

@@ -1,4 +1,4 @@
-"""All that an eager call has on the host: every cell, and the paths of the seeds that may go on."""
+"""All that an eager call has on the host: every cell, and the state of each seed that may go on."""
 
 from __future__ import annotations
 
@@ -14,16 +14,16 @@ from mdjax._base.arrays import Array, Int
 from mdjax._base.axes import shape_of
 from mdjax._base.trees import byte_size, put, repeat, take
 from mdjax._loop.cells import Cells
-from mdjax._loop.loop import Path, Tile
+from mdjax._loop.loop import SeedState, Tile
 from mdjax._loop.so_far import with_estimates
 from mdjax._run.job import Job
 from mdjax._status import Status
-from mdjax._store.continuation import Earlier, carry_over, check_compatible
+from mdjax._store.continuation import carry_over, check_compatible
 from mdjax._store.identity import identity_of, with_opening
-from mdjax._store.record import Resumable, Stored
+from mdjax._store.record import Resumable, SavedRun
 from mdjax._store.schema import named_arrays
 
-_KEPT_BYTES = 2**26  # Finished seeds' paths are kept for `resume` while all of them fit in this.
+_KEPT_BYTES = 2**26  # Finished seeds' states are kept for `resume` while all of them fit in this.
 
 
 class Place(NamedTuple):
@@ -44,20 +44,20 @@ class Place(NamedTuple):
 
 
 class Held(NamedTuple):
-    """Some seeds of a point, in order, and their paths."""
+    """Some seeds of a point, in order, and their states."""
 
     seeds: Int[Array, " held"]
-    paths: Path
+    states: SeedState
 
 
 class RunState:
     def __init__(self, job: Job) -> None:
         self._job, self._origins = job, job.origins()
-        self.cells = repeat(repeat(job.task.cells, job.n_seeds), len(job.points))
+        self.cells = repeat(repeat(job.cells, job.n_seeds), len(job.points))
         self.identities = [identity_of(point.model, job.subject) for point in job.points]
-        self._blank = [job.path(point) for point in job.points]
-        size = job.n_seeds * byte_size([path[1:] for path in self._blank])
-        size += job.n_seeds * len(job.points) * byte_size(job.task.ledger)
+        self._blank = [job.blank_state(point) for point in job.points]
+        size = job.n_seeds * byte_size([state[1:] for state in self._blank])
+        size += job.n_seeds * len(job.points) * byte_size(job.ledger)
         self._keeps_finished = job.is_single or size <= _KEPT_BYTES
         self._held: list[dict[int, Held]] = [{} for _ in job.points]  # by their tile's first seed
         self.under_way: dict[Place, Callable[[], Tile]] = {}  # tiles that are newer on a device
@@ -65,14 +65,14 @@ class RunState:
     def go_on_from(
         self,
         point: int,
-        earlier: Earlier,
+        earlier: SavedRun,
         *,
         same_grid: bool,
         opening: Callable[[], Array],
         timed: bool,
     ) -> None:
         """`opening` draws the point's first batches again, and gives their history."""
-        job, identity, rule = self._job, self.identities[point], self._job.task.rule
+        job, identity, rule = self._job, self.identities[point], self._job.rule
         new = job.record_at_a_point(take(self.cells, point))
         check_compatible(
             earlier,
@@ -115,18 +115,18 @@ class RunState:
         cells.status[is_padding] = Status.OK  # It has nothing to do.
         chains = [self._blank[point].chains for point in points]
         ledger, _, blocks = self._blank[points[0]]
-        path = Path(
+        state = SeedState(
             repeat(ledger, count * width),
             jax.tree.map(lambda *each: np.array(each).repeat(width, axis=0), *chains),
             repeat(blocks, count * width),
         )
-        return Tile.of(self._job.task.rule, self._origins[np.tile(seeds, count)], cells, path)
+        return Tile.of(self._job.rule, self._origins[np.tile(seeds, count)], cells, state)
 
     def restore(self, place: Place, tile: Tile) -> None:
-        """Write the paths that are held over the tile's blank ones."""
+        """Write the states that are held over the tile's blank ones."""
         for point, rows in zip(place.points, place.rows, strict=True):
             if held := self._held[point].get(place.seeds.start):
-                put(tile.path, rows[held.seeds - place.seeds.start], held.paths)
+                put(tile.state, rows[held.seeds - place.seeds.start], held.states)
 
     def store(self, place: Place) -> None:
         """Fetch a tile that was under way. If Ctrl-C breaks in, it can be done again."""
@@ -136,11 +136,11 @@ class RunState:
         seeds, first = np.array(place.seeds, np.int64), place.seeds.start
         for point, row in zip(place.points, place.rows[:, 0].tolist(), strict=True):
             if first == 0:
-                history, identity = tile.path.ledger.history[row], self.identities[point]
-                self.identities[point] = with_opening(identity, self._job.task.rule, history)
+                history, identity = tile.state.ledger.history[row], self.identities[point]
+                self.identities[point] = with_opening(identity, self._job.rule, history)
             if is_kept:
                 self._held[point][first] = Held(
-                    seeds, take(tile.path, np.s_[row : row + len(seeds)])
+                    seeds, take(tile.state, np.s_[row : row + len(seeds)])
                 )
             else:
                 self._held[point].pop(first, None)
@@ -152,22 +152,22 @@ class RunState:
     def paused(self) -> Cells:
         """With the estimates so far of those that are open."""
         self._store_all()
-        task, cells = self._job.task, jax.tree.map(np.array, self.cells)
+        job, cells = self._job, jax.tree.map(np.array, self.cells)
         for point in np.flatnonzero(cells.open.any((1, 2))).tolist():
-            seeds, paths = self._all_held(point)
-            own, delta = take(cells, (point, seeds)), task.target.delta
-            put(cells, (point, seeds), with_estimates(task.rule, delta, paths.ledger, own))
+            seeds, states = self._all_held(point)
+            own, delta = take(cells, (point, seeds)), job.target.delta
+            put(cells, (point, seeds), with_estimates(job.rule, delta, states.ledger, own))
         return cells
 
-    def snapshot(self, cells: Cells | None = None) -> Stored:
+    def snapshot(self, cells: Cells | None = None) -> SavedRun:
         self._store_all()
-        held, path = [*map(self._all_held, range(len(self._held)))], None
+        held, state = [*map(self._all_held, range(len(self._held)))], None
         if self._job.is_single:
-            path = take(held[0].paths, 0) if len(held[0].seeds) else self._blank[0]
+            state = take(held[0].states, 0) if len(held[0].seeds) else self._blank[0]
         resumables = [Resumable.untraced()] * math.prod(shape_of(self._job.axes))
         for i, identity, own in zip(self._job.positions, self.identities, held, strict=True):
-            resumables[i] = Resumable(identity, own.seeds, named_arrays(own.paths))
-        return Stored(self._job.record(cells or self.cells, path), tuple(resumables))
+            resumables[i] = Resumable(identity, own.seeds, named_arrays(own.states))
+        return SavedRun(self._job.record(cells or self.cells, state), tuple(resumables))
 
     def _store_all(self) -> None:
         for place in [*self.under_way]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-from mdjax._base.arrays import PyTree
+from mdjax._base.arrays import Array, PyTree
 from mdjax._base.trees import byte_size, repeat, size_of, take
 from mdjax._compiler import copies
 from mdjax._compiler.analyses.costs import cost_of
@@ -25,44 +25,66 @@ from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.loop import Tile
 from mdjax._loop.stretch import Stretch, Verdict
 from mdjax._run.arrangement import Arrangement
-from mdjax._run.devices import Placement
 from mdjax._run.executables import Effort, Executable, Types, bound, compiled, shaped_like, types_of
 from mdjax._run.job import Job
+from mdjax._run.machine import Placement
 from mdjax._run.packing import Packed, pack
-from mdjax._run.points import Stacked, at_each_point
+from mdjax._run.params import Stacked, at_each_point, is_small
 from mdjax._run.team import draw_share, shares_of
-from mdjax._run.uploads import Uploads
 from mdjax.rules._protocol import Rule, Target
 
 _FEW_BYTES = 256  # of a tile's cells
 _LITTLE_WORK = 2**24  # in the units of `costs`
 _PER_ELEMENT = 2**12  # of a state, in the same units, so that only a small one counts as little
 
-Numbers = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the same between turns
+StepInputs = dict[str, tuple[PyTree, ...]]  # for each step, all that stays the same between turns
 # From a budget and `Pace.longest`, a `decide` that knows the time.
 Timed = Callable[[Budget, float], Callable[..., Any]]
 
-_PLACED: dict[Any, Numbers] = {}  # Placing one array takes as long as making thousands of draws.
+_PLACED: dict[Any, StepInputs] = {}  # Placing one array takes as long as making thousands of draws.
 _MOST_PLACED, _LARGEST_PLACED = 32, 2**14  # models; elements of one
+
+
+class Uploads:
+    """One copy of each large array, for all tiles. It must not outlive the models that own them."""
+
+    def __init__(self) -> None:
+        self._large: dict[tuple[Placement, Hashable], Array] = {}
+
+    def share(self, placement: Placement, tree: PyTree) -> PyTree:
+        def large(x: Array) -> Array:
+            if (key := (placement, _address(x))) not in self._large:
+                self._large[key] = placement.share(x)
+            return self._large[key]
+
+        small = placement.share(jax.tree.map(lambda x: x if is_small(x) else None, tree))
+        return jax.tree.map(lambda x, placed: placed if is_small(x) else large(x), tree, small)
+
+
+def _address(array: Array) -> Hashable:
+    """Each point of a sweep has a view of its own of an array from NumPy."""
+    if isinstance(array, np.ndarray):
+        return array.ctypes.data, array.shape, array.strides, array.dtype
+    return id(array)
 
 
 def steps_by_name(
     job: Job, points: tuple[int, ...], arrangement: Arrangement, uploads: Uploads, tile: Tile
 ) -> tuple[dict[str, Callable[..., Any]], Timed]:
     """For a tile like this, of these points. Steps that would do nothing are left out."""
-    sampler, task = job.points[points[0]].sampler, job.task
+    sampler = job.points[points[0]].sampler
     pace = sampler.pace(arrangement.tiling, arrangement.workers)
     numbers = _numbers_of_models([job.points[i].model for i in points], arrangement, uploads)
     numbers = numbers | {
-        "decide": arrangement.placement.share(numbers_of_rule(task.target, task.budget, pace)),
+        "decide": arrangement.placement.share(numbers_of_rule(job.target, job.budget, pace)),
         "weigh": (),
     }
-    executables = executables_of(sampler, task.rule, arrangement, types_of((numbers, tile)))
+    executables = executables_of(sampler, job.rule, arrangement, types_of((numbers, tile)))
     copies.require(sampler.code)
 
     def timed(budget: Budget, longest: float) -> Callable[..., Any]:
         shorter = pace._replace(longest=np.int32(np.clip(longest, pace.chunk, pace.longest)))
-        own = arrangement.placement.share(numbers_of_rule(task.target, budget, shorter))
+        own = arrangement.placement.share(numbers_of_rule(job.target, budget, shorter))
         return bound(executables["decide"], own)
 
     steps = {name: bound(executable, numbers[name]) for name, executable in executables.items()}
@@ -75,7 +97,7 @@ def numbers_of_rule(target: Target, budget: Budget, pace: Pace) -> tuple[Packed]
 
 def _numbers_of_models(
     models: list[TracedModel], arrangement: Arrangement, uploads: Uploads
-) -> Numbers:
+) -> StepInputs:
     first, placement, room = models[0], arrangement.placement, arrangement.tiling.points
     is_worth_keeping = room == 1 and size_of(first.parameters) <= _LARGEST_PLACED
     key = (first.code, first.fingerprint, arrangement) if is_worth_keeping else None
@@ -89,7 +111,7 @@ def _numbers_of_models(
         return uploads.share(where, (Stacked.of(each, room) if room > 1 else each[0],))
 
     of_draws = arrangement.everywhere if arrangement.workers > 1 else placement
-    numbers: Numbers = {
+    numbers: StepInputs = {
         "draw": placed(of_draws, lambda x: x._replace(adapt=[], start=[])),
         "carry": placed(placement, lambda x: x.adapt),
         "start": placed(placement, lambda x: x.start),
@@ -108,7 +130,7 @@ def executables_of(
     """Each compiles while the next is traced, so the slowest come first."""
     numbers, tile = shaped_like(types)
     tiling, placement, everywhere, workers, tiles = arrangement
-    code, chains, request = sampler.code, tile.path.chains, pack(tile.request)
+    code, chains, request = sampler.code, tile.state.chains, pack(tile.request)
     current, executables = chains.current, {}
 
     def add(name: str, step: Any, static: tuple[Any, ...], effort: Effort, *rows: PyTree) -> None:

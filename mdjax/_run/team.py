@@ -24,24 +24,12 @@ from mdjax._loop.draws.chains import ChainState, Moved
 from mdjax._loop.draws.draw import draw
 from mdjax._loop.draws.sampler import Sampler
 from mdjax._loop.stretch import Request, Stretch
-from mdjax._run.devices import Devices, Placement, thread_count
+from mdjax._run.machine import Placement, Threads
 from mdjax._run.packing import Packed
-from mdjax._run.threads import Threads
 
 _WAYS: dict[type, Packed] = {}  # by layout
 
 Drawn = tuple[Packed, Blocks | None, Moved]
-
-
-def team_size(sampler: Sampler, devices: Devices) -> int:
-    """How many workers one seed can keep busy."""
-    if sampler.stages.costs["draw"].callbacks:
-        return 1  # Python runs one callback at a time, and the user's may rely on that.
-    if not sampler.in_sequence:
-        return len(devices) * thread_count(devices)
-    if sampler.chains == 1:
-        return 1
-    return len(devices) if len(devices) > 1 else min(thread_count(devices), sampler.chains)
 
 
 def draw_share(
@@ -117,7 +105,7 @@ class Team(NamedTuple):
         pending = [self.threads.submit(draw_here, share) for share in others]
         return self._join([draw_here(first), *(other.result() for other in pending)])
 
-    def draw_briefly(self, request: Packed, current: ChainState) -> Drawn:
+    def draw_alone(self, request: Packed, current: ChainState) -> Drawn:
         """On this thread alone."""
         if len(self.placement.devices) > 1:
             return self.draw(request, current)
@@ -152,7 +140,7 @@ def _joined(ways: Array, *buffers: Array) -> Array:
 
 @functools.cache
 def _alone(placement: Placement) -> Array:
-    """The first worker of one."""
+    """The (number, count) pair of a worker that has the whole stretch to itself."""
     return placement.share(np.array([[0, 1]], np.int32))
 
 

@@ -23,8 +23,9 @@ from mdjax._loop.decide import decide
 from mdjax._loop.draws.chains import Carrier, carry, start
 from mdjax._loop.draws.draw import draw
 from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.loop import Path, Steps, Tile, turn
+from mdjax._loop.loop import SeedState, Steps, Tile, turn
 from mdjax._run.job import Job
+from mdjax._run.machine import this_machine
 from mdjax._store.record import Record
 from mdjax.rules._protocol import Rule, Target
 
@@ -33,13 +34,13 @@ def is_under_a_trace(job: Job) -> bool:
     # Inside jit even a constant becomes a tracer, though every argument may be concrete.
     constant = lax.stop_gradient(np.float32(0))
     models = [(model.parameters, model.init) for model, _ in job.points]
-    return is_traced((constant, job.key, job.task.target, models))
+    return is_traced((constant, job.key, job.target, models))
 
 
 def run_traced(job: Job) -> Record:
     """The points run one after another."""
     samplers = [point.sampler for point in job.points]
-    inputs = [(point.model.parameters, job.path(point)) for point in job.points]
+    inputs = [(point.model.parameters, job.blank_state(point)) for point in job.points]
     if not job.axes:
         return job.record_at_a_point(*_run(job, samplers[0], *inputs[0]))
     if len(set(samplers)) > 1:
@@ -61,23 +62,23 @@ def _is_same(a: Array, b: Array) -> bool:
 
 
 def _run(
-    job: Job, sampler: Sampler, parameters: Parameters, path: Path
-) -> tuple[Cells, Path | None]:
-    task, cells = job.task, job.task.cells
-    if is_traced(task.grid):
-        cells = refuse(cells, task.grid.valid(task.settings.unjudged))
+    job: Job, sampler: Sampler, parameters: Parameters, state: SeedState
+) -> tuple[Cells, SeedState | None]:
+    cells = job.cells
+    if is_traced(job.grid):
+        cells = refuse(cells, job.grid.valid(job.settings.unjudged))
     tiling = choose_tiling(
         sampler.stages,
         seeds=job.n_seeds,
         chains=sampler.chains,
-        kept=size_of((path, cells)),
-        platform=default_platform(),
+        kept=size_of((state, cells)),
+        platform=this_machine().tiled_for or default_platform(),
         traced=True,
     )
     arrays = jax.tree.map(
-        _replicated, (parameters, task.target, task.budget, job.origins(), path, cells)
+        _replicated, (parameters, job.target, job.budget, job.origins(), state, cells)
     )
-    return _loop(sampler, task.rule, tiling, job.is_single, *arrays)
+    return _loop(sampler, job.rule, tiling, job.is_single, *arrays)
 
 
 def _replicated(value: Array) -> Array:
@@ -99,9 +100,9 @@ def _loop(
     target: Target,
     budget: Budget,
     origins: Count,
-    blank_path: Path,
+    blank_state: SeedState,
     blank_cells: Cells,
-) -> tuple[Cells, Path | None]:
+) -> tuple[Cells, SeedState | None]:
     steps = Steps(
         draw=functools.partial(draw, sampler, tiling, parameters),
         decide=functools.partial(
@@ -112,16 +113,16 @@ def _loop(
     )
 
     def run_tile(origins: Count) -> Tile:
-        cells, path = repeat((blank_cells, blank_path), tiling.seeds)
+        cells, state = repeat((blank_cells, blank_state), tiling.seeds)
         if (program := sampler.code.start) is not None:
-            chains = start(program, sampler.restarts, parameters.start, origins, path.chains)
-            path = path._replace(chains=chains)
-        tile = Tile.of(rule, origins, cells, path)
+            chains = start(program, sampler.restarts, parameters.start, origins, state.chains)
+            state = state._replace(chains=chains)
+        tile = Tile.of(rule, origins, cells, state)
         return lax.while_loop(lambda x: x.cells.open.any(), functools.partial(turn, steps), tile)
 
     if single:
         tile = run_tile(origins)
-        return tile.cells, take(tile.path, 0)
+        return tile.cells, take(tile.state, 0)
     n_seeds = len(origins.low)
     rows = np.arange(-(-n_seeds // tiling.seeds) * tiling.seeds).reshape(-1, tiling.seeds)
     tiles = lax.map(lambda tile: run_tile(tile).cells, origins[np.minimum(rows, n_seeds - 1)])

@@ -13,13 +13,12 @@ import xxhash
 from jax.experimental import multihost_utils
 
 from mdjax._store import archive, storage
-from mdjax._store.continuation import Earlier
-from mdjax._store.record import Stored
+from mdjax._store.record import SavedRun
 
 _LONGEST_GAP = 20.0  # seconds
 _WORK_PER_WRITE = 10  # A large file is written less often, so that writing costs at most a tenth.
 
-Snapshot = Callable[[], Stored]
+Snapshot = Callable[[], SavedRun]
 
 
 class Checkpoint:
@@ -32,11 +31,11 @@ class Checkpoint:
         self._batches, self._written_at, self._write_seconds = 0, 0.0, 0.0
 
     @functools.cached_property
-    def earlier(self) -> Earlier | None:
+    def earlier(self) -> SavedRun | None:
         """What the file held before this call."""
         if not Path(self._path).exists():
             return None
-        return Earlier(*storage.read(self._path), source=f"The checkpoint {self._path}")
+        return storage.read(self._path)._replace(source=f"The checkpoint {self._path}")
 
     def prepare(self) -> None:
         if self._writes:

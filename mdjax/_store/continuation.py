@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,65 +18,51 @@ from mdjax._loop.budget import Budget, reopen
 from mdjax._loop.cells import OBSTACLES, Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.ledger import Phase
-from mdjax._loop.loop import Path
+from mdjax._loop.loop import SeedState
 from mdjax._status import Status
 from mdjax._store import schema
 from mdjax._store.identity import is_the_same_model, is_the_same_rule
-from mdjax._store.record import Identity, Record, Resumable, Settings
+from mdjax._store.record import Identity, Record, SavedRun, Settings
 from mdjax.rules._protocol import Rule
 
-_REPEAT = "Repeat the call that made it, or start afresh"
 _BUILD_ON_IT = "To build on it, pass resume=mdjax.load(path) and a new checkpoint path"
 
 
-class Earlier(NamedTuple):
-    """An earlier run, and what to call it in an error."""
+def at_points(
+    earlier: SavedRun, axes: tuple[Axis, ...], *, keep_all: bool
+) -> list[SavedRun | None]:
+    """The part of an earlier run at each point of a new call, or None where it has none."""
+    if not earlier.resumables:
+        raise earlier.refusal(
+            "cannot be continued: it passed through jit, vmap, indexing or AskTell",
+            "Start afresh",
+        )
+    known = earlier.record.settings.axes
+    if [axis.name for axis in known] != [axis.name for axis in axes]:
+        names = ", ".join(axis.name for axis in known)
+        raise earlier.refusal(f"comes from a call with params {names or 'left out'}")
+    rows = {tuple(point.values()): row for row, point in enumerate(points_of(known))}
+    wanted = [rows.get(tuple(point.values())) for point in points_of(axes)]
+    if keep_all and not set(rows.values()) <= set(wanted):
+        raise earlier.refusal("has points that params now lacks", _BUILD_ON_IT)
 
-    record: Record
-    resumables: tuple[Resumable, ...]
-    source: str
+    def part(row: int) -> SavedRun | None:
+        if not earlier.resumables[row].was_traced:
+            return None
+        record = take(earlier.record, np.unravel_index(row, earlier.record.shape))
+        return SavedRun(record, earlier.resumables[row : row + 1], earlier.source)
 
-    @property
-    def resumable(self) -> Resumable:
-        """Of a run at one point."""
-        (only,) = self.resumables
-        return only
+    return [row if row is None else part(row) if axes else earlier for row in wanted]
 
-    def refusal(self, reason: str, remedy: str = _REPEAT) -> ValueError:
-        return ValueError(f"{self.source} {reason}. It was left as it is. {remedy}.")
 
-    def require_told(self) -> None:
-        self.at_points((), keep_all=True)  # It refuses a file that cannot be continued.
-        if (verb := _verb(self.record.settings)) != "AskTell":
-            raise self.refusal(f"comes from {verb}")
-
-    def at_points(self, axes: tuple[Axis, ...], *, keep_all: bool) -> list[Earlier | None]:
-        """Its part at each point of a new call, or None where it has none."""
-        if not self.resumables:
-            raise self.refusal(
-                "cannot be continued: it passed through jit, vmap, indexing or AskTell",
-                "Start afresh",
-            )
-        known = self.record.settings.axes
-        if [axis.name for axis in known] != [axis.name for axis in axes]:
-            names = ", ".join(axis.name for axis in known)
-            raise self.refusal(f"comes from a call with params {names or 'left out'}")
-        rows = {tuple(point.values()): row for row, point in enumerate(points_of(known))}
-        wanted = [rows.get(tuple(point.values())) for point in points_of(axes)]
-        if keep_all and not set(rows.values()) <= set(wanted):
-            raise self.refusal("has points that params now lacks", _BUILD_ON_IT)
-
-        def part(row: int) -> Earlier | None:
-            if not self.resumables[row].was_traced:
-                return None
-            record = take(self.record, np.unravel_index(row, self.record.shape))
-            return Earlier(record, self.resumables[row : row + 1], self.source)
-
-        return [row if row is None else part(row) if axes else self for row in wanted]
+def require_told(earlier: SavedRun) -> None:
+    at_points(earlier, (), keep_all=True)  # It refuses a file that cannot be continued.
+    if (verb := _verb(earlier.record.settings)) != "AskTell":
+        raise earlier.refusal(f"comes from {verb}")
 
 
 def check_compatible(
-    earlier: Earlier,
+    earlier: SavedRun,
     new: Record,
     model: TracedModel | None,
     identity: Identity,
@@ -142,14 +128,14 @@ def _are_equal(a: Any, b: Any) -> bool:
 
 
 def carry_over(
-    earlier: Earlier, new: Record, rule: Rule, template: Path, *, keeps_draws: bool
-) -> tuple[Any, Path]:
-    """Fill in `new.cells` from the earlier run; return the seeds that go on, and their paths.
+    earlier: SavedRun, new: Record, rule: Rule, template: SeedState, *, keeps_draws: bool
+) -> tuple[Any, SeedState]:
+    """Fill in `new.cells` from the earlier run; return the seeds that go on, and their states.
 
-    A path only moves forward, so a seed starts again if one of its open cells might have stopped
-    at an earlier batch. Either way the outcome is that of a direct run, unless a best effort has a
-    smaller budget, or `keeps_draws` because it has no time or no means to make them again. It then
-    makes the most of what has been drawn.
+    The main path only moves forward, so a seed starts again if one of its open cells might have
+    stopped at an earlier batch. Either way the outcome is that of a direct run, unless a best
+    effort has a smaller budget, or `keeps_draws` because it has no time or no means to make them
+    again. It then makes the most of what has been drawn.
     """
     old, resumable = earlier.record, earlier.resumable
     known, wanted = _cell_settings(old.grid), _cell_settings(new.grid)
@@ -159,32 +145,32 @@ def carry_over(
     put(new.cells, np.s_[:n_old, twin >= 0], take(old.cells, np.s_[:, twin[twin >= 0]]))
 
     upgraded = old.settings.versions[0] != new.settings.versions[0]
-    seeds, paths = resumable.seeds, _restore_paths(resumable.paths, template, upgraded=upgraded)
+    seeds, states = resumable.seeds, _restore_states(resumable.states, template, upgraded=upgraded)
     can_go_on = np.ones(len(seeds), bool)
-    lacks_blocks = template.blocks is not None and "blocks.main.table" not in resumable.paths
+    lacks_blocks = template.blocks is not None and "blocks.main.table" not in resumable.states
     if rule.traits.compares_chains and lacks_blocks:
         can_go_on[:] = False  # Before version 4, successive draws of replicates were not compared.
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.
         can_go_on &= (wanted[twin < 0] <= known.min(0)).all()
-        can_go_on &= paths.ledger.batch.t <= old.cells.tau[seeds].max(-1)
+        can_go_on &= states.ledger.batch.t <= old.cells.tau[seeds].max(-1)
         # Their final batches may interrupt a main batch, whose blocks would then count twice.
-        ledger = paths.ledger
+        ledger = states.ledger
         midway = (ledger.phase == Phase.MAIN) & (ledger.position.to_numpy() > 0)
-        if paths.blocks is not None:
-            main = paths.blocks.main._replace(
-                table=paths.blocks.main.table * ~midway[:, None, None, None]
+        if states.blocks is not None:
+            main = states.blocks.main._replace(
+                table=states.blocks.main.table * ~midway[:, None, None, None]
             )
-            paths = paths._replace(blocks=paths.blocks._replace(main=main))
+            states = states._replace(blocks=states.blocks._replace(main=main))
     was, now = (Budget.of(run.settings.max_samples, run.settings.best_effort) for run in (old, new))
     can_go_on &= reopen(
-        rule.traits, was, now, new.cells, seeds, paths.ledger.batch.t, keeps_draws=keeps_draws
+        rule.traits, was, now, new.cells, seeds, states.ledger.batch.t, keeps_draws=keeps_draws
     )
 
     # What the clock or a pause did to a cell is undone by judging it again.
     cells, bits = new.cells, new.cells.flags[..., 0]
     again = cells.has(Status.MAX_TIME) | (cells.open & (Flag.SO_FAR.of(bits) | Flag.SHORT.of(bits)))
-    is_latest = cells.tau[seeds] == paths.ledger.batch.t[:, None]
+    is_latest = cells.tau[seeds] == states.ledger.batch.t[:, None]
     again[seeds] |= np.isin(cells.status[seeds], OBSTACLES) & is_latest & can_go_on[:, None]
     cells.status[again] = Status.RUNNING
     cells.flags[again] &= ~np.int32(1 << Flag.SO_FAR)
@@ -203,12 +189,12 @@ def carry_over(
         return remembered if of_one.shape == of_two.shape else remembered[:, parents]
 
     blanks = (rule.start(cells, components) for cells in (1, 2))
-    memory = jax.tree.map(inherited, paths.ledger.memory, *blanks)
-    paths = paths._replace(ledger=paths.ledger._replace(memory=memory))
-    return seeds[can_go_on], take(paths, can_go_on)
+    memory = jax.tree.map(inherited, states.ledger.memory, *blanks)
+    states = states._replace(ledger=states.ledger._replace(memory=memory))
+    return seeds[can_go_on], take(states, can_go_on)
 
 
-def _restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Path:
+def _restore_states(named: dict[str, Any], blank: SeedState, *, upgraded: bool) -> SeedState:
     """Paths, one row a seed, shaped like this blank one."""
     seeds, wanted = len(named["ledger.phase"]), schema.named_arrays(blank)
     sums = [name for name in {*named, *wanted} if name.startswith("cursor.rounding")]
@@ -225,7 +211,7 @@ def _restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Pat
         raise ValueError(
             f"The earlier run is damaged: it lacks {', '.join(sorted(missing_names))}."
         )
-    paths = jax.tree.unflatten(
+    states = jax.tree.unflatten(
         jax.tree.structure(blank), [(named | fresh)[name] for name in wanted]
     )
 
@@ -234,11 +220,11 @@ def _restore_paths(named: dict[str, Any], blank: Path, *, upgraded: bool) -> Pat
         edges = [(0, 0), (0, max(missing, 0)), (0, 0), (0, 0)]
         return np.pad(rows, edges, constant_values=np.nan)[:, : len(like)]
 
-    ledger = paths.ledger
+    ledger = states.ledger
     history, trail = jax.tree.map(
         lengthened, (ledger.history, ledger.trail), (blank.ledger.history, blank.ledger.trail)
     )
-    return paths._replace(ledger=ledger._replace(history=history, trail=trail))
+    return states._replace(ledger=ledger._replace(history=history, trail=trail))
 
 
 def _cell_settings(grid: Grid) -> np.ndarray:

@@ -21,7 +21,7 @@ from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.numbers import marks
 from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing.models import Parameters, TracedModel
-from mdjax._store.record import Identity, Table
+from mdjax._store.record import Identity, NumbersAsText
 from mdjax._store.schema import describe_rule
 from mdjax.rules._protocol import Rule
 from mdjax.statistics._subject import Subject
@@ -112,7 +112,7 @@ def _open_alike(stored: Identity, new: Identity, *, by_chance: bool) -> bool:
     return True
 
 
-def _probes_alike(stored: Table, model: TracedModel) -> bool:
+def _probes_alike(stored: NumbersAsText, model: TracedModel) -> bool:
     then, now = np.array(stored, float), np.asarray(_probe(model), float)
     room = _ROUNDING * np.abs(np.nan_to_num(then)).max(axis=0)
     return bool(np.isclose(then, now, rtol=0, atol=room, equal_nan=True).all())

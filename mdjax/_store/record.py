@@ -83,7 +83,7 @@ class Settings:
         return self.draw.labels() + hidden + [titled("value", label) for label in values]
 
 
-Table = list[list[str]]  # Numbers as text, because JSON has no NaN.
+NumbersAsText = list[list[str]]  # JSON has no NaN.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,14 +97,16 @@ class Identity:
 
     rule: str
     model: str
-    opening: Table | None = None  # each early batch's size, then its means, then its deviations
-    probe: Table | None = None  # in files of version 1, the draws for 16 fixed keys instead
+    opening: NumbersAsText | None = (
+        None  # each early batch's size, then its means, then its deviations
+    )
+    probe: NumbersAsText | None = None  # in files of version 1, the draws for 16 fixed keys instead
     numbers: list[str] | None = None  # marks of those that the model holds, from version 4
     own_rule: dict[str, Any] | None = None  # of a user's: its code, numbers and some widths
 
 
 class Told(NamedTuple):
-    """What `AskTell` saves beside its seed's path."""
+    """What `AskTell` saves beside its seed's state."""
 
     draws: Array  # how many
     columns: Array  # the names of tables' columns, as JSON
@@ -114,11 +116,11 @@ class Told(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Resumable:
-    """The paths of the listed seeds, one row each, by the names of their leaves."""
+    """The states of the listed seeds, one row each, by the names of their leaves."""
 
     identity: Identity
     seeds: Int[Array, " held"]
-    paths: dict[str, Array]
+    states: dict[str, Array]
 
     @staticmethod
     def untraced() -> Resumable:
@@ -131,7 +133,7 @@ class Resumable:
 
     @property
     def is_whole(self) -> bool:
-        lengths = {len(leaf) for leaf in self.paths.values()}
+        lengths = {len(leaf) for leaf in self.states.values()}
         return lengths == {len(self.seeds)} or not (self.was_traced or lengths)
 
 
@@ -172,8 +174,20 @@ class Record:
         return shaped.with_settings(axes=axes)
 
 
-class Stored(NamedTuple):
-    """What a file holds."""
+class SavedRun(NamedTuple):
+    """What a file holds, and what a later call goes on from."""
 
     record: Record
     resumables: tuple[Resumable, ...] = ()  # one for each point, if the run can be continued
+    source: str = "The earlier run"  # what to call it in an error
+
+    @property
+    def resumable(self) -> Resumable:
+        """Of a run at one point."""
+        (only,) = self.resumables
+        return only
+
+    def refusal(
+        self, reason: str, remedy: str = "Repeat the call that made it, or start afresh"
+    ) -> ValueError:
+        return ValueError(f"{self.source} {reason}. It was left as it is. {remedy}.")

@@ -27,7 +27,7 @@ from mdjax._loop.blocks import Blocks, Passes
 from mdjax._loop.cells import Cells
 from mdjax._loop.grid import Grid
 from mdjax._loop.kept import Kept
-from mdjax._loop.loop import Path
+from mdjax._loop.loop import SeedState
 from mdjax._loop.power_sums import Scaling
 from mdjax._loop.stretch import Details
 from mdjax._loop.trail import Trail
@@ -67,7 +67,7 @@ _FIELDS: dict[type, str] = {
     Trail: "main final",
     Kept: "table stride seen",
     # The folder "paths", from which seeds go on. Its names are joined by dots.
-    Path: """
+    SeedState: """
         ledger.phase ledger.position ledger.moments ledger.details frame=ledger.scaling ledger.batch
         ledger.memory ledger.history ledger.trail ledger.kept cursor.state=chains.current.state
         cursor.rounding=chains.current.rounding cursor.last_draw=chains.current.last_draw
@@ -104,9 +104,9 @@ FIELDS = {
     for kind, text in _FIELDS.items()
 }
 
-TOLD = "told."  # before the names of a `Told`, which lie among those of its path
+TOLD = "told."  # before the names of a `Told`, which lie among those of its seed's state
 
-# A run can do without these parts of a path, and takes them afresh if its file has none.
+# A run can do without these parts of a seed's state, and takes them afresh if its file has none.
 OPTIONAL = ("cursor.rounding", "blocks", "ledger.trail")
 # A later release of a built-in model may keep more state, after what it kept before.
 OF_THE_MODEL = ("cursor.state", "after", "before")

@@ -25,21 +25,21 @@ from mdjax._status import Status
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
 from mdjax._store.migrations import migrate
-from mdjax._store.record import Identity, Record, Resumable, Settings, Stored
+from mdjax._store.record import Identity, Record, Resumable, SavedRun, Settings
 from mdjax._store.schema import FIELDS, FORMAT_VERSION, build, entries
 
 
-def write(path: PathLike, stored: Stored) -> None:
-    archive.write(path, _to_arrays(*stored))
+def write(path: PathLike, stored: SavedRun) -> None:
+    archive.write(path, _to_arrays(stored.record, stored.resumables))
 
 
-def read(path: PathLike) -> Stored:
+def read(path: PathLike) -> SavedRun:
     with Path(path).open("rb") as file:
         try:
             arrays = archive.read(file)
             header = json.loads(arrays["header"].item())
             if header["mdjax_format"] <= FORMAT_VERSION:
-                return _checked(*_from_arrays(header, arrays))
+                return _checked(_from_arrays(header, arrays))
         except archive.TooLargeError as error:
             raise ValueError(
                 f"{path} would unpack to {error.args[0]:,} bytes, past the limit of its own size "
@@ -59,8 +59,9 @@ def read(path: PathLike) -> Stored:
     )
 
 
-def _checked(record: Record, resumables: tuple[Resumable, ...]) -> Stored:
+def _checked(saved: SavedRun) -> SavedRun:
     """Raise now if the entries do not fit together, and not when one of them is first read."""
+    record, resumables = saved.record, saved.resumables
     settings, cells = record.settings, record.cells
     shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.components)
     axes = zip(jax.tree.leaves(cells), jax.tree.leaves(Cells.start(1, 1)), strict=False)
@@ -77,7 +78,7 @@ def _checked(record: Record, resumables: tuple[Resumable, ...]) -> Stored:
     ]
     if not all(fitting):
         raise ValueError("its entries do not fit together")
-    return Stored(record, resumables)
+    return saved
 
 
 def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, Any]:
@@ -94,7 +95,7 @@ def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, A
     named |= {f"state/{i}": leaf for i, leaf in enumerate(record.state)}
     for point, resumable in enumerate(resumables):
         named[f"{_folder_of(point)}seeds"] = resumable.seeds
-        named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.paths.items()}
+        named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.states.items()}
     arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
 
     header: dict[str, Any] = {
@@ -113,7 +114,7 @@ def _folder_of(point: int) -> str:
     return f"point{point}/" if point else ""
 
 
-def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> Stored:
+def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> SavedRun:
     for name, dtype in header["dtypes"].items():
         arrays[name] = arrays[name].view(jnp.dtype(dtype))
 
@@ -145,7 +146,7 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> Stored:
         )
         for i, x in enumerate(header["identities"])
     )
-    return Stored(record, tuple(resumables))
+    return SavedRun(record, tuple(resumables))
 
 
 def _converted(settings: dict[str, Any], ways: dict[str, Callable[[Any], Any]]) -> dict[str, Any]:

@@ -51,8 +51,8 @@ class Control(NamedTuple):
     loss: Float[Array, ""]
     loss_half_width: Float[Array, ""]
 
-    def pack(self) -> "Packed":
-        return Packed.of(self, first_float="eps")
+    def pack(self) -> "PackedScalars":
+        return PackedScalars.of(self, first_float="eps")
 
 
 class Averages(NamedTuple):
@@ -88,8 +88,8 @@ class LossControl(NamedTuple):
     loss: Float[Array, ""]
     loss_half_width: Float[Array, ""]
 
-    def pack(self) -> "Packed":
-        return Packed.of(self, first_float="loss_tol")
+    def pack(self) -> "PackedScalars":
+        return PackedScalars.of(self, first_float="loss_tol")
 
 
 class Notes(NamedTuple):
@@ -116,16 +116,16 @@ class Notes(NamedTuple):
         return control._replace(notes=sum(fields))
 
 
-class Packed(NamedTuple):
+class PackedScalars(NamedTuple):
     """A control in two arrays, because every leaf of the state costs time at every step."""
 
     integers: Int[Array, " integers"]
     floats: Float[Array, " floats"]
 
     @staticmethod
-    def of(control: Control | LossControl, *, first_float: str) -> "Packed":
+    def of(control: Control | LossControl, *, first_float: str) -> "PackedScalars":
         edge = control._fields.index(first_float)
-        return Packed(jnp.stack(control[:edge]), jnp.stack(control[edge:]))
+        return PackedScalars(jnp.stack(control[:edge]), jnp.stack(control[edge:]))
 
     @property
     def status(self) -> jax.Array:
@@ -140,7 +140,7 @@ class StopState(NamedTuple):
     """The state of `stop_when_converged`, with a tolerance on the gradient."""
 
     version: Int[Array, ""]
-    control: Packed
+    control: PackedScalars
     window: Window
     inner_state: PyTree
 
@@ -149,7 +149,7 @@ class LossState(NamedTuple):
     """The same with `loss_tol`. Given both kinds, its inner state is a `StopState`."""
 
     version: Int[Array, ""]
-    control: Packed
+    control: PackedScalars
     draws: Moments  # of the current hold, with the components of `_loss_rule.Draw`
     averages: Averages
     inner_state: PyTree
@@ -208,7 +208,10 @@ def read_state(node: Any) -> State:
     def array(*names: str) -> jax.Array:
         return jax.tree.leaves(part(*names))[0]
 
-    version, control = array("version"), Packed(*(array("control", n) for n in Packed._fields))
+    version, control = (
+        array("version"),
+        PackedScalars(*(array("control", n) for n in PackedScalars._fields)),
+    )
     unread: Any = None
     if _kind(node) is StopState:
         window = Window(array("window", "size"), None, part("window", "anchor"), *[unread] * 4)

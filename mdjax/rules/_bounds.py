@@ -9,7 +9,7 @@ import numpy as np
 
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_numbers
-from mdjax._base.layout import Layout, Path, entries_by_name, path_of
+from mdjax._base.layout import KeyPath, Layout, entries_by_name, path_of
 
 _NAMES = (jax.tree_util.DictKey, jax.tree_util.GetAttrKey)
 
@@ -17,7 +17,7 @@ _NAMES = (jax.tree_util.DictKey, jax.tree_util.GetAttrKey)
 class Bounds(NamedTuple):
     name: str  # of the argument
     numbers: tuple[float, ...]
-    places: tuple[Path, ...]  # of each number, as far as its last name
+    places: tuple[KeyPath, ...]  # of each number, as far as its last name
     is_a_series: bool = False  # which is read in order if a draw has no names
 
     @staticmethod
@@ -72,6 +72,6 @@ def _paths(draw: Layout) -> list[tuple[Any, ...]]:
     return [path for path, leaf in leaves for _ in np.ravel(leaf)]
 
 
-def _named(path: tuple[Any, ...]) -> Path:
+def _named(path: tuple[Any, ...]) -> KeyPath:
     ends = [i + 1 for i, step in enumerate(path) if isinstance(step, _NAMES)]
     return path_of(path[: max(ends, default=0)])

@@ -9,7 +9,8 @@ import pytest
 import mdjax
 from mdjax import rules
 from mdjax._run import eager
-from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal, watch_slices
+from mdjax._run.machine import pretending
+from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal
 
 RULE = rules.planned()
 PARAMS = {"mean": [1.0, -2.0, 3.0], "std": [0.5, 2.0]}
@@ -23,14 +24,14 @@ def sweep(make_model=normal, **options):
 
 
 @pytest.fixture
-def draws_made(monkeypatch):
+def draws_made(pretend):
     """For each slice of work, the draws of its cells that ended."""
     made = []
 
     def count(before, after):
         made.append(after.cells.n_samples.to_numpy()[before.cells.open & ~after.cells.open].sum())
 
-    watch_slices(monkeypatch, count)
+    pretend(on_slice=count)
     return made
 
 
@@ -44,20 +45,16 @@ def test_each_point_is_its_own_sweep_with_common_random_numbers():
 
 @slow
 @pytest.mark.brief
-def test_points_share_a_tile_if_they_read_the_same_data(monkeypatch):
+def test_points_share_a_tile_if_they_read_the_same_data(pretend):
     tables = {"low": np.linspace(0, 1, 5000), "high": np.linspace(1, 2, 5000)}
-    groups_of, groups = eager.groups_of, []
+    tiles = []
 
     def entry(table, shift):
         return mdjax.iid(lambda key: shift + jax.random.choice(key, tables[table]))
 
-    def noted(points):
-        groups.extend(groups_of(points))
-        return groups
-
-    monkeypatch.setattr(eager, "groups_of", noted)
+    pretend(cores=1, on_slice=lambda before, _: tiles.append(before))
     s = sweep(entry, params={"table": [*tables], "shift": [2.0, 4.0]})
-    assert groups == [[0, 1], [2, 3]]
+    assert [int(x.cells.open.sum()) for x in tiles if not x.batches.any()] == [s.ok.size // 2] * 2
     # Common random numbers pick the same entries.
     np.testing.assert_allclose((s.mean - s.mean[0, 0])[..., 0, 0, 0], [[0, 2], [1, 3]], atol=1e-5)
 
@@ -132,19 +129,15 @@ def test_a_parameter_may_set_a_shape():
     assert s.coverage(lambda size: (size + 1) / 2).all()
 
 
-def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(
-    tmp_path, monkeypatch, draws_made, cores
-):
+def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(tmp_path, draws_made, pretend):
     path = tmp_path / "run.npz"
-    cores(2)  # So that a tile is left when the first ends.
+    pretend(cores=2)  # So that a tile is left when the first ends.
 
     def interrupt(before, after):
         if not after.cells.open.any():
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        watch_slices(patch, interrupt)
-        patch.setattr("mdjax._store.checkpoint._WORK_PER_WRITE", 0)
+    with pretending(on_slice=interrupt), pytest.raises(KeyboardInterrupt):
         sweep(checkpoint=path)
     stopped, more = mdjax.load(path), PARAMS | {"mean": [9.0, *PARAMS["mean"]]}
     assert 0 < stopped.ok.sum() < stopped.ok.size
@@ -225,11 +218,11 @@ def test_points_that_share_a_tile_start_and_adapt_with_their_own_numbers():
         assert_same(s[i], sweep(shifted_chain(shifts[i]), params=None, n_seeds=1), rtol=1e-3)
 
 
-def test_a_hard_point_leaves_its_tile_for_a_team(monkeypatch, cores):
+def test_a_hard_point_leaves_its_tile_for_a_team(monkeypatch, pretend):
     rows, options = [], {"params": {"std": [0.5, 0.6, 30.0, 0.7, 0.8]}, "n_seeds": 1}
-    cores(2)
+    pretend(cores=2)
     together = sweep(**options)
-    monkeypatch.setattr(eager, "_TURNS_AS_A_ROW", 15)
-    watch_slices(monkeypatch, lambda before, _: rows.append(len(before.cells.status)))
+    monkeypatch.setattr(eager, "TURNS_AS_A_ROW", 15)
+    pretend(on_slice=lambda before, _: rows.append(len(before.cells.status)))
     assert_same(sweep(**options), together, rtol=1e-3)
     assert rows[0] > 1 and rows[-1] == 1

@@ -93,7 +93,7 @@ def test_a_checkpoint_moves_between_device_counts(tmp_path):
 
 @pytest.mark.parametrize("verb", [further("small"), further("ranges"), "chains"])
 def test_several_devices_give_the_one_device_result(verb, tmp_path):
-    code = RUN + "\nassert len(mdjax._run.devices.chosen_devices(all_hosts=True)) == 3"
+    code = RUN + "\nassert jax.device_count() == 3"
     finish(start_python(code, verb, tmp_path / "run.npz", devices=3))
     ours, expected = mdjax.load(tmp_path / "run.npz"), unbroken(verb)
     assert_same(ours, expected, rtol=1e-4)
@@ -108,7 +108,9 @@ address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 assert jax.device_count() == 4
 {calls}
-mdjax._run.slices.SLICE_SECONDS = 100 * rank  # The hosts' clocks must not steer them.
+from mdjax._run.machine import pretending
+clocks = pretending(slice_seconds=100 * rank)  # The hosts' clocks must not steer them.
+clocks.__enter__()
 call("small", folder + "/shared.npz").save(f"{{folder}}/{{rank}}.npz")
 if rank == 1:  # This would wait for ever if it needed the other host.
     call("ranges").save(folder + "/alone.npz")

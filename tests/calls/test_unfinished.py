@@ -4,7 +4,6 @@ import errno
 import re
 import signal
 import time
-import types
 from unittest import mock
 
 import jax
@@ -14,8 +13,8 @@ from scipy import stats
 
 import mdjax
 from mdjax import Status, rules
-from mdjax._calls import arguments
-from mdjax._run import clock, slices
+from mdjax._run import clock
+from mdjax._run.machine import pretending
 from mdjax.statistics import expected_shortfall, quantile
 from tests.support import (
     ALPHA,
@@ -27,7 +26,6 @@ from tests.support import (
     normal,
     quietly,
     start_python,
-    watch_slices,
 )
 
 Z, PLANNED = stats.norm.isf(0.025), rules.planned()
@@ -35,18 +33,15 @@ slow = pytest.mark.slow
 
 
 @pytest.fixture
-def seconds(monkeypatch, cores):
+def seconds(pretend):
     """A clock that ticks a microsecond for each draw of a tile's first seed, and 100 for a turn."""
-    cores(2)  # More would make the shortest stretch longer, and this clock no quicker.
-    now, turn = [0.0], slices.turn
+    now = [0.0]
 
-    def ticking(steps, tile):
-        now[0] += 1e-4 + 1e-6 * tile.request.field("size").max()
-        return turn(steps, tile)
+    def tick(size):
+        now[0] += 1e-4 + 1e-6 * size
 
-    for module in (arguments, clock, slices):
-        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(slices, "turn", ticking)
+    # More cores would make the shortest stretch longer, and this clock no quicker.
+    pretend(cores=2, now=lambda: now[0], on_turn=tick)
     return now
 
 
@@ -91,8 +86,10 @@ def test_with_time_enough_a_best_effort_is_taken_up_again(seconds):
 
 @slow
 @quietly
-def test_a_sweep_shares_its_time(seconds, cores):
-    cores(1)  # On several threads, one would spend this clock while the system paused another.
+def test_a_sweep_shares_its_time(seconds, pretend):
+    pretend(
+        cores=1
+    )  # On several threads, one would spend this clock while the system paused another.
     options = {"eps": [0.1, 1e-4], "n_seeds": 1000}
     s = mdjax.sweep(normal(), PLANNED, KEY, max_time=0.4, best_effort=True, **options)
     assert s.ok[:, 0].all() and (s.status[:, 1] == Status.MAX_TIME).all() and seconds[0] < 0.6
@@ -110,8 +107,8 @@ def test_a_sweep_shares_its_time(seconds, cores):
 
 @slow
 @pytest.mark.parametrize(("count", "rounds"), [(1, [1, 2, 3, 4]), (2, [1, 1, 2, 2])])
-def test_four_tiles_leave_time_for_the_rounds_to_come(count, rounds, cores):
-    cores(count)
+def test_four_tiles_leave_time_for_the_rounds_to_come(count, rounds, pretend):
+    pretend(cores=count)
     with mock.patch.object(clock.Clock, "share", autospec=True, return_value=1e6) as share:
         mdjax.sweep(
             normal(), PLANNED, KEY, eps=[0.2, 0.1], n_seeds=1000, max_time=1e6, best_effort=True
@@ -179,14 +176,15 @@ def test_max_time_is_checked():
         run(max_time=-1)
 
 
-def interrupted(monkeypatch, after, call):
-    def interrupt(_, glance):
-        if after(glance):
+def interrupted(after, call):
+    def interrupt(_, progress):
+        if after(progress):
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(slices, "SLICE_SECONDS", 0)
-        watch_slices(patch, interrupt)
+    with (
+        pretending(slice_seconds=0, on_slice=interrupt),
+        pytest.raises(KeyboardInterrupt) as caught,
+    ):
         call()
     return caught.value
 
@@ -196,8 +194,8 @@ def interrupted(monkeypatch, after, call):
     [lambda x: x.batches[0] > 20, lambda x: x.position.low[0] > 10**6],
     ids=["main path", "final batch"],
 )
-def test_ctrl_c_leaves_a_result_to_resume_or_to_close(after, monkeypatch, tmp_path):
-    error = interrupted(monkeypatch, after, lambda: run(checkpoint=tmp_path / "run"))
+def test_ctrl_c_leaves_a_result_to_resume_or_to_close(after, tmp_path):
+    error = interrupted(after, lambda: run(checkpoint=tmp_path / "run"))
     r = error.result
     assert type(error) is KeyboardInterrupt and repr(r) in str(error) and "so far" in repr(r)
     assert not r.ok and r.half_width == pytest.approx(Z / r.n_samples**0.5, rel=0.05)
@@ -220,11 +218,11 @@ def test_ctrl_c_leaves_a_result_to_resume_or_to_close(after, monkeypatch, tmp_pa
 
 @slow
 @quietly
-def test_ctrl_c_in_a_sweep(monkeypatch):
+def test_ctrl_c_in_a_sweep():
     def sweep(**options):
         return mdjax.sweep(normal(), PLANNED, KEY, eps=[0.1, 0.01], n_seeds=1000, **options)
 
-    s = interrupted(monkeypatch, lambda x: x.batches[0] > 9, sweep).result
+    s = interrupted(lambda x: x.batches[0] > 9, sweep).result
     assert "unfinished" in repr(s) and not s.ok.all()
     assert_same(sweep(resume=s), sweep(), rtol=1e-4)
 

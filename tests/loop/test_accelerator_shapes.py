@@ -1,6 +1,6 @@
 """The shapes chosen for a GPU, run on the CPU: the same draws, and few that go unused."""
 
-import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ import mdjax
 from experiments.gpu import cases, counting
 from experiments.gpu.counting import tiled_as_for_an_accelerator
 from mdjax import models, rules
-from mdjax._calls import cautions
+from mdjax._calls import doubts
 from mdjax._compiler import tiling
 from mdjax._compiler.vectors import uneven_loops
-from mdjax._run import slices
+from mdjax._run import runner
 from mdjax.statistics import quantile
 from tests.compiler.test_passes import all_at_once, expected, walk_out
 from tests.support import (
@@ -130,7 +130,7 @@ def chosen_for(call, monkeypatch):
     def stop(*_):
         raise _Chosen
 
-    monkeypatch.setattr(slices, "steps_by_name", stop)
+    monkeypatch.setattr(runner, "steps_by_name", stop)
     with tiled_as_for_an_accelerator() as tilings, pytest.raises(_Chosen):
         call(KEY)
     return tilings[0]
@@ -143,22 +143,21 @@ def test_a_large_sweep_fills_a_hundred_thousand_threads(monkeypatch):
 
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_the_state_is_fetched_only_at_the_end_or_for_a_checkpoint(
-    checkpoint, monkeypatch, tmp_path
+    checkpoint, monkeypatch, pretend, tmp_path
 ):
-    fetched, on_host = [], slices.Running.on_host
-    monkeypatch.setattr(slices, "SLICE_SECONDS", 0)
+    fetched, fetch = [], runner.Runner.fetch
+    pretend(slice_seconds=0)
     monkeypatch.setattr("mdjax._store.checkpoint._WORK_PER_WRITE", 0)
-    monkeypatch.setattr(slices.Running, "on_host", lambda x: fetched.append(x.turns) or on_host(x))
+    monkeypatch.setattr(runner.Runner, "fetch", lambda x: fetched.append(x.turns) or fetch(x))
     path = tmp_path / "run.npz" if checkpoint else None
     result = mdjax.estimate(gaussian_arch(), PLANNED, KEY, eps=0.02, checkpoint=path)
     assert fetched[-1] > result.tau > 2
     assert len(fetched) > result.tau if checkpoint else len(fetched) == 1
 
 
-def test_a_recurrence_with_few_chains_warns_once(monkeypatch):
-    gpu = types.SimpleNamespace(platform="gpu")
-    monkeypatch.setattr(cautions, "chosen_devices", lambda **_: (gpu,))
-    monkeypatch.setattr(cautions, "_TOLD_OF_FEW_CHAINS", set())
+def test_a_recurrence_with_few_chains_warns_once(monkeypatch, pretend):
+    pretend(devices=(mock.Mock(platform="gpu", process_index=0),))
+    monkeypatch.setattr(doubts, "_TOLD_OF_FEW_CHAINS", set())
 
     def run(model=None, **options):
         return chosen_for(cases.estimate(model or gaussian_arch(), PLANNED, **options), monkeypatch)

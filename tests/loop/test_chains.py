@@ -71,8 +71,8 @@ def by_hand(chains):
     ("chains", "count"), [(1, 2), (7, 3), pytest.param(33, 1, marks=pytest.mark.slow)]
 )
 @pytest.mark.brief
-def test_chains_take_turns_adapt_alone_and_rewind(chains, count, cores):
-    cores(count)
+def test_chains_take_turns_adapt_alone_and_rewind(chains, count, pretend):
+    pretend(cores=count)
     result = mdjax.estimate(MODEL, FOURTH, KEY, eps=100, chains=chains)
     batches, states = by_hand(chains)
     np.testing.assert_allclose(result.history.mean, [b.mean() for b in batches[:-1]], atol=1e-5)
@@ -84,9 +84,9 @@ def test_chains_take_turns_adapt_alone_and_rewind(chains, count, cores):
         assert leaf.shape == (rows if chains > 1 else rows[0]).shape
 
 
-def test_cores_do_not_change_an_estimate_with_no_recurrence(cores):
+def test_cores_do_not_change_an_estimate_with_no_recurrence(pretend):
     def run(count):
-        cores(count)
+        pretend(cores=count)
         model = mdjax.models.control_variates(lambda u: jnp.exp(u).sum(), 2)
         return mdjax.estimate(model, rules.planned(), KEY, eps=3e-4)
 

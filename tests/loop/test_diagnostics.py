@@ -104,7 +104,7 @@ def test_the_blocks_hold_the_sums_of_the_draws():
     result = mdjax.estimate(gaussian_arch(), rules.pooled(min_samples=20_000), KEY, eps=1.0)
     draws, _ = plain_scan(gaussian_arch(), 0.0, keys_of(KEY, 0, result.n_samples))
     table, (shift, unit, squares) = (
-        result._resumables[0].paths[f"blocks.main.{name}"][0] for name in ("table", "scale")
+        result._resumables[0].states[f"blocks.main.{name}"][0] for name in ("table", "scale")
     )
     counts, sums = table[:, 0, table[0, 0] > 0]
     edges = np.cumsum(counts).astype(int)

@@ -6,9 +6,7 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._calls import call
-from mdjax._run.eager import run_eagerly
-from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly, watch_slices
+from tests.support import KEY, assert_covers, assert_same, gaussian_arch, quietly
 
 pytestmark = pytest.mark.brief
 
@@ -22,18 +20,17 @@ RULES = [
 
 
 @pytest.fixture
-def batches_drawn(monkeypatch):
+def batches_drawn(monkeypatch, pretend):
     """A function that gives the main-path batches drawn by the latest call, over all seeds."""
     drawn = []
 
-    def count(before, after):
-        drawn[-1] += (after.batches - before.batches).sum()
+    def counting(verb):
+        return lambda *arguments, **options: drawn.clear() or verb(*arguments, **options)
 
-    watch_slices(monkeypatch, count)
-    monkeypatch.setattr(
-        call, "run_eagerly", lambda *a, **k: drawn.append(0) or run_eagerly(*a, **k)
-    )
-    return lambda: drawn[-1]
+    for name in ("estimate", "sweep"):
+        monkeypatch.setattr(mdjax, name, counting(getattr(mdjax, name)))
+    pretend(on_slice=lambda before, after: drawn.append((after.batches - before.batches).sum()))
+    return lambda: sum(drawn)
 
 
 @pytest.mark.parametrize("rule", RULES, ids=repr)

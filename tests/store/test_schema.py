@@ -12,14 +12,14 @@ from mdjax import Status, rules
 from mdjax._base.moments import Moments
 from mdjax._flags import Flag
 from mdjax._loop.ledger import Phase
-from mdjax._loop.loop import Path
+from mdjax._loop.loop import SeedState
 from mdjax._store import schema
 from tests.support import ROOT
 
 SAMPLES = ROOT / "tests" / "data"
 
 
-@pytest.mark.parametrize("kind", [x for x in schema.FIELDS if x is not Path])
+@pytest.mark.parametrize("kind", [x for x in schema.FIELDS if x is not SeedState])
 def test_each_field_of_a_stored_class_has_a_name(kind):
     fields = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
     assert sorted(schema.FIELDS[kind].values()) == sorted(fields)

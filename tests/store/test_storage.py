@@ -21,7 +21,7 @@ import pytest
 import mdjax
 from mdjax import rules
 from tests.store import samples
-from tests.support import KEY, ROOT, assert_same, gaussian_arch, quietly, watch_slices
+from tests.support import KEY, ROOT, assert_same, gaussian_arch, quietly
 
 SAMPLES = ROOT / "tests" / "data"
 GRID = {"eps": [0.05, 0.0005], "delta": [0.1], "n_seeds": 3}
@@ -116,10 +116,10 @@ def test_a_checkpoint_over_params_continues(version, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", samples.ESTIMATES)
 @pytest.mark.brief
-def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, monkeypatch):
+def test_a_sample_of_each_kind_of_memory_opens_and_continues(name, pretend):
     stored, drawn = mdjax.load(SAMPLES / f"{name}.npz"), []
     assert stored.value == pytest.approx(samples.estimate(name).value, rel=1e-3)
-    watch_slices(monkeypatch, lambda before, _: drawn.append(before.batches[0]))
+    pretend(on_slice=lambda before, _: drawn.append(before.batches[0]))
     resumed = samples.estimate(name, tighter=3, resume=stored)
     assert min(drawn) == stored.tau
     direct = samples.estimate(name, tighter=3)
@@ -288,10 +288,10 @@ def test_a_finished_checkpoint_is_a_result_and_can_gain_seeds(tmp_path):
 
 def contents(result):
     record, resumables = result._record, result._resumables
-    arrays = jax.tree.leaves((record, [(x.seeds, x.paths) for x in resumables]))
+    arrays = jax.tree.leaves((record, [(x.seeds, x.states) for x in resumables]))
     return (
         record.settings.rule,
-        [(x.identity, [*x.paths]) for x in resumables],
+        [(x.identity, [*x.states]) for x in resumables],
         [np.asarray(x).tobytes() for x in arrays],
     )
 

@@ -16,7 +16,7 @@ from mdjax._base.trees import float_dtype
 from mdjax._compiler.tiling import Tiling
 from mdjax._loop.blocks import Blocks, span_length
 from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.draws.slots import RUN, Running
+from mdjax._loop.draws.sums import RUN, Totals
 from mdjax._loop.stretch import Request
 
 
@@ -45,10 +45,10 @@ class BlockSums:
         table = jnp.zeros((seeds, spans, columns, chains), float_dtype())
         return Spans(table, table[:, 0])
 
-    def add(self, earlier: Spans, running: Running, rows: jax.Array) -> Spans:
+    def add(self, earlier: Spans, totals: Totals, rows: jax.Array) -> Spans:
         """After so many `rows`, from the running first sums and any draws that were kept."""
         request, sizes = self._request, self._sizes
-        slots, draws = running.powers.first[: self._raw], running.draws
+        slots, draws = totals.powers.first[: self._raw], totals.draws
         sums = slots.reshape(len(slots), -1, sizes.size).sum(1)
         total = _by_seed(jnp.minimum(sizes, rows), sums)
         entries, firsts = (total - earlier.total)[None], (rows - self._chunk)[None]

@@ -31,11 +31,11 @@ from mdjax._loop.draws.block_sums import BlockSums, Spans
 from mdjax._loop.draws.chains import ChainState, Moved
 from mdjax._loop.draws.chunks import Chunks
 from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.draws.slots import Running, Slots
+from mdjax._loop.draws.sums import Accumulator, Totals
 from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Details, Facts, Request, Stretch
 
-Carry = tuple[list[Array], Running]  # the carried leaves of the state, and the sums
+Carry = tuple[list[Array], Totals]  # the carried leaves of the state, and the sums
 Drawn = tuple[PowerSums, tuple[Array, Array], Details, Array | None, Blocks | None, Moved]
 
 
@@ -98,7 +98,7 @@ def _draw(
 
     state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in current.state]
     chunks = Chunks(stages, tiling, seeds * own, parameters.step, state)
-    slots = Slots(sampler, tiling, request, sizes, waits, opens)
+    accumulator = Accumulator(sampler, tiling, request, sizes, waits, opens)
     first_keys = functools.partial(_first_chunk_of_keys, request.first_key, waits, chains, tiling)
     stored_keys = first_keys() if tiling.on_cpu else None
     fori_loop: Any = lax.fori_loop if tiling.on_cpu else stacks.fori_loop
@@ -107,10 +107,10 @@ def _draw(
         done, first = index * tiling.chunk, stored_keys or first_keys()
         keys = Count(first.high, first.low + (done * chains).astype(np.uint32))
         carried, outputs = chunks.draw(carry[0], keys, sizes.ravel() - done)
-        return carried, slots.add(carry[1], outputs, done)
+        return carried, accumulator.add(carry[1], outputs, done)
 
     n_chunks = lax.div(sizes.max() + (tiling.chunk - 1), np.int32(tiling.chunk))
-    carry = [chunks.enter(state[i]) for i in stages.carried], slots.empty(current.last_draw)
+    carry = [chunks.enter(state[i]) for i in stages.carried], accumulator.empty(current.last_draw)
     if sampler.watched:
         by_block = BlockSums(sampler, tiling, request, sizes)
 
@@ -124,8 +124,8 @@ def _draw(
     else:
         carry = fori_loop(np.int32(0), n_chunks, draw_chunk, carry)
 
-    carried, running = carry
-    sums, blocks = slots.total(running), None
+    carried, totals = carry
+    sums, blocks = accumulator.total(totals), None
     low, high = sums.low, sums.high
     if request.centre is not None:
         low, high = jnp.minimum(low, request.centre), jnp.maximum(high, request.centre)
@@ -134,11 +134,11 @@ def _draw(
         paired = (~opens & (sizes > 0))[..., None]
         low = jnp.minimum(low, current.last_draw.min(1, where=paired, initial=np.inf))
         high = jnp.maximum(high, current.last_draw.max(1, where=paired, initial=-np.inf))
-    chain_sums = slots.chain_sums(running) if sampler.by_chain and chains > 1 else None
-    details = Details(chain_sums, slots.counts(running))
+    chain_sums = accumulator.chain_sums(totals) if sampler.by_chain and chains > 1 else None
+    details = Details(chain_sums, accumulator.counts(totals))
 
-    moved = Moved([*map(chunks.leave, carried)], slots.terms(running), running.last_draw.T)
-    moved, kept = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), (moved, running.kept))
+    moved = Moved([*map(chunks.leave, carried)], accumulator.terms(totals), totals.last_draw.T)
+    moved, kept = jax.tree.map(lambda x: x.reshape(seeds, own, *x.shape[1:]), (moved, totals.kept))
     return sums, (low, high), details, kept, blocks, moved
 
 

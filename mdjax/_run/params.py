@@ -13,8 +13,6 @@ from jax import lax
 
 from mdjax._base.arrays import Array, Int, PyTree
 from mdjax._base.trees import FROM_0
-from mdjax._compiler.signatures import digest
-from mdjax._run.job import Point
 
 _LARGEST_OWN = 2**10  # elements of a parameter of which each point may have a copy
 
@@ -32,19 +30,6 @@ class Stacked(NamedTuple):
         own = jax.tree.map(lambda *x: np.array(x) if is_small(x[0]) else None, *padded)
         common = jax.tree.map(lambda x: None if is_small(x) else x, parameters[0])
         return Stacked(own, common, np.int32(len(parameters)))
-
-
-def groups_of(points: list[Point]) -> list[list[int]]:
-    """The numbers of those that can share a tile: they have one code, and the same large arrays."""
-    if len(points) == 1:
-        return [[0]]
-    groups: dict[Any, list[int]] = {}
-    for number, (model, sampler) in enumerate(points):
-        large = [x for x in jax.tree.leaves(model.parameters) if not is_small(x)]
-        # Each trace has its own view or copy of an array from NumPy.
-        names = [digest(x) if isinstance(x, np.ndarray) else id(x) for x in large]
-        groups.setdefault((id(sampler), *names), []).append(number)
-    return [*groups.values()]
 
 
 def at_each_point(

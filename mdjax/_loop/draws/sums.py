@@ -5,21 +5,24 @@ An accelerator reduces a chunk faster than it could rewrite the slots, so it has
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from mdjax._base.arrays import Array, Float, Number, Shaped
+from mdjax._base.arrays import Array, Float, Int, Number, Shaped
 from mdjax._base.trees import take
+from mdjax._compiler.program import Operation
+from mdjax._compiler.stages import Stages
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors.vector import store
 from mdjax._loop.draws.extra_sums import ExtraSums
 from mdjax._loop.draws.keeping import Keeper
 from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.draws.scatters import Scatters
 from mdjax._loop.power_sums import PowerSums
 from mdjax._loop.stretch import Request
 
@@ -29,7 +32,7 @@ RUN = 64  # A chunk of more rows than this may outlast a block, so its draws are
 Leaf = TypeVar("Leaf")
 
 
-class Running(NamedTuple):
+class Totals(NamedTuple):
     powers: PowerSums
     terms: list[Array]  # of the state's summed leaves, with slots last
     tables: list[Array]  # those that are added to at random places, one row a lane
@@ -39,7 +42,7 @@ class Running(NamedTuple):
     kept: Float[Array, "lanes slots shown"] | None
 
 
-class Slots:
+class Accumulator:
     def __init__(
         self,
         sampler: Sampler,
@@ -78,7 +81,7 @@ class Slots:
             (scaling, centre, reach), tiling.fence if sizes.size > 1 else None
         )
 
-    def empty(self, last_draw: jax.Array) -> Running:
+    def empty(self, last_draw: jax.Array) -> Totals:
         sampler, (seeds, chains, components) = self._sampler, last_draw.shape
         avals = [sampler.stages.step.avals[slot] for slot in self._dense(sampler.stages.wanted)]
         blank = [jnp.zeros((*aval.shape, self._slots), aval.dtype) for aval in avals]
@@ -90,7 +93,7 @@ class Slots:
         counts = self._extra_sums and self._extra_sums.no_counts()
         last = last_draw.reshape(-1, components).T
         terms, tables = [*map(jnp.zeros_like, terms)], self._scatters.empty()
-        return Running(
+        return Totals(
             powers.cleared(),
             terms,
             tables,
@@ -100,9 +103,9 @@ class Slots:
             self._keeper and self._keeper.empty(),
         )
 
-    def add(self, running: Running, outputs: list[Array], done: jax.Array) -> Running:
+    def add(self, totals: Totals, outputs: list[Array], done: jax.Array) -> Totals:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""
-        powers, terms, tables, last, latest, counts, kept = running
+        powers, terms, tables, last, latest, counts, kept = totals
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
         tables, outputs = self._scatters.add(tables, outputs, done), [*self._dense(outputs)]
@@ -121,32 +124,30 @@ class Slots:
         for more, more_terms in self._parts(outputs, previous, done):
             powers, terms = powers.plus(more), jax.tree.map(jnp.add, terms, more_terms)
         latest = None if latest is None else raw[: len(latest)]
-        return Running(powers, terms, tables, last, latest, counts, kept)
+        return Totals(powers, terms, tables, last, latest, counts, kept)
 
-    def total(self, running: Running) -> PowerSums:
+    def total(self, totals: Totals) -> PowerSums:
         """Of (seeds, components)."""
-        slots = jax.tree.map(
-            lambda x: x.reshape(-1, self._rows, *self._sizes.shape), running.powers
-        )
+        slots = jax.tree.map(lambda x: x.reshape(-1, self._rows, *self._sizes.shape), totals.powers)
         return jax.tree.map(jnp.transpose, slots.total((1, 3)))
 
-    def chain_sums(self, running: Running) -> jax.Array:
+    def chain_sums(self, totals: Totals) -> jax.Array:
         """Of (seeds, chains, components), less a constant for each seed."""
-        request, first = self._request, running.powers.first
+        request, first = self._request, totals.powers.first
         sums = jnp.moveaxis(first.reshape(-1, self._rows, *self._sizes.shape).sum(1), 0, -1)
         extra_draws = self._sizes - request.size[:, None] // self._sampler.chains
         shift, unit = request.shift[:, None], request.unit[:, None]
         return sums * unit + extra_draws[..., None] * shift
 
-    def counts(self, running: Running) -> jax.Array | None:
-        if self._extra_sums is None or running.counts is None:
+    def counts(self, totals: Totals) -> jax.Array | None:
+        if self._extra_sums is None or totals.counts is None:
             return None
-        return self._extra_sums.totals(running.counts)
+        return self._extra_sums.totals(totals.counts)
 
-    def terms(self, running: Running) -> list[Array]:
+    def terms(self, totals: Totals) -> list[Array]:
         """With one row a lane."""
-        parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in running.terms]
-        return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts] + running.tables
+        parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in totals.terms]
+        return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts] + totals.tables
 
     def _dense(self, wanted: Sequence[Leaf]) -> Sequence[Leaf]:
         return wanted[: len(wanted) - 2 * len(self._sampler.stages.scatters)]
@@ -180,3 +181,41 @@ class Slots:
             variances=variances,
         )
         return powers, [jnp.where(live, term, jnp.zeros_like(term)) for term in outputs[observed:]]
+
+
+class Scatters:
+    def __init__(self, stages: Stages, tiling: Tiling, sizes: Int[Array, " lanes"]) -> None:
+        """Each lane draws `sizes` times."""
+        self._stages, self._rows, self._sizes = stages, tiling.chunk, sizes
+
+    def empty(self) -> list[Array]:
+        avals = [self._stages.step.avals[op.inputs[0]] for op in self._stages.scatters]
+        return [jnp.zeros((len(self._sizes), *aval.shape), aval.dtype) for aval in avals]
+
+    def add(self, tables: list[Array], outputs: list[Array], done: jax.Array) -> list[Array]:
+        """From a chunk's wanted outputs, which follow `done` rows of the stretch."""
+        if not tables:
+            return []
+        live = (done + jnp.arange(self._rows, dtype=np.int32)[:, None] < self._sizes).ravel()
+        pairs, added = outputs[-2 * len(tables) :], []
+        for op, table, places, amounts in zip(
+            self._stages.scatters, tables, pairs[::2], pairs[1::2], strict=True
+        ):
+            amounts = jnp.where(live, amounts, jnp.zeros_like(amounts))
+            add_rows = jax.vmap(functools.partial(_add_rows, op))
+            added.append(add_rows(table, self._by_lane(places), self._by_lane(amounts)))
+        return added
+
+    def _by_lane(self, flat: jax.Array) -> jax.Array:
+        rows = flat.reshape(*flat.shape[:-1], self._rows, len(self._sizes))
+        return jnp.moveaxis(rows, (-1, -2), (0, 1))
+
+
+def _add_rows(op: Operation, table: jax.Array, places: jax.Array, amounts: jax.Array) -> jax.Array:
+    """As `op`, for places and amounts that have gained a first axis."""
+    axes = op.params["dimension_numbers"]
+    shifted = {
+        name: tuple(axis + 1 for axis in getattr(axes, name))
+        for name in ("update_window_dims", "scatter_indices_batching_dims")
+    }
+    return lax.scatter_add(table, places, amounts, axes._replace(**shifted), mode=op.params["mode"])
