@@ -12,7 +12,7 @@ from mdjax._base.trees import once_if, size_of
 from mdjax.optim import _averages, _holding, _loss_rule, _refutation
 from mdjax.optim._averages import Books
 from mdjax.optim._loss_rule import Stage
-from mdjax.optim._mechanism import Due, Faults, Step
+from mdjax.optim._mechanism import Due, Faults, Step, Test
 from mdjax.optim._state import (
     VERSIONS,
     LossControl,
@@ -22,143 +22,142 @@ from mdjax.optim._state import (
 )
 from mdjax.optim._status import Status, is_running
 
-first_control, differs = _loss_rule.start, _loss_rule.differs
-
 # Steps between two averaged iterates. Even, so that a growing oscillation cannot cancel.
 _STRIDE, _LONG_STRIDE = 4, 16
 _MANY_PARAMETERS = 2**16  # for which a pass over them is a large part of a step
 _VERSION = VERSIONS[LossState][-1]
 
 
-def start(control: LossControl, params: PyTree, inner_state: PyTree) -> LossState:
-    draws = _loss_rule.no_draws(control.delta.dtype)
-    averages = _averages.start(params)
-    return LossState(jnp.int32(_VERSION), control.pack(), draws, averages, inner_state)
+class LossTest(Test[LossState, LossControl]):
+    """Certifies that the expected loss differs by at most `loss_tol` between two averages."""
 
+    first_control = staticmethod(_loss_rule.start)
+    differs = staticmethod(_loss_rule.differs)
 
-def count(state: LossState, step: Step) -> tuple[LossState, Due]:
-    control, inner = state.control.unpack(), state.inner_state
-    holds, trains = (control.status == x.value for x in (Status.CONFIRMING, Status.SCREENING))
-    if isinstance(inner, StopState):  # It has holds of its own, which this one sits out.
-        trains &= inner.control.status == Status.SCREENING.value
-    is_old = trains & (state.version != _VERSION)
-    sampled = (trains & (control.trained % _stride(step.params) == 0)) | is_old
-    # An inner hold begins only at one of its looks, and this one must not begin with it.
-    may_look = trains & (control.trained >= control.next_look - 1)
-    if isinstance(inner, StopState):
-        may_look &= inner.window.size + 1 < inner.control.unpack().next_look
-    state = with_control(
-        state,
-        steps=control.steps + is_running(control.status),
-        held_steps=control.held_steps + holds,
-        trained=control.trained + trains,
-        samples=control.samples + sampled,
-    )
-    return state, Due(sampled, holds | may_look)
+    def start(self, control: LossControl, params: PyTree, inner_state: PyTree) -> LossState:
+        draws = _loss_rule.no_draws(control.delta.dtype)
+        averages = _averages.start(params)
+        return LossState(jnp.int32(_VERSION), control.pack(), draws, averages, inner_state)
 
+    def count(self, state: LossState, step: Step) -> tuple[LossState, Due]:
+        control, inner = state.control.unpack(), state.inner_state
+        holds, trains = (control.status == x.value for x in (Status.CONFIRMING, Status.SCREENING))
+        if isinstance(inner, StopState):  # It has holds of its own, which this one sits out.
+            trains &= inner.control.status == Status.SCREENING.value
+        is_old = trains & (state.version != _VERSION)
+        sampled = (trains & (control.trained % _stride(step.params) == 0)) | is_old
+        # An inner hold begins only at one of its looks, and this one must not begin with it.
+        may_look = trains & (control.trained >= control.next_look - 1)
+        if isinstance(inner, StopState):
+            may_look &= inner.window.size + 1 < inner.control.unpack().next_look
+        state = with_control(
+            state,
+            steps=control.steps + is_running(control.status),
+            held_steps=control.held_steps + holds,
+            trained=control.trained + trains,
+            samples=control.samples + sampled,
+        )
+        return state, Due(sampled, holds | may_look)
 
-def sample(state: LossState, params: PyTree) -> tuple[LossState, jax.Array]:
-    state = _upgraded(state)
-    averages = _averages.with_iterate(state.averages, params)
-    return state._replace(averages=averages), _holding.all_finite(params)
+    def sample(self, state: LossState, params: PyTree) -> tuple[LossState, jax.Array]:
+        state = _upgraded(state)
+        averages = _averages.with_iterate(state.averages, params)
+        return state._replace(averages=averages), _holding.all_finite(params)
 
+    def look(self, state: LossState, step: Step, updates: PyTree) -> tuple[LossState, Faults]:
+        state = _upgraded(state)
+        before, draws, dtype = state.control.unpack(), state.draws, state.draws.table.dtype
+        held = before.status == Status.CONFIRMING.value
+        aiming, probing = (held & (before.stage == x.value) for x in (Stage.AIM, Stage.PROBE))
+        averages, before = once_if(
+            ~held,
+            lambda x: _averages.completed(*x, optax.apply_updates(step.params, updates)),
+            (state.averages, before),
+        )
+        # The first jump's rounding is that of the iterate it left, which is not kept.
+        first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
+        moved = held & ~first & _averages.has_moved(averages, before, step.params)
+        grads, segment = (
+            optax.tree.cast_like(step.grads, averages.latest),
+            _averages.segment(averages, before),
+        )
 
-def look(state: LossState, step: Step, updates: PyTree) -> tuple[LossState, Faults]:
-    state = _upgraded(state)
-    before, draws, dtype = state.control.unpack(), state.draws, state.draws.table.dtype
-    held = before.status == Status.CONFIRMING.value
-    aiming, probing = (held & (before.stage == x.value) for x in (Stage.AIM, Stage.PROBE))
-    averages, before = once_if(
-        ~held,
-        lambda x: _averages.completed(*x, optax.apply_updates(step.params, updates)),
-        (state.averages, before),
-    )
-    # The first jump's rounding is that of the iterate it left, which is not kept.
-    first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
-    moved = held & ~first & _averages.has_moved(averages, before, step.params)
-    grads, segment = (
-        optax.tree.cast_like(step.grads, averages.latest),
-        _averages.segment(averages, before),
-    )
+        # What has read an average passes through the loop that may change it, or XLA would copy it.
+        averages, slope, moved = once_if(
+            aiming,
+            lambda x: (*_refutation.aim(x[0], segment, step, dtype), False),
+            (averages, _holding.dot(grads, segment, dtype), moved),
+        )
+        draws = Moments(_loss_rule.add_draw(before, draws, slope, step.loss).table.astype(dtype))
 
-    # Whatever has read an average passes through the loop that may change it, or XLA would copy it.
-    averages, slope, moved = once_if(
-        aiming,
-        lambda x: (*_refutation.aim(x[0], segment, step, dtype), False),
-        (averages, _holding.dot(grads, segment, dtype), moved),
-    )
-    draws = Moments(_loss_rule.add_draw(before, draws, slope, step.loss).table.astype(dtype))
+        control = optax.tree.where(held, _loss_rule.judge(before, draws), _loss_rule.look(before))
+        is_over = (control.stage != before.stage) | (control.status != before.status)
+        is_news = ~held | ((before.stage <= Stage.TEST.value) & is_over)
+        control = once_if(is_news, lambda x: _refutation.noting(x, segment), control)
+        control = optax.tree.where(probing, _refutation.judge(before, draws), control)
+        averages, control = once_if(
+            aiming & (before.steps >= before.deadline),
+            lambda x: _refutation.take_aim(before, draws, x[0], step.params),
+            (averages, optax.tree.where(aiming, before, control)),
+        )
+        control = control._replace(position=_uniform(before, slope))
+        state = state._replace(control=control.pack(), draws=draws, averages=averages)
+        # A probe may leave the loss's domain, which proves nothing and harms nothing.
+        return state, Faults(~jnp.isfinite(slope) & ~probing, moved)
 
-    control = optax.tree.where(held, _loss_rule.judge(before, draws), _loss_rule.look(before))
-    is_over = (control.stage != before.stage) | (control.status != before.status)
-    is_news = ~held | ((before.stage <= Stage.TEST.value) & is_over)
-    control = once_if(is_news, lambda x: _refutation.noting(x, segment), control)
-    control = optax.tree.where(probing, _refutation.judge(before, draws), control)
-    averages, control = once_if(
-        aiming & (before.steps >= before.deadline),
-        lambda x: _refutation.take_aim(before, draws, x[0], step.params),
-        (averages, optax.tree.where(aiming, before, control)),
-    )
-    control = control._replace(position=_uniform(before, slope))
-    state = state._replace(control=control.pack(), draws=draws, averages=averages)
-    # A probe may leave the loss's domain, which proves nothing and harms nothing.
-    return state, Faults(~jnp.isfinite(slope) & ~probing, moved)
+    def move(
+        self, state: LossState, before: LossControl, step: Step, updates: PyTree
+    ) -> tuple[LossState, PyTree]:
+        control, averages = state.control.unpack(), state.averages
+        held, holds = (x.status == Status.CONFIRMING.value for x in (before, control))
+        same_stage = held & holds & (control.stage == before.stage)
+        aims = holds & (control.stage == Stage.AIM.value)
 
+        def go_on(updates: PyTree) -> PyTree:
+            return _holding.jump(_averages.held_point(averages, control), step.params, updates)
 
-def move(
-    state: LossState, before: LossControl, step: Step, updates: PyTree
-) -> tuple[LossState, PyTree]:
-    control, averages = state.control.unpack(), state.averages
-    held, holds = (x.status == Status.CONFIRMING.value for x in (before, control))
-    same_stage = held & holds & (control.stage == before.stage)
-    aims = holds & (control.stage == Stage.AIM.value)
+        def leave_segment(carry: tuple[Books, PyTree]) -> tuple[Books, PyTree]:
+            (averages, control), updates = carry
+            stays = aims | (control.status == Status.CONVERGED.value)
+            target = optax.tree.where(stays, averages.latest, averages.snapshot)
+            aiming = averages._replace(latest=optax.tree.zeros_like(averages.latest)), control
+            books = optax.tree.where(aims, aiming, _averages.released(averages, control))
+            return books, _holding.jump_if(held, target, step.params, updates)
 
-    def go_on(updates: PyTree) -> PyTree:
-        return _holding.jump(_averages.held_point(averages, control), step.params, updates)
+        carry = (averages, control), once_if(holds & ~aims, go_on, updates)
+        (averages, after), updates = once_if(~holds | (aims & ~same_stage), leave_segment, carry)
+        draws = optax.tree.where(same_stage, state.draws, _loss_rule.no_draws(control.delta.dtype))
+        return state._replace(control=after.pack(), draws=draws, averages=averages), updates
 
-    def leave_segment(carry: tuple[Books, PyTree]) -> tuple[Books, PyTree]:
-        (averages, control), updates = carry
-        stays = aims | (control.status == Status.CONVERGED.value)
-        target = optax.tree.where(stays, averages.latest, averages.snapshot)
-        aiming = averages._replace(latest=optax.tree.zeros_like(averages.latest)), control
-        books = optax.tree.where(aims, aiming, _averages.released(averages, control))
-        return books, _holding.jump_if(held, target, step.params, updates)
+    def last_hold(
+        self, state: LossState, params: PyTree, steps: jax.Array
+    ) -> tuple[PyTree, PyTree, LossState]:
+        control, averages = state.control.unpack(), state.averages
+        held = control.status == Status.CONFIRMING.value
+        # An average that has only just begun is made up with the one before it.
+        least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
+        control = control._replace(samples=jnp.maximum(control.samples, least // _stride(params)))
+        completed = _averages.completed(averages, control, params)
+        averages, control = optax.tree.where(held, (averages, control), completed)
+        is_aiming = held & (control.stage == Stage.AIM.value)
+        best = optax.tree.where(is_aiming, params, optax.tree.cast_like(averages.latest, params))
 
-    carry = (averages, control), once_if(holds & ~aims, go_on, updates)
-    (averages, after), updates = once_if(~holds | (aims & ~same_stage), leave_segment, carry)
-    draws = optax.tree.where(same_stage, state.draws, _loss_rule.no_draws(control.delta.dtype))
-    return state._replace(control=after.pack(), draws=draws, averages=averages), updates
-
-
-def last_hold(
-    state: LossState, params: PyTree, steps: jax.Array
-) -> tuple[PyTree, PyTree, LossState]:
-    control, averages = state.control.unpack(), state.averages
-    held = control.status == Status.CONFIRMING.value
-    # An average that has only just begun is made up with the one before it.
-    least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
-    control = control._replace(samples=jnp.maximum(control.samples, least // _stride(params)))
-    completed = _averages.completed(averages, control, params)
-    averages, control = optax.tree.where(held, (averages, control), completed)
-    is_aiming = held & (control.stage == Stage.AIM.value)
-    best = optax.tree.where(is_aiming, params, optax.tree.cast_like(averages.latest, params))
-
-    measuring = control._replace(
-        status=jnp.int32(Status.CONFIRMING),
-        stage=jnp.int32(Stage.LAST_WORD),
-        deadline=control.steps + steps,
-        position=_uniform(control, control.change),
-        bound=jnp.full_like(control.bound, jnp.inf),
-    )
-    # One that had passed its test has just been measured.
-    measured = control._replace(status=jnp.int32(Status.OUT_OF_STEPS))
-    control = optax.tree.where(held & (control.stage >= Stage.AIM.value), measured, measuring)
-    averages, draws = (
-        averages._replace(snapshot=averages.latest),
-        _loss_rule.no_draws(control.delta.dtype),
-    )
-    state = state._replace(control=control.pack(), draws=draws, averages=averages)
-    return best, optax.tree.cast_like(_averages.held_point(averages, control), params), state
+        measuring = control._replace(
+            status=jnp.int32(Status.CONFIRMING),
+            stage=jnp.int32(Stage.LAST_WORD),
+            deadline=control.steps + steps,
+            position=_uniform(control, control.change),
+            bound=jnp.full_like(control.bound, jnp.inf),
+        )
+        # One that had passed its test has just been measured.
+        measured = control._replace(status=jnp.int32(Status.OUT_OF_STEPS))
+        control = optax.tree.where(held & (control.stage >= Stage.AIM.value), measured, measuring)
+        averages, draws = (
+            averages._replace(snapshot=averages.latest),
+            _loss_rule.no_draws(control.delta.dtype),
+        )
+        state = state._replace(control=control.pack(), draws=draws, averages=averages)
+        return best, optax.tree.cast_like(_averages.held_point(averages, control), params), state
 
 
 def _upgraded(state: LossState) -> LossState:

@@ -8,7 +8,7 @@ reads back one flag.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,17 @@ import optax
 from mdjax._base.arrays import Array, Bool, PyTree
 from mdjax._base.trees import is_traced, lenient_promotion, once_if
 from mdjax.optim import _holding
-from mdjax.optim._state import MAX_STEPS, State, is_readable, steps_of, with_control
+from mdjax.optim._state import (
+    MAX_STEPS,
+    Control,
+    LossControl,
+    LossState,
+    State,
+    StopState,
+    is_readable,
+    steps_of,
+    with_control,
+)
 from mdjax.optim._status import Status, is_running, is_training
 
 Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
@@ -42,24 +52,39 @@ class Faults(NamedTuple):
     moved: Bool[Array, ""]  # The held parameters are not where they were sent.
 
 
-class Test(Protocol):
-    """What is claimed of the averaged iterate, and how gradients bear on that. It is a module."""
+OwnState = TypeVar("OwnState", StopState, LossState)
+OwnControl = TypeVar("OwnControl", Control, LossControl)
 
-    def count(self, state: Any, step: Step) -> tuple[State, Due]:
+
+class Test(Protocol[OwnState, OwnControl]):
+    """What is claimed of the averaged iterate, and how gradients bear on that."""
+
+    def first_control(self, *arguments: Any, **settings: Any) -> OwnControl:
+        """The test's scalars before the first step, from its tolerances, δ and `min_steps`."""
+
+    def differs(self, control: OwnControl, fresh: OwnControl) -> Bool[Array, ""]:
+        """Whether the settings behind `fresh` are others than those that the run began with."""
+
+    def start(self, control: OwnControl, params: PyTree, inner_state: PyTree) -> OwnState:
+        """The optimizer's state before the first step."""
+
+    def count(self, state: OwnState, step: Step) -> tuple[OwnState, Due]:
         """At every step."""
 
-    def sample(self, state: Any, params: PyTree) -> tuple[State, Bool[Array, ""]]:
+    def sample(self, state: OwnState, params: PyTree) -> tuple[OwnState, Bool[Array, ""]]:
         """Add an iterate to the average, and say whether it was finite."""
 
-    def look(self, state: Any, step: Step, updates: PyTree) -> tuple[State, Faults]:
+    def look(self, state: OwnState, step: Step, updates: PyTree) -> tuple[OwnState, Faults]:
         """Set the next status. The `updates` are the inner optimizer's."""
 
-    def move(self, state: Any, before: Any, step: Step, updates: PyTree) -> tuple[State, PyTree]:
+    def move(
+        self, state: OwnState, before: OwnControl, step: Step, updates: PyTree
+    ) -> tuple[OwnState, PyTree]:
         """The updates that reach the next point to hold, or the one to train on from."""
 
     def last_hold(
-        self, state: Any, params: PyTree, steps: jax.Array
-    ) -> tuple[PyTree, PyTree, State]:
+        self, state: OwnState, params: PyTree, steps: jax.Array
+    ) -> tuple[PyTree, PyTree, OwnState]:
         """The best parameters of an unfinished run, those to go on from, and a state to measure."""
 
 

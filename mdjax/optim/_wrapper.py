@@ -10,14 +10,16 @@ import optax
 from jax.typing import ArrayLike
 
 from mdjax._base.arrays import PyTree
-from mdjax.optim import _checks, _gradient_test, _loss_test, _mechanism
+from mdjax.optim import _checks, _mechanism
+from mdjax.optim._gradient_test import GradientTest
+from mdjax.optim._loss_test import LossTest
 from mdjax.optim._state import LossState, State, StopState, reference, with_control
 from mdjax.optim._status import Status, is_running
 from mdjax.optim._trainable import frozen_leaves, only_like, trainable
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
-TESTS: dict[type, Any] = {StopState: _gradient_test, LossState: _loss_test}
+TESTS: dict[type[State], _mechanism.Test] = {StopState: GradientTest(), LossState: LossTest()}
 
 
 def stop_when_converged(
@@ -81,7 +83,7 @@ def stop_when_converged(
 
 
 def _supervised(
-    own: Any, optimizer: Any, kind: type, min_steps: ArrayLike, **settings: ArrayLike | None
+    own: Any, optimizer: Any, kind: type[State], min_steps: ArrayLike, **settings: ArrayLike | None
 ) -> optax.GradientTransformationExtraArgs:
     """The `optimizer` is the user's `own`, or that under another test."""
     test = TESTS[kind]
