@@ -55,8 +55,8 @@ def _source_of(jaxpr: Any) -> str:
     return place.partition(" at ")[2]
 
 
-def marks(numbers: Sequence[Any]) -> list[str]:
-    """Short digests. 0 and ±1 get none, since they come and go with the way that JAX traces."""
+def short_digests(numbers: Sequence[Any]) -> list[str]:
+    """Digests to compare numbers by. 0 and ±1 get none, since they come and go as JAX traces."""
     arrays = [on_host(x) for x in numbers if not (is_traced(x) or isinstance(x, jax.Ref))]
     scalars = [complex(x.item()) for x in arrays if x.size == 1]
     texts = [repr(x).encode() for x in scalars if x not in (0, 1, -1)]

@@ -31,7 +31,7 @@ _LONG_RECURRENCE = 24  # elements; past this, a longer chunk saves nothing
 _SHORT_CHUNK = 256
 _STRETCH_CHUNKS = 512  # Each slot of the power sums adds up so many in the draws' own precision.
 _MOST_POINTS = 32
-_BRIEF = 2**23  # in the units of `costs`
+_CHEAP = 2**23  # in the units of `costs`
 _SHRINKING = 32  # from one of an accelerator's chunks to the next, since each is compiled
 _SMALL = 2**12  # draws, of which a smaller chunk would save nothing
 _UNROLLED_ROWS = 32  # of a recurrence on an accelerator, where each turn of a loop starts kernels
@@ -46,7 +46,7 @@ class Tiling(NamedTuple):
     seeds: int  # of each, which draw side by side
     chunk: int  # draws that each chain of each seed makes at once
     stretch: int  # most chunks between two looks at the rule
-    brief: int  # draws of a seed that take too little time to be worth waiting for, or sharing
+    cheap: int  # draws of a seed that take too little time to be worth waiting for, or sharing
     traced: bool  # the caller may vmap us, so inner loops need fixed lengths
     fence: Fence
     smaller: tuple[int, ...] = ()  # chunks, for a stretch that would not fill half of a larger one
@@ -101,8 +101,8 @@ def choose_tiling(
         limits.stretch_time // (time * chunk * points * seeds * own_chains),
         _LONGEST_STRETCH // (chunk * max(chains, workers)),
     )
-    brief = _BRIEF // (time * points * seeds)
-    tiling = Tiling(points, seeds, chunk, max(stretch, 1), brief, traced, fence=None)
+    cheap = _CHEAP // (time * points * seeds)
+    tiling = Tiling(points, seeds, chunk, max(stretch, 1), cheap, traced, fence=None)
     if on_cpu:
         return tiling._replace(fence="branch" if traced else "barrier")
     return tiling._replace(smaller=_smaller(chunk, seeds * own_chains), unroll=_unroll(stages))

@@ -32,11 +32,11 @@ class Pace(NamedTuple):
     chunk: Int[Array, ""]
     shortest: Int[Array, ""]  # worth cutting short for another seed: about the cost of a turn
     longest: Int[Array, ""]
-    brief: Int[Array, ""]  # After one so short, the next is drawn before anyone has seen its size.
+    cheap: Int[Array, ""]  # After one so short, the next is drawn before anyone has seen its size.
 
     @staticmethod
-    def of(chunk: int, chunks: int, brief: int = 0) -> Pace:
-        lengths = [chunk, chunk * -(-chunks // 8), chunk * chunks, min(brief, chunk * chunks // 4)]
+    def of(chunk: int, chunks: int, cheap: int = 0) -> Pace:
+        lengths = [chunk, chunk * -(-chunks // 8), chunk * chunks, min(cheap, chunk * chunks // 4)]
         return Pace(*np.array(lengths, np.int32))
 
 
@@ -106,8 +106,8 @@ def _decide(
         ledger = ledger._replace(trail=trail.after_batch(batch, decision))
     ledger, left = next_phase(rule, ledger, cells)
     ledger = once(ledger, "phase", "position")
-    is_unseen = (request.size > 0) & (request.size <= pace.brief)
-    longest = jnp.where(is_unseen, 4 * pace.brief, pace.longest)
+    is_unseen = (request.size > 0) & (request.size <= pace.cheap)
+    longest = jnp.where(is_unseen, 4 * pace.cheap, pace.longest)
     request = _request(rule, longest, target.chains, origin, ledger, left)
     verdict = Verdict(
         kept=kept,

@@ -48,12 +48,12 @@ def require_one_call(
 def _require_agreement(parts: dict[str, Any]) -> None:
     """Raise in every process if any of these trees of text and arrays differs between them."""
 
-    def mark(tree: PyTree) -> np.ndarray:
+    def digest_of(tree: PyTree) -> np.ndarray:
         leaves = [x if isinstance(x, str) else digest(x) for x in jax.tree.leaves(tree)]
         return np.frombuffer(xxhash.xxh3_128_digest(repr(leaves).encode()), np.uint32)
 
-    marks = multihost_utils.process_allgather(np.stack([*map(mark, parts.values())]))
-    differing = [name for i, name in enumerate(parts) if (marks[:, i] != marks[0, i]).any()]
+    digests = multihost_utils.process_allgather(np.stack([*map(digest_of, parts.values())]))
+    differing = [name for i, name in enumerate(parts) if (digests[:, i] != digests[0, i]).any()]
     if differing:
         raise ValueError(
             f"The processes of this call differ in {' and in '.join(differing)}, so its result "

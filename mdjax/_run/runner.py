@@ -97,11 +97,11 @@ class Runner:
                 machine.on_turn(size_of_next(tile))
             earlier, tile = (
                 tile,
-                turn(self._steps_alone if size <= tiling.brief else self._steps, tile),
+                turn(self._steps_alone if size <= tiling.cheap else self._steps, tile),
             )
-            # While stretches are brief, the host prepares each turn without waiting for the last.
+            # While stretches are cheap, the host prepares each turn without waiting for the last.
             size = size_of_next(earlier)
-            if not 0 < size <= tiling.brief:
+            if not 0 < size <= tiling.cheap:
                 size = size_of_next(tile)
             is_late = (
                 turns % _SLICE_TURNS == 0 if everywhere.spans_hosts else machine.now() > deadline

@@ -18,7 +18,7 @@ from jax import lax
 from mdjax._base.arrays import Array
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.numbers import marks
+from mdjax._compiler.numbers import short_digests
 from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing.models import Parameters, TracedModel
 from mdjax._store.record import Identity, NumbersAsText
@@ -30,21 +30,23 @@ _OPENING_DRAWS = 16
 _COMPONENTS = 64
 _ROUNDING = 1e-4
 _CHANCE = 6  # standard errors
-_MARKS: dict[str, list[str]] = {}  # by fingerprint, so that a warm call hashes its data only once
-_MOST_MARKS = 4096
+_DIGESTS: dict[str, list[str]] = {}  # by fingerprint, so that a warm call hashes its data only once
+_MOST_DIGESTS = 4096
 
 
 def identity_of(model: TracedModel | None, subject: Subject) -> Identity:
     """Told draws have no model."""
     fingerprint = (model.fingerprint if model else "") + subject.fingerprint
-    if fingerprint not in _MARKS:
-        if len(_MARKS) >= _MOST_MARKS:
-            _MARKS.clear()
+    if fingerprint not in _DIGESTS:
+        if len(_DIGESTS) >= _MOST_DIGESTS:
+            _DIGESTS.clear()
         of_model = [*model.numbers.own, *model.init] if model else []
-        _MARKS[fingerprint] = marks([*of_model, *subject.own_numbers])
+        _DIGESTS[fingerprint] = short_digests([*of_model, *subject.own_numbers])
     _, code, numbers, widths = subject.of_rule
-    own = {"code": code, "numbers": marks(numbers), "widths": widths} if code else None
-    return Identity(_hash_of(subject.rule), fingerprint, numbers=_MARKS[fingerprint], own_rule=own)
+    own = {"code": code, "numbers": short_digests(numbers), "widths": widths} if code else None
+    return Identity(
+        _hash_of(subject.rule), fingerprint, numbers=_DIGESTS[fingerprint], own_rule=own
+    )
 
 
 def with_opening(identity: Identity, rule: Rule, history: np.ndarray) -> Identity:

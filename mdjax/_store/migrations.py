@@ -44,7 +44,7 @@ def _to_3(header: Entries, arrays: Entries) -> None:
 
 
 def _to_4(header: Entries, arrays: Entries) -> None:
-    """Version 3 had no marks of a model's numbers, which a reader can do without."""
+    """Version 3 had no digests of a model's numbers, which a reader can do without."""
 
 
 def _to_5(header: Entries, arrays: Entries) -> None:

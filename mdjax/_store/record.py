@@ -101,7 +101,7 @@ class Identity:
         None  # each early batch's size, then its means, then its deviations
     )
     probe: NumbersAsText | None = None  # in files of version 1, the draws for 16 fixed keys instead
-    numbers: list[str] | None = None  # marks of those that the model holds, from version 4
+    numbers: list[str] | None = None  # digests of those that the model holds, from version 4
     own_rule: dict[str, Any] | None = None  # of a user's: its code, numbers and some widths
 
 

@@ -91,7 +91,7 @@ _FIELDS: dict[type, str] = {
     SequentialMemory: "window lag_one",
     # What statistics remember.
     AroundMemory: "inner parts",
-    SmoothMemory: "tangent blind bent recent",
+    SmoothMemory: "tangent blind=unready bent recent",
     Tangent: "centre value gradient",
     OrderStatisticsMemory: "sketches clustering",
     Sketch: "first width counts low high drawn",

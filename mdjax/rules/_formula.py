@@ -102,10 +102,10 @@ def trace_formula(
     program, of_width = trace_either_way(width, *[number] * (fields + 1), *first, numbers=numbers)
 
     formula = Formula(program, updater, first, tuple(map(digest, first)))
-    mark = fingerprint([(program, of_width), (updater, of_update), (None, first)])
+    identity = fingerprint([(program, of_width), (updater, of_update), (None, first)])
     closed = of_width, of_update
     widths = None if is_traced(closed) else [*map(str, _try_out(formula, closed).ravel())]
-    return formula, UserCode(closed, mark, [*numbers.own, *first], widths)
+    return formula, UserCode(closed, identity, [*numbers.own, *first], widths)
 
 
 def _scalar(value: Any) -> jax.Array:

@@ -95,8 +95,8 @@ class Around(Rule):
 
     def observe(self, memory: AroundMemory, batch: Batch, target: Target) -> AroundMemory:
         each = [*self._each(memory, batch, target)]
-        blind = _join([part.blind(own) for part, own, *_ in each])
-        inner = self.inner.observe(memory.inner, _without(batch, blind), target)
+        unready = _join([part.unready(own) for part, own, *_ in each])
+        inner = self.inner.observe(memory.inner, _without(batch, unready), target)
         look = functools.cache(lambda: self.inner.decide(inner, batch, _reference(target)))
         parts = tuple(part.observe(own, seen, look, asked) for part, own, seen, asked in each)
         for part, own in zip(self.parts, parts, strict=True):
@@ -140,10 +140,10 @@ def _join(arrays: list[Array]) -> Array:
     return array_module(arrays).concatenate(arrays) if len(arrays) > 1 else arrays[0]
 
 
-def _without(batch: Batch, blind: Bool[Array, " values"]) -> Batch:
+def _without(batch: Batch, unready: Bool[Array, " values"]) -> Batch:
     """With no draws in these appended components."""
     table, sums = batch.moments.table, batch.chain_sums
-    unseen = jnp.pad(blind, (table.shape[-1] - len(blind), 0))
+    unseen = jnp.pad(unready, (table.shape[-1] - len(unready), 0))
     table, sums = jax.tree.map(lambda x: jnp.where(unseen, 0, x), (table, sums))
     return batch._replace(moments=Moments(table), chain_sums=sums)
 

@@ -79,7 +79,7 @@ class Sketched(Following):
     def coefficients(self, memory: PyTree) -> Bins:
         return jax.vmap(Sketch.next_bins)(memory, self.level)
 
-    def blind(self, memory: PyTree) -> Bool[Array, " values"]:
+    def unready(self, memory: PyTree) -> Bool[Array, " values"]:
         return memory.counts.sum(-1) == 0
 
     def observe(self, memory: PyTree, batch: Batch, look: Look, target: Target) -> PyTree:
@@ -109,7 +109,7 @@ class Tracked(Following):
     def coefficients(self, memory: Tracker) -> Bins:
         return memory.bins if self.extra.has_offset else memory.bins._replace(offset=None)
 
-    def blind(self, memory: Tracker) -> Bool[Array, " values"]:
+    def unready(self, memory: Tracker) -> Bool[Array, " values"]:
         return memory.counted == 0
 
     def observe(self, memory: Tracker, batch: Batch, look: Look, target: Target) -> Tracker:
@@ -128,7 +128,7 @@ class Tracked(Following):
             error = self.own(decision.half_width)[0] / REFERENCE_Z
             effective = ratio(self.own(decision.std), error) ** 2
             worth = jnp.minimum(effective / (before + moments.n[0] - dropped), self.most_worth)
-        seen = Seen(batch.counts, *self.range_of(batch), jnp.where(self.blind(memory), 0, worth))
+        seen = Seen(batch.counts, *self.range_of(batch), jnp.where(self.unready(memory), 0, worth))
         after = jax.vmap(Tracker.after, (0, 0, 0, None, None, None))
         return after(memory, self.level, seen, before, moments.n[0], dropped)
 

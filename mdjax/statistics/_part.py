@@ -38,7 +38,7 @@ class Part(abc.ABC):
         """Those of its extra components, for the next batch."""
 
     @abc.abstractmethod
-    def blind(self, memory: PyTree) -> Bool[Array, " values"]:
+    def unready(self, memory: PyTree) -> Bool[Array, " values"]:
         """The values whose coefficients are not ready, which the inner rule must not see."""
 
     @abc.abstractmethod

@@ -157,7 +157,7 @@ class OrderStatistics(Sketched):
     def coefficients(self, memory: OrderStatisticsMemory) -> Bins:
         return super().coefficients(memory.sketches)
 
-    def blind(self, memory: OrderStatisticsMemory) -> Bool[Array, " values"]:
+    def unready(self, memory: OrderStatisticsMemory) -> Bool[Array, " values"]:
         return np.ones(self.extra.size, bool)  # The inner rule has nothing to add.
 
     def observe(

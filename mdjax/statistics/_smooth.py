@@ -92,7 +92,7 @@ def trace_function(
 
 class SmoothMemory(NamedTuple):
     tangent: Tangent
-    blind: Bool[Array, " values"]  # values with no finite tangent
+    unready: Bool[Array, " values"]  # values with no finite tangent
     bent: Bool[Array, " values"]  # too far from their tangent, over the means' own uncertainty
     recent: Float[Array, "probes columns"]  # a size, then the means
 
@@ -110,8 +110,8 @@ class Smooth(Part):
     def coefficients(self, memory: SmoothMemory) -> Tangent:
         return memory.tangent
 
-    def blind(self, memory: SmoothMemory) -> Bool[Array, " values"]:
-        return memory.blind
+    def unready(self, memory: SmoothMemory) -> Bool[Array, " values"]:
+        return memory.unready
 
     def observe(
         self, memory: SmoothMemory, batch: Batch, look: Look, target: Target
@@ -119,9 +119,9 @@ class Smooth(Part):
         raw, moments, means = self.extra.means, batch.moments, look().mean
         assert means is not None
         value, gradient, rounding = _evaluate(self.function, target, means[:raw])
-        blind = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all(1))
+        unready = ~(jnp.isfinite(value) & jnp.isfinite(gradient).all(1))
         tangent = Tangent(
-            means[:raw], jnp.where(blind, 0, value), jnp.where(blind[:, None], 0, gradient)
+            means[:raw], jnp.where(unready, 0, value), jnp.where(unready[:, None], 0, gradient)
         )
         latest = jnp.append(moments.n[0], moments.mean[:raw])
         recent = jnp.concatenate([latest[None], memory.recent[:-1]])
@@ -130,12 +130,14 @@ class Smooth(Part):
         reaches = np.array([_NEAR, _FAR], recent.dtype) / jnp.sqrt(recent[:, 0].sum())
         bends, linear = self._probe(tangent, recent, reaches, rounding, target)
         near, far = ~(bends.mean(1) <= _MOST_BEND * linear)
-        bent = blind | near | (flat & far) | (batch.t < jnp.where(flat, 2, 1) * _FEWEST_PROBES)
-        return SmoothMemory(tangent, blind, bent, recent)
+        bent = unready | near | (flat & far) | (batch.t < jnp.where(flat, 2, 1) * _FEWEST_PROBES)
+        return SmoothMemory(tangent, unready, bent, recent)
 
     def retarget(self, memory: SmoothMemory, batch: Batch, target: Target) -> Target:
-        idle = (memory.tangent.gradient == 0) & ~memory.blind[:, None]
-        proved = (idle | target.constant[: self.extra.means]).all(1) & ~idle.all(1) & ~memory.blind
+        idle = (memory.tangent.gradient == 0) & ~memory.unready[:, None]
+        proved = (
+            (idle | target.constant[: self.extra.means]).all(1) & ~idle.all(1) & ~memory.unready
+        )
         constant = self._is_flat(memory, batch, target) | proved
         return target._replace(constant=self.placed(constant, target.constant))
 
@@ -169,7 +171,7 @@ class Smooth(Part):
     def _is_flat(self, memory: SmoothMemory, batch: Batch, target: Target) -> jax.Array:
         # A component that has not varied may yet show a rare event, and end the flat part.
         is_seen = (target.constant | (batch.moments.std > 0))[: self.extra.means].all()
-        return (memory.tangent.gradient == 0).all(1) & ~memory.blind & is_seen
+        return (memory.tangent.gradient == 0).all(1) & ~memory.unready & is_seen
 
     def _final_size(
         self,

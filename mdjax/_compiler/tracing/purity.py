@@ -36,9 +36,9 @@ def require_pure(
 
     `outside` has been watching since before the first.
     """
-    mark, programs = fingerprint(traced), tuple(program for program, _ in traced)
+    identity, programs = fingerprint(traced), tuple(program for program, _ in traced)
     is_suspect = outside.makes_generators or any(p and calls_back(p.operations) for p in programs)
-    known_by = mark if is_suspect else (outside.code, programs)
+    known_by = identity if is_suspect else (outside.code, programs)
     if any(outside.advanced()) or known_by not in _PASSED:
         if _varies(traced, retrace, outside) or any(_frozen_callback(*pair) for pair in traced):
             raise TypeError(
@@ -46,7 +46,7 @@ def require_pure(
                 f"NumPy or Python are frozen when it is compiled. {remedy}"
             )
         _PASSED.append(known_by)
-    return mark
+    return identity
 
 
 def _varies(traced: Traced, retrace: Callable[[], Traced], outside: Outside) -> bool:

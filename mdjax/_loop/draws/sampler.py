@@ -59,4 +59,4 @@ class Sampler:
         rows = min(tiling.smaller, default=tiling.chunk)
         chunk = rows * (self.chains if self.chains > 1 else workers)
         chunks = tiling.stretch * tiling.chunk // rows
-        return Pace.of(chunk, chunks, tiling.brief if workers > 1 else 0)
+        return Pace.of(chunk, chunks, tiling.cheap if workers > 1 else 0)
