@@ -178,7 +178,7 @@ def releases():
     """Seconds for the same calls, here and in each release, which git must have."""
     with tempfile.TemporaryDirectory() as folder:
         places = {"now": ROOT}
-        for commit in ("8930bea", "5a50450"):
+        for commit in ("51c0de2", "8930bea", "5a50450"):
             archive = subprocess.check_output(["git", "archive", commit, "mdjax"], cwd=ROOT)
             places[commit] = Path(folder, commit)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:

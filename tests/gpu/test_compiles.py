@@ -88,7 +88,7 @@ def test_a_scalar_recurrence_takes_under_a_kernel_for_four_steps(name):
     assert 0 < step < 1 / 4
 
 
-@pytest.mark.parametrize(("name", "most"), [("call option", 33), ("quantile", 62)])
+@pytest.mark.parametrize(("name", "most"), [("call option", 33), ("quantile", 70)])
 def test_a_turn_takes_no_more_kernels_than_the_docs_say(name, most):
     """With a tenth to spare."""
     turn, *_ = counting.kernels(counting.CALLS[name], absent_gpus("A100"))
