@@ -3,7 +3,7 @@
 from mdjax import models, optim, plot, random, rules, schedules, statistics
 from mdjax._ask_tell.api import AskTell
 from mdjax._calls.api import estimate, load, sweep
-from mdjax._flags import DiagnosticWarning
+from mdjax._diagnostics.flags import DiagnosticWarning
 from mdjax._model import Model, iid
 from mdjax._results import EstimationError, Result, SweepResult
 from mdjax._status import Status

@@ -84,18 +84,19 @@ class MappedModel(Model):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class AimableModel(Model):
-    """One that can draw weighted points in a tail. Its state is a named tuple that ends in `aim`.
+class TailModel(Model):
+    """A model that can draw weighted points in a tail. Its state is a named tuple.
 
-    That is None for a mean. For a tail, the loop keeps it at the two points beyond which the tails
-    lie, and each draw is a triple: the weighted quantity, the quantity and the weight.
+    The last field, `aim`, is None for a mean. For a tail, the loop keeps it at the two thresholds
+    beyond which the tails lie, and each draw is a triple: the weighted quantity, the quantity and
+    the weight.
     """
 
     @property
-    def is_aimed(self) -> bool:
+    def draws_tails(self) -> bool:
         return self.init.aim is not None
 
-    def aimed(self) -> AimableModel:
+    def for_tails(self) -> TailModel:
         nowhere = np.array([-np.inf, np.inf], float_dtype())
         return dataclasses.replace(self, init=self.init._replace(aim=nowhere))
 

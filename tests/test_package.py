@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import mdjax
-from mdjax._run.executables import Effort, compiler_options
-from mdjax._run.machine import cpu_quota
+from mdjax._run.machine import Effort, compiler_options, cpu_quota
 from tests.support import (
     ROOT,
     assert_lowers_for_cuda,

@@ -13,7 +13,7 @@ from beartype import BeartypeConf, beartype
 from beartype.door import is_bearable
 from jaxtyping import install_import_hook, jaxtyped
 
-LAYERS = "_base _compiler _diagnostics.of_moments _flags _loop _run _status rules statistics"
+LAYERS = "_base _compiler _diagnostics.flags _loop _run _status rules statistics"
 CHECKED = [f"mdjax.{x}" for x in LAYERS.split()]
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 import mdjax
 from experiments.accuracy.markov_chains import CHAINS, TREACHEROUS
 from experiments.reporting import describe_coverage, print_table
-from mdjax._run import executables, steps
+from mdjax._run import runner
 from mdjax.rules import _steady_state
 
 RULE, KEY = mdjax.rules.steady_state(), jax.random.key(0)
@@ -77,8 +77,8 @@ def false_alarms(seeds, effective_size=2000):
     """How often the tests for stragglers hold back a healthy run, and at what cost."""
 
     def sweeps():
-        executables.compiled.cache_clear()
-        steps.executables_of.cache_clear()
+        runner.compiled.cache_clear()
+        runner.compile_steps.cache_clear()
         for name, make in CHAINS.items():
             chain = make()
             oracle = effective_size * long_run_variance(chain) / chain.variance

@@ -6,8 +6,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from mdjax._run import steps
-from mdjax._run.machine import Placement, pretending
+from mdjax._run.machine import pretending
 from mdjax.optim import _fit
 
 
@@ -36,15 +35,14 @@ def traced_call(call, devices):
 @contextlib.contextmanager
 def recorded_programs(*, run=True):
     """The programs of an eager call, by the name of their step, each as a future."""
-    programs, executables_of = {}, steps.executables_of
+    programs = {}
 
-    def recorded(*arguments):
-        programs.update(executables_of(*arguments))
+    def record(compiled):
+        programs.update(compiled)
         if not run:
             raise _Compiled
-        return executables_of(*arguments)
 
-    with mock.patch.object(steps, "executables_of", recorded), contextlib.suppress(_Compiled):
+    with pretending(on_compile=record), contextlib.suppress(_Compiled):
         yield programs
 
 
@@ -52,7 +50,6 @@ def eager_call(call, devices):
     """Each program of an eager `estimate` or `sweep`, by the name of its step."""
     with (
         pretending(devices=tuple(devices)),
-        mock.patch.object(Placement, "share", lambda _, tree: tree),
         recorded_programs(run=False) as programs,
     ):
         call(jax.random.key(0))

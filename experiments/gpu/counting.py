@@ -21,9 +21,9 @@ from experiments.gpu.kernels import Body
 from experiments.gpu.targets import absent_gpus
 from experiments.reporting import print_table
 from mdjax import models, rules
-from mdjax._compiler.tiling import choose_tiling
-from mdjax._loop.draws.chunks import Chunks
-from mdjax._run import arrangement, steps, traced
+from mdjax._compiler.chunks import Chunks
+from mdjax._compiler.tiling import ACCELERATOR, choose_tiling
+from mdjax._run import runner
 from mdjax._run.machine import pretending
 
 
@@ -52,19 +52,16 @@ CALLS = {
 
 
 @contextlib.contextmanager
-def tiled_as_for_an_accelerator():
+def tiled_as_for_an_accelerator(**changes):
     """Calls then run on the CPU in a GPU's shapes. It gives a list of the tilings chosen."""
     tilings = []
 
     def choose(*arguments, **options):
-        tilings.append(choose_tiling(*arguments, **options))
+        limits = ACCELERATOR._replace(**changes)
+        tilings.append(choose_tiling(*arguments, **options | {"platform": "gpu", "limits": limits}))
         return tilings[-1]
 
-    with (
-        pretending(tiled_for="gpu", cores=1),
-        mock.patch.object(arrangement, "choose_tiling", choose),
-        mock.patch.object(traced, "choose_tiling", choose),
-    ):
+    with pretending(choose_tiling=choose, cores=1):
         yield tilings
 
 
@@ -77,11 +74,11 @@ def draws(call):
         return draw(chunks, carried, keys, left)
 
     # No later call is to find the counting programs.
-    uncached = {name: getattr(steps, name).__wrapped__ for name in ("compiled", "executables_of")}
+    uncached = {name: getattr(runner, name).__wrapped__ for name in ("compiled", "compile_steps")}
     with (
         tiled_as_for_an_accelerator(),
         mock.patch.object(Chunks, "draw", counted),
-        mock.patch.multiple(steps, **{name: functools.cache(f) for name, f in uncached.items()}),
+        mock.patch.multiple(runner, **{name: functools.cache(f) for name, f in uncached.items()}),
     ):
         result = call(jr.key(0))
     jax.effects_barrier()

@@ -16,16 +16,12 @@ from mdjax._base.arrays import PyTree
 from mdjax._base.checks import read_switch
 from mdjax._base.settings import own_settings
 from mdjax._calls import arguments
-from mdjax._calls.pairing import check_meaning
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
 from mdjax._results import Result
-from mdjax._run.job import Job
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import OwnCheckpoint
-from mdjax._store.continuation import require_told
-from mdjax._store.identity import identity_of
+from mdjax._store.identity import require_told
 from mdjax.rules._protocol import Final, Problem, Rule
-from mdjax.statistics._subject import check_statistic, read_subject
 
 
 class AskTell:
@@ -64,7 +60,8 @@ class AskTell:
         best_effort: bool = False,
         checkpoint: PathLike | None = None,
     ) -> None:
-        arguments.check_rule(rule)
+        tolerances = {"eps": eps, "rtol": rtol, "std_tol": std_tol, "delta": delta}
+        arguments.check_rule(rule, statistic, tolerances)
         if rule.traits.final in (Final.REWIND, Final.RESTART):
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
@@ -87,11 +84,9 @@ class AskTell:
             )
         self._first_batch = rule.traits.batches.ends[1]
         self._budget = arguments.read_budget(rule, max_samples)
-        tolerances = arguments.Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta)
         with jax.enable_x64(True):
             arguments.check_tolerances(rule, tolerances)
-        check_statistic(statistic, tolerances)
-        check_meaning(rule, statistic, "law")
+        arguments.check_meaning(rule, statistic, "law")
         self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
         self._run: ToldRun | None = None  # once a draw has shown its shape
         self._checkpoint = None if checkpoint is None else OwnCheckpoint(checkpoint)
@@ -103,11 +98,8 @@ class AskTell:
     def __repr__(self) -> str:
         wanted = f"and {self.ask():,} more are wanted next" if self.ask() else "which was all"
         told = f"mdjax.AskTell: {self.n_samples:,} draws were told, {wanted}"
-        return (
-            "\n".join([told, *repr(Result(self._run.record())).split("\n")[1:]])
-            if self._run
-            else told
-        )
+        rows = repr(Result(self._run.record())).split("\n")[1:] if self._run else []
+        return "\n".join([told, *rows])
 
     @property
     def n_samples(self) -> int:
@@ -139,7 +131,7 @@ class AskTell:
 
     def _tell(self, draws: Any) -> None:
         as_dict = getattr(self._rule, "in_dicts", False) or self._statistic is not None
-        as_dict |= any(isinstance(x, Mapping) for x in self._tolerances)
+        as_dict |= any(isinstance(x, Mapping) for x in self._tolerances.values())
         run, chains = self._run, self._chains if self._has_chain_axis else None
         values, form = read_draws(draws, run and run.form, as_dict=as_dict, chains=chains)
         if not 0 < (steps := len(values) // self._chains) <= self.ask():
@@ -173,15 +165,13 @@ class AskTell:
         return result
 
     def _begin(self, form: Form) -> ToldRun:
-        draw = form.layout
-        subject = read_subject(self._statistic, self._rule, draw, self._chains)
-        job = Job.of(
-            subject,
-            draw,
-            arguments.read_grid(subject.value or draw, self._tolerances, lists=False),
-            n_seeds=None,
+        job = arguments.read_job(
+            self._rule,
+            self._statistic,
+            form.layout,
+            self._tolerances,
             chains=self._chains,
             max_samples=self._budget,
             best_effort=self._best_effort,
         )
-        return ToldRun.start(job, identity_of(None, subject), form)
+        return ToldRun.start(job, form)

@@ -31,7 +31,7 @@ class Form(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Table:
+class _Frame:
     """A data frame, a structured array, or rows whose entries have names."""
 
     labels: list[Any]
@@ -54,7 +54,7 @@ def read_draws(
     if _is_a_list(draws) and not draws:
         raise RefusedDraws("tell needs at least one draw.")
     tree = _as_tree(draws)
-    if form is None and isinstance(tree, _Table) and _is_a_dict(tree, as_dict and not chains):
+    if form is None and isinstance(tree, _Frame) and _is_a_dict(tree, as_dict and not chains):
         tree = dict(zip(tree.labels, tree.columns, strict=True))
     given, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_a_list)
     leaves = {path_of(keys): leaf for keys, leaf in given}
@@ -65,7 +65,7 @@ def read_draws(
 
     arrays, columns = {}, dict(form.columns) if form else {}
     for path, leaf in leaves.items():
-        if isinstance(leaf, _Table):
+        if isinstance(leaf, _Frame):
             leaf = _in_order(leaf, columns.get(path), is_first=form is None)
             if not _is_numbered(leaf.names):
                 columns[path] = leaf.names
@@ -108,7 +108,7 @@ def _is_a_list(node: Any) -> bool:
     return type(node) in (list, tuple)
 
 
-def _as_table(node: Any) -> _Table | None:
+def _as_table(node: Any) -> _Frame | None:
     if len(getattr(node, "dims", ())) == 2 and hasattr(node, "to_pandas"):  # xarray's DataArray
         node = node.to_pandas()
     labels = getattr(getattr(node, "dtype", None), "names", None)
@@ -116,8 +116,8 @@ def _as_table(node: Any) -> _Table | None:
     if not labels:
         return None
     if hasattr(node, "iloc"):  # pandas allows two columns to share a label.
-        return _Table(labels, [node.iloc[:, i] for i in range(len(labels))])
-    return _Table(labels, [node[label] for label in labels])
+        return _Frame(labels, [node.iloc[:, i] for i in range(len(labels))])
+    return _Frame(labels, [node[label] for label in labels])
 
 
 def _from_rows(rows: list[Any]) -> Any:
@@ -135,10 +135,10 @@ def _from_rows(rows: list[Any]) -> Any:
     if isinstance(rows[0], Mapping):
         keys = {name_of(key): key for key in rows[0]}
         return {keys[name]: _from_rows(x) for name, x in zip(first, columns, strict=True)}
-    return _Table([*first], columns, is_a_frame=False)
+    return _Frame([*first], columns, is_a_frame=False)
 
 
-def _is_a_dict(table: _Table, is_wanted: bool) -> bool:
+def _is_a_dict(table: _Frame, is_wanted: bool) -> bool:
     """Whether the first table's draws become dicts, as they must if its cells hold arrays."""
     has_keys = len({x for x in table.labels if isinstance(x, str)}) == len(table.labels)
     if not (has_keys and table.is_a_frame):
@@ -151,27 +151,27 @@ def _matched(leaves: dict[KeyPath, Any], form: Form) -> dict[KeyPath, Any]:
     wanted = form.layout.paths()
     loose: dict[KeyPath, Any] = {}
     for path, leaf in leaves.items():
-        if isinstance(leaf, _Table) and path not in wanted and _are_distinct(leaf.names):
+        if isinstance(leaf, _Frame) and path not in wanted and _are_distinct(leaf.names):
             loose |= {(*path, name): x for name, x in zip(leaf.names, leaf.columns, strict=True)}
         else:
             loose[path] = leaf
     found = [".".join(path) for path in loose]
     for path, names in form.columns.items():
         if _are_distinct(names) and all((*path, name) in loose for name in names):
-            loose[path] = _Table([*names], [loose.pop((*path, name)) for name in names])
+            loose[path] = _Frame([*names], [loose.pop((*path, name)) for name in names])
     if loose.keys() != set(wanted):
         got = "an array with no names" if found == [""] else f"the names {found}"
         raise RefusedDraws(f"Each draw must keep the shape {form.layout}; got {got}.")
     return {path: loose[path] for path in wanted}
 
 
-def _in_order(table: _Table, known: tuple[str, ...] | None, *, is_first: bool) -> _Table:
+def _in_order(table: _Frame, known: tuple[str, ...] | None, *, is_first: bool) -> _Frame:
     """With its columns where earlier draws had them. Those that are only numbered go by place."""
     names, numbers = table.names, tuple(map(str, range(len(table.labels))))
     order = known or (names if is_first else numbers)
     if _are_distinct(names) and sorted(names) == sorted(order):
         columns = dict(zip(names, table.columns, strict=True))
-        return _Table([*order], [columns[name] for name in order])
+        return _Frame([*order], [columns[name] for name in order])
     if known and names not in (known, numbers):
         raise RefusedDraws(f"Each draw must keep the columns {known}; got {names}.")
     return table
@@ -186,7 +186,7 @@ def _are_distinct(names: tuple[str, ...]) -> bool:
 
 
 def _read(leaf: Any, path: KeyPath) -> np.ndarray:
-    if not isinstance(leaf, _Table):
+    if not isinstance(leaf, _Frame):
         return read_numbers(leaf, ".".join(path))
     paths = [(*path, name) for name in leaf.names]
     arrays = [*map(_read, leaf.columns, paths)]

@@ -13,19 +13,16 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Float
 from mdjax._base.count import Count
+from mdjax._base.packing import Packed, unpack
+from mdjax._base.power_sums import PowerSums
 from mdjax._base.trees import repeat, take
-from mdjax._loop.blocks import Blocks, Passes, block_shape, span_length
+from mdjax._loop.blocks import block_shape, span_length
 from mdjax._loop.budget import Time
-from mdjax._loop.decide import Pace
-from mdjax._loop.draws.chains import Chains, ChainState, Moved
-from mdjax._loop.loop import SeedState, Steps, Tile, turn
-from mdjax._loop.power_sums import PowerSums
-from mdjax._loop.stretch import Details, Facts, Request, Stretch
-from mdjax._run.executables import bound
+from mdjax._loop.loop import Facts, Moved, Pace, Request, Stretch, Tile, turn
+from mdjax._loop.state import Blocks, Chains, ChainState, Details, SeedBlocks, SeedState
 from mdjax._run.job import Job
-from mdjax._run.machine import Placement, this_machine
-from mdjax._run.packing import Packed, pack, unpack
-from mdjax._run.steps import executables_of_rule, numbers_of_rule
+from mdjax._run.machine import Placement, pack, this_machine
+from mdjax._run.runner import compile_steps_of_rule, constants_of_rule, steps_of
 
 _LONGEST = 2**20  # numbers in a stretch, whose powers are all held at once
 
@@ -34,14 +31,11 @@ Draws = Float[Array, "draws components"]
 
 def first_tile(job: Job) -> Tile:
     settings = job.settings
-    passes = (
-        None
-        if job.rule.traits.compares_chains
-        else Passes.empty(block_shape(1, settings.draw.size))
-    )
-    origin, cells, ledger, passes = repeat((Count.of(0), job.cells, job.ledger, passes), 1)
+    is_watched = not job.rule.traits.compares_chains
+    blocks = SeedBlocks.empty(block_shape(1, settings.draw.size)) if is_watched else None
+    origin, cells, rule_state, blocks = repeat((Count.of(0), job.cells, job.rule_state, blocks), 1)
     chains = Chains(ChainState([], [], np.zeros((1, settings.components))), [], [])
-    return Tile.of(job.rule, origin, cells, SeedState(ledger, chains, passes))
+    return Tile.of(job.rule, origin, cells, SeedState(rule_state, chains, blocks))
 
 
 def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Tile:
@@ -49,14 +43,11 @@ def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Til
     placement = Placement(this_machine().chosen_devices(all_hosts=False)[:1])
     chains = job.settings.chains
     steps_at_most = max(_LONGEST // (chains * job.settings.components), 1)
-    numbers = numbers_of_rule(job.target, job.budget.at(time), Pace.of(chains, steps_at_most))
-    executables = executables_of_rule(job.rule, 1, placement, numbers, tile)
-    steps = Steps(
-        draw=functools.partial(_add_up, job),
-        decide=bound(executables["decide"], numbers),
-        carry=_move_on,
-        weigh=lambda *rows: bound(executables["weigh"], ())(*rows),
-    )
+    target = job.target._replace(budget=job.target.budget.at(time))
+    constants = constants_of_rule(target, Pace.of(chains, steps_at_most))
+    programs = compile_steps_of_rule(job.rule, 1, placement, constants, tile)
+    steps = steps_of(programs, {"decide": constants, "check": ()})
+    steps = steps._replace(draw=functools.partial(_add_up, job), carry=_move_on)
 
     def with_unread(draws: list[Draws]) -> Tile:
         chains = tile.state.chains
@@ -84,7 +75,7 @@ def _add_up(job: Job, packed: Any, current: ChainState) -> tuple[Any, Blocks | N
         if bins := extra.tables[1]:
             places = extra.locate(coefficients, raw.T)
             counts = np.array([np.bincount(row, minlength=bins) for row in places], float)
-    stretch = Stretch.empty(job.ledger.details, job.settings.components)
+    stretch = Stretch.empty(job.rule_state.details, job.settings.components)
     if len(draws):
         stretch = _stretch(job, request, draws, current.last_draw, counts)
     moved = Moved([unread[len(raw) :]], [], draws[-1:].copy() if len(draws) else current.last_draw)
@@ -96,13 +87,12 @@ def _stretch(
     job: Job, request: Request, draws: Draws, last_draw: Array, counts: Array | None
 ) -> Stretch:
     chains, centre, chain_sums = job.settings.chains, request.centre, None
-    previous = np.concatenate(
-        [draws[:1] if request.idle_chains == chains else last_draw, draws[:-1]]
-    )
+    before_first = draws[:1] if request.idle_chains == chains else last_draw
+    previous = np.concatenate([before_first, draws[:-1]])
     scaling = request.shift, request.unit
     sums = PowerSums.of(draws, np.True_, *scaling, previous=previous, centre=centre).total((0,))
     points = [sums.low, sums.high, previous[0], previous[0] if centre is None else centre]
-    if job.ledger.details.chain_sums is not None:
+    if job.rule_state.details.chain_sums is not None:
         ends = request.first_chain, -(request.first_chain + len(draws)) % chains
         steps = np.pad(draws, [ends, (0, 0)]).reshape(-1, chains, draws.shape[1])
         chain_sums = (steps - request.shift).sum(0)
@@ -113,9 +103,8 @@ def _stretch(
 def _blocks(draws: Draws, request: Request) -> Blocks:
     size, columns = draws.shape
     table, shift, unit = np.zeros(block_shape(1, columns)), request.shift, request.unit
-    spans = (request.before + np.arange(size)) // span_length(
-        request.before + size, table.shape[-1]
-    )
+    length = span_length(request.before + size, table.shape[-1])
+    spans = (request.before + np.arange(size)) // length
     numbers, starts = np.unique(spans.astype(int), return_index=True)
     y = (draws - shift[:columns]) / unit[:columns]
     table[:, 0, numbers] = np.add.reduceat(np.column_stack([np.ones(size), y]), starts).T
@@ -123,6 +112,6 @@ def _blocks(draws: Draws, request: Request) -> Blocks:
 
 
 def _move_on(chains: Chains, request: Any, moved: Moved, verdict: Any) -> Chains:
-    if not verdict.field("kept")[0]:
+    if not verdict.field("accepted")[0]:
         return chains
     return chains._replace(current=ChainState(moved.carried, [], moved.last_draw))

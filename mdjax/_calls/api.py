@@ -1,21 +1,35 @@
-"""The two verbs: `estimate` and `sweep`."""
+"""`estimate` and `sweep`, from their arguments to the driver that runs them, and `load`."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.checks import require_integer
-from mdjax._calls.arguments import Tolerances
-from mdjax._calls.call import call, read_options, result_of
+from mdjax._base.checks import read_key, require_integer, require_number
+from mdjax._base.settings import own_settings
+from mdjax._calls import arguments, doubts
+from mdjax._calls.params import read_params, trace_points
+from mdjax._compiler import copies
+from mdjax._compiler.faults import CompilerFault
+from mdjax._compiler.tracing.models import TracedModel, as_written, trace_model
+from mdjax._diagnostics.flags import Flag, warn
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
-from mdjax._model import Model
+from mdjax._model import Model, TailModel
 from mdjax._results import Result, SweepResult
+from mdjax._results.result import Outcome
+from mdjax._run.clock import Clock
+from mdjax._run.eager import Driver, Options
+from mdjax._run.job import Job
+from mdjax._run.machine import Placement, this_machine
+from mdjax._run.traced import run_traced
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
+from mdjax._store.checkpoint import Checkpoint
+from mdjax._store.record import SavedRun
 from mdjax.rules._protocol import Rule
 
 
@@ -82,22 +96,12 @@ def estimate(
         >>> print(f"{result.mean:.1f}", result.ok)
         3.1 True
     """
-    stored = call(
-        model,
-        rule,
-        key,
-        tolerances=Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
-        statistic=statistic,
-        n_seeds=None,
-        params=None,
-        chains=chains,
-        max_samples=max_samples,
-        best_effort=best_effort,
-        keep_draws=keep_draws,
-        options=read_options(progress, checkpoint, resume, max_time, all_hosts),
-    )
-    result = Result(stored.record, stored.resumables)
-    if stored.resumables:
+    options = _read_options(progress, checkpoint, resume, max_time, all_hosts)
+    tolerances = {"eps": eps, "rtol": rtol, "std_tol": std_tol, "delta": delta}
+    given: Any = {"chains": chains, "max_samples": max_samples, "best_effort": best_effort}
+    run = _call(model, rule, key, tolerances, statistic, options, keep_draws=keep_draws, **given)
+    result = Result(run.record, run.resumables)
+    if run.resumables:
         result._report(throw=throw)
     return result
 
@@ -148,22 +152,13 @@ def sweep(
         >>> print(s.mean.shape, s.mean.ravel().round(1))
         (3, 1, 1, 1) [1.  0.5 0.2]
     """
-    stored = call(
-        model,
-        rule,
-        key,
-        tolerances=Tolerances(eps=eps, rtol=rtol, std_tol=std_tol, delta=delta),
-        statistic=statistic,
-        n_seeds=require_integer(n_seeds, "n_seeds", at_least=1),
-        params=params,
-        chains=chains,
-        max_samples=max_samples,
-        best_effort=best_effort,
-        keep_draws=None,
-        options=read_options(progress, checkpoint, resume, max_time, all_hosts=True),
-    )
-    result = SweepResult(stored.record, stored.resumables)
-    if stored.resumables:
+    n_seeds = require_integer(n_seeds, "n_seeds", at_least=1)
+    options = _read_options(progress, checkpoint, resume, max_time, all_hosts=True)
+    tolerances = {"eps": eps, "rtol": rtol, "std_tol": std_tol, "delta": delta}
+    given: Any = {"chains": chains, "max_samples": max_samples, "best_effort": best_effort}
+    run = _call(model, rule, key, tolerances, statistic, options, params, n_seeds, **given)
+    result = SweepResult(run.record, run.resumables)
+    if run.resumables:
         result._report()
     return result
 
@@ -178,4 +173,123 @@ def load(path: PathLike) -> Result | SweepResult:
         >>> print(mdjax.load("result.npz").mean == result.mean)
         True
     """
-    return result_of(storage.read(path))
+    return _result_of(storage.read(path))
+
+
+def _call(
+    model: Any,
+    rule: Rule,
+    key: jax.Array,
+    tolerances: dict[str, PyTree],
+    statistic: Any,
+    options: Options,
+    params: Any = None,
+    n_seeds: int | None = None,
+    *,
+    chains: int | None,
+    keep_draws: int | None = None,
+    **budget: Any,
+) -> SavedRun:
+    """Check a call, trace its models and run it. Only an eager run can be continued."""
+    keeps = keep_draws is not None
+
+    def trace(model: Model) -> TracedModel:
+        if isinstance(model, TailModel) and arguments.first_tail(statistic):
+            model = model.for_tails()
+        traced = trace_model(model)
+        arguments.check_pairing(traced, rule, statistic, keeps=keeps)
+        return traced
+
+    arguments.check_rule(rule, statistic, tolerances)
+    axes = () if params is None else read_params(params, model)
+    models = trace_points(model, axes, trace, options) if axes else {0: trace(model)}
+    for traced in models.values():
+        copies.begin(traced.code)
+    if fault := next((traced.fault for traced in models.values() if traced.fault), None):
+        doubts.warn_of_fault(fault)
+
+    draw, hidden = arguments.read_draw([*models.values()])
+    chains = arguments.read_chains(chains, [*models.values()], rule)
+    arguments.check_tolerances(rule, tolerances)
+    sizes: Any = {"n_seeds": n_seeds, "chains": chains, "hidden": hidden, "keep_draws": keep_draws}
+    job = arguments.read_job(rule, statistic, draw, tolerances, len(models), **sizes, **budget)
+    for traced in models.values():  # A user's rule shows its needs only once it is bound.
+        arguments.check_needs(traced, job.rule)
+    key = read_key(key)
+    needs_law = bool(arguments.first_tail(statistic)) or keeps
+    warnings = [doubts.warnings_of(x, chains=chains, needs_law=needs_law) for x in models.values()]
+    for message in dict.fromkeys(message for own in warnings for message in own.values()):
+        warn(message)
+
+    try:
+        return _run(job.with_models(models, axes, key), options, warnings)
+    except CompilerFault as fault:
+        if not any(traced.code.rewrite for traced in models.values()):
+            raise fault.__cause__ or fault from None
+        doubts.warn_of_fault(str(fault))
+    try:
+        job = job.with_models({i: as_written(x) for i, x in models.items()}, axes, key)
+        clock = options.clock and options.clock.restarted()
+        return _run(job, options._replace(clock=clock), warnings)
+    except CompilerFault as fault:  # So the fault was the model's, or JAX's.
+        raise fault.__cause__ or fault from None
+
+
+def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> SavedRun:
+    doubts.warn_of_few_chains(job, options.machine)
+    if not job.is_under_a_trace():
+        with own_settings():
+            return Driver(job, options, doubts.Doubts.of(job, warnings).marked).run()
+
+    if options.checkpoint is not None or options.resume is not None:
+        raise ValueError("checkpoint and resume need an eager call, outside jit and vmap.")
+    if options.clock is not None:
+        raise ValueError(
+            "max_time needs an eager call, since compiled code cannot read a clock. Under jit or "
+            "vmap, use max_samples."
+        )
+    if options.all_hosts and job.is_single:
+        raise ValueError("all_hosts needs an eager call: under jit or vmap, one device runs it.")
+    record = run_traced(job)
+    for model, _ in job.points:
+        copies.require(model.code)
+        doubts.warn_of_narrow_floats(model)
+    return SavedRun(doubts.Doubts.of(job, warnings).marked(record))
+
+
+def _read_options(
+    progress: bool | None, path: PathLike | None, resume: Any, max_time: Any, all_hosts: bool
+) -> Options:
+    """The clock of `max_time` starts here."""
+    machine, clock, checkpoint = this_machine(), None, None
+    if max_time is not None:
+        clock = Clock(machine, require_number(max_time, "max_time, in seconds,", at_least=0))
+    if not isinstance(resume, Outcome | None):
+        raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
+    if resume is not None:
+        resume = SavedRun(resume._record, resume._resumables, "The result passed as resume")
+    if path is not None:
+        everywhere = Placement(machine.chosen_devices(all_hosts=all_hosts))
+        checkpoint = Checkpoint(path, machine.now, shared=everywhere.spans_hosts)
+    on_interrupt = functools.partial(_leave_result, path)
+    return Options(machine, resume, checkpoint, progress, all_hosts, clock, on_interrupt)
+
+
+def _result_of(run: SavedRun) -> Result | SweepResult:
+    kind = Result if run.record.settings.n_seeds is None else SweepResult
+    return kind(run.record, run.resumables)
+
+
+def _leave_result(checkpoint: PathLike | None, error: Any, stored: SavedRun) -> None:
+    """On the exception itself, since Python and notebooks treat a subclass as any other error."""
+    error.result = _result_of(stored)
+    advice = (
+        f"{error.result!r}\nTo go on, pass this exception's result as resume=. At a prompt or in a "
+        "notebook, it is sys.last_value.result."
+    )
+    if isinstance(error, OSError):
+        error.add_note(advice)
+    elif checkpoint is None:
+        error.args = (advice,)
+    else:
+        error.args = (f"{advice} Or repeat the call, which continues from {checkpoint}.",)

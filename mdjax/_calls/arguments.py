@@ -1,39 +1,91 @@
-"""Check and normalise the arguments of `estimate`, `sweep` and `AskTell`."""
+"""Check the arguments of `estimate`, `sweep` and `AskTell`, each alone and then together.
+
+Each refusal names a remedy, and `tests/calls/test_combinations.py` checks that it works.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import numpy as np
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.checks import require_integer
+from mdjax._base.checks import read_switch, require_integer
 from mdjax._base.layout import Layout
 from mdjax._base.trees import array_module, byte_size, float_dtype, is_traced
 from mdjax._compiler.tracing.models import TracedModel
+from mdjax._diagnostics.reweighting import is_seen_to_reweight
 from mdjax._loop import kept
-from mdjax._loop.cells import Cells
-from mdjax._loop.grid import SMALLEST_DELTA, TOLERANCES, Grid
+from mdjax._loop.state import Cells
+from mdjax._model import Meaning
+from mdjax._run.job import Job
+from mdjax._run.machine import this_machine
+from mdjax._store.record import (
+    SMALLEST_DELTA,
+    TOLERANCES,
+    Grid,
+    Settings,
+    count_first_batches,
+    history_length,
+)
 from mdjax.rules._batches import MAX_SAMPLES
-from mdjax.rules._protocol import Final, Rule
+from mdjax.rules._protocol import Final, Problem, Rule
+from mdjax.statistics._around import bind_around, check_statistic
+from mdjax.statistics._tails import Tail
 
 _LARGEST_STATES = 2**30  # bytes; a run holds several copies
 _LARGEST_RESULT = 2**32
 _MOST_KEPT = 2**26  # numbers in the table of `keep_draws`, which each turn copies
 _SCALAR = Layout(jax.tree.structure(0), ((),))
+_PLAIN = "Use rules.planned() on plain draws of that quantity, from mdjax.iid(sample)."
+_IF_LAW = 'If adapting leaves the law as it is, give the model draws="law".'
 
 
-class Tolerances(NamedTuple):
-    """As the caller gave them."""
+def read_job(
+    rule: Rule,
+    statistic: Any,
+    draw: Layout,
+    tolerances: dict[str, PyTree],
+    points: int = 1,
+    *,
+    chains: int,
+    max_samples: int,
+    best_effort: bool,
+    n_seeds: int | None = None,
+    hidden: int = 0,
+    keep_draws: int | None = None,
+) -> Job:
+    """Bind the rule to draws of this shape, and check what depends on that."""
+    if statistic is None:
+        rule, code = rule.bind(Problem(chains, draw))
+    else:
+        rule, code = bind_around(rule, statistic, draw, chains=chains, hidden=hidden)
+    traits, components = rule.traits, draw.size + hidden + rule.traits.extra.size
+    grid = _read_grid(traits.answer or draw, tolerances, lists=n_seeds is not None)
+    _check_room(seeds=points * (n_seeds or 1), cells=math.prod(grid.shape), components=components)
+    budget = read_budget(rule, max_samples)
+    rows = count_first_batches(rule) if n_seeds else history_length(rule, budget, components)
+    settings = Settings(
+        n_seeds=n_seeds,
+        chains=chains,
+        rule=repr(rule),
+        regenerates=traits.final is not Final.NONE,
+        max_samples=budget,
+        best_effort=read_switch(best_effort, "best_effort"),
+        draw=draw,
+        statistic=traits.answer_name,
+        value=traits.answer,
+        batch_ends=traits.batches.ends[: rows + 1],
+        versions=this_machine().versions,
+        hidden=hidden,
+        keep_draws=_read_keep_draws(keep_draws, chains, draw, budget),
+    )
+    return Job.of(rule, code, settings, grid, history=rows)
 
-    eps: PyTree
-    rtol: PyTree
-    std_tol: PyTree
-    delta: PyTree
 
-
-def read_grid(layout: Layout, tolerances: Tolerances, *, lists: bool) -> Grid:
+def _read_grid(layout: Layout, tolerances: dict[str, PyTree], *, lists: bool) -> Grid:
     """With `lists`, each argument may list several values."""
 
     def rows(value: Any, name: str, layout: Layout) -> Any:
@@ -46,21 +98,19 @@ def read_grid(layout: Layout, tolerances: Tolerances, *, lists: bool) -> Grid:
             raise ValueError(f"{name} is empty; give at least one value.")
         return array_module(entries).stack(entries)
 
-    given = {n: rows(x, n, layout) for n in TOLERANCES if (x := getattr(tolerances, n)) is not None}
+    given = {n: rows(x, n, layout) for n in TOLERANCES if (x := tolerances[n]) is not None}
     if len({len(x) for x in given.values()} - {1}) > 1:
         lengths = " and ".join(f"{name} lists {len(x)} values" for name, x in given.items())
         raise ValueError(
             f"{lengths}. They share one axis of the grid: give as many of each, or a single value."
         )
     given = dict(zip(given, array_module(given).broadcast_arrays(*given.values()), strict=True))
-    return Grid(
-        **dict.fromkeys(TOLERANCES) | given, delta=rows(tolerances.delta, "delta", _SCALAR)[:, 0]
-    )
+    return Grid(rows(tolerances["delta"], "delta", _SCALAR)[:, 0], **given)
 
 
-def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
+def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
     """Check every number that is not traced, whatever holds it."""
-    eps, rtol, std_tol, delta = tolerances
+    eps, rtol, std_tol, delta = (tolerances[name] for name in (*TOLERANCES, "delta"))
     if eps is None and rtol is None and std_tol is None:
         raise TypeError(
             "Give a tolerance: eps (absolute), rtol (relative to the mean) or std_tol (relative to "
@@ -95,7 +145,9 @@ def check_tolerances(rule: Rule, tolerances: Tolerances) -> None:
                 raise ValueError(f"{name}={value:g} is too small. Use {low:.2g} or more{remedy}.")
 
 
-def check_rule(rule: Any) -> None:
+def check_rule(rule: Any, statistic: Any, tolerances: dict[str, PyTree]) -> None:
+    if statistic is not None:
+        check_statistic(statistic, has_std_tol=tolerances["std_tol"] is not None)
     if not isinstance(rule, Rule):
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."
@@ -106,7 +158,8 @@ def count_chains(chains: Any, default: int) -> int:
     return default if chains is None else require_integer(chains, "chains", at_least=1, below=2**24)
 
 
-def read_draw(models: list[TracedModel]) -> Layout:
+def read_draw(models: list[TracedModel]) -> tuple[Layout, int]:
+    """Return the shape that all their draws have, and the hidden components that follow each."""
     first, *_ = layouts = [model.code.draw for model in models]
     if other := next((layout for layout in layouts if layout != first), None):
         raise ValueError(
@@ -118,7 +171,7 @@ def read_draw(models: list[TracedModel]) -> Layout:
             "For a quantile or a shortfall, either every point of params or none must use "
             "models.importance_sampling. Make a sweep for each."
         )
-    return first
+    return first, models[0].code.hidden
 
 
 def read_chains(chains: Any, models: list[TracedModel], rule: Rule) -> int:
@@ -139,7 +192,7 @@ def _check_states(model: TracedModel, chains: int) -> None:
         )
 
 
-def check_room(*, seeds: int, cells: int, components: int) -> None:
+def _check_room(*, seeds: int, cells: int, components: int) -> None:
     size = seeds * cells * byte_size(Cells.start(1, components))
     if size > _LARGEST_RESULT:
         raise ValueError(
@@ -160,7 +213,7 @@ def read_budget(rule: Rule, max_samples: Any) -> int:
     return budget
 
 
-def read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) -> int | None:
+def _read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) -> int | None:
     if wanted is None:
         return None
     wanted = min(require_integer(wanted, "keep_draws", at_least=1), max(max_samples, chains))
@@ -183,3 +236,76 @@ def read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) ->
             f"{least:,} or more."
         )
     return wanted
+
+
+def first_tail(statistic: Any) -> Tail | None:
+    leaves = jax.tree.leaves(statistic, is_leaf=callable)
+    return next((x for x in leaves if isinstance(x, Tail)), None)
+
+
+def check_meaning(
+    rule: Rule, statistic: Any, meaning: Meaning, *, draws_tails: bool = False
+) -> None:
+    tail = first_tail(statistic)
+    if tail and meaning == "mean" and not draws_tails:
+        raise ValueError(
+            f"statistics.{tail} needs draws that follow the law of the quantity. This adaptive "
+            f"sampler reweights its draws, so only their mean means anything. {_PLAIN} For a far "
+            f"tail, use models.importance_sampling. {_IF_LAW}"
+        )
+    if draws_tails and (rule.traits.compares_chains or "statistic" not in rule.traits.takes):
+        raise ValueError(
+            f"rules.{rule} cannot serve statistics.{tail} under importance sampling. Use "
+            "rules.planned()."
+        )
+    if meaning == "points" and rule.traits.final is not Final.RESTART:
+        raise ValueError(
+            f"rules.{rule} would misjudge quasi-random points, which are far from independent. "
+            "Use rules.replicated()."
+        )
+    if statistic is not None and "statistic" not in rule.traits.takes:
+        raise ValueError(
+            f"rules.{rule} takes no statistic. Use rules.planned(), or steady_state() for a Markov "
+            "chain."
+        )
+
+
+def check_pairing(model: TracedModel, rule: Rule, statistic: Any, *, keeps: bool) -> None:
+    """Refuse a rule, a statistic or `keep_draws` that does not suit what the model's draws mean."""
+    meaning, needs_law = model.reading.meaning, first_tail(statistic) or keeps
+    if needs_law and model.may_change_its_law and is_seen_to_reweight(model):
+        meaning = "mean"
+    if keeps:
+        _check_kept(meaning)
+    check_meaning(rule, statistic, meaning, draws_tails=model.code.hidden > 0)
+    check_needs(model, rule)
+
+
+def check_needs(model: TracedModel, rule: Rule) -> None:
+    meaning = model.reading.meaning
+    missing = next((x for x in rule.traits.needs if getattr(model.source, x) is None), None)
+    if missing is None:
+        return
+    if rule.traits.final is not Final.RESTART:
+        raise ValueError(
+            f"rules.{rule} needs a model with {missing}. Pass {missing}= to mdjax.Model, "
+            "or use a rule that needs none, such as planned() or known_variance(bound)."
+        )
+    remedy = "Use rules.planned(), or steady_state() for a Markov chain."
+    raise ValueError(
+        f"rules.{rule} is for quasi-random points, as from models.sobol, and needs a model with "
+        f"start to randomise them. {'Give it one.' if meaning == 'points' else remedy}"
+    )
+
+
+def _check_kept(meaning: Meaning) -> None:
+    if meaning == "mean":
+        raise ValueError(
+            "keep_draws needs draws that follow the law of the quantity. These are weighted, so "
+            f"their histogram would mislead. {_PLAIN} {_IF_LAW}"
+        )
+    if meaning == "points":
+        raise ValueError(
+            "keep_draws cannot thin quasi-random points: every 2**k-th lies in the same sliver. "
+            + _PLAIN
+        )

@@ -18,8 +18,8 @@ from mdjax._base.trees import array_module, float_dtype
 from mdjax._compiler.tiling import chains_to_fill_an_accelerator
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._diagnostics.drift import DOUBLINGS, remaining_drift
-from mdjax._flags import ADVICE, Flag, warn, with_its_diagnostic
-from mdjax._loop.draws.sampler import Sampler
+from mdjax._diagnostics.flags import ADVICE, Flag, warn, with_its_diagnostic
+from mdjax._loop.draws.chains import Sampler
 from mdjax._run.job import Job
 from mdjax._run.machine import Machine
 from mdjax._store.record import Record
@@ -30,13 +30,13 @@ _HARMLESS_BIAS = 1 / 4  # of the half-width
 _HARMLESS_DRIFT = 1 / 2  # likewise; a drift is read from a table, which can overstate it
 
 
-def warnings_of(model: TracedModel, *, chains: int, law_in_doubt: bool) -> dict[Flag, str]:
+def warnings_of(model: TracedModel, *, chains: int, needs_law: bool) -> dict[Flag, str]:
     """The doubts that are known before any draw is made, each with its message."""
     reading = model.reading
     found = {
         Flag.IGNORED_KEY: reading.ignores_key,
         Flag.SHARED_KEY: chains > 1 and model.code.start is None and reading.advances_a_key,
-        Flag.ADAPTED_LAW: law_in_doubt,
+        Flag.ADAPTED_LAW: needs_law and model.may_change_its_law,
     }
     warnings = {flag: ADVICE[flag] for flag, is_found in found.items() if is_found}
     if events := [message for message, bias in reading.coarse if bias == np.inf]:

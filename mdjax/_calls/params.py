@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,13 @@ from mdjax._compiler.faults import CompilerFault
 from mdjax._compiler.numbers import differing
 from mdjax._compiler.tracing.models import TracedModel, with_lifted
 from mdjax._model import Model
-from mdjax._run.clock import Clock
+from mdjax._run.eager import Options
+from mdjax._store.identity import at_points
 
 _MOST_POINTS = 10_000  # Each is traced and run on its own, which takes some hundredths of a second.
 
 
 def read_params(params: Any, make_model: Any) -> tuple[Axis, ...]:
-    if params is None:
-        return ()
     if not (isinstance(params, Mapping) and params and all(isinstance(n, str) for n in params)):
         raise TypeError(f'params must be a dict such as {{"alpha": [0.1, 0.2]}}; got {params!r}.')
     if not callable(make_model):
@@ -71,52 +70,51 @@ def trace_points(
     make_model: Callable[..., Model],
     axes: tuple[Axis, ...],
     trace: Callable[[Model], TracedModel],
-    clock: Clock | None,
-    begun: Collection[int],
-) -> dict[int, tuple[Model, TracedModel]]:
-    """Each point's model and what `trace` makes of it, by the point's position in the grid.
+    options: Options,
+) -> dict[int, TracedModel]:
+    """Return what `trace` makes of each point's model, by the point's position in the grid.
 
     Under a clock, points are left out once tracing them all would leave no time to draw. Those
-    that an earlier run has `begun` never are, since their results must be checked against their
+    that an earlier run has begun never are, since their results must be checked against their
     models; their time is not counted, or a run that is continued again and again would stall.
     """
-    points, pairs = points_of(axes), {}
+    points, clock, models = points_of(axes), options.clock, {}
 
     def add(position: int) -> None:
         with _noting(points[position]):
-            model = make_model(**points[position])
-            pairs[position] = model, trace(model)
+            models[position] = trace(make_model(**points[position]))
 
-    if begun:
-        with clock.paused() if clock else contextlib.nullcontext():
-            for position in begun:
+    if clock and options.earlier:
+        parts = at_points(options.earlier, axes, keep_all=False)
+        with clock.paused():
+            for position in (i for i, part in enumerate(parts) if part is not None):
                 add(position)
-    new = [position for position in range(len(points)) if position not in pairs]
+    new = [position for position in range(len(points)) if position not in models]
     for done, position in enumerate(new, 1):
         add(position)
         if clock and not clock.affords_the_rest(done / len(new)):
             break
-    positions = sorted(pairs)
-    return dict(zip(positions, _sharing_code([pairs[i] for i in positions]), strict=True))
+    positions = sorted(models)
+    return dict(zip(positions, _sharing_code([models[i] for i in positions]), strict=True))
 
 
-def _sharing_code(pairs: list[tuple[Model, TracedModel]]) -> list[tuple[Model, TracedModel]]:
-    """The same models, with one `code` if that can be had."""
-    codes = {traced.code for _, traced in pairs}
+def _sharing_code(models: list[TracedModel]) -> list[TracedModel]:
+    """Return the same models, with one `code` if that can be had."""
+    codes = {model.code for model in models}
     if len(codes) == 1 or not all(code.rewrite for code in codes):
-        return pairs
+        return models
 
     # An integer, or a float in an inner loop or jit, is written into the code. Those that differ
     # between the points become parameters, after Python has done its arithmetic on them.
     alike = collections.defaultdict(list)
-    for _, traced in pairs:
-        alike[len(traced.numbers.literals)].append(traced.numbers)
+    for model in models:
+        alike[len(model.numbers.literals)].append(model.numbers)
     lifted = {count: differing(traces) for count, traces in alike.items()}
     with contextlib.suppress(CompilerFault):
-        general = [(m, with_lifted(m, t, lifted[len(t.numbers.literals)])) for m, t in pairs]
-        if len({traced.code for _, traced in general}) < len(codes):
+        general = [with_lifted(model, lifted[len(model.numbers.literals)]) for model in models]
+        if len({model.code for model in general}) < len(codes):
             return general
-    return pairs
+    return models
 
 
 @contextlib.contextmanager
@@ -124,6 +122,5 @@ def _noting(point: Point) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if point:
-            error.add_note(f"This was at the point {point} of params.")
+        error.add_note(f"This was at the point {point} of params.")
         raise

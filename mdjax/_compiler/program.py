@@ -130,12 +130,12 @@ def execute(operations: Iterable[Operation], known: dict[Slot, Array]) -> dict[S
 
 def needed_for(operations: Sequence[Operation], outputs: Iterable[Slot]) -> tuple[Operation, ...]:
     """The operations that the outputs depend on, and those with side effects."""
-    wanted, kept = set(outputs), []
+    wanted, needed = set(outputs), []
     for op in reversed(operations):
         if op.has_effects or wanted.intersection(op.outputs):
             wanted.update(op.inputs)
-            kept.append(op)
-    return tuple(reversed(kept))
+            needed.append(op)
+    return tuple(reversed(needed))
 
 
 def downstream(

@@ -28,12 +28,12 @@ def without_debug_checks(jaxpr: Any) -> list[Any]:
     rest = [e for e in jaxpr.eqns if not (e.primitive.name == "check" and e.params.get("debug"))]
     if len(rest) == len(jaxpr.eqns):
         return rest
-    needed, kept = set(map(id, jaxpr.outvars)), []
+    needed, live = set(map(id, jaxpr.outvars)), []
     for eqn in reversed(rest):
         if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
             needed.update(map(id, eqn.invars))
-            kept.append(eqn)
-    return kept[::-1]
+            live.append(eqn)
+    return live[::-1]
 
 
 def is_partitionable(context: Any) -> bool:

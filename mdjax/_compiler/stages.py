@@ -129,10 +129,8 @@ def split(step: Program, *, conditional: bool) -> Stages:
         counts = adds and aval.shape == () and jnp.issubdtype(aval.dtype, jnp.integer)
         return step.literals.get(sum(adds[0].inputs) - slot) if counts else None
 
-    strides, moving = (
-        tuple(stride(state[i], after[i]) for i in carried),
-        [state[i] for i in carried],
-    )
+    strides = tuple(stride(state[i], after[i]) for i in carried)
+    moving = [state[i] for i in carried]
     if any(x is None for x in strides) or any(op.has_effects for op in operations):
         strides = ()
     serial, rest, _ = downstream(operations, [] if strides else moving)

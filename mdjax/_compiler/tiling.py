@@ -9,7 +9,7 @@ from mdjax._compiler.stages import Stages
 from mdjax._compiler.vectors.vector import Fence
 
 
-class _Limits(NamedTuple):
+class Limits(NamedTuple):
     memory: int  # array elements that one chunk may compute, all intermediates counted
     cache: int  # elements that the largest of them should stay within
     chunk_time: int  # Even a tiny batch costs a whole chunk.
@@ -19,10 +19,8 @@ class _Limits(NamedTuple):
 
 
 # A CPU wants chunks that stay in cache; an accelerator wants enough work to fill it.
-_CPU = _Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, chains=256)
-_ACCELERATOR = _Limits(
-    2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, chains=2**17
-)
+CPU = Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, chains=256)
+ACCELERATOR = Limits(2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, chains=2**17)
 
 _SUMMING = 16  # elements computed for each component of a draw
 _CALLBACK = 2**20  # its time, in the units of `costs`
@@ -64,13 +62,17 @@ def choose_tiling(
     seeds: int,
     chains: int,
     workers: int = 1,
-    kept: int,
+    state_size: int,
     platform: str,
     traced: bool,
+    limits: Limits | None = None,
 ) -> Tiling:
-    """For so many seeds of each point. Each keeps `kept` elements, and `workers` draw for it."""
+    """Return the shapes of work for so many seeds of each point.
+
+    Each seed has a state of `state_size` elements, and `workers` draw for it.
+    """
     on_cpu = platform == "cpu"
-    limits, step = _CPU if on_cpu else _ACCELERATOR, stages.step
+    limits, step = limits or (CPU if on_cpu else ACCELERATOR), stages.step
     components = step.avals[step.outputs[0]].size
     time, memory, widest, callbacks = stages.costs["draw"]
     time += _SUMMING * components + _CALLBACK * callbacks
@@ -83,7 +85,7 @@ def choose_tiling(
     draws = _floor_to_power_of_two(min(wanted, most))
 
     own_chains = -(-chains // workers)
-    seed_size = kept + own_chains * stages.costs["fixed"].memory
+    seed_size = state_size + own_chains * stages.costs["fixed"].memory
     side_by_side = min(limits.chains, draws // 8 if stages.independent else draws)
     affordable = min(side_by_side // own_chains, limits.memory // seed_size)
     seeds = min(_floor_to_power_of_two(affordable), 1 << (seeds - 1).bit_length())

@@ -30,7 +30,7 @@ class Repeats(NamedTuple):
     last: Float[Array, "*watched chains"]  # each chain's latest value
     lasted: Int[Array, "*watched chains"]  # the steps for which it has had that value
     moves: Shaped[Array, "*watched chains remembered"]  # hashed, the latest last; 0 where none is
-    hashes: Shaped[Array, "*watched kept"]  # in order
+    hashes: Shaped[Array, "*watched sample"]  # in order
 
     @staticmethod
     def empty(components: int, chains: int) -> Repeats:
@@ -51,8 +51,8 @@ class Repeats(NamedTuple):
 
     def found(self, components: int) -> np.ndarray:
         """For each of so many components."""
-        kept = [row[row != _NONE] for row in self.hashes]
-        found = [len(np.unique(x)) < (1 - _SUSPICIOUS_SHARE) * len(x) for x in kept]
+        sample = [row[row != _NONE] for row in self.hashes]
+        found = [len(np.unique(x)) < (1 - _SUSPICIOUS_SHARE) * len(x) for x in sample]
         return np.pad(found, (0, components - len(found)))
 
 
@@ -81,16 +81,18 @@ def _after(old: Repeats, series: Float[Array, "chains steps"]) -> Repeats:
     return Repeats(series[:, -1], len(steps) - latest_move[:, -1], remembered, hashes)
 
 
-def _with_runs(kept: np.ndarray, groups: np.ndarray, stride: int, wanted: np.ndarray) -> np.ndarray:
+def _with_runs(
+    sample: np.ndarray, groups: np.ndarray, stride: int, wanted: np.ndarray
+) -> np.ndarray:
     """Add the runs that start at the `wanted` groups, if all their groups differ."""
     hashes = _rolling_hash(groups, _RUN, stride)
-    chosen = np.flatnonzero(wanted & (hashes <= kept[-1]))
+    chosen = np.flatnonzero(wanted & (hashes <= sample[-1]))
     # Smallest first and a part at a time, since most of a large batch need not be looked at.
     for part in np.array_split(chosen[np.argsort(hashes[chosen])], len(chosen) // _KEPT + 1):
-        part = part[hashes[part] <= kept[-1]]
+        part = part[hashes[part] <= sample[-1]]
         is_varied = np.diff(np.sort(groups[part[:, None] + stride * np.arange(_RUN)])).all(1)
-        kept = np.sort(np.append(kept, hashes[part[is_varied]]))[:_KEPT]
-    return kept
+        sample = np.sort(np.append(sample, hashes[part[is_varied]]))[:_KEPT]
+    return sample
 
 
 def _rolling_hash(words: np.ndarray, length: int, stride: int) -> np.ndarray:

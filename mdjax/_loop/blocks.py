@@ -7,22 +7,21 @@ chains. When it outgrows them, neighbouring spans merge in pairs.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mdjax._base.arrays import Array, Float
+from mdjax._base.arrays import Array
 from mdjax._base.binary import round_up
 from mdjax._base.moments import ratio
 from mdjax._base.reductions import reduce_each
-from mdjax._base.trees import array_module, float_dtype, lean_tracing, lenient_promotion, select
-from mdjax._diagnostics.of_moments import threshold
-from mdjax._flags import Flag
-from mdjax._loop.cells import Cells
-from mdjax._loop.stretch import Request, Verdict
+from mdjax._base.trees import array_module, lean_tracing, lenient_promotion, select
+from mdjax._diagnostics.flags import Flag, threshold
+from mdjax._loop.loop import Request, Verdict
+from mdjax._loop.state import Blocks, Cells, SeedBlocks
 
 _BLOCKS = 128
 _MOST_GROUPS = 16
@@ -44,40 +43,17 @@ def span_length(draws: Array, spans: int) -> Array:
     return round_up(array_module(draws).maximum(draws / spans, 1))
 
 
-class Blocks(NamedTuple):
-    table: Float[Array, "columns groups spans"]  # a count, then a sum for each component
-    scale: Float[Array, "3 raw"]  # the draws' shift and unit, and their sum of squares
-
-    @staticmethod
-    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
-    def join(parts: list[Blocks]) -> Blocks:
-        """Those of one stretch, from several workers, on the host."""
-        scale = np.array(parts[0].scale)
-        scale[:, 2] = np.sum([part.scale[:, 2] for part in parts], axis=0)
-        return Blocks(np.sum([part.table for part in parts], axis=0), scale)
-
-
-class Passes(NamedTuple):
-    main: Blocks  # all batches of the main path
-    final: Blocks
-
-    @staticmethod
-    def empty(shape: tuple[int, int, int]) -> Passes:
-        blocks = Blocks(np.zeros(shape, float_dtype()), np.ones((3, shape[0] - 1), float_dtype()))
-        return Passes(blocks, blocks)
-
-
 @lenient_promotion()
 @lean_tracing()
-def weigh(
-    passes: Passes, cells: Cells, request: Request, drawn: Blocks, verdict: Verdict
-) -> tuple[Passes, Cells]:
+def check(
+    blocks: SeedBlocks, cells: Cells, request: Request, drawn: Blocks, verdict: Verdict
+) -> tuple[SeedBlocks, Cells]:
     """Add each seed's stretch, and flag the cells for which it ended a dependent pass."""
-    kept, ended = verdict.kept, verdict.concluded
-    old = select(request.final, passes.final, passes.main)
-    n = jnp.where(kept, drawn.table[:, 0].sum((1, 2)), 0)
+    accepted, ended = verdict.accepted, verdict.concluded
+    old = select(request.final, blocks.final, blocks.main)
+    n = jnp.where(accepted, drawn.table[:, 0].sum((1, 2)), 0)
     old = old._replace(table=_make_room(old.table, request.before, n))
-    new = select(kept, jax.vmap(_add)(old, drawn, n), old)
+    new = select(accepted, jax.vmap(_add)(old, drawn, n), old)
 
     def inspect() -> jax.Array:
         spread = jax.vmap(_too_spread)(new)
@@ -85,8 +61,8 @@ def weigh(
         return Flag.AUTOCORRELATED.bits(ended[..., None] & spread[:, None])
 
     flags = lax.cond(ended.any(), inspect, lambda: jnp.zeros_like(cells.flags))
-    passes = select(request.final, passes._replace(final=new), passes._replace(main=new))
-    return passes, cells._replace(flags=cells.flags | flags)
+    blocks = select(request.final, blocks._replace(final=new), blocks._replace(main=new))
+    return blocks, cells._replace(flags=cells.flags | flags)
 
 
 def _make_room(tables: jax.Array, before: jax.Array, n: jax.Array) -> jax.Array:

@@ -31,12 +31,10 @@ from mdjax._base.arrays import Array, Bool, Float, Int, Number
 from mdjax._base.count import Count
 from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, select
-from mdjax._flags import Flag
-from mdjax._loop.cells import OBSTACLES, Cells
-from mdjax._loop.ledger import Ledger, Phase
+from mdjax._diagnostics.flags import Flag
+from mdjax._loop.state import OBSTACLES, Cells, Phase, RuleState
 from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, Traits
-from mdjax.rules._spread import wait_for_rare_events
 
 DEFAULT_MAX_SAMPLES = 2**32
 LEAST_PILOT = 1 / 16  # of the draws or time, before a best effort believes that it cannot succeed
@@ -67,8 +65,8 @@ class Budget:
 
     @staticmethod
     def of(max_samples: int, best_effort: bool) -> Budget:
-        blank = np.zeros((), np.int32), np.zeros((), float_dtype())
-        return Budget(Count.of(max_samples), *blank, best_effort).at(Time.UNLIMITED)
+        unlimited = np.asarray(Time.UNLIMITED, np.int32), np.zeros((), float_dtype())
+        return Budget(Count.of(max_samples), *unlimited, best_effort)
 
     def at(self, time: Time, affordable: float = 0.0) -> Budget:
         numbers = np.asarray(time, np.int32), np.asarray(affordable, self.affordable.dtype)
@@ -82,8 +80,8 @@ class Outlook(NamedTuple):
     """What the budget makes of a rule's decision, for each cell."""
 
     stop: Bool[Array, " cells"]  # The rule is content.
-    starved: Bool[Array, " cells"]  # The budget ends the main path here.
-    has_answer: Number  # If it is starved, an estimate is still wanted and can be had.
+    exhausted: Bool[Array, " cells"]  # The budget ends the main path here.
+    has_answer: Number  # If it is exhausted, an estimate is still wanted and can be had.
     from_main_path: Number  # That estimate is the main path's, though the rule has a final batch.
     n_final: Count  # the draws behind the estimate
     n_needed: Float[Array, " cells"]  # in all, as far as can be told
@@ -92,39 +90,39 @@ class Outlook(NamedTuple):
 
 
 def outlook(
-    rule: Rule, budget: Budget, target: Target, ledger: Ledger, cells: Cells, decision: Decision
+    rule: Rule, target: Target, state: RuleState, cells: Cells, decision: Decision
 ) -> Outlook:
-    """Apply the table above, after the ledger's latest batch. `cells` are as they stood before."""
-    traits, batch, shape = rule.traits, ledger.batch, target.eps.shape
+    """Apply the table above, after the state's latest batch. `cells` are as they stood before."""
+    traits, budget, batch, shape = rule.traits, target.budget, state.batch, target.eps.shape
     sizes, limit = _Sizes.of(traits, budget, batch, decision, shape), budget.max_samples.to_float()
     stop = jnp.broadcast_to(decision.stop, shape).all(-1)
     needs = _needs(traits, target, batch, decision)
     least = sizes.so_far + select(stop, sizes.final, sizes.one_batch_later).to_float()
     n_needed = jnp.where(stop, least, jnp.maximum(needs.max(-1), least))
 
-    starved = sizes.room < select(stop, sizes.final, sizes.following)
+    exhausted = sizes.room < select(stop, sizes.final, sizes.following)
     if decision.obstacle:
         # Only a budget above the default buys more patience, or a small one would have none.
         scale = jnp.maximum(limit / float(DEFAULT_MAX_SAMPLES), 1)
         scale *= jnp.maximum(target.chains / _USUAL_CHAINS, 1)
-        starved |= ~stop & (sizes.so_far >= decision.obstacle.patience * scale)
+        exhausted |= ~stop & (sizes.so_far >= decision.obstacle.patience * scale)
 
     zero = (decision.centre(batch) == 0) & (target.eps == 0) & target.judged
     n_final = sizes.behind if decision.pool else sizes.final
     costliest = needs >= needs.max(-1, keepdims=True)
-    found = Outlook(stop, starved, budget.best_effort, False, n_final, n_needed, costliest, zero)
+    found = Outlook(stop, exhausted, budget.best_effort, False, n_final, n_needed, costliest, zero)
     if not budget.best_effort:
         # An event that is rare enough to have been missed so far would need more than the budget.
-        rarest = jnp.maximum(wait_for_rare_events(target), _UNSEEN_EVENTS * limit * target.rtol**2)
+        rarest = jnp.maximum(target.wait_for_rare_events, _UNSEEN_EVENTS * limit * target.rtol**2)
         is_surely_zero = (zero & (target.constant | (sizes.so_far >= rarest))).any(-1)
-        found = found._replace(starved=starved | (is_surely_zero & ~stop))
+        found = found._replace(exhausted=exhausted | (is_surely_zero & ~stop))
     else:
         has_one = has_estimate(traits, batch.t, sizes.so_far)
         if traits.final is Final.RESTART:
             found = _with_the_largest_replicates(found, sizes)
         elif traits.final is not Final.NONE:
             hopeless = _is_short_of_draws(limit, target, batch, decision, sizes)
-            hopeless |= _is_short_of_time(budget, ledger, cells, found, sizes)
+            hopeless |= _is_short_of_time(budget, state, cells, found, sizes)
             if decision.obstacle:  # Leaving now would end in a failure, which more draws may avert.
                 hopeless &= ~decision.obstacle.status.any()
             found = _with_all_that_is_left(found, sizes, hopeless, has_one)
@@ -194,8 +192,8 @@ def _extrapolate(traits: Traits, t: Int[Array, ""], growth: Float[Array, "..."])
 def _with_the_largest_replicates(found: Outlook, sizes: _Sizes) -> Outlook:
     """Their final batch is as large as the main path, so that ends when it could not double."""
     fits = ~(sizes.room < sizes.final)
-    starved = found.starved | (fits & ~found.stop & (sizes.room < sizes.one_batch_later))
-    return found._replace(starved=starved, has_answer=fits)
+    exhausted = found.exhausted | (fits & ~found.stop & (sizes.room < sizes.one_batch_later))
+    return found._replace(exhausted=exhausted, has_answer=fits)
 
 
 def _is_short_of_draws(
@@ -210,15 +208,15 @@ def _is_short_of_draws(
 
 
 def _is_short_of_time(
-    budget: Budget, ledger: Ledger, cells: Cells, found: Outlook, sizes: _Sizes
+    budget: Budget, state: RuleState, cells: Cells, found: Outlook, sizes: _Sizes
 ) -> Bool[Array, ""]:
     """All cells leave together, since a final batch that lasts until time is up blocks the rest.
 
     They leave only between two batches, and only once the speed of drawing has been measured. One
     that has left stays away until a measurement says that it may return.
     """
-    has_left = _is_short(cells) & ledger.finishing
-    may_leave = has_left | (ledger.phase == int(Phase.BETWEEN))
+    has_left = _is_short(cells) & state.finishing
+    may_leave = has_left | (state.phase == int(Phase.BETWEEN))
     is_late = budget.time_is(Time.MEASURED) & (found.n_needed - sizes.so_far > budget.affordable)
     return (found.stop | (may_leave & is_late) | (has_left & budget.time_is(Time.UNMEASURED))).all()
 
@@ -229,15 +227,15 @@ def _with_all_that_is_left(
     """Give it to one final batch, unless that would be shorter than the main path's estimate."""
     fits = ~(sizes.room < _LEAST_FINAL)
     gives_up = ~found.stop & (hopeless | (sizes.room < sizes.one_batch_later))
-    starved = found.starved | (fits & gives_up)
-    stays = starved & (sizes.room < sizes.behind) & has_one
+    exhausted = found.exhausted | (fits & gives_up)
+    stays = exhausted & (sizes.room < sizes.behind) & has_one
     is_spent = stays & (sizes.room < sizes.following)
     return found._replace(
         stop=found.stop & ~stays,
-        starved=is_spent | (starved & ~stays),
+        exhausted=is_spent | (exhausted & ~stays),
         has_answer=fits | stays,
         from_main_path=is_spent,
-        n_final=select(is_spent, sizes.behind, select(starved, sizes.room, found.n_final)),
+        n_final=select(is_spent, sizes.behind, select(exhausted, sizes.room, found.n_final)),
     )
 
 
@@ -248,18 +246,18 @@ def _when_time_is_up(
     is_cut = budget.time_is(Time.UP) & ~(found.stop & (decision.pool is not None))
     return found._replace(
         stop=found.stop & ~is_cut,
-        starved=found.starved | is_cut,
+        exhausted=found.exhausted | is_cut,
         has_answer=jnp.where(is_cut, has_one, found.has_answer),
         from_main_path=found.from_main_path | is_cut,
         n_final=select(is_cut, sizes.behind, found.n_final),
     )
 
 
-def before_closing(rule: Rule, budget: Budget, ledger: Ledger, cells: Cells) -> Cells:
+def before_closing(rule: Rule, budget: Budget, state: RuleState, cells: Cells) -> Cells:
     """What the clock does to the cells that wait for a final batch, before any of them closes."""
     if not budget.best_effort:
         return cells
-    waiting = cells.has(Status.FINISHING) & ~cells.n_final.equals(ledger.position)
+    waiting = cells.has(Status.FINISHING) & ~cells.n_final.equals(state.position)
     # A cell that left its main path early may find that it has time after all.
     doubtful = budget.time_is(Time.UP) | (_is_short(cells) & budget.time_is(Time.MEASURED))
     cells = cells._replace(
@@ -267,26 +265,26 @@ def before_closing(rule: Rule, budget: Budget, ledger: Ledger, cells: Cells) -> 
     )
     if rule.traits.compares_chains:  # Part of a replicate is no replicate.
         return cells
-    main = rule.traits.batches.end(ledger.batch.t)
+    main = rule.traits.batches.end(state.batch.t)
     planned = (main + cells.n_final).to_float()
     ending = cells._replace(
         status=np.int32(Status.FINISHING),
-        n_final=ledger.position,
+        n_final=state.position,
         n_samples=main,
         n_needed=jnp.where(jnp.isnan(cells.n_needed), planned, cells.n_needed),
         flags=cells.flags | Flag.SHORT.bits(np.True_),
     )
-    is_due = budget.time_is(Time.UP) & ledger.finishing & (main < ledger.position)
+    is_due = budget.time_is(Time.UP) & state.finishing & (main < state.position)
     return select(is_due & cells.has(Status.RUNNING), ending, cells)
 
 
 def after_judging(
-    rule: Rule, budget: Budget, ledger: Ledger, was_open: Bool[Array, " cells"], cells: Cells
+    rule: Rule, budget: Budget, state: RuleState, was_open: Bool[Array, " cells"], cells: Cells
 ) -> Cells:
     """The cells that fell short because time is up say so, and count all that they drew."""
     if not budget.best_effort:
         return cells
-    ended = cells._replace(status=np.int32(Status.MAX_TIME), n_samples=ledger.drawn(rule))
+    ended = cells._replace(status=np.int32(Status.MAX_TIME), n_samples=state.drawn(rule))
     return select(budget.time_is(Time.UP) & was_open & cells.has(Status.MAX_SAMPLES), ended, cells)
 
 
@@ -308,21 +306,21 @@ def reopen(
     can_go_on, limits = np.ones(len(seeds), bool), [x.max_samples.to_numpy() for x in (old, new)]
     if limits[0] == limits[1] and old.best_effort == new.best_effort:
         return can_go_on
-    starved = cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(cells.flags[..., 0])
-    starved |= np.isin(cells.status, OBSTACLES)
-    can_go_on &= ~(starved[seeds] & (cells.tau[seeds] < t[:, None])).any(-1)
+    exhausted = cells.has(Status.MAX_SAMPLES) | Flag.SHORT.of(cells.flags[..., 0])
+    exhausted |= np.isin(cells.status, OBSTACLES)
+    can_go_on &= ~(exhausted[seeds] & (cells.tau[seeds] < t[:, None])).any(-1)
     # A cell that has planned its final batch must plan again if that no longer fits.
     planned = (cells.n_samples + cells.n_final).to_numpy()
-    starved |= cells.has(Status.FINISHING) & (planned > limits[1])
+    exhausted |= cells.has(Status.FINISHING) & (planned > limits[1])
 
     if not (keeps_draws or limits[1] < limits[0]):
         if new.best_effort and not old.best_effort:  # It would have left the main path sooner.
-            can_go_on &= ~starved[seeds].any(-1)
+            can_go_on &= ~exhausted[seeds].any(-1)
         if old.best_effort and traits.final is not Final.NONE:
             # A main path that took the whole budget may have gone past the rule's own stop.
             stayed = cells.n_samples.to_numpy() == np.array(traits.batches.ends)[cells.tau]
             can_go_on &= ~(stayed & cells.has(Status.MAX_SAMPLES))[seeds].any(-1)
-    cells.status[starved] = Status.RUNNING
+    cells.status[exhausted] = Status.RUNNING
     return can_go_on
 
 

@@ -11,12 +11,10 @@ from mdjax._base.count import Count
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import student_quantile
 from mdjax._base.trees import array_module, float_dtype, select
-from mdjax._diagnostics.of_moments import contradicts, inspect
-from mdjax._flags import OF_THE_INTERVAL, Flag
-from mdjax._loop.budget import Budget, Outlook, outlook
-from mdjax._loop.cells import Cells, fail
-from mdjax._loop.ledger import Ledger
-from mdjax._loop.stretch import Facts
+from mdjax._diagnostics.flags import OF_THE_INTERVAL, Flag, contradicts, inspect
+from mdjax._loop.budget import Outlook, outlook
+from mdjax._loop.loop import Facts
+from mdjax._loop.state import Cells, RuleState, fail
 from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Decision, Rule, Target, Traits
 
@@ -24,30 +22,24 @@ _RANK = 256  # above every `Status`
 
 
 def judge(
-    rule: Rule,
-    budget: Budget,
-    target: Target,
-    ledger: Ledger,
-    cells: Cells,
-    decision: Decision,
-    facts: Facts,
+    rule: Rule, target: Target, state: RuleState, cells: Cells, decision: Decision, facts: Facts
 ) -> Cells:
     """Every cell as it stands after the latest batch, supposing it had not stopped before."""
-    batches, batch, pool, shape = rule.traits.batches, ledger.batch, decision.pool, target.eps.shape
-    foreseen = outlook(rule, budget, target, ledger, cells, decision)
+    batches, batch, pool, shape = rule.traits.batches, state.batch, decision.pool, target.eps.shape
+    foreseen = outlook(rule, target, state, cells, decision)
     stopped = np.int32(Status.OK if pool else Status.FINISHING)
     ended = batch.t >= len(batches)
     status = jnp.where(ended, np.int32(Status.SCHEDULE_ENDED), np.int32(Status.RUNNING))
     status = jnp.where(foreseen.stop, stopped, status)
     status, at_fault = _or_failure(status, target, batch, decision, foreseen, facts)
 
-    starved, running = status == int(Status.MAX_SAMPLES), status == int(Status.RUNNING)
-    short = starved & foreseen.has_answer
+    exhausted, running = status == int(Status.MAX_SAMPLES), status == int(Status.RUNNING)
+    short = exhausted & foreseen.has_answer
     answers, flags = short | (status == stopped), decision.flags | Flag.SHORT.bits(short[:, None])
     std, half_width = decision.std, (decision.plan or decision).half_width
-    if pool or budget.best_effort:  # Only then can the main path give the answer.
+    if pool or target.budget.best_effort:  # Only then can the main path give the answer.
         own_std, own_width, doubts = _main_paths_answer(
-            rule.traits, budget, target, batch, decision, short[:, None]
+            rule.traits, target, batch, decision, short[:, None]
         )
         is_its_own = jnp.reshape(True if pool else foreseen.from_main_path, (-1, 1))
         std, flags = jnp.where(is_its_own, own_std, std), flags | doubts * is_its_own
@@ -61,7 +53,7 @@ def judge(
         return jnp.where(answers[:, None], by_cell(value), otherwise)
 
     has_forecast = running & ~decision.obstacle.status.any() if decision.obstacle else running
-    faults = Flag.AT_FAULT.bits(at_fault) | Flag.ZERO.bits(foreseen.zero & starved[:, None])
+    faults = Flag.AT_FAULT.bits(at_fault) | Flag.ZERO.bits(foreseen.zero & exhausted[:, None])
     tau, drawn = jax.tree.map(
         lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, batches.end(batch.t))
     )
@@ -70,7 +62,7 @@ def judge(
         tau=tau,
         n_final=select(answers, foreseen.n_final, Count.of(0)),
         n_samples=drawn,
-        n_needed=jnp.where(starved | has_forecast, foreseen.n_needed, np.nan),
+        n_needed=jnp.where(exhausted | has_forecast, foreseen.n_needed, np.nan),
         mean=jnp.where((answers | running)[:, None], by_cell(decision.centre(batch)), np.nan),
         half_width=if_answered(
             half_width, jnp.where(running[:, None], decision.half_width, np.nan)
@@ -83,7 +75,7 @@ def judge(
 
 
 def _main_paths_answer(
-    traits: Traits, budget: Budget, target: Target, batch: Batch, decision: Decision, short: Array
+    traits: Traits, target: Target, batch: Batch, decision: Decision, short: Array
 ) -> tuple[Array, Array, Array]:
     """The deviation, the half-width and the doubts that go with the main path's own estimate."""
     behind = decision.behind.moments if decision.behind else batch.moments
@@ -92,11 +84,9 @@ def _main_paths_answer(
     if by_chain and not decision.pool:  # The latest batch of replicates says little of their means.
         doubts &= 1 << Flag.NO_VARIANCE
     elif not decision.pool:  # A plan does not remember how successive draws compare.
-        std, doubts = (
-            behind.std,
-            doubts | inspect(batch.moments, asymptotic=False, may_correlate=False),
-        )
-    if budget.best_effort and traits.asymptotic and not by_chain:
+        std = behind.std
+        doubts = doubts | inspect(batch.moments, asymptotic=False, may_correlate=False)
+    if target.budget.best_effort and traits.asymptotic and not by_chain:
         half_width *= jnp.where(short, _small_sample_factor(behind, target), 1)
     return std, _above_zero(half_width, doubts, decision.centre(batch), behind.n, target), doubts
 
@@ -110,7 +100,7 @@ def _or_failure(
     facts: Facts,
 ) -> tuple[Int[Array, " cells"], Bool[Array, "cells components"]]:
     """Each cell's status, if something has gone wrong, and the components that caused it."""
-    moments, starved = batch.moments, outlook.starved[:, None]
+    moments, exhausted = batch.moments, outlook.exhausted[:, None]
     std = moments.std
     mean, error = decision.region or (moments.mean, 4 * std / jnp.sqrt(moments.n))
     spacing = np.finfo(float_dtype()).eps * (jnp.abs(mean) - error)
@@ -123,10 +113,10 @@ def _or_failure(
     if decision.failure is not None:
         causes.append((decision.failure > 0, decision.failure))
     if obstacle := decision.obstacle:
-        causes.append((starved & (obstacle.status > 0), obstacle.status))
+        causes.append((exhausted & (obstacle.status > 0), obstacle.status))
         unresolvable &= ~obstacle.status.any()
     causes.append((unresolvable, int(Status.UNRESOLVABLE)))
-    causes.append((starved & outlook.costliest, int(Status.MAX_SAMPLES)))
+    causes.append((exhausted & outlook.costliest, int(Status.MAX_SAMPLES)))
 
     # The first cause that applies to any component wins, so each status carries its rank.
     ranked = status[:, None] + len(causes) * _RANK
@@ -136,17 +126,17 @@ def _or_failure(
     return first[:, 0] & (_RANK - 1), (ranked == first) & (first < len(causes) * _RANK)
 
 
-def close(rule: Rule, budget: Budget, target: Target, ledger: Ledger, cells: Cells) -> Cells:
-    """Every cell as it would end if the ledger's latest draws were its final batch."""
-    traits, final = rule.traits, ledger.so_far
+def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
+    """Every cell as it would end if the state's latest draws were its final batch."""
+    traits, final = rule.traits, state.so_far
     estimate, half_width, flags, moments = rule.conclude(
-        ledger.memory, final, cells.half_width, target
+        state.memory, final, cells.half_width, target
     )
     moments = moments or final.moments
     std, mismatch = moments.std, contradicts(moments, cells.std)
     status: Array = np.int32(Status.OK)
     measured, n_samples = target.z * std / jnp.sqrt(moments.n), cells.n_samples + cells.n_final
-    if budget.best_effort:
+    if target.budget.best_effort:
         short = Flag.SHORT.of(cells.flags)
         status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), status)
         if not traits.compares_chains:

@@ -9,18 +9,22 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.binary import round_up
 from mdjax._base.count import Count
 from mdjax._base.trees import array_module, float_dtype
+from mdjax._compiler.tiling import Tiling
 
 LONGEST_STRIDE = 2**30
 MOST_SLOTS = 2**24
 _FEWEST_SLOTS = 9  # so that the longest stride serves the default budget
 _ROUNDING = 1e-6  # of a count that is held as a float
+_AT_ONCE = 256  # draws that a CPU copies in one go. Most chunks of a long run have few or none.
 
 
 def slots_for(wanted: int, chains: int) -> int:
@@ -79,3 +83,55 @@ def _product_mod(a: Array, b: Array, modulus: int) -> Array:
     for shift in range(20, -1, -4):
         product = (product * 16 + a * (b >> shift & 15)) % modulus
     return product
+
+
+class Keeper:
+    """Copies the draws of a chunk that are to be kept into their slots."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int, int],
+        tiling: Tiling,
+        thinning: Thinning,
+        waits: jax.Array,
+        sizes: jax.Array,
+    ) -> None:
+        """Each of (seeds, chains) draws `sizes` times, after `waits` draws of the stretch.
+
+        A seed's table has this `shape`.
+        """
+        chains, slots, shown = shape
+        self._shape = sizes.size, slots, shown
+        self._chunk, self._sizes = tiling.chunk, sizes.ravel()
+        most = min(tiling.chunk, slots)
+        self._rows = min(most, max(_AT_ONCE // sizes.size, 1)) if tiling.on_cpu else most
+        self._is_one_go = self._rows == most
+
+        steps, rest = thinning.position.divmod(chains)
+        late = (rest[:, None] + waits >= chains).astype(np.int32)
+        stride = jnp.broadcast_to(thinning.stride[:, None], sizes.shape)
+        self._stride = stride.ravel()
+        self._step = (steps.low.astype(np.int32)[:, None] + late).ravel()  # Its low bits suffice.
+        self._slot = (steps.remainder(slots)[:, None] + late).ravel()
+
+    def empty(self) -> jax.Array:
+        return jnp.full(self._shape, -np.inf, float_dtype())
+
+    def add(self, table: jax.Array, draws: jax.Array, done: jax.Array) -> jax.Array:
+        """A chunk's draws, which follow `done` rows of the stretch."""
+        (lanes, slots, shown), stride = self._shape, self._stride
+        lane, first = np.arange(lanes, dtype=np.int32), -(self._step + done) & (stride - 1)
+        wanted = lax.div(
+            jnp.minimum(self._sizes - done, self._chunk) - first + (stride - 1), stride
+        )
+
+        def copy(turn: jax.Array | int, table: jax.Array) -> jax.Array:
+            number = turn * self._rows + np.arange(self._rows, dtype=np.int32)[:, None]
+            row = jnp.where(number < wanted, first + number * stride, 0)
+            slot = jnp.where(number < wanted, (self._slot + done + row) % slots, slots)
+            chosen = jnp.moveaxis(draws[:shown, row * lanes + lane], 0, -1)
+            return table.at[lane, slot].set(chosen, mode="drop")
+
+        if self._is_one_go:
+            return copy(0, table)
+        return lax.fori_loop(np.int32(0), -(-wanted.max() // self._rows), copy, table)

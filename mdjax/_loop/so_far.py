@@ -6,11 +6,10 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Bool, Float, Int
 from mdjax._base.count import Count
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax._loop.budget import has_estimate
-from mdjax._loop.cells import Cells
 from mdjax._loop.judging import unseen_event
-from mdjax._loop.ledger import Ledger, Phase
+from mdjax._loop.state import Cells, Phase, RuleState
 from mdjax._status import Status
 from mdjax.rules._protocol import Rule
 
@@ -34,17 +33,16 @@ def half_widths(
 
 @np.errstate(all="ignore")
 def with_estimates(
-    rule: Rule, delta: Float[Array, "cells 1"], ledger: Ledger, cells: Cells
+    rule: Rule, delta: Float[Array, "cells 1"], rule_state: RuleState, cells: Cells
 ) -> Cells:
     """Each open cell of these seeds pools the main path's estimate with the draws made since."""
     from scipy.special import stdtrit
 
-    t, moments = ledger.batch.t, ledger.moments
-    main, since = draws_made(rule, t, ledger.phase, ledger.position)
+    t, moments = rule_state.batch.t, rule_state.moments
+    main, since = draws_made(rule, t, rule_state.phase, rule_state.position)
     # Only a rule can judge chains, or extra components while their coefficients move.
-    is_plain = (ledger.finishing | (rule.traits.extra.size == 0))[:, None] & (
-        not rule.traits.compares_chains
-    )
+    is_fixed = rule_state.finishing | (rule.traits.extra.size == 0)
+    is_plain = is_fixed[:, None] & (not rule.traits.compares_chains)
     sizes = main * has_estimate(rule.traits, t[:, None], main), since * (is_plain & (since > 1))
     old, new = (size[..., None] / np.add(*sizes)[..., None] for size in sizes)
 

@@ -18,13 +18,13 @@ from mdjax._store.record import Record
 def pick(record: Record, index: Any) -> Record:
     """Along its leading axes. They keep their labels if the index takes them one by one."""
     shape, axes = record.shape, record.axes
-    rows, kept = np.arange(math.prod(shape)).reshape(shape)[index], []
+    rows, remaining = np.arange(math.prod(shape)).reshape(shape)[index], []
     if (entries := by_axis(index, shape)) is not None:
         for axis, entry in zip(axes, entries[len(shape) - len(axes) :], strict=True):
             if (positions := np.arange(len(axis.labels))[entry]).ndim:
-                kept.append(axis._replace(labels=tuple(axis.labels[i] for i in positions)))
+                remaining.append(axis._replace(labels=tuple(axis.labels[i] for i in positions)))
     flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), record)
-    return take(flat, rows).with_settings(axes=tuple(kept))
+    return take(flat, rows).with_settings(axes=tuple(remaining))
 
 
 def by_axis(index: Any, shape: tuple[int, ...]) -> list[Any] | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdjax._base.count import Count
 from mdjax._base.trees import take
-from mdjax._flags import ADVICE, CAUSES, WARNED_AT_THE_START, Diagnostics, Flag
+from mdjax._diagnostics.flags import ADVICE, CAUSES, WARNED_AT_THE_START, Flag
 from mdjax._loop import keys
 from mdjax._status import Status
 from mdjax._store.record import Record
@@ -40,10 +40,6 @@ def _cause(record: Record, name: str) -> Flag:
     return next((x for x in CAUSES.get(flag, ()) if np.any(x.of(record.cells.flags))), flag)
 
 
-def raised(diagnostics: Diagnostics) -> list[str]:
-    return [name for name, flag in diagnostics._asdict().items() if np.any(flag)]
-
-
 def in_components(record: Record, flag: Flag) -> str:
     """Such as " in component b", the most often flagged first. Empty for a scalar draw."""
     labels, flags = record.settings.labels(), np.asarray(record.cells.flags)
@@ -66,7 +62,7 @@ def failure(record: Record) -> str:
             "resume=result."
         )
     parts = [status.message]
-    if cell.starved:
+    if cell.exhausted:
         parts.append(shortfall(float(cell.n_needed), where))
         if not record.settings.best_effort:
             parts.append("To spend this budget on a wider interval, pass best_effort=True.")

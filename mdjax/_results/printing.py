@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mdjax._base.layout import titled
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax._results import messages
 from mdjax._results.tables import Table
 from mdjax._status import Status

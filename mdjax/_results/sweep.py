@@ -13,8 +13,7 @@ from mdjax._base.checks import require_number
 from mdjax._base.normal import host_two_sided_z
 from mdjax._base.trees import array_module
 from mdjax._results import indexing, printing
-from mdjax._results.base import Outcome
-from mdjax._results.single import Result
+from mdjax._results.result import Outcome, Result
 
 _WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array
 from mdjax._base.axes import Axis
-from mdjax._loop.grid import TOLERANCES
-from mdjax._store.record import Record
+from mdjax._store.record import TOLERANCES, Record
 
 GRID_AXES = (*TOLERANCES, "tolerance", "delta")  # The grid's own columns label these.
 
@@ -89,8 +88,8 @@ def _compact(values: Array, shape: tuple[int, ...], *, keep: list[bool]) -> Colu
     """Without the axes along which it is constant, unless they are to be kept."""
     axes = tuple(
         axis
-        for axis, kept in enumerate(keep)
-        if kept or 0 in shape or (values != np.take(values, [0], axis)).any()
+        for axis, stays in enumerate(keep)
+        if stays or 0 in shape or (values != np.take(values, [0], axis)).any()
     )
     index = tuple(slice(None) if axis in axes else 0 for axis in range(len(shape)))
     return Column(axes, np.asarray(np.broadcast_to(values, shape)[index]))

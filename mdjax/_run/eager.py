@@ -11,24 +11,23 @@ from typing import NamedTuple
 
 from mdjax._base.arrays import Array
 from mdjax._loop.budget import is_spent
-from mdjax._loop.cells import Cells
 from mdjax._loop.so_far import ended
+from mdjax._loop.state import Cells
+from mdjax._progress import is_shown
 from mdjax._run.arrangement import Arrangement, groups_of, team_size
 from mdjax._run.clock import Clock, Timer
 from mdjax._run.hosts import require_one_call
 from mdjax._run.job import Job
 from mdjax._run.machine import Machine, Placement, Threads
 from mdjax._run.progress import showing_progress
-from mdjax._run.runner import Progress, Runner
+from mdjax._run.runner import Runner, Uploads
 from mdjax._run.state import Place, RunState
-from mdjax._run.steps import Uploads
 from mdjax._status import Status
 from mdjax._store.checkpoint import Checkpoint
-from mdjax._store.continuation import at_points
-from mdjax._store.identity import opening_batches
-from mdjax._store.record import Record, SavedRun
+from mdjax._store.identity import at_points
+from mdjax._store.record import Record, SavedRun, count_first_batches
 
-TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
+_TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
 
 
 class Options(NamedTuple):
@@ -48,18 +47,15 @@ class Options(NamedTuple):
         return (self.checkpoint and self.checkpoint.earlier) or self.resume
 
 
-def run_eagerly(job: Job, options: Options, annotate: Callable[[Record], Record]) -> SavedRun:
-    """`annotate` adds what the caller knows to each record, before it is saved or returned."""
-    return _Driver(job, options, annotate).run()
-
-
-class _Driver:
+class Driver:
     def __init__(self, job: Job, options: Options, annotate: Callable[[Record], Record]) -> None:
+        """`annotate` adds what the caller knows to each record, before it is saved or returned."""
         self._job, self._options, self._annotate = job, options, annotate
         self._machine, self._clock = options.machine, options.clock
         self._devices = options.machine.chosen_devices(all_hosts=options.all_hosts)
         self._threads = Threads(options.machine.threads_for(self._devices))
         self._state, self._groups = RunState(job), groups_of(job.points)
+        self._start = functools.partial(Runner.start, job, options.machine, self._threads)
 
     def run(self) -> SavedRun:
         job, state, options = self._job, self._state, self._options
@@ -92,101 +88,87 @@ class _Driver:
         parts = at_points(earlier, job.axes, keep_all=is_a_checkpoint)
         for point, position in enumerate(job.positions):
             if (part := parts[position]) is not None:
-                self._state.go_on_from(
-                    point,
-                    part,
-                    same_grid=is_a_checkpoint,
-                    opening=functools.partial(self._opening, point),
-                    timed=self._clock is not None,
-                )
-        if job.is_single and is_spent(job.budget, self._state.paused):
+                redraw, timed = functools.partial(self._first_batches, point), bool(self._clock)
+                self._state.go_on_from(point, part, redraw, same_grid=is_a_checkpoint, timed=timed)
+        if job.is_single and is_spent(job.target.budget, self._state.paused):
             self._clock = Clock(self._machine, 0, Status.MAX_SAMPLES)
 
     def _work(self) -> None:
-        checkpoint, batches = self._options.checkpoint, 0
-        with showing_progress(self._options.progress, self._job, self._state.cells) as show:
+        checkpoint, progress, batches = self._options.checkpoint, self._options.progress, 0
+        with contextlib.ExitStack() as stack:
+            watchers = [self._machine.on_slice]
+            if is_shown(progress):
+                bar = showing_progress(progress, self._job, self._state.cells)
+                watchers.insert(0, stack.enter_context(bar))
             for before, after in self._slices():
-                show(before, after)
                 if checkpoint:
                     batches += int((after.batches - before.batches).sum())
                     checkpoint.update(batches, self._snapshot)
-                if self._machine.on_slice:
-                    self._machine.on_slice(before, after)
+                for watch in watchers:
+                    watch(before, after)
 
-    def _slices(self) -> Iterator[tuple[Progress, Progress]]:
-        """Do all the work, and yield a tile's progress before and after each slice of it."""
+    def _slices(self) -> Iterator[tuple[Runner, Runner]]:
+        """Do all the work, and yield a tile's runner before and after each slice of it."""
         job, machine = self._job, self._machine
-        is_shared = self._clock is not None and job.budget.best_effort  # Each tile gets one share.
+        # A timed best effort gives each tile one share of the time, and so only one start.
+        is_shared = self._clock is not None and job.settings.best_effort
         for points in self._groups:
             arrangement = Arrangement.of(job, points, self._devices, machine)
             may_outgrow = job.n_seeds == 1 and arrangement.tiling.points > 1 and not is_shared
             sampler, threads = job.points[points[0]].sampler, machine.threads_for(self._devices)
             if may_outgrow and team_size(sampler, self._devices, threads) > 1:
-                yield from self._slices_of(points, arrangement, TURNS_AS_A_ROW)
+                yield from self._slices_of(points, arrangement, _TURNS_AS_A_ROW)
                 arrangement = Arrangement.of(job, points[:1], self._devices, machine)
             yield from self._slices_of(points, arrangement, math.inf)
 
     def _slices_of(
         self, points: list[int], arrangement: Arrangement, most_turns: float
-    ) -> Iterator[tuple[Progress, Progress]]:
+    ) -> Iterator[tuple[Runner, Runner]]:
         """Likewise for these points, whose tiles each take at most so many turns."""
         job, state, clock, uploads = self._job, self._state, self._clock, Uploads()
-        pending: dict[futures.Future[Runner], tuple[Place, Timer | None, Progress]] = {}
+        pending: dict[futures.Future[Runner], tuple[Place, Timer | None, Runner]] = {}
 
         def is_worth_starting(place: Place) -> bool:
             is_late = clock is not None and clock.is_over
-            return not is_late or (job.budget.best_effort and state.has_begun(place))
+            return not is_late or (job.settings.best_effort and state.has_begun(place))
 
         def submit(place: Place, timer: Timer | None, runner: Runner) -> None:
             advance = timer.advance if timer else Runner.advance
-            pending[self._threads.submit(advance, runner, most_turns)] = (
-                place,
-                timer,
-                runner.progress,
-            )
+            pending[self._threads.submit(advance, runner, most_turns)] = place, timer, runner
 
-        waiting = filter(
-            is_worth_starting, state.places(points, arrangement.shape, arrangement.tiles)
-        )
+        places = state.places(points, arrangement.shape, arrangement.tiles)
+        waiting, at_once = filter(is_worth_starting, places), arrangement.tiles
+        is_open, evenly = state.cells.open.any(-1), job.settings.best_effort
         while True:
-            while len(pending) < arrangement.tiles and (place := next(waiting, None)):
+            while len(pending) < at_once and (place := next(waiting, None)):
                 blank, restore = state.blank_tile(place), functools.partial(state.restore, place)
-                runner = Runner.start(
-                    job,
-                    place.points,
-                    arrangement,
-                    self._machine,
-                    self._threads,
-                    uploads,
-                    blank,
-                    restore,
-                )
-                timer = clock.lend(job, arrangement, place, state.cells) if clock else None
+                runner = self._start(place.points, arrangement, uploads, blank, restore)
+                timer = clock.lend(is_open, place.region, at_once, evenly=evenly) if clock else None
                 submit(place, timer, runner)
             if not pending:
                 return
             done = futures.wait(pending, return_when=futures.FIRST_COMPLETED).done.pop()
             (place, timer, before), runner = pending.pop(done), done.result()
-            state.under_way[place] = runner.fetch
+            state.under_way[place] = runner
             has_time = runner.turns < most_turns and not (timer and timer.is_over)
-            if has_time and runner.progress.cells.open.any():
+            if has_time and runner.cells.open.any():
                 submit(place, timer, runner)
             else:
                 state.store(place)
-            yield before, runner.progress
+            yield before, runner
 
-    def _opening(self, point: int) -> Array:
+    def _first_batches(self, point: int) -> Array:
         """The history of a point's first seed, from drawing its first batches afresh."""
         job, machine, threads = self._job, self._machine, self._threads
         (points,) = (group for group in self._groups if point in group)
         arrangement = Arrangement.of(job, points, self._devices, machine)
         blank = self._state.blank_tile(Place((point,), range(1), arrangement.shape))
         blank.cells.status[0] = Status.RUNNING
-        runner = Runner.start(job, (point,), arrangement, machine, threads, Uploads(), blank)
-        wanted = opening_batches(job.rule)
-        while runner.progress.cells.open.any() and runner.progress.batches[0] < wanted:
+        runner = self._start((point,), arrangement, Uploads(), blank)
+        wanted = count_first_batches(job.rule)
+        while runner.cells.open.any() and runner.batches[0] < wanted:
             runner = threads.submit(runner.advance, runner.turns + 1).result()
-        return runner.fetch().state.ledger.history[0]
+        return runner.tile.state.rule_state.history[0]
 
     def _snapshot(self, cells: Cells | None = None) -> SavedRun:
         saved = self._state.snapshot(cells)

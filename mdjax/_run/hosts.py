@@ -25,7 +25,7 @@ def require_one_call(
             "the key": job.key_data,
             "the model or its data": [identity.model for identity in identities],
             "the rule": (identities[0].rule, repr(identities[0].own_rule)),
-            "the tolerances or the budget": (job.target, job.budget),
+            "the tolerances or the budget": job.target,
             "n_seeds, params, keep_draws or the versions": repr(
                 (job.n_seeds, job.axes, job.settings.keep_draws, job.settings.versions)
             ),

@@ -11,24 +11,17 @@ import numpy as np
 
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.count import Count
-from mdjax._base.layout import Layout
 from mdjax._base.trees import is_traced, put, repeat, take
 from mdjax._compiler.tracing.models import TracedModel
 from mdjax._loop import keys
-from mdjax._loop.blocks import Passes
 from mdjax._loop.budget import Budget
-from mdjax._loop.cells import Cells
-from mdjax._loop.draws.chains import Chains
-from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.grid import Grid
+from mdjax._loop.draws.chains import Sampler
 from mdjax._loop.kept import Kept
-from mdjax._loop.ledger import Ledger
-from mdjax._loop.loop import SeedState
+from mdjax._loop.state import Cells, Intervals, RuleState, SeedBlocks, SeedState
 from mdjax._status import Status
-from mdjax._store.identity import opening_batches
-from mdjax._store.record import VERSIONS, Record, Settings, history_length
-from mdjax.rules._protocol import Final, Rule, Target
-from mdjax.statistics._subject import Subject
+from mdjax._store.record import Grid, Identity, Record, Settings
+from mdjax._store.schema import hash_of
+from mdjax.rules._protocol import Final, Rule, Target, UserCode
 
 
 class PointModel(NamedTuple):
@@ -42,13 +35,13 @@ class PointModel(NamedTuple):
 class Job:
     """An estimate is a sweep of one seed and one cell, which also keeps its history and state."""
 
-    subject: Subject
-    settings: Settings  # what is fixed when the loop is compiled
-    grid: Grid  # the tolerances as they were given,
-    target: Target  # and as the rule reads them
-    budget: Budget
+    rule: Rule  # bound to this call
+    user_code: UserCode
+    settings: Settings  # This and the grid are the request as a result remembers it,
+    grid: Grid
+    target: Target  # and this is the request as compiled code reads it.
     cells: Cells  # of a blank seed
-    ledger: Ledger  # likewise
+    rule_state: RuleState  # likewise
     # `with_models` fills these in. Told draws have none.
     axes: tuple[Axis, ...] = ()
     points: tuple[PointModel, ...] = ()
@@ -57,52 +50,19 @@ class Job:
     key_data: Any = None
 
     @staticmethod
-    def of(
-        subject: Subject,
-        draw: Layout,
-        grid: Grid,
-        *,
-        n_seeds: int | None,
-        chains: int,
-        max_samples: int,
-        best_effort: bool,
-        keep_draws: int | None = None,
-    ) -> Job:
-        rule, single = subject.rule, n_seeds is None
-        components, cells = draw.size + subject.size, math.prod(grid.shape)
-        rows = history_length(rule, max_samples, components) if single else opening_batches(rule)
-        settings = Settings(
-            n_seeds=n_seeds,
-            chains=chains,
-            rule=repr(rule),
-            regenerates=rule.traits.final is not Final.NONE,
-            max_samples=max_samples,
-            best_effort=best_effort,
-            draw=draw,
-            statistic=subject.name,
-            value=subject.value,
-            batch_ends=rule.traits.batches.ends[: rows + 1],
-            versions=VERSIONS,
-            hidden=subject.hidden,
-            keep_draws=keep_draws,
-            key_type=None,
-            state=None,
-            variances=(),
-        )
-        target = grid.target(raw=settings.unjudged, chains=chains, numbers=subject.numbers)
-        kept = Kept.empty(keep_draws, chains, draw.size) if keep_draws else None
+    def of(rule: Rule, code: UserCode, settings: Settings, grid: Grid, *, history: int) -> Job:
+        """Its seeds remember so many batches of `history`."""
+        cells, components, chains = math.prod(grid.shape), settings.components, settings.chains
+        budget = Budget.of(settings.max_samples, settings.best_effort)
+        target = grid.target(settings.unjudged, chains, code.numbers, budget)
         has_mixing = rule.traits.compares_chains and rule.traits.final is Final.NONE
-        return Job(
-            subject,
-            settings,
-            grid,
-            target,
-            Budget.of(max_samples, best_effort),
-            Cells.start(cells, components, mixing=has_mixing),
-            Ledger.start(
-                rule, cells, components, history=rows, chains=chains, trail=single, kept=kept
-            ),
-        )
+        state = RuleState.start(rule, cells, components, history=history, chains=chains)
+        if settings.n_seeds is None:
+            state = state._replace(intervals=Intervals.empty(rule, history, components))
+        if settings.keep_draws:
+            state = state._replace(kept=Kept.empty(settings.keep_draws, chains, settings.draw.size))
+        blank = Cells.start(cells, components, mixing=has_mixing)
+        return Job(rule, code, settings, grid, target, blank, state)
 
     def with_models(
         self, models: dict[int, TracedModel], axes: tuple[Axis, ...], key: jax.Array
@@ -135,10 +95,6 @@ class Job:
         )
 
     @property
-    def rule(self) -> Rule:
-        return self.subject.rule
-
-    @property
     def is_single(self) -> bool:
         return self.settings.n_seeds is None
 
@@ -146,17 +102,26 @@ class Job:
     def n_seeds(self) -> int:
         return self.settings.n_seeds or 1
 
+    def is_under_a_trace(self) -> bool:
+        # Inside jit even a constant becomes a tracer, though every argument may be concrete.
+        constant = jax.lax.stop_gradient(np.float32(0))
+        models = [(model.parameters, model.init) for model, _ in self.points]
+        return is_traced((constant, self.key, self.target, models))
+
+    def identity(self, model: TracedModel | None = None) -> Identity:
+        return Identity.of(hash_of(self.rule), self.user_code, model)
+
     def blank_state(self, point: PointModel) -> SeedState:
-        """Of a seed that has drawn nothing."""
+        """Return the state of a seed that has drawn nothing."""
         sampler, rewinds = point.sampler, self.rule.traits.final in (Final.REWIND, Final.RESTART)
         return SeedState(
-            self.ledger,
-            Chains.initial(sampler, point.model.init, rewinds=rewinds),
-            Passes.empty(sampler.blocks) if sampler.watched else None,
+            self.rule_state,
+            sampler.blank_chains(point.model.init, rewinds=rewinds),
+            SeedBlocks.empty(sampler.blocks) if sampler.watched else None,
         )
 
     def origins(self) -> Count:
-        """Of all seeds."""
+        """Return where each seed's keys begin."""
         if self.is_single:
             return keys.origins(self.key_data[None])
         return keys.origins(keys.seed_key_data(self.key, self.n_seeds))
@@ -169,10 +134,10 @@ class Job:
             key=self.key_data,
             grid=self.grid,
             cells=cells,
-            history=seed.ledger.history if seed else None,
-            trail=seed.ledger.trail if seed else None,
+            history=seed.rule_state.history if seed else None,
+            intervals=seed.rule_state.intervals if seed else None,
             state=take(state, 0) if self.settings.chains == 1 else state,
-            kept=seed.ledger.kept if seed else None,
+            kept=seed.rule_state.kept if seed else None,
         )
 
     def record(self, cells: Cells, seed: SeedState | None) -> Record:
@@ -188,7 +153,7 @@ class Job:
         return shared.with_cells(cells).over(self.axes)
 
     def _sampler(self, model: TracedModel) -> Sampler:
-        rule, reading, kept = self.rule, model.reading, self.ledger.kept
+        rule, reading, kept = self.rule, model.reading, self.rule_state.kept
         is_read = self.is_single or "conditional_variance" in rule.traits.needs
         return Sampler(
             model.code,

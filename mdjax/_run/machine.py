@@ -1,10 +1,11 @@
-"""The computer as a call sees it: its devices, its cores and its clock."""
+"""The computer as a call sees it: its devices, cores and clock, and how to compile for it."""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
 import dataclasses
+import enum
 import functools
 import os
 import time
@@ -14,18 +15,33 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mdjax._base.arrays import PyTree
+from mdjax._base.background import in_background
+from mdjax._base.count import Count
+from mdjax._base.packing import Packed, map_parts, unpack
 from mdjax._base.settings import own_settings
+from mdjax._compiler.faults import blamed
+from mdjax._compiler.limits import loops_over_a_joint_barrier
+from mdjax._compiler.options import BRISK, QUICK, compile_with
+from mdjax._compiler.tiling import Tiling, choose_tiling
+from mdjax._loop.loop import Request, Stretch, Verdict
+from mdjax._loop.state import Cells, RuleState
 from mdjax._progress import SLICE_SECONDS
+from mdjax._version import __version__
 
 SPLIT, WHOLE = PartitionSpec("rows"), PartitionSpec()
+VERSIONS = (
+    ("mdjax", __version__),
+    *((library.__name__, library.__version__) for library in (jax, jaxlib, np)),
+)
 
 Devices = tuple[Any, ...]
-
-
+Executable = futures.Future[jax.stages.Compiled]
+Types = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]  # of a tree of arrays
 Value = TypeVar("Value")
 
 
@@ -37,9 +53,13 @@ class Machine:
     slice_seconds: float = SLICE_SECONDS
     cores: int | None = None  # by default, those that the system allows this process
     devices: Devices | None = None  # by default, JAX's
-    tiled_for: str | None = None  # the platform whose shapes of work to use, if not the devices'
-    on_turn: Callable[[int], None] | None = None  # is told the size of each turn's longest stretch
-    on_slice: Callable[[Any, Any], None] | None = None  # is told a tile's progress before and after
+    versions: tuple[tuple[str, str], ...] = VERSIONS
+    choose_tiling: Callable[..., Tiling] = choose_tiling
+    # These are told a tile's programs by name, the size of each turn's longest stretch, and a
+    # tile's runner before and after each slice.
+    on_compile: Callable[[dict[str, Executable]], object] = lambda programs: None
+    on_turn: Callable[[int], object] | None = None
+    on_slice: Callable[[Any, Any], object] = lambda before, after: None
 
     def chosen_devices(self, *, all_hosts: bool) -> Devices:
         """Those of this host or of all, unless the user has chosen a default device."""
@@ -151,3 +171,84 @@ class Threads:
     def _call(self, function: Callable[..., Value], arguments: tuple[Any, ...]) -> Value:
         with own_settings(), jax.enable_x64(self._x64):
             return function(*arguments)
+
+
+class Effort(enum.Enum):
+    """What is worth spending on the compilation of a step."""
+
+    FULL = enum.auto()  # for one of several threads
+    FULL_ALONE = enum.auto()  # so XLA may share an operation among the cores
+    BRISK = enum.auto()  # for many small operations, which take longer to compile than to run
+    QUICK = enum.auto()  # the same on so few numbers that optimising never pays
+
+
+def compiler_options(platform: str, effort: Effort, keep_fences: bool = True) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    # JAX 0.10 would otherwise drop the compiler's fences before it fuses.
+    skipped = ["cse_barrier_expander"] * keep_fences
+    skipped += ["cpu-parallel-task-assigner"] * (effort is not Effort.FULL_ALONE)
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
+    return options | {Effort.BRISK: BRISK, Effort.QUICK: QUICK}.get(effort, {})
+
+
+def pack(tree: PyTree) -> PyTree:
+    """Pack those of its parts that have many small arrays, each of which leads with the seeds."""
+    return map_parts(Packed.of, (Cells, Count, RuleState, Request, Stretch, Verdict), tree)
+
+
+def types_of(tree: PyTree) -> Types:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((x.shape, x.dtype) for x in leaves)
+
+
+def shaped_like(types: Types) -> PyTree:
+    """Arrays that take no memory."""
+    return types[0].unflatten(np.broadcast_to(np.zeros((), x), shape) for shape, x in types[1])
+
+
+def bound(executable: Executable, shared: tuple[Any, ...]) -> Callable[..., Any]:
+    """As a function of its packed rows."""
+    return lambda *rows: executable.result()(shared, rows)
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(
+    step: Callable[..., Any],
+    static: tuple[Any, ...],
+    types: Types,
+    placement: Placement,
+    effort: Effort,
+    *,
+    of_model: bool = False,
+) -> Executable:
+    """`step(*static, *shared, *rows)` as a function of `(shared, rows)`, which have these types.
+
+    Its rows come and go packed. It is traced now, under this thread's JAX settings.
+    """
+
+    def on_packed(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
+        return pack(step(*static, *shared, *unpack(rows)))
+
+    on_packed.__name__ = step.__name__.lstrip("_")
+    function: Any = on_packed
+    whole, split = placement.sharding(WHOLE), placement.sharding(SPLIT)
+    if len(placement.devices) > 1:
+        specs: Any = {"in_specs": (WHOLE, SPLIT), "out_specs": SPLIT}
+        function = jax.shard_map(function, mesh=whole.mesh, check_vma=False, **specs)
+    jitted = jax.jit(function, in_shardings=(whole, split), out_shardings=split)
+    guard = blamed if of_model else contextlib.nullcontext
+    with guard():
+        traced = jitted.trace(*types[0].unflatten(jax.ShapeDtypeStruct(*x) for x in types[1]))
+        lowered = traced.lower()
+    platform = placement.devices[0].platform
+    keep_fences = platform == "cpu" and not loops_over_a_joint_barrier(traced.jaxpr.jaxpr)
+
+    def finish() -> jax.stages.Compiled:
+        if keep_fences:  # XLA cannot emit every fence of a small loop, and they only buy speed.
+            with contextlib.suppress(Exception):
+                return compile_with(lowered, compiler_options(platform, effort))
+        with guard():
+            return compile_with(lowered, compiler_options(platform, effort, False))
+
+    return in_background(finish)

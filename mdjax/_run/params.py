@@ -13,8 +13,7 @@ from jax import lax
 
 from mdjax._base.arrays import Array, Int, PyTree
 from mdjax._base.trees import FROM_0
-
-_LARGEST_OWN = 2**10  # elements of a parameter of which each point may have a copy
+from mdjax._run.arrangement import is_small
 
 
 class Stacked(NamedTuple):
@@ -58,7 +57,3 @@ def at_each_point(
     zeros = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), types)
     results = lax.fori_loop(np.int32(0), stacked.points, write, zeros)
     return jax.tree.map(lambda x: x.reshape(room * x.shape[1], *x.shape[2:]), results)
-
-
-def is_small(leaf: Any) -> bool:
-    return bool(leaf.size <= _LARGEST_OWN)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mdjax._loop.cells import Cells
-from mdjax._loop.so_far import draws_made, half_widths
-from mdjax._progress import is_shown, progress_bar
+from mdjax._loop.so_far import half_widths
+from mdjax._loop.state import Cells
+from mdjax._progress import progress_bar
 from mdjax._run.job import Job
-from mdjax._run.runner import Progress
+from mdjax._run.runner import Runner
 from mdjax._status import Status
 
 _FEWEST_BATCHES = 8  # behind a forecast
@@ -21,14 +21,11 @@ _FEWEST_BATCHES = 8  # behind a forecast
 @contextlib.contextmanager
 def showing_progress(
     progress: bool | None, job: Job, cells: Cells
-) -> Iterator[Callable[[Progress, Progress], None]]:
-    """Gives a function to call with the progress of a tile before and after each slice."""
-    if not is_shown(progress):
-        yield lambda before, after: None
-        return
+) -> Iterator[Callable[[Runner, Runner], None]]:
+    """Give a function to call with a tile's runner before and after each slice."""
     total, done = cells.status.size, int((~cells.open).sum())
 
-    def show(before: Progress, after: Progress) -> None:
+    def show(before: Runner, after: Runner) -> None:
         nonlocal done
         done += int(before.cells.open.sum() - after.cells.open.sum())
         _show(bar, job, after, cells_done=done)
@@ -39,10 +36,9 @@ def showing_progress(
         yield show
 
 
-def _show(bar: Any, job: Job, tile: Progress, *, cells_done: int) -> None:
+def _show(bar: Any, job: Job, tile: Runner, *, cells_done: int) -> None:
     """The widest half-width that is still open; for one estimate, also the draws foreseen."""
-    cells, rule, settings = tile.cells, job.rule, job.settings
-    main, position = draws_made(rule, tile.batches, tile.phase, tile.position)
+    cells, settings, (main, position) = tile.cells, job.settings, tile.drawn
     finishing, n_final = cells.has(Status.FINISHING), cells.n_final.to_numpy()
     widths = half_widths(cells, main, position)[..., -settings.subject.size :].max(-1)
     widths = widths[cells.open if cells.open.any() else cells.answered]

@@ -13,17 +13,18 @@ import numpy as np
 from mdjax._base.arrays import Array, Int
 from mdjax._base.axes import shape_of
 from mdjax._base.trees import byte_size, put, repeat, take
-from mdjax._loop.cells import Cells
-from mdjax._loop.loop import SeedState, Tile
+from mdjax._loop.loop import Tile
 from mdjax._loop.so_far import with_estimates
+from mdjax._loop.state import Cells, SeedState
 from mdjax._run.job import Job
+from mdjax._run.runner import Runner
 from mdjax._status import Status
-from mdjax._store.continuation import carry_over, check_compatible
-from mdjax._store.identity import identity_of, with_opening
-from mdjax._store.record import Resumable, SavedRun
+from mdjax._store.continuation import carry_over
+from mdjax._store.identity import check_compatible
+from mdjax._store.record import Identity, Resumable, SavedRun
 from mdjax._store.schema import named_arrays
 
-_KEPT_BYTES = 2**26  # Finished seeds' states are kept for `resume` while all of them fit in this.
+_MOST_HELD = 2**26  # bytes. Finished seeds' states are held for `resume` if they all fit in this.
 
 
 class Place(NamedTuple):
@@ -54,39 +55,38 @@ class RunState:
     def __init__(self, job: Job) -> None:
         self._job, self._origins = job, job.origins()
         self.cells = repeat(repeat(job.cells, job.n_seeds), len(job.points))
-        self.identities = [identity_of(point.model, job.subject) for point in job.points]
+        self.identities = [job.identity(point.model) for point in job.points]
         self._blank = [job.blank_state(point) for point in job.points]
         size = job.n_seeds * byte_size([state[1:] for state in self._blank])
-        size += job.n_seeds * len(job.points) * byte_size(job.ledger)
-        self._keeps_finished = job.is_single or size <= _KEPT_BYTES
+        size += job.n_seeds * len(job.points) * byte_size(job.rule_state)
+        self._holds_finished = job.is_single or size <= _MOST_HELD
         self._held: list[dict[int, Held]] = [{} for _ in job.points]  # by their tile's first seed
-        self.under_way: dict[Place, Callable[[], Tile]] = {}  # tiles that are newer on a device
+        self.under_way: dict[Place, Runner] = {}  # tiles that are newer on a device
 
     def go_on_from(
         self,
         point: int,
         earlier: SavedRun,
+        redraw: Callable[[], Array],
         *,
         same_grid: bool,
-        opening: Callable[[], Array],
         timed: bool,
     ) -> None:
-        """`opening` draws the point's first batches again, and gives their history."""
+        """`redraw` draws the point's first batches again, and gives their history."""
         job, identity, rule = self._job, self.identities[point], self._job.rule
         new = job.record_at_a_point(take(self.cells, point))
+
+        def redrawn() -> Identity:
+            return identity.with_first_batches(rule, redraw())
+
         check_compatible(
-            earlier,
-            new,
-            job.points[point].model,
-            identity,
-            same_grid=same_grid,
-            draw_opening=lambda: with_opening(identity, rule, opening()),
+            earlier, new, identity, job.points[point].model, redrawn, same_grid=same_grid
         )
         held = Held(*carry_over(earlier, new, rule, self._blank[point], keeps_draws=timed))
         self._held[point] = {0: held}
-        stored = earlier.resumable.identity  # A run that goes on does not draw its opening again.
+        stored = earlier.resumable.identity  # A run that goes on never draws these again.
         self.identities[point] = dataclasses.replace(
-            identity, opening=stored.opening, probe=stored.probe
+            identity, first_batches=stored.first_batches, probe=stored.probe
         )
 
     def places(self, points: list[int], shape: tuple[int, int], at_once: int) -> Iterator[Place]:
@@ -114,9 +114,9 @@ class RunState:
         is_padding[place.rows] = False
         cells.status[is_padding] = Status.OK  # It has nothing to do.
         chains = [self._blank[point].chains for point in points]
-        ledger, _, blocks = self._blank[points[0]]
+        rule_state, _, blocks = self._blank[points[0]]
         state = SeedState(
-            repeat(ledger, count * width),
+            repeat(rule_state, count * width),
             jax.tree.map(lambda *each: np.array(each).repeat(width, axis=0), *chains),
             repeat(blocks, count * width),
         )
@@ -130,20 +130,16 @@ class RunState:
 
     def store(self, place: Place) -> None:
         """Fetch a tile that was under way. If Ctrl-C breaks in, it can be done again."""
-        tile = self.under_way[place]()
+        tile = self.under_way[place].tile
         put(self.cells, place.region, take(tile.cells, place.rows))
-        is_kept = self._keeps_finished or tile.cells.open.any()
         seeds, first = np.array(place.seeds, np.int64), place.seeds.start
         for point, row in zip(place.points, place.rows[:, 0].tolist(), strict=True):
             if first == 0:
-                history, identity = tile.state.ledger.history[row], self.identities[point]
-                self.identities[point] = with_opening(identity, self._job.rule, history)
-            if is_kept:
-                self._held[point][first] = Held(
-                    seeds, take(tile.state, np.s_[row : row + len(seeds)])
-                )
-            else:
-                self._held[point].pop(first, None)
+                history, identity = tile.state.rule_state.history[row], self.identities[point]
+                self.identities[point] = identity.with_first_batches(self._job.rule, history)
+            self._held[point][first] = Held(seeds, take(tile.state, np.s_[row : row + len(seeds)]))
+            if not (self._holds_finished or tile.cells.open.any()):
+                del self._held[point][first]
         del self.under_way[place]
 
     def has_begun(self, place: Place) -> bool:
@@ -156,7 +152,7 @@ class RunState:
         for point in np.flatnonzero(cells.open.any((1, 2))).tolist():
             seeds, states = self._all_held(point)
             own, delta = take(cells, (point, seeds)), job.target.delta
-            put(cells, (point, seeds), with_estimates(job.rule, delta, states.ledger, own))
+            put(cells, (point, seeds), with_estimates(job.rule, delta, states.rule_state, own))
         return cells
 
     def snapshot(self, cells: Cells | None = None) -> SavedRun:

@@ -14,27 +14,18 @@ from mdjax._base.arrays import Array
 from mdjax._base.count import Count
 from mdjax._base.settings import default_platform
 from mdjax._base.trees import is_traced, repeat, size_of, take
-from mdjax._compiler.tiling import Tiling, choose_tiling
+from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing.models import Parameters
-from mdjax._loop.blocks import weigh
-from mdjax._loop.budget import Budget
-from mdjax._loop.cells import Cells, refuse
+from mdjax._loop.blocks import check
 from mdjax._loop.decide import decide
-from mdjax._loop.draws.chains import Carrier, carry, start
+from mdjax._loop.draws.chains import Carrier, Sampler, carry, start
 from mdjax._loop.draws.draw import draw
-from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.loop import SeedState, Steps, Tile, turn
+from mdjax._loop.loop import Steps, Tile, turn
+from mdjax._loop.state import Cells, SeedState, refuse
 from mdjax._run.job import Job
 from mdjax._run.machine import this_machine
 from mdjax._store.record import Record
 from mdjax.rules._protocol import Rule, Target
-
-
-def is_under_a_trace(job: Job) -> bool:
-    # Inside jit even a constant becomes a tracer, though every argument may be concrete.
-    constant = lax.stop_gradient(np.float32(0))
-    models = [(model.parameters, model.init) for model, _ in job.points]
-    return is_traced((constant, job.key, job.target, models))
 
 
 def run_traced(job: Job) -> Record:
@@ -67,17 +58,15 @@ def _run(
     cells = job.cells
     if is_traced(job.grid):
         cells = refuse(cells, job.grid.valid(job.settings.unjudged))
-    tiling = choose_tiling(
+    tiling = this_machine().choose_tiling(
         sampler.stages,
         seeds=job.n_seeds,
         chains=sampler.chains,
-        kept=size_of((state, cells)),
-        platform=this_machine().tiled_for or default_platform(),
+        state_size=size_of((state, cells)),
+        platform=default_platform(),
         traced=True,
     )
-    arrays = jax.tree.map(
-        _replicated, (parameters, job.target, job.budget, job.origins(), state, cells)
-    )
+    arrays = jax.tree.map(_replicated, (parameters, job.target, job.origins(), state, cells))
     return _loop(sampler, job.rule, tiling, job.is_single, *arrays)
 
 
@@ -98,7 +87,6 @@ def _loop(
     single: bool,
     parameters: Parameters,
     target: Target,
-    budget: Budget,
     origins: Count,
     blank_state: SeedState,
     blank_cells: Cells,
@@ -106,10 +94,10 @@ def _loop(
     steps = Steps(
         draw=functools.partial(draw, sampler, tiling, parameters),
         decide=functools.partial(
-            decide, rule, tiling.seeds, tiling.fence, target, budget, sampler.pace(tiling)
+            decide, rule, tiling.seeds, tiling.fence, target, sampler.pace(tiling)
         ),
         carry=functools.partial(carry, Carrier.of(sampler), parameters.adapt),
-        weigh=weigh,
+        check=check,
     )
 
     def run_tile(origins: Count) -> Tile:

@@ -130,9 +130,8 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
     npy = np.lib.format
     with archive.open(entry) as member:
         is_short = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(
-            member
-        )
+        read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
         if math.prod(shape) * dtype.itemsize != entry.file_size - member.tell():
             raise ValueError("a shape is wrong")
     with archive.open(entry) as member:  # Reading to its end checks its checksum.

@@ -22,11 +22,11 @@ Snapshot = Callable[[], SavedRun]
 
 
 class Checkpoint:
-    def __init__(self, path: archive.PathLike, *, shared: bool) -> None:
+    def __init__(self, path: archive.PathLike, now: Callable[[], float], *, shared: bool) -> None:
         """A `shared` checkpoint belongs to all hosts of a distributed run; the first writes it."""
         if not isinstance(path, str | os.PathLike) or archive.is_special(path):
             raise ValueError(f"checkpoint must be the path of an ordinary file; got {path!r}.")
-        self._path, self._shared = path, shared
+        self._path, self._now, self._shared = path, now, shared
         self._writes = not self._shared or jax.process_index() == 0
         self._batches, self._written_at, self._write_seconds = 0, 0.0, 0.0
 
@@ -42,17 +42,17 @@ class Checkpoint:
             archive.prepare(self._path)
 
     def update(self, batches: int, snapshot: Snapshot) -> None:
-        gap = time.monotonic() - self._written_at
+        gap = self._now() - self._written_at
         new_batch = batches > self._batches and gap >= _WORK_PER_WRITE * self._write_seconds
         if new_batch or gap >= _LONGEST_GAP:
             self._batches = batches
             self.save(snapshot)
 
     def save(self, snapshot: Snapshot) -> None:
-        started = time.monotonic()
+        started = self._now()
         if self._writes:
             storage.write(self._path, snapshot())
-        self._written_at = time.monotonic()
+        self._written_at = self._now()
         self._write_seconds = self._written_at - started
 
     def finish(self, snapshot: Snapshot) -> None:
@@ -65,7 +65,7 @@ class OwnCheckpoint:
     """For draws that cannot be made again: it never replaces what another writer has saved."""
 
     def __init__(self, path: archive.PathLike) -> None:
-        self._path, self._file = path, Checkpoint(path, shared=False)
+        self._path, self._file = path, Checkpoint(path, time.monotonic, shared=False)
         with archive.locked(path):
             self.earlier, self._digest = self._file.earlier, self._read_digest()
             self._file.prepare()

@@ -1,12 +1,8 @@
-"""Tell whether a stored run came from this model and rule."""
+"""Tell whether a stored run came from this call, and refuse it by name if it did not."""
 
 from __future__ import annotations
 
 import collections
-import dataclasses
-import functools
-import hashlib
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,54 +12,125 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array
+from mdjax._base.axes import Axis, points_of
+from mdjax._base.layout import Layout
 from mdjax._base.threefry import STANDARD
-from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.numbers import short_digests
+from mdjax._base.trees import lenient_promotion, take
 from mdjax._compiler.program import calls_back, walk
 from mdjax._compiler.tracing.models import Parameters, TracedModel
-from mdjax._store.record import Identity, NumbersAsText
-from mdjax._store.schema import describe_rule
-from mdjax.rules._protocol import Rule
-from mdjax.statistics._subject import Subject
+from mdjax._store.record import (
+    FIRST_DRAWS,
+    KNOWN_COMPONENTS,
+    Identity,
+    NumbersAsText,
+    Record,
+    SavedRun,
+    Settings,
+)
 
-_OPENING_DRAWS = 16
-_COMPONENTS = 64
 _ROUNDING = 1e-4
 _CHANCE = 6  # standard errors
-_DIGESTS: dict[str, list[str]] = {}  # by fingerprint, so that a warm call hashes its data only once
-_MOST_DIGESTS = 4096
+_BUILD_ON_IT = "To build on it, pass resume=mdjax.load(path) and a new checkpoint path"
 
 
-def identity_of(model: TracedModel | None, subject: Subject) -> Identity:
-    """Told draws have no model."""
-    fingerprint = (model.fingerprint if model else "") + subject.fingerprint
-    if fingerprint not in _DIGESTS:
-        if len(_DIGESTS) >= _MOST_DIGESTS:
-            _DIGESTS.clear()
-        of_model = [*model.numbers.own, *model.init] if model else []
-        _DIGESTS[fingerprint] = short_digests([*of_model, *subject.own_numbers])
-    _, code, numbers, widths = subject.of_rule
-    own = {"code": code, "numbers": short_digests(numbers), "widths": widths} if code else None
-    return Identity(
-        _hash_of(subject.rule), fingerprint, numbers=_DIGESTS[fingerprint], own_rule=own
-    )
+def at_points(
+    earlier: SavedRun, axes: tuple[Axis, ...], *, keep_all: bool
+) -> list[SavedRun | None]:
+    """The part of an earlier run at each point of a new call, or None where it has none."""
+    if not earlier.resumables:
+        raise earlier.refusal(
+            "cannot be continued: it passed through jit, vmap, indexing or AskTell",
+            "Start afresh",
+        )
+    known = earlier.record.settings.axes
+    if [axis.name for axis in known] != [axis.name for axis in axes]:
+        names = ", ".join(axis.name for axis in known)
+        raise earlier.refusal(f"comes from a call with params {names or 'left out'}")
+    rows = {tuple(point.values()): row for row, point in enumerate(points_of(known))}
+    wanted = [rows.get(tuple(point.values())) for point in points_of(axes)]
+    if keep_all and not set(rows.values()) <= set(wanted):
+        raise earlier.refusal("has points that params now lacks", _BUILD_ON_IT)
+
+    def part(row: int) -> SavedRun | None:
+        if not earlier.resumables[row].was_traced:
+            return None
+        record = take(earlier.record, np.unravel_index(row, earlier.record.shape))
+        return SavedRun(record, earlier.resumables[row : row + 1], earlier.source)
+
+    return [row if row is None else part(row) if axes else earlier for row in wanted]
 
 
-def with_opening(identity: Identity, rule: Rule, history: np.ndarray) -> Identity:
-    """From the first seed's history, if that tells more of its first batches than is known."""
-    ends = rule.traits.batches.ends[: opening_batches(rule) + 1]
-    if len(identity.opening or []) == len(ends) - 1:
-        return identity
-    sizes = [end - start for start, end in itertools.pairwise(ends)]
-    rows = zip(sizes, history[:, :2, :_COMPONENTS], strict=False)
-    known = itertools.takewhile(lambda pair: np.isfinite(pair[1]).all(), rows)
-    opening = [[str(x) for x in (size, *row.ravel())] for size, row in known]
-    if len(opening) <= len(identity.opening or []):
-        return identity
-    return dataclasses.replace(identity, opening=opening, probe=None)
+def require_told(earlier: SavedRun) -> None:
+    at_points(earlier, (), keep_all=True)  # It refuses a file that cannot be continued.
+    if (verb := _verb(earlier.record.settings)) != "AskTell":
+        raise earlier.refusal(f"comes from {verb}")
 
 
-def is_the_same_rule(stored: Identity, new: Identity, *, traces_alike: bool) -> bool:
+def check_compatible(
+    earlier: SavedRun,
+    new: Record,
+    identity: Identity,
+    model: TracedModel | None,
+    draw_first_batches: Callable[[], Identity],
+    *,
+    same_grid: bool,
+) -> None:
+    """Told draws have no model, and no first batches to draw again."""
+    old, stored, refuse = earlier.record, earlier.resumable.identity, earlier.refusal
+    was, now = old.settings, new.settings
+    if _verb(was) != _verb(now):
+        raise refuse(f"comes from {_verb(was)}")
+    if was.key_type != now.key_type or not _are_equal(old.key, new.key):
+        raise refuse("comes from another key")
+    for name in ("chains", "keep_draws"):
+        if getattr(was, name) != getattr(now, name):
+            raise refuse(f"comes from a run with {name}={getattr(was, name)}")
+    traces_alike = _traces_alike(was, now)
+    is_same = _arrays_of(was.value) == _arrays_of(now.value)
+    if not (is_same and _is_the_same_rule(stored, identity, traces_alike=traces_alike)):
+        raise refuse(
+            f"comes from another rule or statistic: {was.rule}, {was.statistic or 'the mean'}"
+        )
+    if old.cells.mean.dtype != new.cells.mean.dtype:
+        raise refuse(f"was computed in {old.cells.mean.dtype}", "Set jax_enable_x64 as it was")
+    if was.draw.shapes != now.draw.shapes or not _is_the_same_model(
+        stored, identity, model, draw_first_batches, traces_alike=traces_alike
+    ):
+        raise refuse(
+            "comes from another model: its code, parameters, initial state or statistic differ"
+        )
+    if same_grid and not all(map(_are_equal, old.grid, new.grid)):
+        raise refuse("comes from another grid of tolerances and deltas", _BUILD_ON_IT)
+    if (was.n_seeds or 0) > (now.n_seeds or 0):
+        raise refuse(f"has a larger n_seeds, {was.n_seeds:,}", "Raise n_seeds")
+    if was.max_samples > now.max_samples and not (now.best_effort and now.n_seeds is None):
+        close = "best_effort=True" + " and max_time=0" * (now.n_seeds is not None)
+        remedy = f"Raise max_samples; or, to close the run on what it has drawn, pass {close}"
+        raise refuse(f"has a larger max_samples, {was.max_samples:,}", remedy)
+
+
+def _arrays_of(layout: Layout | None) -> Any:
+    """Their names and shapes. A stored layout has lost its classes, so those cannot be compared."""
+    return layout and (layout.paths(), layout.shapes)
+
+
+def _verb(settings: Settings) -> str:
+    if settings.key_type is None:
+        return "AskTell"
+    return "estimate" if settings.n_seeds is None else "sweep"
+
+
+def _traces_alike(was: Settings, now: Settings) -> bool:
+    """Whether the releases of mdjax and JAX are the same."""
+    return was.versions[:2] == now.versions[:2]
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """Arrays, or None."""
+    return np.array_equal(a, b)
+
+
+def _is_the_same_rule(stored: Identity, new: Identity, *, traces_alike: bool) -> bool:
     """`traces_alike` says that mdjax and JAX are the releases that wrote the file."""
     theirs, ours = stored.own_rule, new.own_rule
     if stored.rule != new.rule or ours is None or theirs is None:
@@ -75,15 +142,15 @@ def is_the_same_rule(stored: Identity, new: Identity, *, traces_alike: bool) -> 
     return is_alike and not _replaces_one(ours["numbers"], theirs["numbers"])
 
 
-def is_the_same_model(
+def _is_the_same_model(
     stored: Identity,
     new: Identity,
     model: TracedModel | None,
-    draw_opening: Callable[[], Identity],
+    draw_first_batches: Callable[[], Identity],
     *,
     traces_alike: bool,
 ) -> bool:
-    """If the code cannot settle it, `draw_opening` draws the first batches again."""
+    """If the code cannot settle it, `draw_first_batches` draws the first batches again."""
     programs = [program for program, _ in model.programs() if program] if model else []
     if traces_alike:
         if stored.model != new.model:
@@ -97,17 +164,17 @@ def is_the_same_model(
     if stored.probe is not None:
         return model.code.start is None and _probes_alike(stored.probe, model)
     names = {name for program in programs for name, _ in walk(program.operations)}
-    return _open_alike(stored, draw_opening(), by_chance="io_callback" in names)
+    return _begin_alike(stored, draw_first_batches(), by_chance="io_callback" in names)
 
 
-def _open_alike(stored: Identity, new: Identity, *, by_chance: bool) -> bool:
+def _begin_alike(stored: Identity, new: Identity, *, by_chance: bool) -> bool:
     """As far as both have got. With `by_chance`, the draws have randomness of their own."""
-    for then, now in zip(stored.opening or [], new.opening or [], strict=False):
+    for then, now in zip(stored.first_batches or [], new.first_batches or [], strict=False):
         size = float(then[0])
         means, stds = np.array([then[1:], now[1:]], float).reshape(2, 2, -1).swapaxes(0, 1)
         room = _ROUNDING * (np.abs(means[0]) + stds[0])
         if by_chance:
-            room += _CHANCE * np.hypot(*stds) / np.sqrt(size) if size >= _OPENING_DRAWS else np.inf
+            room += _CHANCE * np.hypot(*stds) / np.sqrt(size) if size >= FIRST_DRAWS else np.inf
         gaps = np.abs([means[0] - means[1], (stds[0] - stds[1]) * (not by_chance)])
         if (gaps > room).any():
             return False
@@ -126,25 +193,14 @@ def _replaces_one(numbers: list[str], earlier: list[str]) -> bool:
     return bool(old - new and new - old)
 
 
-@functools.lru_cache(maxsize=32)
-def _hash_of(rule: Rule) -> str:
-    return hashlib.sha256(repr(describe_rule(rule)).encode()).hexdigest()
-
-
-def opening_batches(rule: Rule) -> int:
-    """How many batches a run is known by."""
-    # Extra components show only from the batch after the first.
-    return rule.traits.batches.within(_OPENING_DRAWS - 1) + 1 + (rule.traits.extra.size > 0)
-
-
 def _probe(model: TracedModel) -> jax.Array:
     @lenient_promotion()
     def draws(parameters: Parameters, init: list[Array]) -> jax.Array:
         def step(state: list[Array], key: jax.Array) -> tuple[list[Any], jax.Array]:
             draw, _, *state = model.code.step(parameters.step, key, *state)
-            return state, draw[:_COMPONENTS]
+            return state, draw[:KNOWN_COMPONENTS]
 
-        words = jnp.arange(_OPENING_DRAWS, dtype=np.uint32).repeat(2).reshape(-1, 2)
+        words = jnp.arange(FIRST_DRAWS, dtype=np.uint32).repeat(2).reshape(-1, 2)
         return lax.scan(step, init, jax.random.wrap_key_data(words, impl=STANDARD))[1]
 
     return jax.jit(draws)(model.parameters, model.init)

@@ -1,38 +1,103 @@
-"""Everything known about a run: what results show, files hold and later calls continue from."""
+"""Everything known about a run: what was asked, what was found, and what it can go on from.
+
+Results show a `Record`. Files hold a `SavedRun`, which is a record and the states of its seeds.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 import numpy as np
 
-from mdjax._base.arrays import Array, Float, Int, UInt32
+from mdjax._base.arrays import Array, Bool, Float, Int, PyTree, UInt32
 from mdjax._base.axes import Axis, shape_of
 from mdjax._base.layout import Layout, titled
-from mdjax._compiler.tracing.models import StateLayout
+from mdjax._base.normal import host_two_sided_z, two_sided_z
+from mdjax._base.trees import array_module, float_dtype, is_traced
+from mdjax._compiler.numbers import short_digests
+from mdjax._compiler.tracing.models import StateLayout, TracedModel
 from mdjax._diagnostics.repeats import Repeats
-from mdjax._loop.cells import Cells
-from mdjax._loop.grid import Grid
 from mdjax._loop.kept import Kept
-from mdjax._loop.trail import Trail
-from mdjax._version import __version__
-from mdjax.rules._protocol import Rule
+from mdjax._loop.state import Cells, Intervals
+from mdjax.rules._protocol import Rule, Target, UserCode
 
 _LONGEST_HISTORY = 4096  # batches
 _LARGEST_HISTORY = 2**20  # batches times components
-VERSIONS = (
-    ("mdjax", __version__),
-    *((library.__name__, library.__version__) for library in (jax, jaxlib, np)),
-)
+SMALLEST_DELTA = 1e-30  # Leaves room in float32 to divide it among the components.
+TOLERANCES = {"eps": np.inf, "rtol": 1, "std_tol": np.inf}  # with their upper limits
+FIRST_DRAWS = 16
+KNOWN_COMPONENTS = 64
+_DIGESTS: dict[str, list[str]] = {}  # by fingerprint, so that a warm call hashes its data only once
+_MOST_DIGESTS = 4096
 
 
 def history_length(rule: Rule, max_samples: int, components: int) -> int:
     """Rounded up to a power of two, so that most changes of budget compile nothing."""
     batches = 1 << rule.traits.batches.within(max_samples).bit_length()
     return min(batches, _LONGEST_HISTORY, -(-_LARGEST_HISTORY // components))
+
+
+def count_first_batches(rule: Rule) -> int:
+    """How many batches a run is known by."""
+    # Extra components show only from the batch after the first.
+    return rule.traits.batches.within(FIRST_DRAWS - 1) + 1 + (rule.traits.extra.size > 0)
+
+
+class Grid(NamedTuple):
+    """Tolerances and deltas as given, in float64 where they are concrete."""
+
+    delta: Float[Array, " deltas"]
+    eps: Float[Array, "tolerances judged"] | None = None
+    rtol: Float[Array, "tolerances judged"] | None = None
+    std_tol: Float[Array, "tolerances judged"] | None = None
+
+    @property
+    def tolerances(self) -> dict[str, Array]:
+        """Those that were given."""
+        return {name: x for name in TOLERANCES if (x := getattr(self, name)) is not None}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        tolerance, *_ = self.tolerances.values()
+        return tolerance.shape[-2], self.delta.shape[-1]
+
+    def target(
+        self, raw: int = 0, chains: int = 1, numbers: PyTree = (), budget: Any = None
+    ) -> Target:
+        """`raw` components, which have no tolerance, come first."""
+        (by_cell, delta), dtype = self._by_cell(), float_dtype()
+        xp, like = array_module(self), next(iter(by_cell.values()))
+        delta = delta / like.shape[-1]  # Bonferroni
+        quantile: Any = two_sided_z if is_traced(delta) else np.frompyfunc(host_two_sided_z, 1, 1)
+        eps, rtol, std_tol = (by_cell.get(name, xp.zeros(like.shape)) for name in TOLERANCES)
+        if self.std_tol is not None:  # Constant draws meet any std_tol.
+            eps = xp.maximum(eps, np.finfo(dtype).tiny)
+        tolerances = [_after(raw, 0, x) for x in (eps, rtol, std_tol)]
+        floats = [x.astype(dtype) for x in (*tolerances, delta, quantile(delta))]
+        judged = _after(raw, False, np.ones(like.shape, bool))
+        unknown = np.zeros(raw + like.shape[-1], bool), np.False_
+        return Target._make([judged, *floats, np.int32(chains), numbers, budget, *unknown])
+
+    def valid(self, raw: int) -> Bool[Array, "cells components"]:
+        by_cell, delta = self._by_cell()
+        valid = (delta >= SMALLEST_DELTA) & (delta < 1)
+        for name, given in by_cell.items():
+            valid = valid & (given > 0) & (given < TOLERANCES[name])
+        return _after(raw, True, valid)
+
+    def _by_cell(self) -> tuple[dict[str, Array], Float[Array, "cells 1"]]:
+        """Tolerances vary slowest."""
+        xp, (tolerances, deltas) = array_module(self), self.shape
+        given = {name: xp.repeat(x, deltas, axis=0) for name, x in self.tolerances.items()}
+        return given, xp.tile(self.delta, tolerances)[:, None]
+
+
+def _after(raw: int, fill: float, values: Array) -> Array:
+    xp = array_module(values)
+    return xp.pad(values, [(0, 0), (raw, 0)], constant_values=fill) if raw else values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,17 +110,18 @@ class Settings:
     regenerates: bool
     max_samples: int
     best_effort: bool
-    key_type: str | None
     draw: Layout
     statistic: str | None
     value: Layout | None  # The statistic's components follow those of the draw.
-    state: StateLayout | None
-    variances: tuple[str, ...]  # those that the model offers
     batch_ends: tuple[int, ...]  # m(0), m(1), ..., as far as the history reaches
     versions: tuple[tuple[str, str], ...]
     axes: tuple[Axis, ...] = ()  # the last of a record's leading axes; `vmap` adds others
     hidden: int = 0  # components between the draw's and the statistic's
     keep_draws: int | None = None
+    # Told draws have no model, and so none of these.
+    key_type: str | None = None
+    state: StateLayout | None = None
+    variances: tuple[str, ...] = ()  # those that the model offers
 
     @property
     def title(self) -> str:
@@ -97,12 +163,38 @@ class Identity:
 
     rule: str
     model: str
-    opening: NumbersAsText | None = (
-        None  # each early batch's size, then its means, then its deviations
-    )
+    first_batches: NumbersAsText | None = None  # the size, the means and the deviations of each
     probe: NumbersAsText | None = None  # in files of version 1, the draws for 16 fixed keys instead
     numbers: list[str] | None = None  # digests of those that the model holds, from version 4
     own_rule: dict[str, Any] | None = None  # of a user's: its code, numbers and some widths
+
+    @staticmethod
+    def of(rule: str, code: UserCode, model: TracedModel | None) -> Identity:
+        """From the rule's hash. Told draws have no model."""
+        own_rule = None
+        if code.widths:  # A user's rule is known apart. Their other functions count as the model's.
+            digests = short_digests(code.own_numbers)
+            own_rule = {"code": code.fingerprint, "numbers": digests, "widths": code.widths}
+            code = UserCode()
+        fingerprint = (model.fingerprint if model else "") + code.fingerprint
+        if fingerprint not in _DIGESTS:
+            if len(_DIGESTS) >= _MOST_DIGESTS:
+                _DIGESTS.clear()
+            of_model = [*model.numbers.own, *model.init] if model else []
+            _DIGESTS[fingerprint] = short_digests([*of_model, *code.own_numbers])
+        return Identity(rule, fingerprint, numbers=_DIGESTS[fingerprint], own_rule=own_rule)
+
+    def with_first_batches(self, rule: Rule, history: np.ndarray) -> Identity:
+        """From the first seed's history, if that tells more of its first batches than is known."""
+        ends, known = rule.traits.batches.ends[: count_first_batches(rule) + 1], self.first_batches
+        if len(known or []) == len(ends) - 1:
+            return self
+        rows = zip(np.diff(ends).tolist(), history[:, :2, :KNOWN_COMPONENTS], strict=False)
+        reached = itertools.takewhile(lambda pair: np.isfinite(pair[1]).all(), rows)
+        batches = [[str(x) for x in (size, *row.ravel())] for size, row in reached]
+        if len(batches) <= len(known or []):
+            return self
+        return dataclasses.replace(self, first_batches=batches, probe=None)
 
 
 class Told(NamedTuple):
@@ -147,7 +239,7 @@ class Record:
     grid: Grid
     cells: Cells  # with an axis of seeds
     history: Float[Array, "batches 4 components"] | None  # This and the rest are an estimate's.
-    trail: Trail | None
+    intervals: Intervals | None
     state: list[Array]
     kept: Kept | None = None
 

@@ -1,6 +1,6 @@
 """The stored format: the name under which each field is saved, and what identifies a rule.
 
-Nothing else in the package decides a name in a file. Each table lists stored names, which never
+No name in a file is taken from the name of a field. Each table lists stored names, which never
 change. Where the code has another name for a field, the entry reads `stored=field`. So to rename a
 field, change the right side of its entry.
 
@@ -12,6 +12,7 @@ they are, and `tests/store/test_schema.py` holds them still.
 from __future__ import annotations
 
 import functools
+import hashlib
 import operator
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
@@ -22,16 +23,11 @@ from mdjax._base.arrays import Array, PyTree
 from mdjax._base.axes import Axis
 from mdjax._base.count import Count
 from mdjax._base.moments import Moments
+from mdjax._base.power_sums import Scaling
 from mdjax._diagnostics.repeats import Repeats
-from mdjax._loop.blocks import Blocks, Passes
-from mdjax._loop.cells import Cells
-from mdjax._loop.grid import Grid
 from mdjax._loop.kept import Kept
-from mdjax._loop.loop import SeedState
-from mdjax._loop.power_sums import Scaling
-from mdjax._loop.stretch import Details
-from mdjax._loop.trail import Trail
-from mdjax._store.record import Identity, Settings, Told
+from mdjax._loop.state import Blocks, Cells, Details, Intervals, SeedBlocks, SeedState
+from mdjax._store.record import Grid, Identity, Record, Settings, Told
 from mdjax.rules._bounded import Bounded, BoundedMemory
 from mdjax.rules._custom import Custom, CustomMemory
 from mdjax.rules._higher_moments import HigherMoments
@@ -60,16 +56,20 @@ _FIELDS: dict[type, str] = {
         variances batch_ends versions axes hidden keep_draws
     """,
     Axis: "name labels is_param",  # as a list, in this order
-    Identity: "rule model opening probe numbers own_rule",
-    # The folders of a result.
+    Identity: "rule model opening=first_batches probe numbers own_rule",
+    # A result, whose parts are arrays, folders of arrays, and the header.
+    Record: "header=settings key history grid cells trail=intervals kept state",
     Grid: "eps rtol delta std_tol",
     Cells: "status tau n_final n_samples n_needed mean half_width std batch_mean flags mixing",
-    Trail: "main final",
+    Intervals: "main final",
     Kept: "table stride seen",
     # The folder "paths", from which seeds go on. Its names are joined by dots.
     SeedState: """
-        ledger.phase ledger.position ledger.moments ledger.details frame=ledger.scaling ledger.batch
-        ledger.memory ledger.history ledger.trail ledger.kept cursor.state=chains.current.state
+        ledger.phase=rule_state.phase ledger.position=rule_state.position
+        ledger.moments=rule_state.moments ledger.details=rule_state.details frame=rule_state.scaling
+        ledger.batch=rule_state.batch ledger.memory=rule_state.memory
+        ledger.history=rule_state.history ledger.trail=rule_state.intervals
+        ledger.kept=rule_state.kept cursor.state=chains.current.state
         cursor.rounding=chains.current.rounding cursor.last_draw=chains.current.last_draw
         after=chains.after before=chains.before blocks
     """,
@@ -78,7 +78,7 @@ _FIELDS: dict[type, str] = {
     Details: "chain_sums counts",
     Scaling: "shift unit retries suspects",
     Batch: "t moments theoretical_variance chain_sums counts",
-    Passes: "main final",
+    SeedBlocks: "main final",
     Blocks: "table scale",
     Told: "count=draws columns batch repeats",
     Repeats: "last lasted moves hashes",
@@ -104,6 +104,8 @@ FIELDS = {
     for kind, text in _FIELDS.items()
 }
 
+FOLDERS = {"grid": Grid, "cells": Cells, "trail": Intervals, "kept": Kept}
+COUNTS = ("cells/n_final", "cells/n_samples", "kept/seen")  # Each is stored as one int64 array.
 TOLD = "told."  # before the names of a `Told`, which lie among those of its seed's state
 
 # A run can do without these parts of a seed's state, and takes them afresh if its file has none.
@@ -113,6 +115,11 @@ OF_THE_MODEL = ("cursor.state", "after", "before")
 
 _FINALS = {Final.REWIND: "REWIND", Final.FRESH: "FRESH", Final.NONE: "NONE"}
 _ADDED_COMPONENTS = {Exceeds: "_Exceeds", InTheTail: "InTheTail", Excess: "_Excess"}
+
+
+@functools.lru_cache(maxsize=32)
+def hash_of(rule: Rule) -> str:
+    return hashlib.sha256(repr(describe_rule(rule)).encode()).hexdigest()
 
 
 def describe_rule(rule: Rule) -> list[Any]:

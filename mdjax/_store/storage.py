@@ -17,16 +17,13 @@ from mdjax._base.axes import Axis, points_of
 from mdjax._base.count import Count
 from mdjax._base.layout import Layout
 from mdjax._compiler.tracing.models import StateLayout
-from mdjax._loop.cells import Cells
-from mdjax._loop.grid import Grid
-from mdjax._loop.kept import Kept
-from mdjax._loop.trail import Trail
+from mdjax._loop.state import Cells
 from mdjax._status import Status
 from mdjax._store import archive
 from mdjax._store.archive import PathLike
 from mdjax._store.migrations import migrate
 from mdjax._store.record import Identity, Record, Resumable, SavedRun, Settings
-from mdjax._store.schema import FIELDS, FORMAT_VERSION, build, entries
+from mdjax._store.schema import COUNTS, FIELDS, FOLDERS, FORMAT_VERSION, build, entries
 
 
 def write(path: PathLike, stored: SavedRun) -> None:
@@ -82,17 +79,13 @@ def _checked(saved: SavedRun) -> SavedRun:
 
 
 def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, Any]:
-    named = {"key": record.key, "history": record.history}
-    folders = {
-        "grid": record.grid,
-        "cells": record.cells,
-        "trail": record.trail,
-        "kept": record.kept,
-    }
-    for folder, part in folders.items():
-        for name, value in entries(part).items() if part else ():
-            named[f"{folder}/{name}"] = value.to_numpy() if isinstance(value, Count) else value
-    named |= {f"state/{i}": leaf for i, leaf in enumerate(record.state)}
+    named = entries(record)
+    settings = named.pop("header")
+    named |= {f"state/{i}": leaf for i, leaf in enumerate(named.pop("state"))}
+    for folder in FOLDERS:
+        if part := named.pop(folder):
+            named |= {f"{folder}/{name}": value for name, value in entries(part).items()}
+    named |= {name: named[name].to_numpy() for name in COUNTS if name in named}
     for point, resumable in enumerate(resumables):
         named[f"{_folder_of(point)}seeds"] = resumable.seeds
         named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.states.items()}
@@ -100,7 +93,7 @@ def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, A
 
     header: dict[str, Any] = {
         "mdjax_format": FORMAT_VERSION,
-        **_converted(entries(record.settings), _TO_JSON),
+        **_converted(entries(settings), _TO_JSON),
         "identities": [entries(resumable.identity) for resumable in resumables],
         # NumPy's format has no name for bfloat16 and its kin.
         "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
@@ -123,23 +116,13 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> SavedRun:
     folders: dict[str, dict[str, Any]] = collections.defaultdict(dict)
     for path, array in arrays.items():
         folder, _, name = path.rpartition("/")
-        folders[folder][name] = array
+        folders[folder][name] = Count.of(array) if path in COUNTS else array
 
-    for folder, name in ("cells", "n_final"), ("cells", "n_samples"), ("kept", "seen"):
-        if folder in folders:
-            folders[folder][name] = Count.of(folders[folder][name])
-
-    settings = {name: header[name] for name in FIELDS[Settings]}
-    record = Record(
-        settings=build(Settings, _converted(settings, _FROM_JSON)),
-        key=arrays.get("key"),
-        grid=build(Grid, dict.fromkeys(FIELDS[Grid]) | folders["grid"]),
-        cells=build(Cells, folders["cells"]),
-        history=arrays.get("history"),
-        trail=build(Trail, folders["trail"]) if "trail" in folders else None,
-        state=[arrays[f"state/{i}"] for i in range(len(folders["state"]))],
-        kept=build(Kept, folders["kept"]) if "kept" in folders else None,
-    )
+    settings = _converted({name: header[name] for name in FIELDS[Settings]}, _FROM_JSON)
+    parts = {name: arrays.get(name) for name in FIELDS[Record]}
+    parts |= {name: build(kind, folders[name]) for name, kind in FOLDERS.items() if name in folders}
+    state = [arrays[f"state/{i}"] for i in range(len(folders["state"]))]
+    record = build(Record, parts | {"header": build(Settings, settings), "state": state})
     resumables = (
         Resumable(
             build(Identity, x), arrays[f"{_folder_of(i)}seeds"], folders[f"{_folder_of(i)}paths"]

@@ -17,8 +17,8 @@ def open_uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 def inside_unit_interval(bits: jax.Array) -> jax.Array:
     """The middle of the cell that these 32 binary digits name, or as many as the float holds."""
-    kept = min(np.finfo(float_dtype()).nmant, 32)
-    return ((bits >> np.uint32(32 - kept)).astype(float_dtype()) + 0.5) * 2.0**-kept
+    digits = min(np.finfo(float_dtype()).nmant, 32)
+    return ((bits >> np.uint32(32 - digits)).astype(float_dtype()) + 0.5) * 2.0**-digits
 
 
 def real(value: Any, name: str) -> jax.Array:

@@ -12,7 +12,7 @@ from mdjax._base.checks import require_integer
 from mdjax._base.moments import ratio
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, select
-from mdjax._model import AimableModel, Model, require_function
+from mdjax._model import Model, TailModel, require_function
 from mdjax.models._common import scalar
 from mdjax.models._regions import MOST_REGIONS, find_regions
 
@@ -187,7 +187,7 @@ def importance_sampling(
         entropy=np.uint32(0),
         aim=None,
     )
-    return AimableModel(step, init, adapt=adapt, draws="mean")
+    return TailModel(step, init, adapt=adapt, draws="mean")
 
 
 def _sought(value: jax.Array, state: ImportanceState) -> jax.Array:

@@ -55,8 +55,8 @@ def find_regions(
 def _without_repeats(points: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The parts of a concave region fail the test by midpoints, but descend to one place."""
     close = ((points[:, None] - points[None]) ** 2).sum(2) < _APART**2
-    kept = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & ~jnp.tril(close, -1).any(1)
-    return points[jnp.argsort(~kept)], kept.sum(dtype=np.int32)
+    is_new = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & ~jnp.tril(close, -1).any(1)
+    return points[jnp.argsort(~is_new)], is_new.sum(dtype=np.int32)
 
 
 def _descend(hits: Function, point: jax.Array, steps: jax.Array, key: jax.Array) -> jax.Array:

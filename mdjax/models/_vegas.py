@@ -39,7 +39,7 @@ class VegasState(NamedTuple):
 def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
     """The integral of `f` over the unit cube, sampled where each coordinate matters most.
 
-    Each axis has 128 bins of equal probability, whose edges are `result.state.edges`. SavedRun
+    Each axis has 128 bins of equal probability, whose edges are `result.state.edges`. Earlier
     batches fix them, so every draw has the integral as its conditional mean, and `rules.planned()`
     gives an unbiased estimate. It suits one peak, or ridges along the axes. It can lose a second
     peak, or one that its first draws never touch. If too much of the integral lies between floats,

@@ -2,7 +2,7 @@
 
 from mdjax.optim._fit import FitResult, fit
 from mdjax.optim._report import Report, report, stopped
-from mdjax.optim._status import Status
+from mdjax.optim._state import Status
 from mdjax.optim._wrapper import stop_when_converged
 
 __all__ = ["FitResult", "Report", "Status", "fit", "report", "stop_when_converged", "stopped"]

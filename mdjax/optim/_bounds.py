@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from mdjax._base.normal import two_sided_z
 from mdjax.optim._state import MAX_STEPS
-from mdjax.optim._window import Summary
+from mdjax.optim._window import GradientMoments
 
 # Of the tolerance. A test is quickest for a true value of 1 - GAP, and passes none above 1 - GAP/2.
 GAP = 0.6
@@ -13,7 +13,7 @@ GAP = 0.6
 _LARGEST_DELTA = 0.215
 
 
-def error_radius(moments: Summary, delta: jax.Array) -> jax.Array:
+def error_radius(moments: GradientMoments, delta: jax.Array) -> jax.Array:
     """A bound on |mean - true gradient| at one fixed size, wrong with probability <= delta.
 
     Among Gaussian vectors of one total variance, the one-dimensional has the heaviest tail

@@ -20,8 +20,7 @@ from mdjax._compiler.tracing.outside import Outside
 from mdjax._compiler.tracing.purity import require_pure
 from mdjax._progress import Slices, progress_bar
 from mdjax.optim._report import Report, report
-from mdjax.optim._state import MAX_STEPS, State, find_states, steps_of
-from mdjax.optim._status import Status, is_running
+from mdjax.optim._state import MAX_STEPS, State, Status, find_states, is_running, steps_of
 from mdjax.optim._trainable import combine, trainable
 from mdjax.optim._wrapper import TESTS, Optimizer, stop_when_converged
 
@@ -240,9 +239,8 @@ def _trace_training(
 
 def _is_one_float(value: Any) -> bool:
     is_number = isinstance(value, float | jax.Array | np.ndarray | np.generic)
-    return (
-        is_number and jnp.ndim(value) == 0 and jnp.issubdtype(jnp.result_type(value), jnp.floating)
-    )
+    is_scalar = is_number and jnp.ndim(value) == 0
+    return is_scalar and jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
 @functools.partial(jax.jit, static_argnames=("train", "pause"))

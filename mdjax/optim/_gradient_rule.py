@@ -11,14 +11,13 @@ import optax
 
 from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import GAP, error_radius, later_by, sequential_margin, share, to_count
-from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, Control
-from mdjax.optim._status import Status
-from mdjax.optim._window import Summary
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, Control, Status
+from mdjax.optim._window import GradientMoments
 
 # None of these constants bears on the guarantee, only on the cost.
 # Train to this fraction of eps. In units of tr Σ/eps², screening takes 1/AIM² steps and confirming
-# about 2·log(1/δ)·(top/total variance)/(1 - AIM)². Their sum is flat around AIM = 0.4.
-AIM = 1 - GAP
+# about 2·log(1/δ)·(top/total variance)/(1 - GOAL)². Their sum is flat around GOAL = 0.4.
+GOAL = 1 - GAP
 GROWTH = 1.5  # of the training so far from one batch's end to the next
 LOOK_SPACING = 16  # a look every 1/16 of the window overshoots by 3% on average
 INITIAL_NORM_PRECISION = 0.2
@@ -58,7 +57,9 @@ def differs(control: Control, fresh: Control) -> jax.Array:
     return eps | (fresh.rtol != control.rtol) | (fresh.delta != control.delta)
 
 
-def look(control: Control, moments: Summary, has_failed: jax.Array) -> tuple[Control, jax.Array]:
+def look(
+    control: Control, moments: GradientMoments, has_failed: jax.Array
+) -> tuple[Control, jax.Array]:
     """The next control, and whether the window closes."""
     n, held = moments.size, control.status != Status.SCREENING.value
     outcomes = [phase(control, moments) for phase in (_measure, _screen, _confirm)]
@@ -81,7 +82,7 @@ def look(control: Control, moments: Summary, has_failed: jax.Array) -> tuple[Con
     ), close
 
 
-def _measure(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
+def _measure(control: Control, moments: GradientMoments) -> tuple[Control, jax.Array]:
     """Turn rtol into eps, from a lower confidence bound on the initial gradient norm."""
     n = moments.size
     due = n >= control.deadline
@@ -102,13 +103,13 @@ def _measure(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     return optax.tree.where(done, train, go_on), done
 
 
-def _screen(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
+def _screen(control: Control, moments: GradientMoments) -> tuple[Control, jax.Array]:
     """Decide whether the averaged iterate is worth a confirmation. This certifies nothing."""
     n, dtype = moments.size, control.eps.dtype
-    aim = AIM * control.eps
+    goal = GOAL * control.eps
     # For a quadratic loss the gradient at the averaged iterate is the batch's mean gradient less
     # its mean noise, which gives this forecast of the squared norm.
-    promising = (n >= control.min_batch) & (moments.norm**2 + moments.noise <= aim**2)
+    promising = (n >= control.min_batch) & (moments.norm**2 + moments.noise <= goal**2)
     due = n >= control.deadline
     # A batch is dropped only if it shows drift. Otherwise its steps still improve the average.
     drifting = due & (moments.norm**2 > 2 * moments.noise)
@@ -128,7 +129,7 @@ def _screen(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
         attempts=control.attempts + 1,
         screened_variance=moments.total_variance,
         # Long enough to meet again any rare, large gradients that the batch has seen.
-        min_confirmation=jnp.maximum(control.min_steps, to_count(moments.total_variance / aim**2)),
+        min_confirmation=jnp.maximum(control.min_steps, to_count(moments.total_variance / goal**2)),
         # Should it fail: growing batches keep the attempts, and so the delta they cost, few.
         min_batch=longer_batch,
         deadline=jnp.maximum(length, longer_batch),
@@ -136,11 +137,11 @@ def _screen(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     return optax.tree.where(promising, confirm, go_on), promising | drifting
 
 
-def _confirm(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
+def _confirm(control: Control, moments: GradientMoments) -> tuple[Control, jax.Array]:
     """Test the held parameters. The bound holds at all sizes at once, so looks are free."""
     n, eps = moments.size, control.eps
     delta = jnp.where(control.rtol > 0, control.delta / 2, control.delta)
-    gap = (1 - AIM) * eps
+    gap = (1 - GOAL) * eps
     # With skewed noise, a sample whose mean is too low also has too low a variance. The screening
     # batch's estimate does not share that luck, so it serves as a floor.
     concentration = jnp.fmin(moments.top_variance / moments.total_variance, 1)
@@ -161,6 +162,6 @@ def _confirm(control: Control, moments: Summary) -> tuple[Control, jax.Array]:
     return optax.tree.where(done, verdict, control), done
 
 
-def _record(control: Control, moments: Summary, bound: jax.Array) -> Control:
+def _record(control: Control, moments: GradientMoments, bound: jax.Array) -> Control:
     half_width = two_sided_z(control.delta) * moments.loss_error
     return control._replace(bound=bound, loss=moments.loss, loss_half_width=half_width)

@@ -7,8 +7,7 @@ import optax
 from mdjax._base.arrays import PyTree
 from mdjax.optim import _gradient_rule, _holding, _window
 from mdjax.optim._mechanism import Due, Faults, Step, Test
-from mdjax.optim._state import VERSIONS, Control, StopState, with_control
-from mdjax.optim._status import Status, is_training
+from mdjax.optim._state import VERSIONS, Control, Status, StopState, is_training, with_control
 
 
 class GradientTest(Test[StopState, Control]):
@@ -33,10 +32,8 @@ class GradientTest(Test[StopState, Control]):
 
     def look(self, state: StopState, step: Step, updates: PyTree) -> tuple[StopState, Faults]:
         before, window = state.control.unpack(), state.window
-        summary, fingerprint = (
-            _window.moments(window, before.eps),
-            _holding.fingerprint(step.params),
-        )
+        summary = _window.moments(window, before.eps)
+        fingerprint = _holding.fingerprint(step.params)
         finite = _window.is_finite(window) & jnp.isfinite(summary.norm)
         screening = before.status == Status.SCREENING.value
         # A new window's first look comes at once, to take the fingerprint.

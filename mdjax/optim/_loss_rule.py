@@ -16,13 +16,12 @@ from mdjax._base.arrays import Array, Float
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import GAP, later_by, sequential_margin, share, to_count
-from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, LossControl, Notes
-from mdjax.optim._status import Status
+from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, LossControl, Notes, Status
 
 # None of these constants bears on the guarantee, only on the cost.
 _FIRST_HOLD = 8  # times `min_steps`
 _HELD_PER_TRAINED = 1.0  # A longer test would cost more than waiting for the next look.
-_AIM_PER_STEP, _AIM_PER_DRAW = 1 / 32, 1 / 4  # of the run, and of its test, whichever is more
+_LENGTH_PER_STEP, _LENGTH_PER_DRAW = 1 / 32, 1 / 4  # of the run, and of its test, whichever is more
 _SUSPICION = 4  # times as long, once a fall has been proved
 _SLACK = 0.15  # A test is begun only if it has time to pass a change of this size.
 _NEGLIGIBLE = 1e-3  # A smaller change is no sign of a trend, however certain.
@@ -147,12 +146,12 @@ def judge(control: LossControl, draws: Moments) -> LossControl:
     status = jnp.where(last_word, Status.OUT_OF_STEPS.value, Status.SCREENING.value)
     # Where noise hides the progress, a longer average is both better and cheaper to test.
     notes = Notes.of(control)._replace(blend=size < 2 * error, is_level=~trending)
-    aim = jnp.maximum(_AIM_PER_STEP * control.steps.astype(n.dtype), _AIM_PER_DRAW * n)
-    aim = jnp.maximum(aim, min_steps) * jnp.where(notes.proofs > 0, _SUSPICION, 1)
+    length = jnp.maximum(_LENGTH_PER_STEP * control.steps.astype(n.dtype), _LENGTH_PER_DRAW * n)
+    length = jnp.maximum(length, min_steps) * jnp.where(notes.proofs > 0, _SUSPICION, 1)
     ended = notes.into(control)._replace(
         status=jnp.where(passed, control.status, status).astype(jnp.int32),
         stage=jnp.where(passed, Stage.AIM.value, control.stage),
-        deadline=later_by(control.steps, aim),
+        deadline=later_by(control.steps, length),
         change=-mean.fall * control.loss_tol,
         bound=jnp.where(testing, bound, size + z * error) * control.loss_tol,
         loss=mean.loss,

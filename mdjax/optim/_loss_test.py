@@ -17,10 +17,11 @@ from mdjax.optim._state import (
     VERSIONS,
     LossControl,
     LossState,
+    Status,
     StopState,
+    is_running,
     with_control,
 )
-from mdjax.optim._status import Status, is_running
 
 # Steps between two averaged iterates. Even, so that a growing oscillation cannot cancel.
 _STRIDE, _LONG_STRIDE = 4, 16
@@ -77,10 +78,8 @@ class LossTest(Test[LossState, LossControl]):
         # The first jump's rounding is that of the iterate it left, which is not kept.
         first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
         moved = held & ~first & _averages.has_moved(averages, before, step.params)
-        grads, segment = (
-            optax.tree.cast_like(step.grads, averages.latest),
-            _averages.segment(averages, before),
-        )
+        grads = optax.tree.cast_like(step.grads, averages.latest)
+        segment = _averages.segment(averages, before)
 
         # What has read an average passes through the loop that may change it, or XLA would copy it.
         averages, slope, moved = once_if(
@@ -152,10 +151,8 @@ class LossTest(Test[LossState, LossControl]):
         # One that had passed its test has just been measured.
         measured = control._replace(status=jnp.int32(Status.OUT_OF_STEPS))
         control = optax.tree.where(held & (control.stage >= Stage.AIM.value), measured, measuring)
-        averages, draws = (
-            averages._replace(snapshot=averages.latest),
-            _loss_rule.no_draws(control.delta.dtype),
-        )
+        averages = averages._replace(snapshot=averages.latest)
+        draws = _loss_rule.no_draws(control.delta.dtype)
         state = state._replace(control=control.pack(), draws=draws, averages=averages)
         return best, optax.tree.cast_like(_averages.held_point(averages, control), params), state
 

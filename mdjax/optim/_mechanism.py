@@ -23,12 +23,14 @@ from mdjax.optim._state import (
     LossControl,
     LossState,
     State,
+    Status,
     StopState,
     is_readable,
+    is_running,
+    is_training,
     steps_of,
     with_control,
 )
-from mdjax.optim._status import Status, is_running, is_training
 
 Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
 Update = Callable[[PyTree], Proposal]  # from its state

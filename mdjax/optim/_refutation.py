@@ -17,8 +17,7 @@ from mdjax.optim import _averages, _holding
 from mdjax.optim._bounds import later_by, sequential_margin
 from mdjax.optim._loss_rule import Draw, Stage, pilot_size
 from mdjax.optim._mechanism import Step
-from mdjax.optim._state import Averages, LossControl, Notes
-from mdjax.optim._status import Status
+from mdjax.optim._state import Averages, LossControl, Notes, Status
 
 # None of these constants bears on the guarantee. Falls are in units of `loss_tol`.
 _LINEAR_FALL = 4.0  # along the line. A parabola that can fall by F then does so by 4 - 4/F.

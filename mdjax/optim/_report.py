@@ -10,20 +10,24 @@ import optax
 
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.trees import is_traced
-from mdjax.optim import _checks
 from mdjax.optim._bounds import GAP
 from mdjax.optim._state import (
+    EXPLANATIONS,
+    GOES_ASTRAY,
+    STANDS_STILL,
     LossState,
     State,
+    Status,
     StopState,
+    check_version,
     find_states,
     is_readable,
+    is_running,
     is_state,
     read_state,
     reference,
     steps_of,
 )
-from mdjax.optim._status import EXPLANATIONS, GOES_ASTRAY, STANDS_STILL, Status, is_running
 
 _STILL = 0.01  # of the tolerance
 
@@ -232,7 +236,7 @@ def _find(opt_state: PyTree) -> list[State]:
 
 def _scalars(state: Any) -> State:
     """The rest may hold leaves that jit rejects, or lie on other devices."""
-    _checks.check_version(state)
+    check_version(state)
     if isinstance(state, StopState):
         return state._replace(window=state.window._replace(anchor=None), inner_state=None)
     inner = _scalars(read_state(state.inner_state)) if is_state(state.inner_state) else None

@@ -9,8 +9,7 @@ import optax
 from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.moments import two_sum
 from mdjax.optim._holding import dot, wide_copy
-from mdjax.optim._state import Control, Window
-from mdjax.optim._status import Status
+from mdjax.optim._state import Control, Status, Window
 
 
 class Terms(NamedTuple):
@@ -25,7 +24,7 @@ class Terms(NamedTuple):
     loss_square: Float[Array, ""]
 
 
-class Summary(NamedTuple):
+class GradientMoments(NamedTuple):
     """A window's summary. Σ is the covariance of one gradient."""
 
     size: Float[Array, ""]
@@ -107,7 +106,7 @@ def is_finite(window: Window) -> jax.Array:
     return jnp.isfinite(window.sums[Terms._fields.index("square")])
 
 
-def moments(window: Window, eps: jax.Array) -> Summary:
+def moments(window: Window, eps: jax.Array) -> GradientMoments:
     """Summarise the window."""
     dtype = window.sums.dtype
     sums, n = Terms(*window.sums), window.size.astype(dtype)
@@ -125,7 +124,7 @@ def moments(window: Window, eps: jax.Array) -> Summary:
 
     losses = jnp.maximum(sums.losses, 2)
     loss_variance = jnp.maximum(sums.loss_square - sums.loss**2 / losses, 0) / (losses - 1)
-    return Summary(
+    return GradientMoments(
         size=window.size,
         norm=jnp.sqrt(dot(mean, mean, dtype) + hidden),
         total_variance=total_variance,

@@ -10,12 +10,27 @@ import optax
 from jax.typing import ArrayLike
 
 from mdjax._base.arrays import PyTree
-from mdjax.optim import _checks, _mechanism
+from mdjax._base.checks import check_parameter, require_integer
+from mdjax._base.trees import is_traced
+from mdjax.optim import _mechanism
 from mdjax.optim._gradient_test import GradientTest
 from mdjax.optim._loss_test import LossTest
-from mdjax.optim._state import LossState, State, StopState, reference, with_control
-from mdjax.optim._status import Status, is_running
+from mdjax.optim._state import (
+    FEWEST_STEPS,
+    MAX_STEPS,
+    LossState,
+    State,
+    Status,
+    StopState,
+    check_version,
+    is_running,
+    reference,
+    with_control,
+)
 from mdjax.optim._trainable import frozen_leaves, only_like, trainable
+
+# The gradient rule squares its tolerance, and float32 must hold the result.
+_SMALLEST, _LARGEST = 1e-17, 1e17
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
@@ -67,8 +82,8 @@ def stop_when_converged(
         >>> state = tx.init(params := jnp.ones(3))
         >>> updates, state = tx.update(2 * params, state, params)
     """
-    _checks.check_optimizer(optimizer)
-    _checks.check_settings(loss_tol=loss_tol, eps=eps, rtol=rtol, delta=delta, min_steps=min_steps)
+    _check_optimizer(optimizer)
+    _check_settings(loss_tol=loss_tol, eps=eps, rtol=rtol, delta=delta, min_steps=min_steps)
     on_gradient = eps is not None or rtol is not None
     if on_gradient and loss_tol is not None:
         delta = delta / 2
@@ -97,14 +112,14 @@ def _supervised(
 
     def init(params: PyTree) -> State:
         params = trainable(params)
-        _checks.check_not_empty(params)
+        _check_not_empty(params)
         return test.start(first_control(params), params, optimizer.init(params))
 
     def update(
         grads: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, Any]:
         loss, params = extra_args.get("value"), only_like(grads, params)
-        _checks.check_step(grads, state, params, loss, kind=kind)
+        _check_step(grads, state, params, loss, kind=kind)
 
         def inner_update(state: PyTree) -> _mechanism.Proposal:
             return _update_of(optimizer, extra_args)(grads, state, params)
@@ -120,12 +135,9 @@ def _supervised(
         if structure not in frozen:
             frozen[structure] = frozen_leaves(_update_of(own, extra_args), grads, own_state, params)
         pairs = zip(leaves, frozen[structure], strict=True)
-        free = jax.tree.unflatten(
-            structure, [jnp.zeros_like(g) if idle else g for g, idle in pairs]
-        )
-        advance = (
-            _mechanism.advance_if_finite if _skips_non_finite(own_state) else _mechanism.advance
-        )
+        free = jax.tree.unflatten(structure, [jnp.zeros_like(g) if x else g for g, x in pairs])
+        skips = _skips_non_finite(own_state)
+        advance = _mechanism.advance_if_finite if skips else _mechanism.advance
         return advance(test, inner_update, state, _mechanism.Step(free, params, loss))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -148,3 +160,64 @@ def _unless_changed(state: State, differs: Callable[..., jax.Array], fresh: Any)
     control = state.control.unpack()
     changed = is_running(control.status) & differs(control, fresh)
     return with_control(state, status=jnp.where(changed, Status.INVALID.value, control.status))
+
+
+def _check_optimizer(optimizer: Any) -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimizer such as optax.adam(1e-3), got {optimizer!r}."
+        )
+
+
+def _check_settings(*, loss_tol: Any, eps: Any, rtol: Any, delta: Any, min_steps: Any) -> None:
+    """Traced values cannot raise: they end in `Status.INVALID`."""
+    if loss_tol is None and eps is None and rtol is None:
+        raise ValueError(
+            "Give a tolerance: loss_tol in the units of the loss, eps for the gradient norm, or "
+            "rtol for a fraction of its initial value."
+        )
+    for name, value, low, high in [
+        ("loss_tol", loss_tol, _SMALLEST, _LARGEST),
+        ("eps", eps, _SMALLEST, _LARGEST),
+        ("rtol", rtol, 0, 1),
+        ("delta", delta, 0, 1),
+    ]:
+        if getattr(value, "ndim", 0) != 0:
+            raise ValueError(f"{name} must be a scalar; use jax.vmap to try several values.")
+        if value is not None or name == "delta":
+            check_parameter(value, name, above=low, below=high)
+    if not is_traced(min_steps):
+        require_integer(min_steps, "min_steps", at_least=FEWEST_STEPS, below=MAX_STEPS + 1)
+
+
+def _check_not_empty(params: PyTree) -> None:
+    """optax's own stand-ins have no leaves either, and those are welcome."""
+    plain = (dict, list, tuple, type(None))
+    if not jax.tree.leaves(params, is_leaf=lambda node: type(node) not in plain):
+        raise ValueError("params has no arrays: pass the parameters to train.")
+
+
+def _check_step(grads: PyTree, state: Any, params: PyTree, loss: Any, *, kind: type) -> None:
+    if params is None:
+        raise ValueError(
+            "stop_when_converged needs the parameters: call update(grads, opt_state, params)."
+        )
+    if not isinstance(state, State):
+        raise TypeError(
+            f"Expected the state from this optimizer's init, got a {type(state).__name__}. "
+            "Restore a checkpoint into the structure that init returns."
+        )
+    if not isinstance(state, kind):
+        raise TypeError(
+            "This state was made for another kind of tolerance. Go on with the tolerances that "
+            "the run began with, or call init again."
+        )
+    check_version(state)
+    expected = jax.tree.map(jnp.shape, reference(state))
+    for name, tree in (("grads", grads), ("params", params)):
+        if (shapes := jax.tree.map(jnp.shape, tree)) != expected:
+            raise ValueError(
+                f"{name} must match the parameters given to init, {expected}, but got {shapes}."
+            )
+    if loss is not None and jnp.shape(loss) != ():
+        raise ValueError(f"value must be the scalar loss, but has shape {jnp.shape(loss)}.")

@@ -127,14 +127,14 @@ def _with_history(result: Result) -> Result:
 
 
 def _main_path(record: Record, tau: int, column: int) -> np.ndarray:
-    """Rows of draws, estimates and half-widths. An old file has no trail, only each batch."""
+    """Rows of draws, estimates and half-widths. An old file has no intervals, only each batch."""
     drawn = np.array(record.settings.batch_ends[1 : tau + 1], float)
     means, stds = np.asarray(record.history, float)[: len(drawn), :2, column].T
     z = record.grid.target().z.item()
     pooled = np.cumsum(np.diff(drawn, prepend=0) * means) / drawn, z * stds / np.sqrt(drawn)
     rows = np.array(pooled)
-    if record.trail is not None:
-        own = record.trail.main[: len(drawn), :, column].T
+    if record.intervals is not None:
+        own = record.intervals.main[: len(drawn), :, column].T
         rows = np.where(np.isnan(own[0]), rows, own)
     rows[1, ~((rows[1] > 0) & (rows[1] < np.inf))] = np.nan
     if record.settings.value:  # Its first batches have no estimate to measure from.
@@ -144,7 +144,7 @@ def _main_path(record: Record, tau: int, column: int) -> np.ndarray:
 
 def _final_batch(record: Record, column: int) -> np.ndarray:
     """The same rows, short of its end."""
-    rows = np.zeros((3, 0)) if record.trail is None else record.trail.final[:, :, column].T
+    rows = np.zeros((3, 0)) if record.intervals is None else record.intervals.final[:, :, column].T
     n_final, total = (n.to_numpy().item() for n in (record.cells.n_final, record.cells.n_samples))
     return rows[:, rows[0] < 0.99 * n_final] + np.array([[total - n_final], [0], [0]])
 

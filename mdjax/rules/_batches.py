@@ -49,10 +49,8 @@ class Batches:
                 )
             ends.append(end)
         middle = len(ends) // 2
-        if (
-            len(ends) > MAX_BATCHES
-            and ends[-1] - ends[middle] <= 1.001 * (ends[middle] - ends[middle // 2]) * 2
-        ):
+        is_linear = ends[-1] - ends[middle] <= 1.001 * (ends[middle] - ends[middle // 2]) * 2
+        if len(ends) > MAX_BATCHES and is_linear:
             raise ValueError(
                 "schedule's batches do not grow, so none would be large enough for a small eps. "
                 "It gives the total drawn by the end of batch t: try mdjax.schedules.power(5)."

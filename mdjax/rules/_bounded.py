@@ -119,10 +119,10 @@ class Bounded(Rule):
         mean = past.mean + memory.offset
         half_width = (high - low) * ((jnp.log(2 / target.delta) + memory.penalty) / memory.bets)
         # Each further draw adds a bet, and on average this much less its penalty.
-        aim = target.tolerance(mean, 0.0) / (high - low)
-        bet = _bet(aim, past, high - low)
-        gain = aim * bet - (past.std / (high - low)) ** 2 * _psi(bet)
-        lacking = jnp.maximum(half_width / (high - low) - aim, 0) * memory.bets
+        goal = target.tolerance(mean, 0.0) / (high - low)
+        bet = _bet(goal, past, high - low)
+        gain = goal * bet - (past.std / (high - low)) ** 2 * _psi(bet)
+        lacking = jnp.maximum(half_width / (high - low) - goal, 0) * memory.bets
         return Decision(
             stop=half_width <= target.tolerance(mean, half_width),
             half_width=half_width,
@@ -137,9 +137,9 @@ class Bounded(Rule):
         return np.asarray(self.low, float_dtype()), np.asarray(self.high, float_dtype())
 
 
-def _bet(aim: jax.Array, past: Moments, width: Array) -> jax.Array:
+def _bet(goal: jax.Array, past: Moments, width: Array) -> jax.Array:
     variance = (0.25 + past.n * (past.std / width) ** 2) / (past.n + 1)
-    return jnp.minimum(aim / (variance + aim), _LARGEST_BET)
+    return jnp.minimum(goal / (variance + goal), _LARGEST_BET)
 
 
 def _psi(bet: jax.Array) -> jax.Array:

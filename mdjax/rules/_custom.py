@@ -1,4 +1,4 @@
-"""A user's own rule, from a half-width."""
+"""A user's own rule: trace their half-width, check it, and stop by it."""
 
 from __future__ import annotations
 
@@ -12,13 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax import schedules
-from mdjax._base.arrays import Array, PyTree
+from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.moments import Moments, merge
-from mdjax._base.trees import float_dtype, repeat
+from mdjax._base.trees import float_dtype, is_traced, lenient_promotion, repeat, take
+from mdjax._compiler.builder import trace_either_way
+from mdjax._compiler.numbers import Numbers
+from mdjax._compiler.options import QUICK, compile_with
+from mdjax._compiler.program import Program, fingerprint, needed_for
+from mdjax._compiler.signatures import digest
+from mdjax._compiler.tracing import contracts
 from mdjax._model import require_function
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches
-from mdjax.rules._formula import Formula, Summary, has_grown, trace_formula
 from mdjax.rules._protocol import (
     Batch,
     Decision,
@@ -33,6 +38,10 @@ from mdjax.rules._protocol import (
 
 _FINALS = {"regenerate": Final.REWIND, "fresh": Final.FRESH, "none": Final.NONE}
 _PAPERS = schedules.power(5)
+_VARIANCES = ("conditional_variance", "theoretical_variance")
+_DELTAS = (1e-6, 1e-3, 0.01, 0.05, 0.2)  # at which a rule is tried
+_TRIALS = 8  # batches, of draws between 0 and 1
+_ROUNDING = 1e-4
 
 
 def custom(
@@ -148,3 +157,145 @@ class Custom(Rule):
             theoretical_variance=batch.theoretical_variance,
             **{name: getattr(moments, name) for name in Summary._fields if hasattr(Moments, name)},
         )
+
+
+class Summary(NamedTuple):
+    """One component of a batch, as `custom` describes it."""
+
+    t: Float[Array, "*each"]
+    n: Float[Array, "*each"]
+    drawn: Float[Array, "*each"]
+    mean: Float[Array, "*each"]
+    std: Float[Array, "*each"]
+    skewness: Float[Array, "*each"]
+    kurtosis: Float[Array, "*each"]
+    autocorrelation: Float[Array, "*each"]
+    low: Float[Array, "*each"]
+    high: Float[Array, "*each"]
+    conditional_variance: Float[Array, "*each"]
+    theoretical_variance: Float[Array, "*each"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    half_width: Program  # (*summary, delta, *memory) -> width
+    update: Program  # (*summary, *memory) -> (*memory)
+    init: list[np.ndarray] = dataclasses.field(compare=False)
+    init_digests: tuple[bytes, ...]
+
+    @functools.cached_property
+    def variances(self) -> tuple[str, ...]:
+        """Those of the model's that it reads."""
+
+        def reads(program: Program, name: str) -> bool:
+            read = [x for op in needed_for(program.operations, program.outputs) for x in op.read]
+            return program.inputs[Summary._fields.index(name)] in (*read, *program.outputs)
+
+        return tuple(x for x in _VARIANCES if reads(self.half_width, x) or reads(self.update, x))
+
+    def updated(self, numbers: PyTree, memory: list[Array], batch: Summary) -> list[Array]:
+        with jax.disable_jit(False):  # Rules are traced with `lean_tracing`.
+            return self.update(numbers[1], *batch, *memory)
+
+    def width(self, numbers: PyTree, memory: list[Array], batch: Summary, delta: Array) -> Array:
+        with jax.disable_jit(False):
+            return self.half_width(numbers[0], *batch, delta, *memory)[0]
+
+
+def has_grown(at_smaller_delta: Array, width: Array) -> Array:
+    return width > at_smaller_delta * (1 + _ROUNDING)
+
+
+def trace_formula(
+    half_width: Callable[..., Any], update: Callable[..., Any] | None, init: PyTree
+) -> tuple[Formula, UserCode]:
+    if is_traced(init):
+        raise TypeError("A rule's init must be plain numbers, not values traced by jit or vmap.")
+    structure: Any
+    given, structure = jax.tree.flatten(init)
+    given, fields = [contracts.as_array(x, "init") for x in given], len(Summary._fields)
+    number, numbers = jax.ShapeDtypeStruct((), float_dtype()), Numbers()
+
+    def updated(*leaves: jax.Array) -> list[Array]:
+        batch, memory = Summary(*leaves[:fields]), structure.unflatten(leaves[fields:])
+        after = contracts.call(update, "update(memory, batch)", memory, batch) if update else memory
+        return contracts.state_leaves(after, memory, "update must return the memory")
+
+    def width(*leaves: jax.Array) -> list[Array]:
+        batch, memory = Summary(*leaves[:fields]), structure.unflatten(leaves[fields + 1 :])
+        name = "half_width(memory, batch, delta)"
+        return [_scalar(contracts.call(half_width, name, memory, batch, leaves[fields]))]
+
+    # As in lax.scan, a Python scalar takes the dtype that `update` gives it.
+    types = jax.eval_shape(updated, *[number] * fields, *given)
+    first = [np.array(x, like.dtype) for x, like in zip(given, types, strict=True)]
+    updater, of_update = trace_either_way(updated, *[number] * fields, *first, numbers=numbers)
+    contracts.require_dtypes(updater, first, "update")
+    program, of_width = trace_either_way(width, *[number] * (fields + 1), *first, numbers=numbers)
+
+    formula = Formula(program, updater, first, tuple(map(digest, first)))
+    identity = fingerprint([(program, of_width), (updater, of_update), (None, first)])
+    closed = of_width, of_update
+    widths = [] if is_traced(closed) else [*map(str, _try_out(formula, closed).ravel())]
+    return formula, UserCode(closed, identity, [*numbers.own, *first], widths)
+
+
+def _scalar(value: Any) -> jax.Array:
+    is_number = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
+    if not is_number or jnp.size(value) != 1 or jnp.result_type(value).kind not in "fiu":
+        raise TypeError(
+            "half_width(memory, batch, delta) must return one real number; got "
+            f"{jax.typeof(value).str_short() if is_number else repr(value)}. It is called for each "
+            "component of a draw, and mdjax compares it with the tolerance."
+        )
+    return jnp.reshape(jnp.asarray(value, float_dtype()), ())
+
+
+def _try_out(formula: Formula, numbers: PyTree) -> np.ndarray:
+    """Its widths for each of some made-up batches and deltas. It raises if they are no widths."""
+    t = np.arange(1.0, _TRIALS + 1)
+    n, std = 8 * t**4, 0.25 + 0.05 / t
+    rows = t, n, n.cumsum(), 0.4 + 0.1 / t, std, 0.3, 2.5, 0.01, 0.01, 0.99, 0.07, 0.06
+    batches = Summary(*np.array(np.broadcast_arrays(*rows), float_dtype()))
+
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), numbers)
+    widths = _compiled_trial(formula, *map(tuple, shapes), batches.t.dtype)
+    table = np.asarray(widths(numbers, batches))
+    if not (table >= 0).any():
+        raise ValueError(
+            f"half_width(memory, batch, delta) gave {table[-1, 3]:g} for delta={_DELTAS[3]} and "
+            f"{_text(take(batches, -1))}, and no width for any other batch that was tried. It must "
+            "be 0 or more. A normal's two-sided quantile is -ndtri(delta / 2)."
+        )
+    if len(growths := np.argwhere(has_grown(table[:, :-1], table[:, 1:]))):
+        row, column = growths[-1]
+        raise ValueError(
+            "half_width(memory, batch, delta) grows with delta: it gave "
+            f"{table[row, column]:.3g} at {_DELTAS[column]} and {table[row, column + 1]:.3g} at "
+            f"{_DELTAS[column + 1]}. delta is the probability of a miss, such as 0.05, so a larger "
+            "one allows a narrower interval."
+        )
+    return table
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_trial(
+    formula: Formula, of_width: tuple[Any, ...], of_update: tuple[Any, ...], dtype: np.dtype
+) -> jax.stages.Compiled:
+    """Compiled by hand, so that it runs at once even under the caller's trace."""
+
+    @lenient_promotion()
+    def widths(numbers: PyTree, batches: Summary) -> jax.Array:
+        def step(memory: list[Array], batch: Summary) -> tuple[list[Array], jax.Array]:
+            memory = formula.updated(numbers, memory, batch)
+            at = functools.partial(formula.width, numbers, memory, batch)
+            return memory, jax.vmap(at)(np.array(_DELTAS, dtype))
+
+        return jax.lax.scan(step, formula.init, batches)[1]
+
+    batches = Summary(*np.zeros((len(Summary._fields), _TRIALS), dtype))
+    return compile_with(jax.jit(widths).lower(([*of_width], [*of_update]), batches), QUICK)
+
+
+def _text(batch: Summary) -> str:
+    return f"a batch of {batch.n:,.0f} with mean {batch.mean:.2g} and std {batch.std:.2g}"

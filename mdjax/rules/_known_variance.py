@@ -13,8 +13,7 @@ import numpy as np
 from mdjax._base.arrays import Array, Float, PyTree
 from mdjax._base.moments import Moments, difference, merge, ratio
 from mdjax._base.trees import float_dtype
-from mdjax._diagnostics.of_moments import contradicts
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag, contradicts
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, cached_batches, steady_growth
 from mdjax.rules._bounds import Bounds
@@ -110,16 +109,16 @@ class KnownVariance(Rule):
         pooled = merge(past, new)
 
         # The bet, and whether to begin a new round, depend on the past alone.
-        aim, std = self._aim(past, target), self._declared_std(past)
+        goal, std = self._goal(past, target), self._declared_std(past)
         # A sudden rise in the variance can lose more than starting again costs.
         fresh = 2 * jnp.log(2 / _delta_of(old.number + 1, target))
-        lost = _penalty(old, target) - aim * old.bets > fresh
+        lost = _penalty(old, target) - goal * old.bets > fresh
         old = Round(old.number + lost, *(jnp.where(lost, 0, total) for total in old[1:]))
         # Larger bets could never rule out the far root.
         largest = jnp.sqrt(_BOLDEST * _far_margin(_delta_of(old.number, target))[1]) / std
         known = (past.n > 0) | (self.bound is not None)
-        bet = jnp.minimum(1 / (aim + std * ratio(std, aim)), largest)
-        bet = jnp.where(known & (aim > 0), bet, 0)
+        bet = jnp.minimum(1 / (goal + std * ratio(std, goal)), largest)
+        bet = jnp.where(known & (goal > 0), bet, 0)
 
         bets, gap = old.bets + bet * new.n, difference(new, pooled)
         earlier, latest = ratio(old.bets, bets), ratio(bet * new.n, bets)
@@ -127,9 +126,8 @@ class KnownVariance(Rule):
         share = ratio(weights[1], sum(weights))
         first, second = (x + difference(past, pooled) for x in (old.offset, old.second_offset))
         first, second = (jnp.where(old.bets > 0, x, gap) for x in (first, second))
-        scatter = (new.n - 1) * (bet * new.std) ** 2 + new.n * (1 - share) * (
-            bet * (gap - second)
-        ) ** 2
+        between = new.n * (1 - share) * (bet * (gap - second)) ** 2
+        scatter = (new.n - 1) * (bet * new.std) ** 2 + between
         round_ = Round(
             number=old.number,
             bets=bets,
@@ -153,8 +151,8 @@ class KnownVariance(Rule):
         half_width = jnp.where((r.bets > 0) & not_far, near / r.bets, jnp.inf)
 
         mean, std = past.mean + r.offset, self._declared_std(past)
-        aim = target.tolerance(mean, 0.0)
-        lacking = jnp.maximum(penalty - aim * r.bets, 0) * 2 * (1 + (std / aim) ** 2)
+        goal = target.tolerance(mean, 0.0)
+        lacking = jnp.maximum(penalty - goal * r.bets, 0) * 2 * (1 + (std / goal) ** 2)
         contradicted = contradicts(past, std, harmless=_HARMLESS_RATIO)
         return Decision(
             stop=half_width <= target.tolerance(mean, half_width),
@@ -172,7 +170,7 @@ class KnownVariance(Rule):
             return moments.conditional_std
         return jnp.asarray(np.sqrt(self.bound).astype(float_dtype()))
 
-    def _aim(self, past: Moments, target: Target) -> jax.Array:
+    def _goal(self, past: Moments, target: Target) -> jax.Array:
         """The tolerance that the run is expected to end with."""
         return target.tolerance(past.mean, -ratio(past.std, jnp.sqrt(past.n)))
 

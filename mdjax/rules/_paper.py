@@ -13,7 +13,7 @@ from mdjax import schedules
 from mdjax._base.arrays import PyTree
 from mdjax._base.checks import require_number
 from mdjax._base.trees import float_dtype
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import Batches, entry
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, Traits

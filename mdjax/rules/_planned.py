@@ -14,8 +14,7 @@ from mdjax._base.binary import round_up
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.trees import float_dtype
-from mdjax._diagnostics.of_moments import threshold
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag, threshold
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SmallStart, cached_batches, steady_growth
 from mdjax.rules._protocol import (
     Batch,
@@ -29,7 +28,6 @@ from mdjax.rules._protocol import (
     Traits,
     UserCode,
 )
-from mdjax.rules._spread import least_draws
 
 # docs/methods/rules.md derives these.
 _WINDOW = 24  # batches remembered: the latest 94% of the draws
@@ -111,7 +109,7 @@ class Planned(Rule):
         drawn = self.batches.drawn(batch.t)
         settled = (small | (error <= _MAX_ERROR)) & (drawn >= needed * shrinkage)
         least = float(self.min_samples or 0) or _UNSEEN_KURTOSIS * jnp.maximum(target.z, 2) ** 4
-        least_pilot = least_draws(self.min_samples, least, std, target)
+        least_pilot = target.least_draws(self.min_samples, least, std)
 
         # Below this size the final mean's tails, at z, are not yet normal.
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)
@@ -203,10 +201,8 @@ class _Spread(NamedTuple):
         within = ((weights * variances**2 * kurtoses).sum(0) - 1) / n
         between = (weights * (variances - 1) ** 2).sum(0) / jnp.maximum((sizes > 0).sum(0) - 1, 1)
         if small:  # So few draws understate their kurtosis, and batches of 8 scatter by chance.
-            within, between = (
-                jnp.maximum(within, 2 / (n - 1)),
-                jnp.where(n < _SMALL_PILOT, 0, between),
-            )
+            within = jnp.maximum(within, 2 / (n - 1))
+            between = jnp.where(n < _SMALL_PILOT, 0, between)
         error = jnp.where(std > 0, jnp.sqrt(jnp.maximum(within, between)), 0)
         tail = _tail_shortfall(ratio(reaches, std) ** 2) / n
         recent = jnp.cumsum(weights, 0) - weights / 2 < 0.5

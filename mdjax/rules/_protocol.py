@@ -23,6 +23,8 @@ from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments
 from mdjax.rules._batches import Batches
 
+_RAREST = 1e-5  # Draws count as constant only once an event this likely would have shown.
+
 
 class Final(enum.Enum):
     """Where the estimate comes from once the rule stops."""
@@ -34,18 +36,17 @@ class Final(enum.Enum):
 
 
 class Target(NamedTuple):
-    """What each cell asks of each component."""
+    """What each cell asks of each component. A tolerance that was not given is 0."""
 
     judged: Bool[Array, "cells components"]  # whether the component has a tolerance at all
-    eps: Float[
-        Array, "cells components"
-    ]  # A tolerance that was not given is 0, and allows nothing.
+    eps: Float[Array, "cells components"]
     rtol: Float[Array, "cells components"]
     std_tol: Float[Array, "cells components"]
     delta: Float[Array, "cells 1"]  # already divided among the components
     z: Float[Array, "cells 1"]  # The normal law has delta beyond ±z.
     chains: Int[Array, ""]  # that share the draws between them
     numbers: PyTree  # that the user's functions close over, as `UserCode` lists them
+    budget: Any  # a `Budget`, which only the loop reads
     # The loop fills these in from the model.
     constant: Bool[Array, " components"]  # as its code shows
     watched: Bool[Array, ""]  # whether successive draws are compared
@@ -60,6 +61,17 @@ class Target(NamedTuple):
         absolute = self.eps if std is None else jnp.maximum(self.eps, self.std_tol * std)
         loosest = jnp.maximum(absolute, self.rtol * (jnp.abs(mean) - uncertainty))
         return jnp.where(self.judged, loosest, np.inf)
+
+    @property
+    def wait_for_rare_events(self) -> Float[Array, "cells 1"]:
+        """The draws after which a component that has not varied counts as constant."""
+        return -jnp.log(self.delta) / _RAREST
+
+    def least_draws(self, min_samples: int | None, default: Number, std: Array) -> jax.Array:
+        """Return the fewest to stop at. Unless the user has said, equal draws wait for an event."""
+        unvaried = (std == 0) & self.judged & ~self.constant & (min_samples is None)
+        wait = jnp.where(unvaried, self.wait_for_rare_events, 0)
+        return jnp.maximum(float(min_samples or 0) or default, wait)
 
 
 class Batch(NamedTuple):
@@ -196,6 +208,9 @@ class Traits:
         default_chains: how many chains a call runs unless it is told.
         first_estimate: the batches after which its main path has an estimate.
         extra: the components that it adds to each draw.
+        answer: the shape of what it estimates, if that is not the draws' mean. The tolerances then
+            refer to its extra components, which stand for the answer's.
+        answer_name: what a result calls that answer.
     """
 
     batches: Batches
@@ -208,6 +223,8 @@ class Traits:
     default_chains: int = 1
     first_estimate: int = 1
     extra: Extra = dataclasses.field(default_factory=Extra)
+    answer: Layout | None = None
+    answer_name: str | None = None
 
 
 class Problem(NamedTuple):
@@ -222,9 +239,9 @@ class UserCode(NamedTuple):
     """What a rule holds of a user's functions. A rule is static, so their arrays travel apart."""
 
     numbers: PyTree = ()  # that they close over, which reach the rule in its target
-    fingerprint: str | None = None
+    fingerprint: str = ""
     own_numbers: Sequence[Any] = ()  # those of them, and of the literals, that the user wrote
-    widths: list[str] | None = None  # that a half-width gave on some fixed batches
+    widths: Sequence[str] = ()  # that the rule's own half-width gave on some fixed batches
 
 
 class Rule(abc.ABC):

@@ -14,7 +14,7 @@ from mdjax._base.arrays import Array, Float
 from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.trees import float_dtype
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import (
@@ -28,7 +28,7 @@ from mdjax.rules._protocol import (
     Traits,
     UserCode,
 )
-from mdjax.rules._spread import least_draws, replicates_half_width
+from mdjax.rules._spread import replicates_half_width
 
 _FIRST = 128  # points in each replicate
 _FEWEST_CHAINS, _DEFAULT_CHAINS = 8, 16
@@ -127,7 +127,7 @@ class Replicated(Rule):
         half_width = jnp.where(tied, jnp.maximum(half_width, unseen), half_width)
 
         tolerance = target.tolerance(pooled.mean, half_width)
-        least = least_draws(self.min_samples, 0, std, target)
+        least = target.least_draws(self.min_samples, 0, std)
         follow, alternate = _dependence(batch.moments, ratio(errors, std) ** 2 * (drawn / chains))
         # A statistic's components change their meaning between batches.
         tested = target.watched & (~target.judged | target.judged.all())

@@ -1,4 +1,4 @@
-"""What several rules ask of a sample before they trust its spread."""
+"""What the spread of whole chains says: a half-width, and signs that a few chains decide it."""
 
 from __future__ import annotations
 
@@ -6,25 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Number
+from mdjax._base.arrays import Array, Float, Int
 from mdjax._base.moments import ratio
 from mdjax._base.normal import student_quantile
-from mdjax.rules._protocol import Target
 
-_RAREST = 1e-5  # draws count as constant only once an event this likely would have shown
-
-
-def least_draws(
-    min_samples: int | None, default: Number, std: jax.Array, target: Target
-) -> jax.Array:
-    """For each component. One that has not varied waits, unless the user has said how long."""
-    unvaried = (std == 0) & target.judged & ~target.constant & (min_samples is None)
-    wait = jnp.where(unvaried, wait_for_rare_events(target), 0)
-    return jnp.maximum(float(min_samples or 0) or default, wait)
-
-
-def wait_for_rare_events(target: Target) -> jax.Array:
-    return -jnp.log(target.delta) / _RAREST
+# docs/methods/steady-state.md explains these.
+_FEWEST_CARRIERS = 4
+_FEWEST_CHAINS = 8  # to compare one with
+_STILL = 1e-4  # of a chain's distance from the others, which allows for the rounding of its sum
+_FAR = 3.0  # deviations of the other chains' means
+_MIXING = 0.5  # the most that those deviate, as a share of what single draws do
+_STILL_COMPONENTS = 0.25  # at least, since one of many can tie by chance
 
 
 def kurtosis_of(scores: jax.Array, blocks: jax.Array) -> jax.Array:
@@ -48,3 +40,34 @@ def replicates_half_width(errors: jax.Array, z: jax.Array) -> jax.Array:
     unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(errors.dtype).tiny)
     error = unit * jnp.sqrt(((errors / unit) ** 2).sum(0) / (count * (count - 1)))
     return error * spread_half_width(errors, count, z)
+
+
+def few_carry_the_variance(
+    scores: Float[Array, "rows components"], blocks: Int[Array, ""]
+) -> jax.Array:
+    """If k blocks hold all of it, their kurtosis is blocks / k."""
+    return kurtosis_of(scores, blocks) > 3 + blocks / _FEWEST_CARRIERS
+
+
+def has_stuck(
+    mean: Float[Array, "batches components"],
+    std: Float[Array, "batches components"],
+    offsets: Float[Array, "batches chains components"],
+) -> jax.Array:
+    """Whether a chain had one mean in two batches running, far from others that were mixing.
+
+    A jump process also rests, and an indicator stays 0, but not for long or far by their own pace.
+    """
+    if offsets.shape[1] < _FEWEST_CHAINS:
+        return jnp.zeros(mean.shape[1], bool)
+    spread = jnp.minimum(std[1:], std[:-1])[:, None]
+    later, earlier = ratio(offsets[:-1], spread), ratio(offsets[1:], spread)
+    moved = later - earlier + ratio((mean[:-1] - mean[1:])[:, None], spread)
+    rounding = ratio(np.finfo(mean.dtype).eps * jnp.abs(mean[1:, None]), spread)
+    still = (jnp.abs(moved) <= _STILL * jnp.abs(later) + rounding) & (spread > 0)
+
+    others = jnp.where(still, 0, later**2 + earlier**2).sum(1, keepdims=True)
+    variance = ratio(others, 2 * (~still).sum(1, keepdims=True))
+    apart = (later**2 > _FAR**2 * variance) & (variance > 0) & (variance < _MIXING**2)
+    wholly = still.sum(2, keepdims=True) >= _STILL_COMPONENTS * (spread > 0).sum(2, keepdims=True)
+    return (still & apart & wholly).any((0, 1))

@@ -16,7 +16,7 @@ from mdjax._base.checks import require_integer
 from mdjax._base.moments import Moments, ratio
 from mdjax._base.normal import host_two_sided_z
 from mdjax._base.trees import float_dtype
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._batches import MAX_SAMPLES, Batches, SideBySide, cached_batches
 from mdjax.rules._protocol import (
@@ -32,8 +32,7 @@ from mdjax.rules._protocol import (
     Traits,
     UserCode,
 )
-from mdjax.rules._spread import least_draws, spread_half_width, wait_for_rare_events
-from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
+from mdjax.rules._spread import few_carry_the_variance, has_stuck, spread_half_width
 
 # docs/methods/steady-state.md explains these.
 _BLOCKS = 32  # Fewer chains than this are cut into spans of time.
@@ -83,7 +82,7 @@ class _Recent(NamedTuple):
     offsets: Float[Array, "batches chains components"]  # of each chain's mean from the batch's
 
 
-class _Window(NamedTuple):
+class _Pooled(NamedTuple):
     """Some of those batches together. Variances and sums are in the unit."""
 
     n: Float[Array, ""]
@@ -95,13 +94,11 @@ class _Window(NamedTuple):
     shares: Float[Array, "batches chains components"]  # what each adds to the mean's error
 
     @staticmethod
-    def of(recent: _Recent, chosen: jax.Array) -> _Window:
+    def of(recent: _Recent, chosen: jax.Array) -> _Pooled:
         n = jnp.where(chosen, recent.n, 0).sum()
         weights, rows = jnp.where(chosen, ratio(recent.n, n), 0), chosen[:, None]
-        gaps, stds = (
-            jnp.where(rows, recent.mean - recent.mean[0], 0),
-            jnp.where(rows, recent.std, 0),
-        )
+        gaps = jnp.where(rows, recent.mean - recent.mean[0], 0)
+        stds = jnp.where(rows, recent.std, 0)
         unit = jnp.maximum(stds, jnp.abs(gaps)).max(0)  # Raw squares could overflow.
         shift = (weights[:, None] * gaps).sum(0)
         gaps, variances = ratio(gaps - shift, unit), ratio(stds, unit) ** 2
@@ -110,7 +107,7 @@ class _Window(NamedTuple):
         errors = gaps[:, None] + ratio(jnp.where(rows[:, None], recent.offsets, 0), unit)
         shares = errors * (weights / errors.shape[1])[:, None, None]
         mean = recent.mean[0] + shift
-        return _Window(n, weights, unit, mean, variance, ratio(fourth, variance**2), shares)
+        return _Pooled(n, weights, unit, mean, variance, ratio(fourth, variance**2), shares)
 
     def scores(self, spans: int) -> tuple[jax.Array, jax.Array]:
         """Of each span of each chain, whose squares add up to their variance; and how many."""
@@ -178,8 +175,8 @@ class SteadyState(Rule):
         late = (before >= drawn / 2) | (np.arange(len(memory)) == 0)
         # What a test lets through is still a bias. Twice the time squares an exponential decay.
         burn_in = jnp.maximum(2 * _end_of_drift(recent, late, spans), _LEAST_BURN_IN * drawn)
-        kept = (recent.n > 0) & (late | (before >= burn_in))
-        window, dropped = _Window.of(recent, kept), batch.t - kept.sum(dtype=np.int32)
+        used = (recent.n > 0) & (late | (before >= burn_in))
+        window, dropped = _Pooled.of(recent, used), batch.t - used.sum(dtype=np.int32)
 
         scores, blocks = window.scores(spans)
         squared_error, r_hat = window.squared_error(spans), window.r_hat()
@@ -195,14 +192,14 @@ class SteadyState(Rule):
         is_alone = (carried | (std == 0) | ~target.judged).all()
         stuck = (
             frozen
-            | (carried & (is_alone | (drawn < wait_for_rare_events(target))))
+            | (carried & (is_alone | (drawn < target.wait_for_rare_events)))
             | has_stuck(recent.mean, recent.std, recent.offsets)
             | (jnp.minimum(ess, window.n) < _BLOCK_LENGTH * jnp.maximum(blocks, _BLOCKS))
             | (r_hat > _LARGEST_R_HAT)
         )
         unmixed = stuck | (burn_in > _MOST_BURN_IN * drawn)
         least = float(_LEAST_LENGTH * max(self.chains, _BLOCKS))
-        least_pilot = least_draws(self.min_samples, least, std, target)
+        least_pilot = target.least_draws(self.min_samples, least, std)
         tolerance = target.tolerance(window.mean, half_width, std)
         growth = jnp.maximum((half_width / tolerance) ** 2, 1)
         burnt = self.batches.drawn(dropped) / self.chains
@@ -227,7 +224,7 @@ def _parts(chains: int) -> int:
 
 def _end_of_drift(recent: _Recent, late: jax.Array, spans: int) -> jax.Array:
     """The first time from which no stretch of the early half differs from the late one."""
-    window, chains = _Window.of(recent, late), recent.offsets.shape[1]
+    window, chains = _Pooled.of(recent, late), recent.offsets.shape[1]
     early = ~late & (recent.n > 0)
     sizes = jnp.where(early, recent.n, 0)
     # Summed from the latest back, so that a huge start costs the others no digits.

@@ -8,21 +8,37 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool, PyTree
+from mdjax._base.layout import Layout
 from mdjax._base.moments import Moments
 from mdjax._base.trees import array_module
-from mdjax.rules._protocol import Answer, Batch, Decision, Extra, Rule, Target, Traits
+from mdjax._compiler.program import Program, fingerprint
+from mdjax.rules._protocol import (
+    Answer,
+    Batch,
+    Decision,
+    Extra,
+    Problem,
+    Rule,
+    Target,
+    Traits,
+    UserCode,
+)
 from mdjax.rules._replicated import ReplicatedMemory
+from mdjax.statistics import _smooth, expected_shortfall, quantile
 from mdjax.statistics._following import Counted
 from mdjax.statistics._part import FIRST_ESTIMATE, REFERENCE_Z, Part
+from mdjax.statistics._quantile import OrderStatistics, Tally
 from mdjax.statistics._smooth import Smooth
+from mdjax.statistics._tails import Tail
 
 _REFERENCE_DELTA = 0.05
 
@@ -79,12 +95,16 @@ class AroundMemory(NamedTuple):
 class Around(Rule):
     inner: Rule
     parts: tuple[Part, ...]
+    # These two only label the result, so a rule that differs in them compiles nothing new.
+    answer: Layout = dataclasses.field(compare=False)
+    name: str = dataclasses.field(compare=False)
 
     @functools.cached_property
     def traits(self) -> Traits:
         extras = tuple(part.extra for part in self.parts)
         joined = _Joined(sum(extra.size for extra in extras), extras, self.parts)
-        return dataclasses.replace(self.inner.traits, first_estimate=FIRST_ESTIMATE, extra=joined)
+        traits = dataclasses.replace(self.inner.traits, first_estimate=FIRST_ESTIMATE, extra=joined)
+        return dataclasses.replace(traits, answer=self.answer, answer_name=self.name)
 
     def __repr__(self) -> str:
         return repr(self.inner)
@@ -160,3 +180,74 @@ def _reference(target: Target) -> Target:
         delta=_REFERENCE_DELTA * ones,
         z=REFERENCE_Z * ones,
     )
+
+
+def check_statistic(statistic: Any, *, has_std_tol: bool) -> None:
+    def is_valid(x: Any) -> bool:
+        return isinstance(x, Tail) or (callable(x) and x not in (quantile, expected_shortfall))
+
+    leaves, _ = _flatten(statistic)
+    if not (leaves and all(map(is_valid, leaves))):
+        raise TypeError(
+            "statistic must be a function of the means, one such as "
+            "mdjax.statistics.quantile(0.99), with its p, or a dict or list of these; got "
+            f"{statistic!r}. Among several, the mean is `lambda mean: mean`."
+        )
+    if has_std_tol and (tail := next((x for x in leaves if isinstance(x, Tail)), None)):
+        raise ValueError(f"statistics.{tail} takes no std_tol. Use eps or rtol.")
+
+
+def bind_around(
+    rule: Rule, statistic: Any, draw: Layout, *, chains: int, hidden: int
+) -> tuple[Rule, UserCode]:
+    """As `rule.bind`, for a rule round it that estimates the statistic.
+
+    A model that draws weighted points has `hidden` components, which follow those of its draw.
+    """
+    leaves, structure = _flatten(statistic)
+    # The size of a final batch for a quantile would depend on a density.
+    can_plan = not any(isinstance(x, Tail) and x.name == "quantile" for x in leaves)
+    rule, _ = rule.bind(Problem(chains, draw, can_plan))
+    each = [x if isinstance(x, Tail) else _traced(x, draw) for x in leaves]
+    layouts = [x.layout(draw) if isinstance(x, Tail) else x.value for x in each]
+    edges = [0, *itertools.accumulate(layout.size for layout in layouts)]
+
+    def part(x: Tail | _Function, start: int, end: int) -> Part:
+        before, after = draw.size + hidden + start, edges[-1] - end
+        if isinstance(x, Tail):
+            return x.part(rule, draw, hidden > 0, before, after)
+        return _smooth.Smooth(_smooth.Linearised(end - start, draw.size), before, after, x.program)
+
+    parts = tuple(map(part, each, edges, edges[1:]))
+    if all(isinstance(x, OrderStatistics) for x in parts):
+        rule = Tally(rule, draw.size)
+
+    values = structure.unflatten(x.unflatten(np.zeros(x.size)) for x in layouts)
+    value = Layout(jax.tree.structure(values), sum((x.shapes for x in layouts), ()))
+    names = [repr(x) if isinstance(x, Tail) else getattr(x, "__name__", "function") for x in leaves]
+    functions = [x for x in each if isinstance(x, _Function)]
+    code = UserCode(
+        numbers=tuple(() if isinstance(x, Tail) else x.numbers for x in each),
+        fingerprint="".join(x.fingerprint for x in functions),
+        own_numbers=[number for x in functions for number in x.own_numbers],
+    )
+    answer = layouts[0] if isinstance(statistic, Tail) else value
+    return Around(rule, parts, answer, ", ".join(names)), code
+
+
+def _flatten(statistic: Any) -> tuple[list[Any], Any]:
+    """A function may be a tree itself, and None among statistics is a mistake."""
+    return jax.tree.flatten(statistic, is_leaf=lambda x: x is None or callable(x))
+
+
+class _Function(NamedTuple):
+    program: Program
+    numbers: list[Array]
+    value: Layout
+    own_numbers: list[Any]
+    fingerprint: str
+
+
+def _traced(function: Callable[..., Any], draw: Layout) -> _Function:
+    program, numbers, value, own = _smooth.trace_function(function, draw)
+    return _Function(program, numbers, value, own, fingerprint([(program, numbers)]))

@@ -118,10 +118,8 @@ class Tracked(Following):
         if self.extra.weighted:  # By the latest batch alone, since the proposal keeps improving.
             precision = ratio(self.in_the_tail(memory, batch), self.own(moments.std)) ** 2
             # That is of the tail beyond the guess, and says less of one of another size.
-            share, tail = (
-                jax.vmap(Tracker.beyond_guess)(memory, self.level, batch.counts),
-                self.level.tail,
-            )
+            share = jax.vmap(Tracker.beyond_guess)(memory, self.level, batch.counts)
+            tail = self.level.tail
             share /= moments.n[0]
             worth = precision * (1 - tail) * jnp.minimum(ratio(1, share), share / tail / tail)
         else:

@@ -17,7 +17,7 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool, Float, Number
 from mdjax._base.moments import Moments, merge, ratio
 from mdjax._base.trees import float_dtype
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax.rules._protocol import Answer, Batch, Decision, Final, Pool, Rule, Target, Traits
 from mdjax.statistics._following import Counted, Following, Sketched, Tracked
 from mdjax.statistics._part import REFERENCE_Z, Look
@@ -46,9 +46,8 @@ class InTheTail(Counted):
 
     def derive(self, bins: Bins, draws: Array) -> Array:
         """The offset keeps its mean still while the guess moves, or a chain would seem to drift."""
-        inside = ((self.of(draws) >= bins.guess) == (self.levels_for(draws) > 0.5)).astype(
-            draws.dtype
-        )
+        is_inside = (self.of(draws) >= bins.guess) == (self.levels_for(draws) > 0.5)
+        inside = is_inside.astype(draws.dtype)
         return inside * draws[-1] if self.weighted else inside + bins.offset
 
 

@@ -30,11 +30,9 @@ class Excess(Counted):
 class _Shortfall(Following):
     def conclude(self, memory: PyTree, answer: Answer, final: Batch, target: Target) -> Answer:
         """Move c from the main path's quantile to the final batch's own, bin by bin."""
-        bins, above, counts = (
-            self.coefficients(memory),
-            1 - np.array(self.extra.levels),
-            final.counts,
-        )
+        bins = self.coefficients(memory)
+        above = 1 - np.array(self.extra.levels)
+        counts = final.counts
         assert counts is not None
         beyond = jnp.cumsum(counts[:, ::-1], -1)[:, ::-1][:, 2:]  # each inner bin
         slopes = 1 - ratio(beyond, final.moments.n[0] * above[:, None].astype(counts.dtype))

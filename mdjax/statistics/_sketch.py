@@ -157,9 +157,9 @@ class Sketch(NamedTuple):
         splits = jnp.clip(floor_log2(room), 0, _MOST_SPLITS).astype(np.int32)
         splits = jnp.where((low > 0) & (high <= INNER), splits, 0)
 
-        kept, factor = INNER >> splits, (1 << splits).astype(self.width.dtype)
-        start = jnp.clip((low + high + 1 - kept) // 2, 1, INNER + 1 - kept).astype(np.int32)
-        parents = (np.arange(BINS) >= start) & (np.arange(BINS) < start + kept)
+        count, factor = INNER >> splits, (1 << splits).astype(self.width.dtype)
+        start = jnp.clip((low + high + 1 - count) // 2, 1, INNER + 1 - count).astype(np.int32)
+        parents = (np.arange(BINS) >= start) & (np.arange(BINS) < start + count)
         heavy = self.is_heavy(level, self.counts.max(where=parents, initial=0))
         finer = Zoom((self.first + (start - 1)) * factor, self.width / factor, start, splits, heavy)
         same = Zoom.anew(self.first, self.width)._replace(restarts=np.False_)

@@ -22,7 +22,7 @@ from mdjax._compiler.builder import trace_either_way
 from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program
 from mdjax._compiler.tracing import contracts
-from mdjax._flags import Flag
+from mdjax._diagnostics.flags import Flag
 from mdjax._status import Status, status_where
 from mdjax.rules._protocol import Answer, Batch, Decision, Extra, Obstacle, Target
 from mdjax.statistics._derivatives import differentiate
@@ -73,9 +73,8 @@ def trace_function(
         value = contracts.call(function, "statistic(means)", draw.unflatten(means))
         leaves = jax.tree.leaves(value)
         kinds = [jnp.result_type(contracts.as_array(x, "The statistic")) for x in leaves]
-        if not sum(map(jnp.size, leaves)) or not all(
-            jnp.issubdtype(k, jnp.floating) for k in kinds
-        ):
+        are_floats = all(jnp.issubdtype(kind, jnp.floating) for kind in kinds)
+        if not (are_floats and sum(jnp.size(x) for x in leaves) > 0):
             raise TypeError(
                 f"statistic must be differentiable and return real floats; got {value!r}. For a "
                 "quantile, use mdjax.statistics.quantile(p)."
@@ -135,9 +134,8 @@ class Smooth(Part):
 
     def retarget(self, memory: SmoothMemory, batch: Batch, target: Target) -> Target:
         idle = (memory.tangent.gradient == 0) & ~memory.unready[:, None]
-        proved = (
-            (idle | target.constant[: self.extra.means]).all(1) & ~idle.all(1) & ~memory.unready
-        )
+        reads_constants = (idle | target.constant[: self.extra.means]).all(1)
+        proved = reads_constants & ~idle.all(1) & ~memory.unready
         constant = self._is_flat(memory, batch, target) | proved
         return target._replace(constant=self.placed(constant, target.constant))
 
@@ -187,9 +185,8 @@ class Smooth(Part):
         bends, linear = self._probe(tangent, recent, reaches[:, 0], rounding, target)
         tolerance = self.own(target.tolerance(self.placed(tangent.value), 0.0, std))
         # For a parabola, the first test is the one that the pilot passed.
-        safe = (bends.mean(1) <= _MOST_BEND * _FAR / _NEAR * linear) | (
-            bends.max(1) <= tolerance / 2
-        )
+        is_straight = bends.mean(1) <= _MOST_BEND * _FAR / _NEAR * linear
+        safe = is_straight | (bends.max(1) <= tolerance / 2)
         return jnp.where(safe.all(1, keepdims=True), size, jnp.maximum(size, recent[:, 0].sum()))
 
     def _probe(

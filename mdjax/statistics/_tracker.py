@@ -83,10 +83,8 @@ class Tracker(NamedTuple):
             drawn=counted * worth,
         )
 
-        following, extreme = (
-            sketch.zoom(level, _WIDENING),
-            jnp.where(level.upper, sketch.high, sketch.low),
-        )
+        following = sketch.zoom(level, _WIDENING)
+        extreme = jnp.where(level.upper, sketch.high, sketch.low)
         guess = jnp.where(counted > 0, _nearest_edge(sketch, level), extreme)
         guess = jnp.floor(guess / following.width) * following.width
         old, new = (_beyond(counts, level, self.bins.bin_of(x)) for x in (self.guess, guess))

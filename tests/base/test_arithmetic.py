@@ -12,7 +12,7 @@ from scipy import stats
 from mdjax._base import binary, reductions
 from mdjax._base.count import Count
 from mdjax._base.moments import Moments, merge
-from mdjax._loop.power_sums import PowerSums, Scaling, to_moments
+from mdjax._base.power_sums import PowerSums, Scaling, to_moments
 from mdjax._results.counts import TracedCount
 
 near_a_word = st.builds(lambda k, d: k * 2**32 + d, st.integers(1, 2**20), st.integers(-3, 3))

@@ -290,13 +290,21 @@ def test_a_best_effort_that_is_given_enough_ends_as_a_direct_run(best_effort, tm
     assert_same(run.result(), with_a_budget(None, 10**5).result(), 1e-9)
 
 
-def test_a_batch_too_large_to_keep_is_continued(tmp_path, monkeypatch):
-    monkeypatch.setattr("mdjax._ask_tell.run._LARGEST_BATCH", 100)
-    before = with_a_budget(tmp_path / "run", 1000).result()
-    after = with_a_budget(tmp_path / "run", 1100).result()
-    assert (after.n_samples, after.n_final) == (1100, before.n_final + 100)
-    assert after.mean == pytest.approx(SERIES[1100 - after.n_final : 1100].mean())
-    assert with_a_budget(tmp_path / "run", 10**5).result().ok
+def test_a_batch_too_large_to_keep_is_continued(tmp_path):
+    series = np.random.default_rng(0).normal(size=5_000_000)
+
+    def result(max_samples):
+        options = {"max_samples": max_samples, "best_effort": True, "checkpoint": tmp_path / "run"}
+        run = mdjax.AskTell(rules.planned(), eps=0.001, **options)
+        while n := run.ask():
+            run.tell(series[run.n_samples :][:n])
+        return run.result()
+
+    before, after = result(1_200_000), result(1_300_000)
+    assert before.n_final > 2**20
+    assert (after.n_samples, after.n_final) == (1_300_000, before.n_final + 100_000)
+    assert after.mean == pytest.approx(series[1_300_000 - after.n_final : 1_300_000].mean())
+    assert result(len(series)).ok
 
 
 def test_the_second_of_two_writers_is_refused(tmp_path):

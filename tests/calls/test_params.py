@@ -8,7 +8,6 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._run import eager
 from mdjax._run.machine import pretending
 from tests.support import KEY, assert_lowers_for_cuda, assert_same, normal
 
@@ -54,7 +53,7 @@ def test_points_share_a_tile_if_they_read_the_same_data(pretend):
 
     pretend(cores=1, on_slice=lambda before, _: tiles.append(before))
     s = sweep(entry, params={"table": [*tables], "shift": [2.0, 4.0]})
-    assert [int(x.cells.open.sum()) for x in tiles if not x.batches.any()] == [s.ok.size // 2] * 2
+    assert [int(x.cells.open.sum()) for x in tiles if x.turns == 0] == [s.ok.size // 2] * 2
     # Common random numbers pick the same entries.
     np.testing.assert_allclose((s.mean - s.mean[0, 0])[..., 0, 0, 0], [[0, 2], [1, 3]], atol=1e-5)
 
@@ -218,11 +217,9 @@ def test_points_that_share_a_tile_start_and_adapt_with_their_own_numbers():
         assert_same(s[i], sweep(shifted_chain(shifts[i]), params=None, n_seeds=1), rtol=1e-3)
 
 
-def test_a_hard_point_leaves_its_tile_for_a_team(monkeypatch, pretend):
-    rows, options = [], {"params": {"std": [0.5, 0.6, 30.0, 0.7, 0.8]}, "n_seeds": 1}
-    pretend(cores=2)
-    together = sweep(**options)
-    monkeypatch.setattr(eager, "TURNS_AS_A_ROW", 15)
-    pretend(on_slice=lambda before, _: rows.append(len(before.cells.status)))
-    assert_same(sweep(**options), together, rtol=1e-3)
+def test_a_hard_point_leaves_its_tile_for_a_team(pretend):
+    rows, stds = [], [0.5, 0.6, 300.0, 0.7, 0.8]
+    pretend(cores=2, on_slice=lambda before, _: rows.append(len(before.cells.status)))
+    together = sweep(params={"std": stds}, n_seeds=1)
     assert rows[0] > 1 and rows[-1] == 1
+    assert_same(together[2:3], sweep(params={"std": stds[2:3]}, n_seeds=1), rtol=1e-3)

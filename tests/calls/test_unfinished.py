@@ -13,8 +13,8 @@ from scipy import stats
 
 import mdjax
 from mdjax import Status, rules
-from mdjax._run import clock
-from mdjax._run.machine import pretending
+from mdjax._run.clock import Clock
+from mdjax._run.machine import Machine, pretending
 from mdjax.statistics import expected_shortfall, quantile
 from tests.support import (
     ALPHA,
@@ -105,15 +105,11 @@ def test_a_sweep_shares_its_time(seconds, pretend):
     assert_same(mdjax.sweep(normal(), PLANNED, KEY, resume=cut, **options), whole, rtol=1e-4)
 
 
-@slow
-@pytest.mark.parametrize(("count", "rounds"), [(1, [1, 2, 3, 4]), (2, [1, 1, 2, 2])])
-def test_four_tiles_leave_time_for_the_rounds_to_come(count, rounds, pretend):
-    pretend(cores=count)
-    with mock.patch.object(clock.Clock, "share", autospec=True, return_value=1e6) as share:
-        mdjax.sweep(
-            normal(), PLANNED, KEY, eps=[0.2, 0.1], n_seeds=1000, max_time=1e6, best_effort=True
-        )
-    assert sorted(call.args[1] for call in share.call_args_list) == rounds
+@pytest.mark.parametrize(("at_once", "rounds"), [(1, [4, 3, 2, 1]), (2, [2, 2, 1, 1])])
+def test_four_tiles_leave_time_for_the_rounds_to_come(at_once, rounds):
+    clock, is_open = Clock(Machine(), 10), np.ones((1, 1000), bool)
+    regions = [([0], slice(first, first + 256)) for first in range(0, 1000, 256)]
+    assert [clock.lend(is_open, x, at_once, evenly=True).rounds for x in regions] == rounds
 
 
 @slow

@@ -21,7 +21,7 @@ from mdjax._compiler.passes import gammas, generator
 from mdjax._compiler.program import walk
 from mdjax._compiler.tracing.models import trace_model
 from mdjax._compiler.vectors import draws_last
-from mdjax._run import executables
+from mdjax._run import machine
 from tests.support import KEY, assert_same, finish, gaussian_arch, quietly, start_python
 
 pytestmark = pytest.mark.brief
@@ -228,13 +228,13 @@ def test_a_fence_that_xla_cannot_emit_costs_only_speed():
 
 
 def test_an_unknown_option_of_xla_costs_only_speed(monkeypatch):
-    known = executables.compiler_options
-    monkeypatch.setattr(executables, "compiler_options", lambda *a: known(*a) | {"xla_no_such": 1})
+    known = machine.compiler_options
+    monkeypatch.setattr(machine, "compiler_options", lambda *a: known(*a) | {"xla_no_such": 1})
     assert estimate(
         mdjax.iid(lambda key: jr.uniform(key, (13,))[0]), eps=0.01, delta=1e-4
     ).mean == (pytest.approx(0.5, abs=0.01))
     assert not options._is_known("xla_no_such", 1)
-    assert all(options._is_known(*pair) for pair in known("cpu", executables.Effort.QUICK).items())
+    assert all(options._is_known(*pair) for pair in known("cpu", machine.Effort.QUICK).items())
 
 
 @pytest.mark.parametrize(
@@ -293,7 +293,7 @@ def test_a_key_in_the_state_that_is_only_replaced_raises_no_warning():
         return jr.normal(use) + state[1] * 0, (kept, state[1] + 1)
 
     def doubts(model):
-        return warnings_of(trace_model(model), chains=8, law_in_doubt=False)
+        return warnings_of(trace_model(model), chains=8, needs_law=False)
 
     advanced = mdjax.Model(lambda key, s: (jr.normal(key) + jr.normal(s), jr.split(s)[0]), KEY)
     assert doubts(advanced) and not doubts(mdjax.Model(step, (KEY, 0.0)))

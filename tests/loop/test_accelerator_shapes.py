@@ -13,10 +13,9 @@ import mdjax
 from experiments.gpu import cases, counting
 from experiments.gpu.counting import tiled_as_for_an_accelerator
 from mdjax import models, rules
-from mdjax._calls import doubts
-from mdjax._compiler import tiling
+from mdjax._compiler.tiling import choose_tiling
 from mdjax._compiler.vectors import uneven_loops
-from mdjax._run import runner
+from mdjax._run.machine import pretending
 from mdjax.statistics import quantile
 from tests.compiler.test_passes import all_at_once, expected, walk_out
 from tests.support import (
@@ -30,6 +29,7 @@ from tests.support import (
 )
 
 PLANNED = rules.planned()
+SMALL = 2**16  # draws at once, which still leaves several sizes of chunk
 slow = pytest.mark.slow
 
 
@@ -71,21 +71,15 @@ CALLS = {
 }
 
 
-@pytest.fixture
-def small_accelerator(monkeypatch):
-    """It still has several sizes of chunk."""
-    monkeypatch.setattr(tiling, "_ACCELERATOR", tiling._ACCELERATOR._replace(draws=2**16))
-
-
 @slow
 @pytest.mark.parametrize(
     "name",
     usual_and_further(CALLS, "one chain", "quantile", "cumsum", "sums in the state"),
 )
 @quietly
-def test_the_answer_is_that_of_the_cpus_shapes(name, small_accelerator):
+def test_the_answer_is_that_of_the_cpus_shapes(name):
     usual = CALLS[name](KEY)
-    with tiled_as_for_an_accelerator() as tilings:
+    with tiled_as_for_an_accelerator(draws=SMALL) as tilings:
         result = CALLS[name](KEY)
     assert tilings[0].fence is None and np.all(usual.ok)
     assert_same(result, usual, rtol=2e-3)
@@ -97,11 +91,11 @@ def test_the_answer_is_that_of_the_cpus_shapes(name, small_accelerator):
 
 @slow
 @pytest.mark.exhaustive
-def test_under_vmap_each_call_takes_the_chunk_that_suits_it(small_accelerator):
+def test_under_vmap_each_call_takes_the_chunk_that_suits_it():
     def run(eps):
         return mdjax.estimate(gaussian_arch(0.4), PLANNED, KEY, eps=eps, chains=64)
 
-    with tiled_as_for_an_accelerator() as tilings:
+    with tiled_as_for_an_accelerator(draws=SMALL) as tilings:
         both = jax.vmap(run)(jnp.array([0.05, 0.004]))
     assert tilings[0].smaller
     for i, eps in enumerate([0.05, 0.004]):
@@ -126,45 +120,45 @@ class _Chosen(Exception):
     pass
 
 
-def chosen_for(call, monkeypatch):
-    def stop(*_):
-        raise _Chosen
+def chosen_for(call):
+    """The tiling of a call on a GPU. The call ends there."""
 
-    monkeypatch.setattr(runner, "steps_by_name", stop)
-    with tiled_as_for_an_accelerator() as tilings, pytest.raises(_Chosen):
+    def stop(*arguments, **options):
+        raise _Chosen(choose_tiling(*arguments, **options))
+
+    gpu = mock.Mock(platform="gpu", process_index=0)
+    with pretending(devices=(gpu,), choose_tiling=stop), pytest.raises(_Chosen) as caught:
         call(KEY)
-    return tilings[0]
+    return caught.value.args[0]
 
 
-def test_a_large_sweep_fills_a_hundred_thousand_threads(monkeypatch):
+def test_a_large_sweep_fills_a_hundred_thousand_threads():
     sweep = cases.sweep(models.arch1(), rules.empirical(), 200_000, eps=0.1, delta=0.05)
-    assert chosen_for(sweep, monkeypatch).seeds >= 10**5
+    assert chosen_for(sweep).seeds >= 10**5
 
 
 @pytest.mark.parametrize("checkpoint", [False, True])
-def test_the_state_is_fetched_only_at_the_end_or_for_a_checkpoint(
-    checkpoint, monkeypatch, pretend, tmp_path
-):
-    fetched, fetch = [], runner.Runner.fetch
-    pretend(slice_seconds=0)
-    monkeypatch.setattr("mdjax._store.checkpoint._WORK_PER_WRITE", 0)
-    monkeypatch.setattr(runner.Runner, "fetch", lambda x: fetched.append(x.turns) or fetch(x))
+def test_the_state_is_fetched_only_at_the_end_or_for_a_checkpoint(checkpoint, pretend, tmp_path):
+    runners, seconds = [], [0.0]
+
+    def tick(size):  # Only drawing takes time, so each batch is worth a checkpoint.
+        seconds[0] += 1
+
+    pretend(now=lambda: seconds[0], on_turn=tick, on_slice=lambda _, after: runners.append(after))
     path = tmp_path / "run.npz" if checkpoint else None
     result = mdjax.estimate(gaussian_arch(), PLANNED, KEY, eps=0.02, checkpoint=path)
+    fetched = [runner.turns for runner in runners if "tile" in vars(runner)]
     assert fetched[-1] > result.tau > 2
     assert len(fetched) > result.tau if checkpoint else len(fetched) == 1
 
 
-def test_a_recurrence_with_few_chains_warns_once(monkeypatch, pretend):
-    pretend(devices=(mock.Mock(platform="gpu", process_index=0),))
-    monkeypatch.setattr(doubts, "_TOLD_OF_FEW_CHAINS", set())
-
+def test_a_recurrence_with_few_chains_warns_once():
     def run(model=None, **options):
-        return chosen_for(cases.estimate(model or gaussian_arch(), PLANNED, **options), monkeypatch)
+        return chosen_for(cases.estimate(model or gaussian_arch(), PLANNED, **options))
 
     with pytest.warns(mdjax.DiagnosticWarning, match="with chains=1 .* Ask for chains=16384"):
         run()
     run()  # Any further warning is an error.
     run(chains=16384)
     run(normal())
-    chosen_for(cases.sweep(gaussian_arch(), PLANNED, 5000), monkeypatch)
+    chosen_for(cases.sweep(gaussian_arch(), PLANNED, 5000))

@@ -12,9 +12,6 @@ from scipy import stats
 import mdjax
 from experiments.accuracy import laws
 from mdjax import rules
-from mdjax._base.count import Count
-from mdjax._loop import keys
-from tests import support
 from tests.support import ALPHA, KEY, assert_covers, assert_same, gaussian_arch, keys_of, quietly
 
 SIZES = (5, 10, 20, 40)
@@ -104,13 +101,12 @@ def test_chains_change_nothing_without_a_state():
 
 
 @quietly
-def test_keys_carry_into_their_high_word(monkeypatch):
-    origin = Count.of([2**32 - 50])
-    for module in (keys, support):
-        monkeypatch.setattr(module, "origins", lambda _: origin)
-    result = mdjax.estimate(mdjax.iid(jr.normal), FOURTH, KEY, eps=100)
+def test_keys_carry_into_their_high_word():
+    key = jr.key(151_887_969)  # Its 49th draw is the first whose key has the next high word.
+    assert len(np.unique(jr.key_data(keys_of(key, 35, 40))[:, 0])) == 2
+    result = mdjax.estimate(mdjax.iid(jr.normal), FOURTH, key, eps=100)
     assert result.batch_mean == pytest.approx(
-        float(jax.vmap(jr.normal)(keys_of(KEY, 35, 40)).mean()), abs=1e-6
+        float(jax.vmap(jr.normal)(keys_of(key, 35, 40)).mean()), abs=1e-6
     )
 
 

@@ -1,5 +1,7 @@
 """Draws depend on the key alone, and new values compile nothing."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 
 import mdjax
 from mdjax import rules
-from mdjax._compiler import tiling
+from mdjax._compiler.tiling import CPU, choose_tiling
 from mdjax._progress import is_shown
 from tests.support import KEY, SIGMAS, assert_same, gaussian_arch, normal, quietly, z_score
 
@@ -19,9 +21,9 @@ GRID = {"eps": [0.05, 0.02, 0.05], "delta": [0.05, 0.2], "n_seeds": 5}
 @pytest.mark.parametrize(
     "rule", [pytest.param(rules.empirical(), marks=pytest.mark.slow), rules.planned()], ids=repr
 )
-def test_chunk_size_changes_nothing(rule, monkeypatch):
+def test_chunk_size_changes_nothing(rule, pretend):
     usual = mdjax.sweep(gaussian_arch(0.4), rule, KEY, **GRID)
-    monkeypatch.setattr(tiling, "_CPU", tiling._CPU._replace(draws=16, chains=2))
+    pretend(choose_tiling=functools.partial(choose_tiling, limits=CPU._replace(draws=16, chains=2)))
     assert_same(mdjax.sweep(gaussian_arch(0.4), rule, KEY, **GRID), usual, rtol=1e-4)
     np.testing.assert_array_equal(usual.mean[:, 0], usual.mean[:, 2])
 

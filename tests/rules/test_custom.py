@@ -12,7 +12,7 @@ from scipy import stats
 
 import mdjax
 from mdjax import Status, rules
-from mdjax._run import job
+from mdjax._run.machine import VERSIONS
 from tests.support import KEY, assert_same, gaussian_arch, keys_of, normal, quietly
 
 pytestmark = pytest.mark.brief
@@ -128,14 +128,14 @@ def test_a_width_that_goes_wrong_only_on_the_real_draws_fails_the_run(grows):
 @quietly
 @pytest.mark.slow
 @pytest.mark.parametrize("upgraded", [False, True])
-def test_a_checkpoint_knows_one_rule_from_another(upgraded, tmp_path, monkeypatch):
+def test_a_checkpoint_knows_one_rule_from_another(upgraded, tmp_path, pretend):
     def run(width, **options):
         rule = rules.custom(width, **options)
         return mdjax.estimate(normal(), rule, KEY, eps=0.05, checkpoint=tmp_path / "run")
 
     first = run(paper)
     if upgraded:
-        monkeypatch.setattr(job, "VERSIONS", (("mdjax", "99"), *job.VERSIONS[1:]))
+        pretend(versions=(("mdjax", "99"), *VERSIONS[1:]))
     for other in (functools.partial(paper, inflation=2.0), lambda *x: jnp.sqrt(paper(*x))):
         with pytest.raises(ValueError, match="another rule"):
             run(other)

@@ -11,7 +11,7 @@ import mdjax
 from experiments.accuracy import markov_chains
 from mdjax import Status, rules
 from mdjax._base.normal import student_quantile
-from mdjax.rules._stragglers import few_carry_the_variance, has_stuck
+from mdjax.rules._spread import few_carry_the_variance, has_stuck
 from tests.support import ALPHA, KEY, assert_covers, assert_same, keys_of, quietly
 
 RULE = rules.steady_state()

@@ -11,7 +11,7 @@ from jax import random as jr
 from jax.experimental import io_callback
 
 import mdjax
-from mdjax._run import job
+from mdjax._run.machine import VERSIONS
 from tests.support import KEY, assert_same, gaussian_arch, quietly
 
 FLOAT = jax.ShapeDtypeStruct((), np.float32)
@@ -66,12 +66,12 @@ def test_a_callback_with_its_own_randomness_can_be_continued():
     assert run(model, eps=0.08, resume=run(model)).half_width <= 0.08
 
 
-def test_after_an_upgrade_a_run_is_known_by_its_opening(monkeypatch):
+def test_after_an_upgrade_a_run_is_known_by_its_first_batches(pretend):
     def sweep(model, **options):
         return mdjax.sweep(model, mdjax.rules.empirical(), KEY, eps=0.05, **options)
 
     first = sweep(gaussian_arch(), n_seeds=3)
-    monkeypatch.setattr(job, "VERSIONS", (("mdjax", "99"), *job.VERSIONS[1:]))
+    pretend(versions=(("mdjax", "99"), *VERSIONS[1:]))
     with pytest.raises(ValueError, match="another model"):
         sweep(gaussian_arch(0.04), n_seeds=4, resume=first)
     assert_same(sweep(gaussian_arch(), n_seeds=4, resume=first), sweep(gaussian_arch(), n_seeds=4))
@@ -95,10 +95,10 @@ def beyond(threshold, inside_a_loop=False):
         (beyond(np.full(1, 3.5)), beyond(np.full(1, 4.5))),
     ],
 )
-def test_after_an_upgrade_a_rare_event_is_known_by_its_numbers(old, new, monkeypatch, tmp_path):
+def test_after_an_upgrade_a_rare_event_is_known_by_its_numbers(old, new, pretend, tmp_path):
     first = run(old, checkpoint=tmp_path / "run")
-    versions = dict(job.VERSIONS) | {"jax": "99"}
-    monkeypatch.setattr(job, "VERSIONS", tuple(versions.items()))
+    versions = dict(VERSIONS) | {"jax": "99"}
+    pretend(versions=tuple(versions.items()))
     with pytest.raises(ValueError, match="another model"):
         run(new, checkpoint=tmp_path / "run")
     assert_same(run(old, checkpoint=tmp_path / "run"), first)

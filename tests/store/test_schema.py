@@ -10,9 +10,8 @@ import pytest
 import mdjax
 from mdjax import Status, rules
 from mdjax._base.moments import Moments
-from mdjax._flags import Flag
-from mdjax._loop.ledger import Phase
-from mdjax._loop.loop import SeedState
+from mdjax._diagnostics.flags import Flag
+from mdjax._loop.state import Phase, SeedState
 from mdjax._store import schema
 from tests.support import ROOT
 

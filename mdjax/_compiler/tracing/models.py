@@ -24,7 +24,7 @@ from mdjax._compiler.numbers import Numbers
 from mdjax._compiler.program import Program, Traced
 from mdjax._compiler.tracing import contracts, purity
 from mdjax._compiler.tracing.outside import Outside
-from mdjax._model import AimableModel, MappedModel, Model
+from mdjax._model import MappedModel, Model, TailModel
 
 Tracer = Callable[..., tuple[Program, list[Array]]]
 
@@ -57,7 +57,7 @@ class ModelCode:
     integers: tuple[bool, ...]  # which leaves of a draw are integers
     partitionable: bool  # JAX's setting, which decides the bits that a key gives
     is_mapped: bool  # as a `MappedModel`
-    hidden: int  # components that follow the draw's, if it is an `AimableModel` that is aimed
+    hidden: int  # components that follow the draw's, if a `TailModel` draws its tails
     rewrite: bool = True  # If not, each program is one operation.
 
 
@@ -72,6 +72,7 @@ class Parameters(NamedTuple):
 
 
 class TracedModel(NamedTuple):
+    source: Model
     code: ModelCode
     parameters: Parameters
     init: list[Array]
@@ -79,6 +80,11 @@ class TracedModel(NamedTuple):
     numbers: Numbers
     fingerprint: str = ""
     fault: str = ""  # of the compiler, if that is why it runs as written
+
+    @property
+    def may_change_its_law(self) -> bool:
+        """Whether it adapts, and its author has not said what that does to the draws."""
+        return self.source.draws is None and self.reading.adapts
 
     def programs(self) -> Traced:
         code = self.code
@@ -97,13 +103,13 @@ def trace_model(model: Model) -> TracedModel:
         traced = _trace_purely(model, trace)
     except CompilerFault as fault:
         traced = _trace_purely(model, lambda *arguments, numbers: trace_whole(*arguments))
-        return as_written(model, traced)._replace(fault=str(fault) if model.rewrite else "")
-    return traced if model.rewrite else as_written(model, traced)
+        return as_written(traced)._replace(fault=str(fault) if model.rewrite else "")
+    return traced if model.rewrite else as_written(traced)
 
 
-def as_written(model: Model, traced: TracedModel) -> TracedModel:
+def as_written(traced: TracedModel) -> TracedModel:
     """With the fingerprint of `traced`, so that either can continue the other's run."""
-    whole = _trace(model, trace_whole, traced.numbers)
+    whole = _trace(traced.source, trace_whole, traced.numbers)
     constant: Any = np.zeros(whole.code.draw.size + whole.code.hidden, bool)
     with contextlib.suppress(Exception), lenient_promotion():  # It only saves draws.
         constant = constant_components(
@@ -115,9 +121,10 @@ def as_written(model: Model, traced: TracedModel) -> TracedModel:
     )
 
 
-def with_lifted(model: Model, traced: TracedModel, positions: frozenset[int]) -> TracedModel:
+def with_lifted(traced: TracedModel, positions: frozenset[int]) -> TracedModel:
     """The same, with the literals at these positions as parameters."""
-    again = _trace(model, functools.partial(trace, numbers=Numbers(positions)), traced.numbers)
+    tracer = functools.partial(trace, numbers=Numbers(positions))
+    again = _trace(traced.source, tracer, traced.numbers)
     return traced._replace(code=again.code, parameters=again.parameters)
 
 
@@ -146,7 +153,7 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
     init = [contracts.as_array(leaf, "init") for leaf in given]
     layouts: list[Layout] = []
     integers: list[bool] = []
-    hidden = 2 if isinstance(model, AimableModel) and model.is_aimed else 0
+    hidden = 2 if isinstance(model, TailModel) and model.draws_tails else 0
     key_type = jax.ShapeDtypeStruct((), _key_dtype())
 
     def step(key: jax.Array, *leaves: jax.Array) -> list[Array]:
@@ -229,7 +236,7 @@ def _trace(model: Model, trace: Tracer, numbers: Numbers) -> TracedModel:
         step_parameters, adapt_parameters, theory_parameters, start_parameters, []
     )
     reading = Reading.of(program, step_parameters, adapter, state_layout.key_types, model.draws)
-    return TracedModel(code, parameters, init, reading, numbers)
+    return TracedModel(model, code, parameters, init, reading, numbers)
 
 
 @functools.cache

@@ -178,9 +178,9 @@ def _while(
         return _call(body, operands, flags, flags[start:], vector)
 
     if uneven:
-        kept = [True] * len(read) if needs_real_values(test.operations) else read
+        needed = [True] * len(read) if needs_real_values(test.operations) else read
         loop = UnevenLoop(
-            passes, advance, operands, before, kept, needs_real_values(body.operations)
+            passes, advance, operands, before, needed, needs_real_values(body.operations)
         )
         return loop.run(vector)
     operands = _widen(operands, before, flags, vector)

@@ -14,10 +14,11 @@ import numpy as np
 from mdjax._base.arrays import Array, Float
 from mdjax._base.trees import float_dtype
 from mdjax._compiler.tiling import Tiling
-from mdjax._loop.blocks import Blocks, span_length
-from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.blocks import span_length
+from mdjax._loop.draws.chains import Sampler
 from mdjax._loop.draws.sums import RUN, Totals
-from mdjax._loop.stretch import Request
+from mdjax._loop.loop import Request
+from mdjax._loop.state import Blocks
 
 
 class Spans(NamedTuple):
@@ -74,9 +75,8 @@ class BlockSums:
         """Each seed's, given the numbers of the chains and the running sums of squares."""
         table, shape = jnp.moveaxis(spans.table, 1, -1), self._sampler.blocks
         if self._sampler.chains > 1:
-            table = (
-                jnp.zeros((len(table), *shape), table.dtype).at[:, :, chain % shape[1]].add(table)
-            )
+            by_group = jnp.zeros((len(table), *shape), table.dtype)
+            table = by_group.at[:, :, chain % shape[1]].add(table)
         return Blocks(table, jnp.stack([*self._scaling, squares[:, : self._raw]], axis=1))
 
 

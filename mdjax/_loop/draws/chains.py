@@ -1,54 +1,87 @@
-"""Each chain's state between stretches: its start, its adaptation and its snapshots."""
+"""A model's chains: the code that they run, and how their state starts, moves on and is rewound."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Bool, Float
+from mdjax._base.arrays import Array, Bool
 from mdjax._base.count import Count
 from mdjax._base.moments import two_sum
 from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, lenient_promotion, once_if, repeat, select
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.program import Program
+from mdjax._compiler.stages import Stages, stages_of
+from mdjax._compiler.tiling import Tiling
+from mdjax._compiler.tracing.models import ModelCode
 from mdjax._compiler.vectors import interpreter
 from mdjax._loop import keys
-from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.stretch import Request, Verdict
+from mdjax._loop.blocks import block_shape
+from mdjax._loop.loop import Moved, Pace, Request, Verdict
+from mdjax._loop.state import Chains, ChainState
+from mdjax.rules._protocol import Extra
 
 
-class ChainState(NamedTuple):
-    """Where each chain stands inside a batch. Arrays lead with an axis of chains."""
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """A model's code, with what the rule wants of it. Equal ones share compiled programs."""
 
-    state: list[Array]
-    rounding: list[Array]  # what each summed leaf of the state has lost so far
-    last_draw: Float[Array, "chains components"]
+    code: ModelCode
+    chains: int
+    conditional: bool  # whether to add up the model's conditional variance
+    by_chain: bool = False  # whether the rule compares whole chains
+    extra: Extra = dataclasses.field(default_factory=Extra)
+    restarts: bool = False  # whether a final batch has chains of its own
+    may_be_a_chain: bool = False  # a Markov chain, as far as its code can tell
+    fixed: frozenset[int] = frozenset()  # leaves of the state that nothing changes
+    slots: int = 0  # for each chain's draws, if some are kept
 
+    @functools.cached_property
+    def stages(self) -> Stages:
+        code = self.code
+        return stages_of(
+            code.step,
+            conditional=self.conditional,
+            partitionable=code.partitionable,
+            rewrite=code.rewrite,
+        )
 
-class Moved(NamedTuple):
-    """What a stretch did to each chain."""
+    @property
+    def in_sequence(self) -> bool:
+        """Whether it matters which draw of a chain follows which."""
+        return self.chains > 1 or not self.stages.independent
 
-    carried: list[Array]  # the new values of these leaves
-    terms: list[Array]  # what is to be added to the summed ones
-    last_draw: Float[Array, "chains components"]
+    @property
+    def watched(self) -> bool:
+        """Whether to look for dependence: the draws can have some, and the rule allows none."""
+        return self.in_sequence and (not self.by_chain or (self.restarts and self.may_be_a_chain))
 
+    @property
+    def components(self) -> int:
+        return self.code.draw.size + self.code.hidden + self.extra.size
 
-class Chains(NamedTuple):
-    current: ChainState
-    after: list[Array]  # the model's state after the latest batch and its adaptation
-    before: list[Array]  # its state before that batch, if the rule rewinds; or a second start
+    @property
+    def blocks(self) -> tuple[int, int, int]:
+        return block_shape(self.chains, self.code.draw.size)
 
-    @staticmethod
-    def initial(sampler: Sampler, init: list[Array], *, rewinds: bool) -> Chains:
-        """Of one seed, before the model's `start`."""
-        state = repeat(init, sampler.chains)
-        rounding = [np.zeros(state[i].shape, state[i].dtype) for i in sampler.stages.summed]
-        last_draw = np.zeros((sampler.chains, sampler.components), float_dtype())
+    def blank_chains(self, init: list[Array], *, rewinds: bool) -> Chains:
+        """Return the chains of one seed, before the model's `start` has run."""
+        state = repeat(init, self.chains)
+        rounding = [np.zeros(state[i].shape, state[i].dtype) for i in self.stages.summed]
+        last_draw = np.zeros((self.chains, self.components), float_dtype())
         return Chains(ChainState(state, rounding, last_draw), state, state if rewinds else [])
+
+    def pace(self, tiling: Tiling, workers: int = 1) -> Pace:
+        rows = min(tiling.smaller, default=tiling.chunk)
+        chunk = rows * (self.chains if self.chains > 1 else workers)
+        chunks = tiling.stretch * tiling.chunk // rows
+        return Pace.of(chunk, chunks, tiling.cheap if workers > 1 else 0)
 
 
 class Carrier(NamedTuple):
@@ -103,7 +136,7 @@ def carry(
     for i, term, lost in zip(carrier.summed, moved.terms, current.rounding, strict=True):
         state[i], lost = two_sum(state[i], term + lost)
         rounding.append(jnp.where(jnp.isfinite(lost), lost, 0))
-    current = select(verdict.kept, ChainState(state, rounding, moved.last_draw), current)
+    current = select(verdict.accepted, ChainState(state, rounding, moved.last_draw), current)
 
     adapted = current.state
     if verdict.thresholds is not None:  # Such a model keeps it in its last leaf.
@@ -122,8 +155,8 @@ def carry(
         before = select(verdict.completed, after, before)
     after = select(verdict.completed, adapted, after)
 
-    opening = select(verdict.final, before, after) if before else after
-    reset = ChainState(opening, [jnp.zeros_like(x) for x in rounding], current.last_draw)
+    next_start = select(verdict.final, before, after) if before else after
+    reset = ChainState(next_start, [jnp.zeros_like(x) for x in rounding], current.last_draw)
     return Chains(select(verdict.opens, reset, current), after, before)
 
 

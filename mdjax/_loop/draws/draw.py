@@ -18,22 +18,21 @@ from jax import lax
 from mdjax._base import stacks
 from mdjax._base.arrays import Array, Int
 from mdjax._base.count import Count
+from mdjax._base.power_sums import PowerSums
 from mdjax._base.stacks import Stacks
 from mdjax._base.trees import float_dtype, lenient_promotion
 from mdjax._compiler.analyses.constants import constant_components
+from mdjax._compiler.chunks import Chunks
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.tracing.models import Parameters
 from mdjax._compiler.vectors import interpreter
 from mdjax._compiler.vectors.vector import store
-from mdjax._loop.blocks import Blocks
 from mdjax._loop.draws.block_sums import BlockSums, Spans
-from mdjax._loop.draws.chains import ChainState, Moved
-from mdjax._loop.draws.chunks import Chunks
-from mdjax._loop.draws.sampler import Sampler
+from mdjax._loop.draws.chains import Sampler
 from mdjax._loop.draws.sums import Accumulator, Totals
-from mdjax._loop.power_sums import PowerSums
-from mdjax._loop.stretch import Details, Facts, Request, Stretch
+from mdjax._loop.loop import Facts, Moved, Request, Stretch
+from mdjax._loop.state import Blocks, ChainState, Details
 
 Carry = tuple[list[Array], Totals]  # the carried leaves of the state, and the sums
 Drawn = tuple[PowerSums, tuple[Array, Array], Details, Array | None, Blocks | None, Moved]

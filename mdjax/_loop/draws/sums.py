@@ -15,19 +15,19 @@ import numpy as np
 from jax import lax
 
 from mdjax._base.arrays import Array, Float, Int, Number, Shaped
+from mdjax._base.power_sums import PowerSums
 from mdjax._base.trees import take
 from mdjax._compiler.program import Operation
 from mdjax._compiler.stages import Stages
 from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors.vector import store
+from mdjax._loop.draws.chains import Sampler
 from mdjax._loop.draws.extra_sums import ExtraSums
-from mdjax._loop.draws.keeping import Keeper
-from mdjax._loop.draws.sampler import Sampler
-from mdjax._loop.power_sums import PowerSums
-from mdjax._loop.stretch import Request
+from mdjax._loop.kept import Keeper
+from mdjax._loop.loop import Request
 
 _PARTS = 4  # Each slot of the power sums takes this many draws of a chunk at once, to save passes.
-RUN = 64  # A chunk of more rows than this may outlast a block, so its draws are kept.
+RUN = 64  # A chunk of more rows than this may outlast a block, so its draws are stored.
 
 Leaf = TypeVar("Leaf")
 
@@ -58,12 +58,11 @@ class Accumulator:
         """
         self._sampler, self._tiling, self._request = sampler, tiling, request
         self._sizes, self._opens = sizes, opens
-        self._extra_sums = (
-            ExtraSums(sampler.extra, tiling, request.coefficients, sizes)
-            if sampler.extra.size
-            else None
-        )
-        self._keeper = request.thinning and Keeper(sampler, tiling, request.thinning, waits, sizes)
+        self._extra_sums = None
+        if sampler.extra.size:
+            self._extra_sums = ExtraSums(sampler.extra, tiling, request.coefficients, sizes)
+        table = sampler.chains, sampler.slots, sampler.code.draw.size
+        self._keeper = request.thinning and Keeper(table, tiling, request.thinning, waits, sizes)
         self._scatters = Scatters(sampler.stages, tiling, sizes.ravel())
         self._rows = max(tiling.chunk // _PARTS, 1) if tiling.on_cpu else 1
         self._slots = self._rows * sizes.size
@@ -93,15 +92,8 @@ class Accumulator:
         counts = self._extra_sums and self._extra_sums.no_counts()
         last = last_draw.reshape(-1, components).T
         terms, tables = [*map(jnp.zeros_like, terms)], self._scatters.empty()
-        return Totals(
-            powers.cleared(),
-            terms,
-            tables,
-            last,
-            draws,
-            counts,
-            self._keeper and self._keeper.empty(),
-        )
+        kept = self._keeper and self._keeper.empty()
+        return Totals(powers.cleared(), terms, tables, last, draws, counts, kept)
 
     def add(self, totals: Totals, outputs: list[Array], done: jax.Array) -> Totals:
         """A chunk's wanted outputs, which follow `done` rows of the stretch."""

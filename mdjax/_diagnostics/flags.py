@@ -1,4 +1,4 @@
-"""The flags that record doubts about a result, and the advice that goes with each."""
+"""Doubts about a result: their flags, their advice, and the tests that moments alone can make."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.arrays import Array, Bool
+from mdjax._base.moments import Moments
+from mdjax._base.normal import host_two_sided_z
+
+_FALSE_ALARMS = 0.002  # allowed to each significance test, over all components
+_FEWEST_CARRIERS = 5  # n / kurtosis counts the draws that carry the variance
+_HARMLESS_VARIANCE_RATIO = 1.5  # turns 95% coverage into 89%
 
 
 class DiagnosticWarning(UserWarning):
@@ -171,3 +177,33 @@ def with_its_diagnostic(cause: Flag) -> int:
 def unpack(bits: Array) -> Diagnostics:
     """From flags with components on their last axis."""
     return Diagnostics(*(Flag[name.upper()].of(bits).any(-1) for name in Diagnostics._fields))
+
+
+def inspect(moments: Moments, *, asymptotic: bool, may_correlate: bool) -> jax.Array:
+    """The doubts that the draws behind an estimate raise on their own."""
+    # By Cauchy-Schwarz, kurtosis / n bounds the variance of a martingale difference's sample
+    # autocorrelation, however its volatility clusters.
+    share = moments.kurtosis / moments.n
+    bits = jnp.zeros(len(share), np.int32)
+    if not may_correlate:
+        limit = threshold(len(share)) * jnp.sqrt(share)
+        bits = Flag.AUTOCORRELATED.bits(jnp.abs(moments.autocorrelation) > limit)
+    if not asymptotic:
+        return bits
+    constant = moments.std == 0
+    few = ~constant & (share * _FEWEST_CARRIERS > 1)
+    return bits | Flag.NO_VARIANCE.bits(constant) | Flag.FEW_EXTREMES.bits(few)
+
+
+def contradicts(
+    final: Moments, planned_std: jax.Array, *, harmless: float = _HARMLESS_VARIANCE_RATIO
+) -> jax.Array:
+    """Whether the final batch's variance exceeds the plan's, significantly and materially."""
+    error = jnp.sqrt((final.kurtosis - 1 + 2 / final.n) / final.n)
+    allowance = harmless * jnp.exp(threshold(len(error)) * error)
+    return final.std > planned_std * jnp.sqrt(allowance)
+
+
+def threshold(components: int, tests: int = 1) -> float:
+    """In standard errors, for `tests` of each component that share one allowance."""
+    return host_two_sided_z(_FALSE_ALARMS / (tests * components))

@@ -12,13 +12,8 @@ import jax
 import numpy as np
 
 from mdjax._base.arrays import Array, PyTree
-from mdjax._base.count import Count
 from mdjax._base.trees import array_module
-from mdjax._loop.cells import Cells
-from mdjax._loop.ledger import Ledger
-from mdjax._loop.stretch import Request, Stretch, Verdict
 
-_WORTH_PACKING = (Cells, Count, Ledger, Request, Stretch, Verdict)  # Arrays lead with the seeds.
 _LARGEST = 256  # elements of one seed; a larger array travels alone
 _AS_INT32 = (np.dtype(bool), np.dtype(np.uint32))
 
@@ -72,16 +67,11 @@ class Packed(tuple[Array, ...]):
         return _leaf(np.asarray(self[entry.buffer]), entry)
 
 
-def pack(tree: PyTree) -> PyTree:
-    """Each part of it that is worth packing."""
-    return _map_parts(Packed.of, _WORTH_PACKING, tree)
-
-
 def unpack(tree: PyTree) -> PyTree:
-    return _map_parts(Packed.unpack, Packed, tree)
+    return map_parts(Packed.unpack, Packed, tree)
 
 
-def _map_parts(change: Any, kinds: Any, tree: PyTree) -> PyTree:
+def map_parts(change: Any, kinds: Any, tree: PyTree) -> PyTree:
     def is_part(value: Any) -> bool:
         return isinstance(value, kinds)
 
