@@ -6,12 +6,16 @@ INSTALLER ?= $(BIN)/pip install -q --no-compile
 # Compiling spends a tenth of its time in malloc.
 MALLOC := glibc.malloc.tcache_count=8192:glibc.malloc.top_pad=67108864:glibc.malloc.hugetlb=1
 PYTEST := GLIBC_TUNABLES=$(MALLOC) $(BIN)/pytest -q -n 2 --dist worksteal
-# For tests that draw little. Only JAX 0.10 has the second flag.
+# Most tests are not about the code that XLA emits, and spend their time compiling it. So it is
+# optimised lightly, or not at all if they draw little. Only JAX 0.10 has the last flag.
 IS_JAX_0_10 = $(shell $(BIN)/pip show jaxlib | grep '^Version: 0\.10\.')
-UNOPTIMISED = --xla_backend_optimization_level=0 $(if $(IS_JAX_0_10),--xla_cpu_use_fusion_emitters=false)
+QUICKLY = --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1 \
+	$(if $(IS_JAX_0_10),--xla_cpu_use_fusion_emitters=false)
+LIGHTLY_OPTIMISED = XLA_FLAGS="--xla_backend_optimization_level=1 $(QUICKLY)"
+UNOPTIMISED = XLA_FLAGS="--xla_backend_optimization_level=0 $(QUICKLY)"
 CUDA_PYTEST := PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) tests/gpu
 # The tests that lean most on how JAX traces, stores and draws.
-NEAR_JAX := tests/compiler tests/store/test_storage.py tests/optim/test_wrapper.py tests/test_*.py
+NEAR_JAX := tests/store/test_storage.py tests/optim/test_wrapper.py tests/test_*.py
 
 # The tests start dozens of processes, and each would parse JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -25,11 +29,12 @@ study: $(VENV)/.runtime
 	$(BIN)/python -m experiments.paper --full
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" tests/compiler
+	$(LIGHTLY_OPTIMISED) $(PYTEST) -m "not slow" --ignore tests/compiler
 
 test-slow: $(VENV)/.test
-	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and brief and not exhaustive"
-	$(PYTEST) -m "slow and not brief and not exhaustive"
+	$(UNOPTIMISED) $(PYTEST) -m "slow and brief and not exhaustive"
+	$(LIGHTLY_OPTIMISED) $(PYTEST) -m "slow and not brief and not exhaustive"
 
 # Compiles for GPUs, and needs none.
 test-cuda: $(VENV)/.test $(VENV)/.cuda
@@ -41,8 +46,9 @@ test-exhaustive: $(VENV)/.test $(VENV)/.cuda
 
 # For another release of JAX.
 test-jax: $(VENV)/.test $(VENV)/.cuda
-	$(PYTEST) -m "not slow" $(NEAR_JAX)
-	XLA_FLAGS="$(UNOPTIMISED)" $(PYTEST) -m "slow and on_every_jax" tests/compiler tests/test_docs.py
+	$(PYTEST) -m "not slow" tests/compiler
+	$(UNOPTIMISED) $(PYTEST) -m "slow and on_every_jax and not exhaustive" tests/compiler
+	$(LIGHTLY_OPTIMISED) $(PYTEST) -m "not slow or on_every_jax" $(NEAR_JAX)
 	$(CUDA_PYTEST) -m "on_every_jax and not exhaustive"
 
 lint: $(VENV)/.lint

@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import gc
 import os
@@ -16,6 +17,18 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    counts = collections.Counter()
+    for item in items:
+        marks = {mark.name: mark for mark in item.iter_markers()}
+        is_long = "slow" in marks or item.path.parent.name == "gpu"
+        if "one_in" in marks and is_long and "exhaustive" not in marks:
+            if counts[item.function] % marks["one_in"].args[0]:
+                item.add_marker(pytest.mark.exhaustive)
+            counts[item.function] += 1
 
 
 def pytest_collection_finish():

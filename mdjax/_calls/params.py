@@ -30,9 +30,7 @@ def read_params(params: Any, make_model: Any) -> tuple[Axis, ...]:
             "With params, the first argument must be a function that makes a model from "
             f"{', '.join(params)}; got {make_model!r}."
         )
-    axes = tuple(
-        Axis(name, _read_labels(name, values), is_param=True) for name, values in params.items()
-    )
+    axes = tuple(Axis(name, _read_labels(name, x), is_param=True) for name, x in params.items())
     if (size := math.prod(len(values) for values in params.values())) > _MOST_POINTS:
         raise ValueError(
             f"params make {size:,} points, over the limit of {_MOST_POINTS:,}. Split them between "

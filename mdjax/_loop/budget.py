@@ -260,9 +260,8 @@ def before_closing(rule: Rule, budget: Budget, state: RuleState, cells: Cells) -
     waiting = cells.has(Status.FINISHING) & ~cells.n_final.equals(state.position)
     # A cell that left its main path early may find that it has time after all.
     doubtful = budget.time_is(Time.UP) | (_is_short(cells) & budget.time_is(Time.MEASURED))
-    cells = cells._replace(
-        status=jnp.where(waiting & doubtful, np.int32(Status.RUNNING), cells.status)
-    )
+    status = jnp.where(waiting & doubtful, np.int32(Status.RUNNING), cells.status)
+    cells = cells._replace(status=status)
     if rule.traits.compares_chains:  # Part of a replicate is no replicate.
         return cells
     main = rule.traits.batches.end(state.batch.t)

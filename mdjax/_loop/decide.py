@@ -85,9 +85,8 @@ def _decide(
     cells = once(cells, "status", "n_final")
 
     if intervals := state.intervals:
-        intervals = intervals.during_final(
-            accepted & final, rule.traits.batches.drawn(batch.t), state.moments, target
-        )
+        pilot = rule.traits.batches.drawn(batch.t)
+        intervals = intervals.during_final(accepted & final, pilot, state.moments, target)
         state = state._replace(intervals=intervals.after_batch(batch, decision))
     state, left = next_phase(rule, state, cells)
     state = once(state, "phase", "position")
@@ -165,9 +164,8 @@ def next_phase(rule: Rule, state: RuleState, cells: Cells) -> tuple[RuleState, C
     waiting = cells.has(Status.FINISHING)
     finishing, active = waiting.any(), cells.open.any()
     phase = jnp.where(finishing, np.int32(Phase.FINAL), np.int32(Phase.MAIN))
-    length = select(
-        finishing, cells.n_final.smallest(waiting), rule.traits.batches.size(state.batch.t + 1)
-    )
+    following = rule.traits.batches.size(state.batch.t + 1)
+    length = select(finishing, cells.n_final.smallest(waiting), following)
     fresh = active & ((phase != state.phase) | (length < state.position))
     begun = state._replace(
         phase=phase,

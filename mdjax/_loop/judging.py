@@ -129,9 +129,8 @@ def _or_failure(
 def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
     """Every cell as it would end if the state's latest draws were its final batch."""
     traits, final = rule.traits, state.so_far
-    estimate, half_width, flags, moments = rule.conclude(
-        state.memory, final, cells.half_width, target
-    )
+    answer = rule.conclude(state.memory, final, cells.half_width, target)
+    estimate, half_width, flags, moments = answer
     moments = moments or final.moments
     std, mismatch = moments.std, contradicts(moments, cells.std)
     status: Array = np.int32(Status.OK)

@@ -121,9 +121,8 @@ class Keeper:
         """A chunk's draws, which follow `done` rows of the stretch."""
         (lanes, slots, shown), stride = self._shape, self._stride
         lane, first = np.arange(lanes, dtype=np.int32), -(self._step + done) & (stride - 1)
-        wanted = lax.div(
-            jnp.minimum(self._sizes - done, self._chunk) - first + (stride - 1), stride
-        )
+        rows = jnp.minimum(self._sizes - done, self._chunk)
+        wanted = lax.div(rows - first + (stride - 1), stride)
 
         def copy(turn: jax.Array | int, table: jax.Array) -> jax.Array:
             number = turn * self._rows + np.arange(self._rows, dtype=np.int32)[:, None]

@@ -130,9 +130,8 @@ class Verdict(NamedTuple):
     @staticmethod
     def empty(rule: Rule, cells: int) -> Verdict:
         thresholds = np.zeros(2, float_dtype()) if rule.traits.extra.is_weighted else None
-        return Verdict(
-            np.False_, np.False_, np.zeros(cells, bool), np.False_, np.False_, thresholds
-        )
+        no = np.False_
+        return Verdict(no, no, np.zeros(cells, bool), no, no, thresholds)
 
 
 class Pace(NamedTuple):

@@ -121,9 +121,8 @@ class Runner:
         spans_hosts = everywhere.spans_hosts
         steps = alone = steps_of(self._programs, self._constants)
         if workers > 1:  # A cheap stretch is not worth sharing, so one worker draws it alone.
-            team: Any = Team(
-                steps.draw, self.job.settings.chains, everywhere, self._threads, workers
-            )
+            chains = self.job.settings.chains
+            team: Any = Team(steps.draw, chains, everywhere, self._threads, workers)
             steps, alone = steps._replace(draw=team.draw), steps._replace(draw=team.draw_alone)
 
         def size_of_next(tile: PyTree) -> int:
@@ -293,9 +292,8 @@ def compile_steps_of_rule(
     static = rule, side_by_side, "barrier" if placement.devices[0].platform == "cpu" else None
     programs = {"decide": compiled(_decide, static, types, placement, effort)}
     if blocks is not None:
-        types = types_of(
-            ((), (blocks, *pack((cells, request)), blocks.main, _no_verdict(rule, tile)))
-        )
+        rows = blocks, *pack((cells, request)), blocks.main, _no_verdict(rule, tile)
+        types = types_of(((), rows))
         programs["check"] = compiled(check, (), types, placement, effort)
     return programs
 

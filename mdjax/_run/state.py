@@ -79,9 +79,8 @@ class RunState:
         def redrawn() -> Identity:
             return identity.with_first_batches(rule, redraw())
 
-        check_compatible(
-            earlier, new, identity, job.points[point].model, redrawn, same_grid=same_grid
-        )
+        model = job.points[point].model
+        check_compatible(earlier, new, identity, model, redrawn, same_grid=same_grid)
         held = Held(*carry_over(earlier, new, rule, self._blank[point], keeps_draws=timed))
         self._held[point] = {0: held}
         stored = earlier.resumable.identity  # A run that goes on never draws these again.

@@ -102,9 +102,10 @@ ENTRIES = list(itertools.product(MODELS, RULES, STATISTICS))
 
 
 def is_usual(model, rule, statistic):
-    """Every model under its usual rule, and every rule and statistic on a plain model."""
+    """Every model's mean under its usual rule, and every rule and statistic on a plain model."""
     is_plain = model == ("a recurrence" if rule in MODELS["a recurrence"].has else "iid")
-    return is_plain or rule == "planned" or model == "sobol"
+    is_its_own = statistic == "mean" or model in ("sobol", "importance_sampling")
+    return is_plain or (is_its_own and rule in ("planned", "replicated"))
 
 
 def run(model, rule, statistic):

@@ -167,7 +167,9 @@ def test_each_chain_keeps_its_own_histograms_and_counter():
 def test_chunks_shrink_for_large_noise_and_state(platform):
     def choose(step, init):
         options = {"seeds": 10**5, "chains": 1, "workers": 1, "platform": platform, "traced": False}
-        return tiling.choose_tiling(stages_of(step, init), kept=3 * np.size(init) or 1, **options)
+        return tiling.choose_tiling(
+            stages_of(step, init), state_size=3 * np.size(init) or 1, **options
+        )
 
     budget = {"cpu": 2**23, "gpu": 2**27}[platform]  # elements: docs/measurements/speed.md
     wide = choose(lambda key, s: (jr.normal(key, (252, 100)).sum(), s), ())

@@ -54,6 +54,7 @@ def test_and_on_chains_that_each_read_a_state(name):
 @pytest.mark.parametrize(
     "state", ["at[:].add", "an empty sum", "a large sum", "large rows", "a large scatter"]
 )
+@pytest.mark.one_in(2)
 def test_an_awkward_state_is_right_and_within_the_memory_budget(state):
     comparing.check(awkward.model_of(plain, state))
 
@@ -74,6 +75,7 @@ def test_adapt_never_sees_a_chain_or_a_seed_that_has_not_drawn():
 
 @slow
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.one_in(2)
 def test_a_random_model(seed):
     comparing.check(*comparing.random_model(seed)[:2])
 

@@ -138,6 +138,7 @@ def test_a_fence_stands_only_where_work_would_be_repeated():
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 0)) for seed in range(24)]
 )
+@pytest.mark.one_in(3)
 def test_a_random_step_draws_the_same_in_a_batch(seed):
     def sample(key):
         return random_step(seed, recurrent=False)(key, 0.0)[0]

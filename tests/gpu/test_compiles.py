@@ -44,6 +44,7 @@ def check(name, mode, gpu="A100", count=1):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.one_in(2)
 def test_an_eager_call(name):
     check(name, "eager")
 
@@ -51,6 +52,7 @@ def test_an_eager_call(name):
 @pytest.mark.parametrize(
     "name", ["ARCH, empirical", further("MCMC"), further("Sobol'"), "quantile"]
 )
+@pytest.mark.one_in(2)
 def test_a_traced_call(name):
     check(name, "traced")
 
@@ -81,7 +83,7 @@ def test_the_cases_hold_every_rule_model_and_statistic():
 
 
 @pytest.mark.parametrize(
-    "name", ["ARCH, 16,384 chains", pytest.param("the paper's sweep", marks=on_every_jax)]
+    "name", [further("ARCH, 16,384 chains"), pytest.param("the paper's sweep", marks=on_every_jax)]
 )
 def test_a_scalar_recurrence_takes_under_a_kernel_for_four_steps(name):
     *_, step = counting.kernels(counting.CALLS[name], absent_gpus("A100"))

@@ -77,6 +77,7 @@ CALLS = {
     usual_and_further(CALLS, "one chain", "quantile", "cumsum", "sums in the state"),
 )
 @quietly
+@pytest.mark.one_in(2)
 def test_the_answer_is_that_of_the_cpus_shapes(name):
     usual = CALLS[name](KEY)
     with tiled_as_for_an_accelerator(draws=SMALL) as tilings:
@@ -105,6 +106,7 @@ def test_under_vmap_each_call_takes_the_chunk_that_suits_it():
 @slow
 @pytest.mark.parametrize("name", ["call option", "MCMC, 64 chains", "call option, 100 seeds"])
 @quietly
+@pytest.mark.one_in(3)
 def test_a_run_computes_at_most_twice_the_draws_that_it_uses(name):
     computed, result = counting.draws(counting.CALLS[name])
     assert 10**6 <= np.sum(result.n_samples) <= computed <= 2 * np.sum(result.n_samples)

@@ -72,6 +72,7 @@ def test_the_papers_rule_never_misses_a_rare_event_in_silence():
         pytest.param(laws.exponential(), rules.pooled(), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.one_in(3)
 def test_false_alarms_stay_under_one_percent(law, rule):
     s = mdjax.sweep(law.model, rule, KEY, eps=0.02 * law.std, n_seeds=2048)
     alarms = np.any(s.diagnostics, axis=0).sum()
@@ -83,6 +84,7 @@ def test_false_alarms_stay_under_one_percent(law, rule):
 @pytest.mark.parametrize(
     ("name", "chains"), [("weak and slow", 1), ("lag 2", 1), ("lag 20", 1), ("lag 2", 40)]
 )
+@pytest.mark.one_in(2)
 def test_dependence_at_any_lag_is_flagged(name, chains):
     model, eps = laws.DEPENDENT[name]
     s = mdjax.sweep(model, rules.planned(), KEY, eps=eps, n_seeds=200, chains=chains)

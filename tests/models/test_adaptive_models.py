@@ -157,6 +157,7 @@ def test_batches_of_one_draw_under_x64_and_strict_promotion(index):
 @pytest.mark.slow
 @pytest.mark.parametrize("index", range(3))
 @pytest.mark.brief
+@pytest.mark.one_in(3)
 def test_the_papers_rule_under_vmap_over_a_parameter(index):
     def estimate(mean):
         return mdjax.estimate(three_models(mean)[index], mdjax.rules.empirical(), KEY, eps=0.02)

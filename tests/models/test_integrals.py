@@ -169,6 +169,7 @@ def test_the_parts_of_a_concave_region_get_shifts_that_are_apart():
         (lambda u: 2 * u[0] * (1 - u[1]) ** -0.85, 2),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_map_finer_than_the_floats_is_unresolvable(f, dim):
     with pytest.raises(mdjax.EstimationError, match=r"UNRESOLVABLE.*x64"):
         mdjax.estimate(models.vegas(f, dim), rules.planned(), KEY, rtol=0.02)

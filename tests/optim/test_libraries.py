@@ -29,6 +29,7 @@ def pair_loss(params, key):
 @pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize("order", ["partition", "zero first", "zero last"])
+@pytest.mark.one_in(2)
 def test_a_frozen_parameter_does_not_keep_the_run_going(tolerance, order):
     freeze, adam = optax.masked(optax.set_to_zero(), {"a": False, "b": True}), optax.adam(0.03)
     optimizer = {

@@ -160,6 +160,7 @@ def test_faults_end_the_run():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float32, np.float64])
+@pytest.mark.one_in(2)
 def test_dtypes_with_x64_and_strict_promotion(dtype):
     with jax.enable_x64(), jax.numpy_dtype_promotion("strict"):
         tx = optim.stop_when_converged(INNER, loss_tol=0.03)

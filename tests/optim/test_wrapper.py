@@ -291,6 +291,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
 @pytest.mark.slow
 @pytest.mark.parametrize("tolerance", ["eps", "loss_tol"])
 @pytest.mark.brief
+@pytest.mark.one_in(2)
 def test_sharded_parameters_stay_sharded(tolerance):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(

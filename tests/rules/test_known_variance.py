@@ -51,6 +51,7 @@ def test_draws_that_contradict_the_bound_are_flagged():
     [cases.lopsided(0.101), cases.ambush(0.101), cases.declared(laws.pareto(2.5))],
     ids=["lopsided", "ambush", "Pareto(2.5)"],
 )
+@pytest.mark.one_in(2)
 def test_it_covers_where_the_sample_misleads(law):
     options = {"eps": 0.1 * law.std, "delta": [0.3, 0.01], "n_seeds": 1000, "max_samples": 1e5}
     assert_covers(mdjax.sweep(law.model, rules.known_variance(), KEY, **options), law.mean)

@@ -120,6 +120,7 @@ def test_coverage_with_the_power_to_tell_90_from_95_percent(name):
 
 
 @over_rules(usual=ONE_OF_EACH_KIND)
+@pytest.mark.one_in(2)
 def test_chains_keep_the_coverage_and_the_cost(name):
     one, many = sweep(name, model()), sweep(name, model(), chains=12)
     assert_covers(many, 2.0)
@@ -148,6 +149,7 @@ def test_a_cell_of_a_sweep_equals_an_estimate(name):
 
 @over_rules("planned", usual=(*ONE_OF_EACH_KIND, "custom"))
 @pytest.mark.brief
+@pytest.mark.one_in(2)
 def test_jit_and_vmap_over_keys_tolerances_and_parameters(name):
     def run(key, eps, delta, mean):
         return mdjax.estimate(model(mean), RULES[name], key, eps=eps, delta=delta)
@@ -200,6 +202,7 @@ def test_relative_tolerance(name):
 
 
 @over_rules(usual=ONE_OF_EACH_KIND)
+@pytest.mark.one_in(2)
 def test_tree_draws_hold_jointly(name):
     def sample(key):
         u = jax.random.uniform(key, (6,))

@@ -104,6 +104,7 @@ def case(law, limit, *, slow=True):
         case(laws.bernoulli(0.001), 1.7),
     ],
 )
+@pytest.mark.one_in(2)
 def test_planned_covers_at_near_the_oracle_cost(law, limit):
     s = planned_sweep(law, np.array([1e2, 1e3, 1e4, 1e5]), 1024)
     assert_covers(s, law.mean)

@@ -88,6 +88,7 @@ def test_a_slow_chain_goes_on_from_where_it_was_given_up(tmp_path):
 
 @slow
 @pytest.mark.parametrize("name", ["AR(0.5)", "M/M/1, 0.8", "weak and slow"])
+@pytest.mark.one_in(3)
 def test_coverage_and_the_table(name):
     chain = markov_chains.CHAINS[name]()
     s = mdjax.sweep(chain.model, RULE, KEY, std_tol=1.96 / 5000**0.5, n_seeds=200)

@@ -300,6 +300,7 @@ def contents(result):
     "sample", sorted(SAMPLES.glob("[cr][he]*.npz")), ids=lambda path: path.stem
 )
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_a_damaged_sample_is_refused_or_reads_the_same(sample, tmp_path):
     whole, expected, path = sample.read_bytes(), contents(mdjax.load(sample)), tmp_path / "file"
     rng, directory, refusals = np.random.default_rng(0), whole.index(b"PK\x01\x02"), 0

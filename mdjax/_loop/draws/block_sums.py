@@ -63,9 +63,8 @@ class BlockSums:
             entries = jnp.concatenate([entries - latest.sum(0), latest])
             firsts = jnp.append(jnp.maximum(firsts - RUN, 0), runs)
 
-        offsets = jnp.minimum(
-            firsts[:, None] * self._sampler.chains, jnp.maximum(request.size - 1, 0)
-        )
+        last = jnp.maximum(request.size - 1, 0)
+        offsets = jnp.minimum(firsts[:, None] * self._sampler.chains, last)
         spans = ((request.before + offsets) / self._span).astype(np.int32)
         return Spans(
             earlier.table.at[np.arange(len(sizes)), spans].add(entries, mode="clip"), total

@@ -106,14 +106,12 @@ def start(
     """After the model's `start`, which runs twice if a final batch has chains of its own."""
     count = chains.current.last_draw.shape[1]
     offsets = keys.START_STREAM + Count.of(np.arange(count))
-    offsets = jax.tree.map(
-        lambda *parts: np.concatenate(parts), offsets, *[offsets + keys.FINAL_STREAM] * restarts
-    )
+    streams = offsets, *[offsets + keys.FINAL_STREAM] * restarts
+    offsets = jax.tree.map(lambda *parts: np.concatenate(parts), *streams)
     words, init = origin[:, None] + offsets, chains.after
     key = jax.random.wrap_key_data(jnp.stack([words.high, words.low], -1), impl=STANDARD)
-    both = _over_chains(
-        program, parameters, key, *(jnp.concatenate([x] * (1 + restarts), 1) for x in init)
-    )
+    copies = [jnp.concatenate([x] * len(streams), 1) for x in init]
+    both = _over_chains(program, parameters, key, *copies)
     state, second = [x[:, :count] for x in both], [x[:, -count:] for x in both]
     return Chains(chains.current._replace(state=state), state, chains.before and second)
 
@@ -169,7 +167,6 @@ def _over_chains(
     """Run a program on every chain of every seed. It may be meant for `only` some."""
     seeds, chains = inputs[0].shape[:2]
     rows = [x.reshape(seeds * chains, *x.shape[2:]) for x in inputs]
-    results = interpreter.over_rows(
-        program, parameters, rows, only if only is None else only.ravel()
-    )
+    meant = None if only is None else only.ravel()
+    results = interpreter.over_rows(program, parameters, rows, meant)
     return [x.reshape(seeds, chains, *x.shape[1:]) for x in results]

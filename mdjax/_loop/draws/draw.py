@@ -53,9 +53,8 @@ def draw(
     def in_chunks(tiling: Tiling, request: Request) -> Drawn:
         return _draw(sampler, tiling, parameters, request, current, first_own)
 
-    sums, outer, details, kept, blocks, moved = _in_a_fitting_chunk(
-        in_chunks, tiling, request, sampler.chains
-    )
+    drawn = _in_a_fitting_chunk(in_chunks, tiling, request, sampler.chains)
+    sums, outer, details, kept, blocks, moved = drawn
     facts = _facts(sampler, parameters, request, current)
     return Stretch(sums, jnp.stack(outer, 1), details, facts, kept), blocks, moved
 
@@ -90,9 +89,8 @@ def _draw(
     waits, sizes = np.zeros((seeds, 1), np.int32), request.size[:, None]
     if chains > 1:
         waits = request.waits(chain, chains)
-        sizes = jnp.where(
-            chain < chains, lax.div(sizes - waits + (chains - 1), np.int32(chains)), 0
-        )
+        turns = lax.div(sizes - waits + (chains - 1), np.int32(chains))
+        sizes = jnp.where(chain < chains, turns, 0)
     opens = waits < request.idle_chains[:, None]
 
     state = [leaf.reshape(seeds * own, *leaf.shape[2:]) for leaf in current.state]

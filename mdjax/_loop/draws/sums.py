@@ -76,9 +76,8 @@ class Accumulator:
         centre = None if request.centre is None else by_slot(request.centre)
         # A slot is live in a part that starts before this row.
         reach = (sizes.ravel() - jnp.arange(self._rows, dtype=np.int32)[:, None]).ravel()
-        self._scaling, self._centre, self._reach = store(
-            (scaling, centre, reach), tiling.fence if sizes.size > 1 else None
-        )
+        fence = tiling.fence if sizes.size > 1 else None
+        self._scaling, self._centre, self._reach = store((scaling, centre, reach), fence)
 
     def empty(self, last_draw: jax.Array) -> Totals:
         sampler, (seeds, chains, components) = self._sampler, last_draw.shape
