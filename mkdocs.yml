@@ -34,6 +34,7 @@ nav:
   - Guide:
       - guide/means.md
       - guide/results.md
+      - guide/evaluation.md
       - guide/decisions.md
       - guide/statistics.md
       - guide/mcmc.md

@@ -101,6 +101,14 @@ class TailModel(Model):
         return dataclasses.replace(self, init=self.init._replace(aim=nowhere))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PopulationModel(Model):
+    """A model that draws each of `size` rows once, in a random order."""
+
+    size: int = dataclasses.field(kw_only=True, metadata=_STATIC)
+
+
 def iid(sample: Callable[[jax.Array], Any], *, rewrite: bool = True) -> Model:
     """A model of independent draws, from `sample(key) -> draw`. `rewrite` is as for `Model`.
 

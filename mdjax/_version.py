@@ -1,2 +1,2 @@
 # Raise this whenever tracing changes: within one version, checkpoints compare programs.
-__version__ = "0.7.0"
+__version__ = "0.8.0"

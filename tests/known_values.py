@@ -33,6 +33,15 @@ def decisions(page):
     assert page.ranking.mean.argmax() == profits.argmax()
 
 
+def evaluation(page):
+    new, old = (page.is_right(x, page.test_set) for x in (page.new_weights, page.old_weights))
+    for result in (page.accuracy, page.outside):
+        assert_finds(result, new.mean())
+    assert_finds(page.paired, new.mean() - old.mean())
+    assert page.paired.mean > page.paired.half_width and page.paired.n_samples < 10_000
+    assert_finds(page.seeds.result(), 0.85)
+
+
 def integrals(page):
     assert_finds(page.greeks, price_and_greeks(100, 0, 0.2))
     pathwise_gamma = jax.vmap(jax.grad(jax.grad(page.call)), (None, None, 0))
@@ -85,6 +94,7 @@ def statistics(page):
 
 BY_PAGE = {
     "guide/decisions.md": decisions,
+    "guide/evaluation.md": evaluation,
     "guide/integrals.md": integrals,
     "guide/mcmc.md": mcmc,
     "guide/rare-events.md": rare_events,

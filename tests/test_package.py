@@ -18,6 +18,7 @@ MODELS = {
     "arch1": lambda: mdjax.models.arch1(),
     "control_variates": lambda: mdjax.models.control_variates(jnp.sum, 2),
     "importance_sampling": lambda: mdjax.models.importance_sampling(lambda z: z[0] > 3, 2),
+    "population": lambda: mdjax.models.population(jnp.sum, jnp.ones((50, 2))),
     "sobol": lambda: mdjax.models.sobol(jnp.sum, 2),
     "vegas": lambda: mdjax.models.vegas(jnp.sum, 2),
     "stratified": lambda: mdjax.models.stratified(jnp.sum, 2),
@@ -46,7 +47,8 @@ def test_importing_is_light():
 
 @pytest.mark.parametrize("name", mdjax.models.__all__)
 def test_every_model_lowers_for_cuda_with_no_host_callback(name):
-    rule = mdjax.rules.replicated() if name == "sobol" else mdjax.rules.planned()
+    own = {"sobol": mdjax.rules.replicated(), "population": mdjax.rules.sequential()}
+    rule = own.get(name, mdjax.rules.planned())
 
     def run(key):
         return mdjax.sweep(MODELS[name](), rule, key, eps=0.01, n_seeds=8).mean

@@ -106,6 +106,7 @@ CALLS = {
         PLANNED,
         statistic=[quantile(0.999), expected_shortfall(0.999)],
     ),
+    "a test set": estimate(models.population(peak, np.ones((50_000, 8), "f4")), rules.sequential()),
     "a user's rule": sweep(models.arch1(), rules.custom(chebyshev), 1000, best_effort=True),
 }
 

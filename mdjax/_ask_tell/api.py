@@ -8,19 +8,23 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from mdjax._ask_tell.columns import RefusedDraws
 from mdjax._ask_tell.reader import Form, read_draws
 from mdjax._ask_tell.run import ToldRun, stored_form
 from mdjax._base.arrays import PyTree
-from mdjax._base.checks import read_switch
+from mdjax._base.checks import read_switch, require_integer
 from mdjax._base.settings import own_settings
 from mdjax._calls import arguments
+from mdjax._calls.api import read_resume
 from mdjax._loop.budget import DEFAULT_MAX_SAMPLES
-from mdjax._results import Result
+from mdjax._results import Result, messages
+from mdjax._status import Status
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import OwnCheckpoint
 from mdjax._store.identity import require_told
+from mdjax.rules._batches import MAX_SAMPLES
 from mdjax.rules._protocol import Final, Problem, Rule
 
 
@@ -28,8 +32,8 @@ class AskTell:
     """Drives a rule with draws that you make yourself.
 
     Every draw must be new, and told in the order it was made. The statistics are float64,
-    whatever JAX's setting. The arguments are those of `estimate`, but for two. Printing it shows
-    the estimate so far.
+    whatever JAX's setting. The arguments that are not listed here are those of `estimate`.
+    Printing it shows the estimate so far, and about how many more draws are needed.
 
     Args:
         chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
@@ -37,6 +41,12 @@ class AskTell:
         checkpoint: a file that each `tell` is saved in. With the same arguments, a new `AskTell`
             continues from it, and `n_samples` says how far the simulator had got. Only one
             `AskTell` at a time may write to it.
+        batch_size: a number of draws that `ask` returns multiples of, to keep so many workers busy.
+            Only the end of the budget or of the population leaves fewer.
+        population: the size of a set that is being drawn from without replacement, in a random
+            order. It needs `rules.sequential()`, and the answer is exact once all are told.
+        resume: the result of an earlier `AskTell`, whose draws count towards another tolerance or
+            a larger budget.
 
     Examples:
         >>> rng, run = np.random.default_rng(0), mdjax.AskTell(mdjax.rules.planned(), eps=0.01)
@@ -59,19 +69,27 @@ class AskTell:
         max_samples: int = DEFAULT_MAX_SAMPLES,
         best_effort: bool = False,
         checkpoint: PathLike | None = None,
+        batch_size: int = 1,
+        population: int | None = None,
+        resume: Result | None = None,
     ) -> None:
         tolerances = {"eps": eps, "rtol": rtol, "std_tol": std_tol, "delta": delta}
         arguments.check_rule(rule, statistic, tolerances)
         if rule.traits.final in (Final.REWIND, Final.RESTART):
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "
-                "cannot be rewound. Use rules.planned(), steady_state() or bounded(); or "
+                "cannot be rewound. Use rules.sequential(), planned() or steady_state(); or "
                 'give a rule of your own final="fresh".'
             )
         self._chains, self._has_chain_axis = arguments.count_chains(chains, 1), chains is not None
         self._rule, self._best_effort = rule, read_switch(best_effort, "best_effort")
+        self._batch_size = require_integer(batch_size, "batch_size", at_least=1)
+        if population is not None:
+            population = require_integer(population, "population", at_least=1, below=MAX_SAMPLES)
+            arguments.check_population(rule, statistic)
+        self._population = population
         with jax.enable_x64(True):
-            rule, _ = rule.bind(Problem(self._chains, draw=None))
+            rule, _ = rule.bind(Problem(self._chains, draw=None, population=population))
         if rule.traits.needs:
             raise ValueError(
                 f"rules.{rule} reads {rule.traits.needs[0]} from a model, and here there is none. "
@@ -82,24 +100,39 @@ class AskTell:
                 f"rules.{rule} does not tell chains apart. Leave chains out and tell all draws as "
                 "one series, or use rules.steady_state()."
             )
+        is_plain = self._best_effort and statistic is None and not rule.traits.compares_chains
+        self._budget = arguments.read_budget(rule, max_samples, any_will_do=is_plain)
         self._first_batch = rule.traits.batches.ends[1]
-        self._budget = arguments.read_budget(rule, max_samples)
         with jax.enable_x64(True):
             arguments.check_tolerances(rule, tolerances)
         arguments.check_meaning(rule, statistic, "law")
         self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
         self._run: ToldRun | None = None  # once a draw has shown its shape
         self._checkpoint = None if checkpoint is None else OwnCheckpoint(checkpoint)
-        if earlier := self._checkpoint and self._checkpoint.earlier:
+        resumed = read_resume(resume)
+        saved = self._checkpoint and self._checkpoint.earlier
+        if earlier := saved or resumed:  # A checkpoint is later than the result it began with.
             require_told(earlier)
             with own_settings(), jax.enable_x64(True):
-                self._run = self._begin(stored_form(earlier)).continuing(earlier)
+                run = self._begin(stored_form(earlier))
+                self._run = run.continuing(earlier, same_tolerances=earlier is saved)
+            if self._checkpoint and not saved:
+                self._checkpoint.save(self._run.stored)
 
     def __repr__(self) -> str:
-        wanted = f"and {self.ask():,} more are wanted next" if self.ask() else "which was all"
-        told = f"mdjax.AskTell: {self.n_samples:,} draws were told, {wanted}"
         rows = repr(Result(self._run.record())).split("\n")[1:] if self._run else []
-        return "\n".join([told, *rows])
+        told = "1 draw was" if self.n_samples == 1 else f"{self.n_samples:,} draws were"
+        return "\n".join([f"mdjax.AskTell: {told} told{self._outlook()}", *rows])
+
+    def _outlook(self) -> str:
+        run, wanted = self._run, self.ask() * self._chains
+        if run is None or (wanted and not run.more_needed < 2**62):
+            return f", and at least {wanted:,} more are needed"
+        if wanted:
+            return f", and about {messages.roughly(run.more_needed):,} more are needed"
+        verdict = "enough" if run.record().cells.has(Status.OK).all() else "not enough"
+        unread = f". The last {len(run.unread):,} were not used" * bool(len(run.unread))
+        return f", which is {verdict}{unread}"
 
     @property
     def n_samples(self) -> int:
@@ -108,13 +141,21 @@ class AskTell:
 
     def ask(self) -> int:
         """How many draws the rule wants next, of each chain; 0 once it has ended."""
-        return (self._run.left if self._run else self._first_batch) // self._chains
+        steps = (self._run.left if self._run else self._first_batch) // self._chains
+        return min(steps + -steps % self._batch_size, self._room // self._chains)
+
+    @property
+    def _room(self) -> int:
+        return max(min(self._budget, self._population or self._budget) - self.n_samples, 0)
 
     def tell(self, draws: Any) -> None:
-        """Hand over up to `ask()` draws.
+        """Hand over any number of draws, such as a table of earlier results.
 
         They are an array with one row a draw, a dict of such arrays, a data frame or a list of
         dicts. Keys and columns are matched by name. From a generator it takes `ask()` at most.
+
+        `rules.sequential()` uses them all. Any other rule ends where it would have ended anyway,
+        and the rest are kept for `resume`.
 
         A call that is refused, as for a missing value, changes nothing. If the draws came from a
         generator, the error holds them as `draws`.
@@ -134,11 +175,7 @@ class AskTell:
         as_dict |= any(isinstance(x, Mapping) for x in self._tolerances.values())
         run, chains = self._run, self._chains if self._has_chain_axis else None
         values, form = read_draws(draws, run and run.form, as_dict=as_dict, chains=chains)
-        if not 0 < (steps := len(values) // self._chains) <= self.ask():
-            raise RefusedDraws(
-                f"tell got {steps:,} draws, but ask() wants {self.ask():,}. Give at least one and "
-                "no more than that."
-            )
+        self._check_count(len(values))
         with own_settings(), jax.enable_x64(True):
             if run is None:
                 run = self._begin(form)
@@ -148,6 +185,18 @@ class AskTell:
         if self._checkpoint:
             self._checkpoint.save(run.stored)
         self._run = run
+
+    def _check_count(self, count: int) -> None:
+        if not count:
+            raise RefusedDraws("tell got no draws. Give at least one.")
+        total = f"tell got {count:,} draws, which would make {self.n_samples + count:,} in all"
+        if self.n_samples + count > (self._population or np.inf):
+            raise RefusedDraws(f"{total}, of a population of {self._population:,}. Tell each once.")
+        if count > self._room:
+            raise RefusedDraws(
+                f"{total}, past max_samples={self._budget:,}. Tell at most {self._room:,}, or "
+                "go on in an AskTell with a larger budget and resume=."
+            )
 
     def result(self, *, throw: bool = True) -> Result:
         """The result, once `ask()` is 0. It raises and warns as an eager `estimate` does.
@@ -159,7 +208,7 @@ class AskTell:
             raise RuntimeError(
                 f"The rule still wants {self.ask():,} draws: tell() them first.{so_far}"
             )
-        result = Result(self._run.record())
+        result = Result(self._run.record(), self._run.stored().resumables)
         if not self.ask():
             result._report(throw=throw)
         return result
@@ -173,5 +222,7 @@ class AskTell:
             chains=self._chains,
             max_samples=self._budget,
             best_effort=self._best_effort,
+            population=self._population,
+            is_told=True,
         )
         return ToldRun.start(job, form)

@@ -13,12 +13,14 @@ from mdjax._ask_tell import steps
 from mdjax._ask_tell.reader import Form
 from mdjax._ask_tell.steps import Draws
 from mdjax._base.count import Count
+from mdjax._base.settings import own_settings
 from mdjax._base.trees import repeat, take
 from mdjax._diagnostics.flags import Flag, with_its_diagnostic
 from mdjax._diagnostics.repeats import Repeats
 from mdjax._loop.budget import Budget, Time, is_spent
+from mdjax._loop.judging import small_sample_factor
 from mdjax._loop.loop import Tile
-from mdjax._loop.so_far import draws_made, ended, with_estimates
+from mdjax._loop.so_far import ended, with_estimates
 from mdjax._loop.state import Cells, RuleState
 from mdjax._run.job import Job
 from mdjax._status import Status
@@ -37,7 +39,7 @@ def stored_form(earlier: SavedRun) -> Form:
 
 
 def _stored_part(earlier: SavedRun) -> Told:
-    like = Told(0, 0, 0, Repeats(0, 0, 0, 0))
+    like = Told(0, 0, 0, Repeats(0, 0, 0, 0), 0)
     leaves = [earlier.resumable.states[name][0] for name in named_arrays(like, TOLD)]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
@@ -55,12 +57,14 @@ class ToldRun(NamedTuple):
     # The draws of the latest batch, if they are few enough to keep. Under another budget the rule
     # may want another kind of batch there, and they are then read again as part of that.
     batch: Draws
+    unread: Draws  # They were told after the rule had ended, and a tighter run can use them.
 
     @staticmethod
     def start(job: Job, form: Form) -> ToldRun:
         size = form.layout.size
         repeats = Repeats.empty(size, job.settings.chains)
-        return ToldRun(job, form, steps.first_tile(job), repeats, 0, np.zeros((0, size)))
+        nothing = np.zeros((0, size))
+        return ToldRun(job, form, steps.first_tile(job), repeats, 0, nothing, nothing)
 
     def as_asked_in(self, other: ToldRun) -> ToldRun:
         """With that run's form, and with the tolerances and bounds that go with its names."""
@@ -68,21 +72,32 @@ class ToldRun(NamedTuple):
 
     @property
     def left(self) -> int:
-        """Draws to the end of the batch that is under way."""
+        """Draws to the end of the batch that is under way, or of the budget."""
         rule_state, cells, batches = self._rule_state, self.tile.cells, self.job.rule.traits.batches
         if not cells.open.any():
             return 0
         following = batches.size(int(rule_state.batch.t) + 1)
         length = cells.n_final if rule_state.finishing else following
-        return (length.to_numpy() - rule_state.position.to_numpy()).item()
+        left = (length.to_numpy() - rule_state.position.to_numpy()).item()
+        return min(left, self.job.settings.max_samples - self.told)
+
+    @property
+    def more_needed(self) -> float:
+        """About how many more draws it will take to meet the tolerance; NaN if it cannot tell."""
+        return max(self._paused().n_needed.item() - self.told, self.left) if self.told else np.nan
 
     def after(self, draws: Draws) -> ToldRun:
         run = self._replace(repeats=self.repeats.after(draws), told=self.told + len(draws))
+        if self.job.rule.traits.looks_anywhere:  # It uses every draw, even after it had enough.
+            status = np.full_like(self.tile.cells.status, Status.RUNNING)
+            run = run._replace(tile=run.tile._replace(cells=run.tile.cells._replace(status=status)))
         return run._reading(draws)
 
     def record(self) -> Record:
         """With the estimate so far, if it is unfinished."""
         cells = self._paused()
+        if cells.open.all() and not self.left:
+            cells = self._as_a_best_effort(cells)
         if cells.shown.all():
             found = self.repeats.found(self.job.settings.components)
             flags = (found * with_its_diagnostic(Flag.REPEATED)).astype(np.int32)
@@ -90,33 +105,41 @@ class ToldRun(NamedTuple):
         return self._record(cells)
 
     def stored(self) -> SavedRun:
-        own = Told(self.told, json.dumps([*self.form.columns.items()]), self.batch, self.repeats)
+        columns = json.dumps([*self.form.columns.items()])
+        own = Told(self.told, columns, self.batch, self.repeats, self.unread)
         states = named_arrays(self.tile.state) | named_arrays(repeat(own, 1), TOLD)
         record = self._record(self.tile.cells) if self.left else self.record()
         return SavedRun(record, (Resumable(self.job.identity(), np.zeros(1, np.int64), states),))
 
-    def continuing(self, earlier: SavedRun) -> ToldRun:
+    def continuing(self, earlier: SavedRun, *, same_tolerances: bool) -> ToldRun:
         """From its start, to where an earlier run had got."""
         job, blank = self.job, self.tile
         new = self._record(jax.tree.map(np.array, blank.cells))
-        check_compatible(earlier, new, job.identity(), None, job.identity, same_grid=True)
+        check_compatible(
+            earlier, new, job.identity(), None, job.identity, same_grid=same_tolerances
+        )
         seeds, state = carry_over(earlier, new, job.rule, take(blank.state, 0), keeps_draws=True)
         assert len(seeds), "With one cell, a seed can always go on."
         own, tile = _stored_part(earlier), Tile.of(job.rule, blank.origin, new.cells, state)
-        run = self._replace(tile=tile, repeats=own.repeats, told=int(own.draws), batch=own.batch)
+        run = self._replace(tile=tile, repeats=own.repeats, told=int(own.draws))
+        run = run._replace(batch=own.batch, unread=own.unread)
         if not is_spent(job.target.budget, run._paused):
-            return run._under_its_new_budget()
-        tile = steps.read(job, run.tile, run.batch[:0], Time.UP)
-        return run._replace(tile=tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES)))
+            return run._judged_again()._reading(own.unread[:0])
+        tile, _ = steps.read(job, run.tile, run.batch[:0], Time.UP)
+        if not tile.cells.shown.all():  # Its first batch is not whole, so `record` closes it.
+            return run
+        tile = tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES))
+        return run._replace(tile=tile)
 
-    def _under_its_new_budget(self) -> ToldRun:
-        """Judged again. If the rule then gives up the latest batch, its draws are not lost."""
+    def _judged_again(self) -> ToldRun:
+        """If the rule now gives up the latest batch, its draws are not lost."""
         judged = self._judged()
         given_up = self._counted - judged._counted
         if not given_up:
             return judged
         if len(self.batch) == given_up:
-            return judged._replace(batch=self.batch[:0])._reading(self.batch)
+            unread = np.concatenate([self.batch, self.unread])
+            return judged._replace(batch=self.batch[:0], unread=unread)
 
         # They were too many to keep. A best effort that is still short goes on with its batch.
         judged, cells = judged._replace(batch=self.batch[:0])._judged(), self.tile.cells
@@ -135,19 +158,32 @@ class ToldRun(NamedTuple):
     def _judged(self) -> ToldRun:
         """After a turn that reads nothing. Draws that the loop has given up still cost budget."""
         settings = self.job.settings
-        most = settings.max_samples - (self.told - self._counted)
+        most = settings.max_samples - (self.told - self._counted - len(self.unread))
         job = _under(self.job, Budget.of(max(most, self._counted), settings.best_effort))
-        return self._replace(job=job, tile=steps.read(job, self.tile, self.batch[:0]))
+        return self._replace(job=job, tile=steps.read(job, self.tile, self.batch[:0])[0])
 
     def _reading(self, draws: Draws) -> ToldRun:
-        run = self._replace(tile=steps.read(self.job, self.tile, draws))
-        size = run._rule_state.position.to_numpy().item()
-        has_final = run.job.rule.traits.final is not Final.NONE
-        may_change = has_final and not run.tile.cells.has(Status.OK).all()
-        batch = draws[:0]
-        if may_change and 0 < size * draws.shape[1] <= _LARGEST_BATCH:
-            batch = np.concatenate([self.batch, draws[-size:]])[-size:]
-        return run._replace(batch=batch)
+        """After the loop has read what it wants of the unread draws, and then of these."""
+        draws = np.concatenate([self.unread, draws]) if len(self.unread) else draws
+        tile, unread = steps.read(self.job, self.tile, draws)
+        read, batch = draws[: len(draws) - len(unread)], draws[:0]
+        size = tile.state.rule_state.position.to_numpy().item()
+        has_final = self.job.rule.traits.final is not Final.NONE
+        if has_final and 0 < size * draws.shape[1] <= _LARGEST_BATCH:
+            batch = np.concatenate([self.batch, read[-size:]])[-size:]
+        return self._replace(tile=tile, batch=batch, unread=np.array(unread))
+
+    def _as_a_best_effort(self, paused: Cells) -> Cells:
+        """The budget has ended inside the first batch, so the rule has seen nothing."""
+        moments, target = self._rule_state.moments, self.job.target
+        with own_settings(), jax.enable_x64(True):
+            normal = target.z * moments.std / np.sqrt(moments.n)
+            width = np.asarray(normal * small_sample_factor(moments, target))
+        return paused._replace(
+            status=np.full_like(paused.status, Status.MAX_SAMPLES),
+            half_width=np.fmax(width, paused.half_width),
+            flags=np.full_like(paused.flags, 1 << Flag.SHORT),
+        )
 
     @property
     def _rule_state(self) -> RuleState:
@@ -155,10 +191,7 @@ class ToldRun(NamedTuple):
 
     @property
     def _counted(self) -> int:
-        """The told draws that the loop holds."""
-        rule_state = self.tile.state.rule_state
-        place = rule_state.batch.t, rule_state.phase, rule_state.position
-        return np.add(*draws_made(self.job.rule, *place)).item()
+        return steps.counted(self.job, self.tile)
 
     def _paused(self) -> Cells:
         job, tile = self.job, self.tile

@@ -5,6 +5,7 @@ They are added up in NumPy. The state of this one chain is the draws that are st
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -19,6 +20,7 @@ from mdjax._base.trees import repeat, take
 from mdjax._loop.blocks import block_shape, span_length
 from mdjax._loop.budget import Time
 from mdjax._loop.loop import Facts, Moved, Pace, Request, Stretch, Tile, turn
+from mdjax._loop.so_far import draws_made
 from mdjax._loop.state import Blocks, Chains, ChainState, Details, SeedBlocks, SeedState
 from mdjax._run.job import Job
 from mdjax._run.machine import Placement, pack, this_machine
@@ -38,13 +40,25 @@ def first_tile(job: Job) -> Tile:
     return Tile.of(job.rule, origin, cells, SeedState(rule_state, chains, blocks))
 
 
-def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Tile:
-    """Turn the loop until it has read them all, or has ended. With none, it turns once."""
+def counted(job: Job, tile: Tile) -> int:
+    """The told draws that the loop holds."""
+    state = tile.state.rule_state
+    return np.add(*draws_made(job.rule, state.batch.t, state.phase, state.position)).item()
+
+
+def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> tuple[Tile, Draws]:
+    """Turn the loop until it has read them all, or has ended, and also return those left unread.
+
+    With no draws, it turns once.
+    """
     placement = Placement(this_machine().chosen_devices(all_hosts=False)[:1])
     chains = job.settings.chains
     steps_at_most = max(_LONGEST // (chains * job.settings.components), 1)
-    target = job.target._replace(budget=job.target.budget.at(time))
-    constants = constants_of_rule(target, Pace.of(chains, steps_at_most))
+    told = Count.of(counted(job, tile) + len(draws))
+    budget = dataclasses.replace(job.target.budget.at(time), told=told)
+    constants = constants_of_rule(
+        job.target._replace(budget=budget), Pace.of(chains, steps_at_most)
+    )
     programs = compile_steps_of_rule(job.rule, 1, placement, constants, tile)
     steps = steps_of(programs, {"decide": constants, "check": ()})
     steps = steps._replace(draw=functools.partial(_add_up, job), carry=_move_on)
@@ -61,7 +75,7 @@ def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> Til
         tile = unpack(placement.fetch(turn(steps, pack(tile._replace(request=request)))))
         if not len(tile.state.chains.current.state[0]):
             break
-    return with_unread([])
+    return with_unread([]), tile.state.chains.current.state[0]
 
 
 @np.errstate(all="ignore")  # A non-finite draw becomes a status.

@@ -74,6 +74,10 @@ class Moments(NamedTuple):
             return self.table[..., _ROWS.index(name), :]
         return lax.index_in_dim(self.table, _ROWS.index(name), self.table.ndim - 2, keepdims=False)
 
+    def with_row(self, name: str, row: ByComponent) -> Moments:
+        is_named = (np.array(_ROWS) == name)[:, None]
+        return Moments(jnp.where(is_named, row[..., None, :], self.table))
+
     @property
     def n(self) -> ByComponent:
         return self.row("n")

@@ -20,6 +20,8 @@ from mdjax._base.trees import array_module, float_dtype
 
 _UNIT_SLACK = 2.0**16  # Fourth powers of this, summed, are far from overflow and underflow.
 _SHIFT_SLACK = 4.0  # A shift this many deviations from the mean costs the variance 4 bits.
+_COSTLY_UNIT_SLACK, _COSTLY_SHIFT_SLACK = 2.0**24, 32.0
+_FEW = 16  # draws, which may lie close together by chance
 _MAX_RETRIES = 3  # Two find the unit and the shift; the cap only rules out an endless loop.
 
 
@@ -114,12 +116,14 @@ def to_moments(
     scaling: Scaling,
     outer: Float[Array, "2 components"],
     unpaired: Number = 0,
+    is_costly: Number = False,
 ) -> tuple[Moments, Scaling]:
     """The moments of one seed's `n` finite draws, and its next scaling.
 
     The moments are void if that scaling's `retries` is positive. `outer` spans the draws and the
     points that the sums measured distances from. `unpaired` draws had none before them in their
-    chain, and count as uncorrelated.
+    chain, and count as uncorrelated. Draws that are costly are made again only to avert an overflow
+    or the loss of most digits.
     """
     low, high = jnp.unstack(outer)
     width, constant = high - low, sums.low == sums.high
@@ -145,8 +149,14 @@ def to_moments(
         high=high,
     )
 
-    unit_suits = (width < scaling.unit * _UNIT_SLACK) & (width * _UNIT_SLACK > scaling.unit)
-    shift_suits = constant | (square <= _SHIFT_SLACK**2 * variance)
+    # Costly draws come a few at a time, and may be all equal, so the shift counts as one of them.
+    with_shift = jnp.maximum(high, scaling.shift) - jnp.minimum(low, scaling.shift)
+    width = jnp.where(is_costly, with_shift, width)
+    unit_slack = jnp.where(is_costly, _COSTLY_UNIT_SLACK, _UNIT_SLACK)
+    shift_slack = jnp.where(is_costly, _COSTLY_SHIFT_SLACK, _SHIFT_SLACK)
+    unit_suits = (width < scaling.unit * unit_slack) & (width * unit_slack > scaling.unit)
+    unit_suits |= is_costly & (n == 1)
+    shift_suits = constant | (square <= shift_slack**2 * variance) | (is_costly & (n < _FEW))
     bounded = jnp.isfinite(width)
     measurable = (width > 0) & bounded
     again = jnp.any(measurable & ~(unit_suits & shift_suits)) & (scaling.retries < _MAX_RETRIES)

@@ -212,6 +212,7 @@ def _call(
     chains = arguments.read_chains(chains, [*models.values()], rule)
     arguments.check_tolerances(rule, tolerances)
     sizes: Any = {"n_seeds": n_seeds, "chains": chains, "hidden": hidden, "keep_draws": keep_draws}
+    sizes["population"] = arguments.read_population([*models.values()], chains)
     job = arguments.read_job(rule, statistic, draw, tolerances, len(models), **sizes, **budget)
     for traced in models.values():  # A user's rule shows its needs only once it is bound.
         arguments.check_needs(traced, job.rule)
@@ -264,15 +265,20 @@ def _read_options(
     machine, clock, checkpoint = this_machine(), None, None
     if max_time is not None:
         clock = Clock(machine, require_number(max_time, "max_time, in seconds,", at_least=0))
-    if not isinstance(resume, Outcome | None):
-        raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
-    if resume is not None:
-        resume = SavedRun(resume._record, resume._resumables, "The result passed as resume")
+    resume = read_resume(resume)
     if path is not None:
         everywhere = Placement(machine.chosen_devices(all_hosts=all_hosts))
         checkpoint = Checkpoint(path, machine.now, shared=everywhere.spans_hosts)
     on_interrupt = functools.partial(_leave_result, path)
     return Options(machine, resume, checkpoint, progress, all_hosts, clock, on_interrupt)
+
+
+def read_resume(resume: Any) -> SavedRun | None:
+    if not isinstance(resume, Outcome | None):
+        raise TypeError(f"resume must be a result, such as mdjax.load(path); got {resume!r}.")
+    if resume is None:
+        return None
+    return SavedRun(resume._record, resume._resumables, "The result passed as resume")
 
 
 def _result_of(run: SavedRun) -> Result | SweepResult:

@@ -19,7 +19,7 @@ from mdjax._compiler.tracing.models import TracedModel
 from mdjax._diagnostics.reweighting import is_seen_to_reweight
 from mdjax._loop import kept
 from mdjax._loop.state import Cells
-from mdjax._model import Meaning
+from mdjax._model import Meaning, PopulationModel
 from mdjax._run.job import Job
 from mdjax._run.machine import this_machine
 from mdjax._store.record import (
@@ -56,16 +56,19 @@ def read_job(
     n_seeds: int | None = None,
     hidden: int = 0,
     keep_draws: int | None = None,
+    population: int | None = None,
+    is_told: bool = False,
 ) -> Job:
     """Bind the rule to draws of this shape, and check what depends on that."""
+    problem = Problem(chains, draw, population=population)
     if statistic is None:
-        rule, code = rule.bind(Problem(chains, draw))
+        rule, code = rule.bind(problem)
     else:
-        rule, code = bind_around(rule, statistic, draw, chains=chains, hidden=hidden)
+        rule, code = bind_around(rule, statistic, draw, problem, hidden)
     traits, components = rule.traits, draw.size + hidden + rule.traits.extra.size
     grid = _read_grid(traits.answer or draw, tolerances, lists=n_seeds is not None)
     _check_room(seeds=points * (n_seeds or 1), cells=math.prod(grid.shape), components=components)
-    budget = read_budget(rule, max_samples)
+    budget = read_budget(rule, max_samples, any_will_do=is_told)
     rows = count_first_batches(rule) if n_seeds else history_length(rule, budget, components)
     settings = Settings(
         n_seeds=n_seeds,
@@ -202,13 +205,16 @@ def _check_room(*, seeds: int, cells: int, components: int) -> None:
         )
 
 
-def read_budget(rule: Rule, max_samples: Any) -> int:
+def read_budget(rule: Rule, max_samples: Any, *, any_will_do: bool = False) -> int:
+    """If `any_will_do`, the caller gives an error bar itself where the rule has no whole batch."""
     budget = require_integer(max_samples, "max_samples", at_least=1, below=2.0 * MAX_SAMPLES)
     least = rule.traits.batches.ends[1] * (1 if rule.traits.final is Final.NONE else 2)
-    if budget < least:
+    if budget < 2:
+        raise ValueError("max_samples=1 is too small, since an error bar needs two draws.")
+    if budget < least and not (any_will_do or rule.traits.looks_anywhere):
         raise ValueError(
             f"max_samples={budget:,} is too small for even one batch of rules.{rule}, which "
-            f"takes {least:,} draws. Raise max_samples."
+            f"takes {least:,} draws. Raise max_samples, or use rules.sequential()."
         )
     return budget
 
@@ -275,10 +281,40 @@ def check_pairing(model: TracedModel, rule: Rule, statistic: Any, *, keeps: bool
     meaning, needs_law = model.reading.meaning, first_tail(statistic) or keeps
     if needs_law and model.may_change_its_law and is_seen_to_reweight(model):
         meaning = "mean"
+    if isinstance(model.source, PopulationModel):
+        check_population(rule, statistic)
     if keeps:
         _check_kept(meaning)
     check_meaning(rule, statistic, meaning, draws_tails=model.code.hidden > 0)
     check_needs(model, rule)
+
+
+def check_population(rule: Rule, statistic: Any) -> None:
+    if tail := first_tail(statistic):
+        raise ValueError(
+            f"statistics.{tail} cannot allow for drawing without replacement. Use "
+            "rules.sequential() on rows that are drawn with replacement, as from mdjax.iid(sample)."
+        )
+    if "population" not in rule.traits.takes:
+        raise ValueError(
+            f"rules.{rule} cannot allow for drawing without replacement. Use rules.sequential()."
+        )
+
+
+def read_population(models: list[TracedModel], chains: int) -> int | None:
+    """Return how many rows the models draw without replacement, if they do."""
+    sizes = {x.source.size if isinstance(x.source, PopulationModel) else None for x in models}
+    if len(sizes) > 1:
+        raise ValueError(
+            "Every point of params must draw from a population of one size, or none may. Make a "
+            "sweep for each."
+        )
+    if (size := sizes.pop()) and chains > 1:
+        raise ValueError(
+            "models.population takes no chains: each would draw the same rows again. Leave chains "
+            "out."
+        )
+    return size
 
 
 def check_needs(model: TracedModel, rule: Rule) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._base.trees import lenient_promotion
-from mdjax._compiler.analyses.costs import OPAQUE_SAMPLERS, Cost, cost_of
+from mdjax._compiler.analyses.costs import FACTORISATIONS, OPAQUE_SAMPLERS, Cost, cost_of
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.passes import optimise
 from mdjax._compiler.passes.generator import over_words
@@ -66,6 +66,10 @@ class Stages:
     @functools.cached_property
     def calls_back(self) -> bool:
         return calls_back(self.step.operations)
+
+    @functools.cached_property
+    def factorises(self) -> bool:
+        return any(name in FACTORISATIONS for name, _ in walk(self.noise + self.serial))
 
     @functools.cached_property
     def skips_unwanted_draws(self) -> bool:

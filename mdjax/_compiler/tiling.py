@@ -31,6 +31,8 @@ _STRETCH_CHUNKS = 512  # Each slot of the power sums adds up so many in the draw
 _MOST_POINTS = 32
 _CHEAP = 2**23  # in the units of `costs`
 _SHRINKING = 32  # from one of an accelerator's chunks to the next, since each is compiled
+_COSTLY = 2**19  # in the units of `costs`: about 20 microseconds
+_COSTLY_CHUNK = 32  # draws, which is enough to fill a CPU's vector units
 _SMALL = 2**12  # draws, of which a smaller chunk would save nothing
 _UNROLLED_ROWS = 32  # of a recurrence on an accelerator, where each turn of a loop starts kernels
 _UNROLLED_OPERATIONS = 512
@@ -49,6 +51,7 @@ class Tiling(NamedTuple):
     fence: Fence
     smaller: tuple[int, ...] = ()  # chunks, for a stretch that would not fill half of a larger one
     unroll: int = 1  # steps of a recurrence in one turn of its loop
+    is_costly: bool = False  # If so, a stretch is whole chunks, and no draw is made in vain.
 
     @property
     def on_cpu(self) -> bool:
@@ -84,6 +87,11 @@ def choose_tiling(
     most = min(limits.draws, limits.memory // memory, limits.stretch_time // time)
     draws = _floor_to_power_of_two(min(wanted, most))
 
+    # An accelerator makes a chunk's draws all at once, so there only a callback's are worth saving.
+    is_costly = time >= _COSTLY and (on_cpu or callbacks > 0)
+    if is_costly and (callbacks or not stages.serial):
+        seeds = 1  # Side by side, a seed that has ended would draw on with the others.
+
     own_chains = -(-chains // workers)
     seed_size = state_size + own_chains * stages.costs["fixed"].memory
     side_by_side = min(limits.chains, draws // 8 if stages.independent else draws)
@@ -98,6 +106,10 @@ def choose_tiling(
     chunk = _floor_to_power_of_two(draws // (seeds * own_chains))
     if stages.serial and (traced or stages.costs["serial"].memory > _LONG_RECURRENCE):
         chunk = min(chunk, _SHORT_CHUNK)
+    filling = _floor_to_power_of_two(_COSTLY_CHUNK // (seeds * own_chains))
+    # Each size of chunk is compiled apart, and only a callback gains much from a third, large one.
+    if is_costly and not callbacks:
+        chunk = min(chunk, filling)
     stretch = min(
         _STRETCH_CHUNKS,
         limits.stretch_time // (time * chunk * points * seeds * own_chains),
@@ -106,7 +118,12 @@ def choose_tiling(
     cheap = _CHEAP // (time * points * seeds)
     tiling = Tiling(points, seeds, chunk, max(stretch, 1), cheap, traced, fence=None)
     if on_cpu:
-        return tiling._replace(fence="branch" if traced else "barrier")
+        tiling = tiling._replace(fence="branch" if traced else "barrier")
+    if is_costly:
+        smaller = tuple(size for size in dict.fromkeys([filling, 1]) if size < chunk)
+        return tiling._replace(smaller=smaller, is_costly=True)
+    if on_cpu:
+        return tiling
     return tiling._replace(smaller=_smaller(chunk, seeds * own_chains), unroll=_unroll(stages))
 
 

@@ -77,6 +77,7 @@ class Flag(enum.IntEnum):
     COARSE_EVENT = 19
     NARROW_FLOATS = 20
     ZERO = 21  # The estimate was exactly 0, of which rtol allows no error.
+    LEAST_PILOT = 22  # No doubt, but the pilot's least size cost more than the estimate did.
 
     def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0
@@ -179,7 +180,7 @@ def unpack(bits: Array) -> Diagnostics:
     return Diagnostics(*(Flag[name.upper()].of(bits).any(-1) for name in Diagnostics._fields))
 
 
-def inspect(moments: Moments, *, asymptotic: bool, may_correlate: bool) -> jax.Array:
+def inspect(moments: Moments, *, assumes_many_draws: bool, may_correlate: bool) -> jax.Array:
     """The doubts that the draws behind an estimate raise on their own."""
     # By Cauchy-Schwarz, kurtosis / n bounds the variance of a martingale difference's sample
     # autocorrelation, however its volatility clusters.
@@ -188,7 +189,7 @@ def inspect(moments: Moments, *, asymptotic: bool, may_correlate: bool) -> jax.A
     if not may_correlate:
         limit = threshold(len(share)) * jnp.sqrt(share)
         bits = Flag.AUTOCORRELATED.bits(jnp.abs(moments.autocorrelation) > limit)
-    if not asymptotic:
+    if not assumes_many_draws:
         return bits
     constant = moments.std == 0
     few = ~constant & (share * _FEWEST_CARRIERS > 1)

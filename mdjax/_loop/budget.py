@@ -14,6 +14,9 @@ After a batch of the main path, the first row that applies to a cell decides whe
 
 Only a best effort doubts that it may yet succeed, since the other kind has nothing to gain by that.
 A cell that a budget has ended is judged again when a run is continued under another.
+
+For a rule that looks anywhere, a batch fits if one draw of it does. Such a rule also looks where
+the told draws end, and does not stop before that.
 """
 
 from __future__ import annotations
@@ -41,7 +44,7 @@ LEAST_PILOT = 1 / 16  # of the draws or time, before a best effort believes that
 _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
 _USUAL_CHAINS = 64  # More get more patience, in proportion.
 _UNSEEN_EVENTS = 4.0  # times z²: more than a run can expect, and yet see none
-_NOTHING = Count.of(0)
+_NOTHING, _ONE = Count.of(0), Count.of(1)
 
 
 class Time(enum.IntEnum):
@@ -59,6 +62,7 @@ class Budget:
     """What a run may spend. Only a best effort acts on the time, so only its code reads that."""
 
     max_samples: Count
+    told: Count  # the draws that `AskTell` has in hand. A sampler has none.
     time: Int[Array, ""]  # a `Time`
     affordable: Float[Array, ""]  # the draws that the time left allows, once that is `MEASURED`
     best_effort: bool = dataclasses.field(metadata={"static": True})
@@ -66,14 +70,35 @@ class Budget:
     @staticmethod
     def of(max_samples: int, best_effort: bool) -> Budget:
         unlimited = np.asarray(Time.UNLIMITED, np.int32), np.zeros((), float_dtype())
-        return Budget(Count.of(max_samples), *unlimited, best_effort)
+        return Budget(Count.of(max_samples), _NOTHING, *unlimited, best_effort)
 
     def at(self, time: Time, affordable: float = 0.0) -> Budget:
         numbers = np.asarray(time, np.int32), np.asarray(affordable, self.affordable.dtype)
-        return Budget(self.max_samples, *numbers, self.best_effort)
+        return Budget(self.max_samples, self.told, *numbers, self.best_effort)
 
     def time_is(self, time: Time) -> Bool[Array, ""]:
         return self.time == int(time)
+
+
+def ends_at(budget: Budget, drawn: Count) -> Bool[Array, ""]:
+    """Whether no more draws than these can be had, for good or for now."""
+    return drawn.equals(budget.max_samples) | drawn.equals(budget.told)
+
+
+def main_draws(traits: Traits, budget: Budget, batch: Batch) -> Count:
+    """The draws of the main path up to the end of this batch, which may have been cut short."""
+    end = traits.batches.end(batch.t)
+    if not traits.looks_anywhere:
+        return end
+    last = select(budget.told > _NOTHING, budget.told, budget.max_samples)
+    is_cut = batch.moments.n[0] < traits.batches.size(batch.t).to_float()
+    return select(is_cut & (last < end), last, end)
+
+
+def cut_to_fit(traits: Traits, budget: Budget, drawn: Count, left: Count) -> Count:
+    """The draws that are `left` of a batch, or as many of them as the rule can use."""
+    room = budget.max_samples - drawn
+    return select(room < left, room, left) if traits.looks_anywhere else left
 
 
 class Outlook(NamedTuple):
@@ -96,6 +121,8 @@ def outlook(
     traits, budget, batch, shape = rule.traits, target.budget, state.batch, target.eps.shape
     sizes, limit = _Sizes.of(traits, budget, batch, decision, shape), budget.max_samples.to_float()
     stop = jnp.broadcast_to(decision.stop, shape).all(-1)
+    if traits.looks_anywhere:
+        stop &= ~(main_draws(traits, budget, batch) < budget.told)
     needs = _needs(traits, target, batch, decision)
     least = sizes.so_far + select(stop, sizes.final, sizes.one_batch_later).to_float()
     n_needed = jnp.where(stop, least, jnp.maximum(needs.max(-1), least))
@@ -151,7 +178,7 @@ class _Sizes(NamedTuple):
         traits: Traits, budget: Budget, batch: Batch, decision: Decision, shape: tuple[int, ...]
     ) -> _Sizes:
         t, batches = batch.t, traits.batches
-        drawn, following = batches.end(t), batches.size(t + 1)
+        drawn, following = main_draws(traits, budget, batch), batches.size(t + 1)
         if decision.pool:
             final, later = _NOTHING, _NOTHING
         elif decision.plan:
@@ -165,6 +192,9 @@ class _Sizes(NamedTuple):
         if decision.behind:
             behind = drawn - batches.end(decision.behind.dropped)
         room = budget.max_samples - drawn
+        if traits.looks_anywhere:
+            room = select(drawn < Count.of(batches.ends[-1]), room, _NOTHING)
+            return _Sizes(drawn.to_float(), room, behind, _ONE, final, _ONE)
         return _Sizes(batches.drawn(t), room, behind, following, final, following + later)
 
 

@@ -16,7 +16,7 @@ from mdjax._base.trees import float_dtype, for_each_row, lean_tracing, lenient_p
 from mdjax._compiler.vectors.vector import Fence, store, store_fields
 from mdjax._diagnostics.flags import Flag
 from mdjax._loop import keys
-from mdjax._loop.budget import after_judging, before_closing
+from mdjax._loop.budget import after_judging, before_closing, cut_to_fit, ends_at
 from mdjax._loop.judging import close, judge
 from mdjax._loop.loop import Pace, Request, Stretch, Verdict
 from mdjax._loop.state import Cells, Details, Phase, RuleState, fail, with_row
@@ -62,7 +62,7 @@ def _decide(
     # XLA would otherwise compile each stage again for every later one that reads it.
     once = functools.partial(store_fields, fence)
 
-    state, outcome = enter(state, request, stretch, target.chains)
+    state, outcome = enter(state, request, stretch, target.chains, pace.is_costly)
     state, (accepted, failure) = once(state, "moments", "scaling"), store(outcome, fence)
     drawn = rule.traits.batches.end(state.batch.t) + state.position + Count.of_word(request.size)
     reading = was == jnp.where(final, int(Status.FINISHING), int(Status.RUNNING))
@@ -75,11 +75,12 @@ def _decide(
         closed = close(rule, target, state, cells)
         cells = once(select(due, closed, cells), "status", "flags")
 
-    state, completed = observe(rule, target, state, facts.theoretical_variance)
+    state, looked_at, completed = observe(rule, target, state, facts.theoretical_variance)
     state = once(state, "batch", "memory")
-    batch = state.batch
-    decision = once(rule.decide(state.memory, batch, target))
-    judged = judge(rule, target, state, cells, decision, facts)
+    looked_at = once(looked_at, "batch", "memory") if rule.traits.looks_anywhere else state
+    batch = looked_at.batch
+    decision = once(rule.decide(looked_at.memory, batch, target))
+    judged = judge(rule, target, looked_at, cells, decision, facts)
     cells = select(cells.has(Status.RUNNING) & (batch.t > 0), judged, cells)
     cells = after_judging(rule, target.budget, state, was_open, cells)
     cells = once(cells, "status", "n_final")
@@ -90,9 +91,10 @@ def _decide(
         state = state._replace(intervals=intervals.after_batch(batch, decision))
     state, left = next_phase(rule, state, cells)
     state = once(state, "phase", "position")
+    left = cut_to_fit(rule.traits, target.budget, state.drawn(rule), left)
     is_unseen = (request.size > 0) & (request.size <= pace.cheap)
     longest = jnp.where(is_unseen, 4 * pace.cheap, pace.longest)
-    request = _request(rule, longest, target.chains, origin, state, left)
+    request = _request(rule, pace._replace(longest=longest), target.chains, origin, state, left)
     verdict = Verdict(
         accepted=accepted,
         completed=completed,
@@ -105,7 +107,11 @@ def _decide(
 
 
 def enter(
-    state: RuleState, request: Request, stretch: Stretch, chains: Int[Array, ""]
+    state: RuleState,
+    request: Request,
+    stretch: Stretch,
+    chains: Int[Array, ""],
+    is_costly: Bool[Array, ""],
 ) -> tuple[RuleState, tuple[Bool[Array, ""], Int[Array, " components"]]]:
     """Add a stretch to the current phase, unless it must be drawn again.
 
@@ -117,7 +123,9 @@ def enter(
     size, suspects, repeatable = request.size, state.scaling.suspects, stretch.facts.repeatable
     unpaired = jnp.minimum(request.idle_chains, size) - (request.idle_chains == chains)
     n, unpaired = (x.astype(float_dtype()) for x in (size, unpaired))
-    moments, scaling = to_moments(stretch.sums, n, state.scaling, stretch.outer, unpaired)
+    moments, scaling = to_moments(
+        stretch.sums, n, state.scaling, stretch.outer, unpaired, is_costly
+    )
 
     bad = (size > 0) & ~stretch.sums.finite
     spoilt = bad.any()
@@ -143,8 +151,13 @@ def enter(
 
 def observe(
     rule: Rule, target: Target, state: RuleState, theoretical_variance: Float[Array, " components"]
-) -> tuple[RuleState, Bool[Array, ""]]:
-    """Show the rule a batch of the main path, if one is now complete; and say whether it was."""
+) -> tuple[RuleState, RuleState, Bool[Array, ""]]:
+    """Show the rule a batch of the main path, if one is now complete.
+
+    Return the state to go on from, the state to judge by, and whether the batch was complete. The
+    states differ if the rule looks at part of a batch, which it must not remember: a larger budget
+    would finish that batch.
+    """
     t, moments = state.batch.t, state.moments
     is_full = state.position.equals(rule.traits.batches.size(t + 1))
     complete = (state.phase == int(Phase.MAIN)) & is_full
@@ -155,8 +168,13 @@ def observe(
         memory=rule.observe(state.memory, batch, target),
     )
     row = [moments.mean, moments.std, moments.row("conditional"), theoretical_variance]
-    history = with_row(state.history, jnp.where(complete, t, -1), row)
-    return select(complete, observed, state)._replace(history=history), complete
+    is_due = complete
+    if rule.traits.looks_anywhere:
+        has_begun = (state.phase == int(Phase.MAIN)) & (state.position > _ZERO)
+        is_due = complete | (has_begun & ends_at(target.budget, state.drawn(rule)))
+    history = with_row(state.history, jnp.where(is_due, t, -1), row)
+    after = select(complete, observed, state)._replace(history=history)
+    return after, after if is_due is complete else select(is_due, observed, state), complete
 
 
 def next_phase(rule: Rule, state: RuleState, cells: Cells) -> tuple[RuleState, Count]:
@@ -180,7 +198,7 @@ def next_phase(rule: Rule, state: RuleState, cells: Cells) -> tuple[RuleState, C
 
 def _request(
     rule: Rule,
-    longest: Int[Array, ""],
+    pace: Pace,
     chains: Int[Array, ""],
     origin: Count,
     state: RuleState,
@@ -193,8 +211,14 @@ def _request(
     if state.intervals and rule.traits.final is Final.FRESH:
         # A stretch at most doubles the draws, so that the plot has a point for each doubling.
         left = select(final & (first < left), first, left)
-    longest = jnp.where(suspects > 0, (suspects + 1) >> 1, longest).astype(np.uint32)
-    size = left.capped(jnp.minimum(~first_key.low, longest - 1) + 1)  # No key carries.
+    longest = jnp.where(suspects > 0, (suspects + 1) >> 1, pace.longest)
+    # A costly step learns its scaling from single draws, which are summed exactly in any.
+    is_learning = pace.is_costly & (first < Count.of_word(2 * chains))
+    longest = jnp.where(is_learning, chains, longest)
+    before_a_carry = jnp.minimum(~first_key.low, longest.astype(np.uint32) - 1) + 1
+    size = left.capped(before_a_carry)
+    for whole in jnp.unstack(pace.whole):
+        size = jnp.where(size > whole, size - jax.lax.rem(size, whole), size)
     before = select(final, state.position, first)
     return Request(
         first_key=first_key,

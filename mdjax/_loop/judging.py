@@ -9,10 +9,10 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool, Float, Int, Number
 from mdjax._base.count import Count
 from mdjax._base.moments import Moments, ratio
-from mdjax._base.normal import student_quantile
+from mdjax._base.normal import student_t, unseen_size
 from mdjax._base.trees import array_module, float_dtype, select
 from mdjax._diagnostics.flags import OF_THE_INTERVAL, Flag, contradicts, inspect
-from mdjax._loop.budget import Outlook, outlook
+from mdjax._loop.budget import Outlook, main_draws, outlook
 from mdjax._loop.loop import Facts
 from mdjax._loop.state import Cells, RuleState, fail
 from mdjax._status import Status
@@ -55,7 +55,8 @@ def judge(
     has_forecast = running & ~decision.obstacle.status.any() if decision.obstacle else running
     faults = Flag.AT_FAULT.bits(at_fault) | Flag.ZERO.bits(foreseen.zero & exhausted[:, None])
     tau, drawn = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, shape[:1]), (batch.t, batches.end(batch.t))
+        lambda x: jnp.broadcast_to(x, shape[:1]),
+        (batch.t, main_draws(rule.traits, target.budget, batch)),
     )
     return Cells(
         status=status,
@@ -80,14 +81,14 @@ def _main_paths_answer(
     """The deviation, the half-width and the doubts that go with the main path's own estimate."""
     behind = decision.behind.moments if decision.behind else batch.moments
     std, half_width, by_chain = decision.std, decision.half_width, traits.compares_chains
-    doubts = inspect(behind, asymptotic=traits.asymptotic, may_correlate=by_chain)
+    doubts = inspect(behind, assumes_many_draws=traits.assumes_many_draws, may_correlate=by_chain)
     if by_chain and not decision.pool:  # The latest batch of replicates says little of their means.
         doubts &= 1 << Flag.NO_VARIANCE
     elif not decision.pool:  # A plan does not remember how successive draws compare.
         std = behind.std
-        doubts = doubts | inspect(batch.moments, asymptotic=False, may_correlate=False)
-    if target.budget.best_effort and traits.asymptotic and not by_chain:
-        half_width *= jnp.where(short, _small_sample_factor(behind, target), 1)
+        doubts = doubts | inspect(batch.moments, assumes_many_draws=False, may_correlate=False)
+    if target.budget.best_effort and traits.assumes_many_draws and not by_chain:
+        half_width *= jnp.where(short, small_sample_factor(behind, target), 1)
     return std, _above_zero(half_width, doubts, decision.centre(batch), behind.n, target), doubts
 
 
@@ -139,13 +140,15 @@ def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
         short = Flag.SHORT.of(cells.flags)
         status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), status)
         if not traits.compares_chains:
-            own = measured * _small_sample_factor(moments, target)
+            own = measured * small_sample_factor(moments, target)
             # The main path may have met an event that the final batch did not.
             half_width = jnp.where(short & (std > 0), own, half_width)
         mismatch &= ~short
 
     flags |= cells.flags | Flag.VARIANCE_MISMATCH.bits(mismatch)
-    flags |= inspect(moments, asymptotic=traits.asymptotic, may_correlate=traits.compares_chains)
+    flags |= inspect(
+        moments, assumes_many_draws=traits.assumes_many_draws, may_correlate=traits.compares_chains
+    )
     half_width = jnp.where(mismatch, measured, half_width)
     # If the main path foresaw no error either, all of the run's draws were equal.
     half_width = _above_zero(half_width, flags, estimate, n_samples.to_float()[:, None], target)
@@ -166,32 +169,23 @@ def _of_concern(flags: Int[Array, "..."], target: Target) -> jax.Array:
     return jnp.where(has_interval, flags, flags & ~OF_THE_INTERVAL)
 
 
-def _small_sample_factor(moments: Moments, target: Target) -> Float[Array, "cells components"]:
+def small_sample_factor(moments: Moments, target: Target) -> Float[Array, "cells components"]:
     """By how much a normal interval must widen, for draws that may be too few to make it normal.
 
     It is Student's factor, times one for the skewness, whose effect on a two-sided interval falls
     as skewness² / n. docs/methods/rules.md says how it was chosen.
     """
     z, delta, n = target.z, target.delta, moments.n
-    # The approximation of Student's quantile needs three degrees of freedom.
-    exact = jnp.where(
-        n < 3, 1 / jnp.tan(np.pi / 2 * delta), jnp.sqrt(2 / (delta * (2 - delta)) - 2)
-    )
-    student = jnp.where(n < 4, exact, student_quantile(z, jnp.maximum(n - 1, 3)))
+    student = student_t(z, delta, n - 1)
     # A sample understates its skewness, and the excess kurtosis shows a long tail sooner.
     squared_skewness = jnp.maximum(moments.skewness**2, moments.kurtosis - 3)
     return student / z * (1 + z**2 * ratio(squared_skewness, n))
 
 
 def unseen_event(mean: Array, n: Array, delta: Array) -> Array:
-    """What an event that `n` equal draws all missed could add to their mean.
-
-    The draws bound its probability, but not its size. That is taken to be 1, which is exact for an
-    indicator, unless the draws show that their units are smaller.
-    """
+    """What an event that `n` equal draws all missed could add to their mean."""
     xp = array_module((mean, n, delta))
-    size = xp.where(mean == 0, 1, xp.minimum(xp.abs(mean), 1))
-    return size * (xp.log(2 / delta) / xp.maximum(n, 1))
+    return unseen_size(mean) * (xp.log(2 / delta) / xp.maximum(n, 1))
 
 
 def _above_zero(

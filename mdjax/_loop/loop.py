@@ -141,6 +141,9 @@ class Pace(NamedTuple):
     shortest: Int[Array, ""]  # worth cutting short for another seed: about the cost of a turn
     longest: Int[Array, ""]
     cheap: Int[Array, ""]  # After one so short, the next is drawn before anyone has seen its size.
+    # A stretch that is longer than one of these is a multiple of it.
+    whole: Int[Array, "2"] = np.ones(2, np.int32)
+    is_costly: Bool[Array, ""] = np.False_
 
     @staticmethod
     def of(chunk: int, chunks: int, cheap: int = 0) -> Pace:

@@ -43,7 +43,13 @@ def with_estimates(
     # Only a rule can judge chains, or extra components while their coefficients move.
     is_fixed = rule_state.finishing | (rule.traits.extra.size == 0)
     is_plain = is_fixed[:, None] & (not rule.traits.compares_chains)
-    sizes = main * has_estimate(rule.traits, t[:, None], main), since * (is_plain & (since > 1))
+    # A cell that has looked at part of a batch has all draws in its estimate already.
+    has_looked = cells.tau > t[:, None]
+    main, since = main + since * has_looked, since * ~has_looked
+    sizes = (
+        main * has_estimate(rule.traits, t[:, None] + has_looked, main),
+        since * (is_plain & (since > 1)),
+    )
     old, new = (size[..., None] / np.add(*sizes)[..., None] for size in sizes)
 
     mean, std, n = (x[:, None] for x in (moments.mean, moments.std, moments.n))

@@ -89,8 +89,13 @@ def shortfall(n_needed: float, where: str = "") -> str:
         return ""
     if n_needed > 2**62:
         return f"No number of draws may be enough for the tolerance{where}."
-    step = 10 ** max(math.floor(math.log10(n_needed)) - 1, 0)
-    return f"About {math.ceil(n_needed / step) * step:,} draws are needed for the tolerance{where}."
+    return f"About {roughly(n_needed):,} draws are needed for the tolerance{where}."
+
+
+def roughly(count: float) -> int:
+    """Round a number of draws up to two digits."""
+    step = 10 ** max(math.floor(math.log10(count)) - 1, 0)
+    return math.ceil(count / step) * step
 
 
 def _replay(record: Record, cell: Any) -> str:

@@ -16,6 +16,7 @@ from mdjax._diagnostics.flags import Flag
 from mdjax._results import messages
 from mdjax._results.tables import Table
 from mdjax._status import Status
+from mdjax._store.record import Record
 
 _MOST_ROWS = 12
 _MORE = "..."
@@ -68,10 +69,20 @@ def outcomes(result: Any, table: Table) -> Rows:
         rows.append(("budget", f"{messages.shortfall(float(needs.max()))} That is the costliest."))
     if status.size:
         rows.append(("draws", f"{draws.min():,} to {draws.max():,} each"))
+    rows += thrift(result._record)
     for name, flag in result.diagnostics._asdict().items():
         if flag.any():
             rows.append(("check", f"{messages.doubt(result._record, name)}, in {flag.sum():,}"))
     return rows
+
+
+def thrift(record: Record) -> Rows:
+    """A note, if every run spent most of its draws on a pilot that could be no smaller."""
+    cells = record.cells
+    was_pilot = Flag.LEAST_PILOT.of(cells.flags).any(-1) & cells.has(Status.OK)
+    if not (was_pilot.size and was_pilot.all()):
+        return []
+    return [("note", "most draws went to the least pilot; rules.sequential() would take fewer")]
 
 
 def joined(name: str, estimates: Rows, others: Rows) -> Rows:

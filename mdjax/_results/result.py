@@ -284,7 +284,7 @@ class Result(Outcome):
         else:
             rows = np.asarray(rows, np.float64)  # A float32 standard deviation may not square.
             if rows.ndim == 3:
-                sizes = sizes[: int(self.tau)]
+                sizes = np.diff(self._record.batch_ends(int(self.tau)))
         rows = rows[..., : len(sizes), :, : settings.draw.size]
         mean, std, conditional, theoretical = (rows[..., i, :] for i in range(4))
         shaped = settings.draw.unflatten
@@ -350,6 +350,7 @@ class Result(Outcome):
             status,
             ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
             *self._chains(),
+            *printing.thrift(record),
             *doubts,
         ]
 

@@ -50,6 +50,9 @@ class Arrangement(NamedTuple):
     def of(job: Job, points: list[int], devices: Devices, machine: Machine) -> Arrangement:
         point, everywhere = job.points[points[0]], Placement(devices)
         threads = machine.threads_for(devices)
+        if point.sampler.stages.factorises:
+            # jaxlib's LAPACK waits for a free thread of XLA's, for ever if each is running a step.
+            threads = max(threads - 1, 1)
         # Points of one seed take turns with a team, unless there are enough for several a thread.
         is_alone = job.n_seeds == 1 and (len(points) <= threads or len(devices) > 1)
         workers = team_size(point.sampler, devices, threads) if is_alone else 1
@@ -121,8 +124,8 @@ def draw_share(
         details = stretch.details._replace(chain_sums=among_all(stretch.details.chain_sums, 0))
         stretch = stretch._replace(details=details, kept=among_all(stretch.kept, -np.inf))
         return stretch, blocks, moved
-    rows = workers * tiling.chunk
-    each = jax.lax.div(request.size + rows - 1, rows) * tiling.chunk
+    unit = 1 if tiling.is_costly else tiling.chunk
+    each = jax.lax.div(request.size + workers * unit - 1, workers * unit) * unit
     own = request._replace(
         first_key=Count(request.first_key.high, request.first_key.low + (number * each).view("u4")),
         size=jnp.clip(request.size - number * each, 0, each),

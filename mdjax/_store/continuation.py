@@ -15,7 +15,7 @@ from mdjax._loop.state import OBSTACLES, Cells, Phase, SeedState
 from mdjax._status import Status
 from mdjax._store import schema
 from mdjax._store.record import Grid, Record, SavedRun
-from mdjax.rules._protocol import Rule
+from mdjax.rules._protocol import Final, Rule
 
 
 def carry_over(
@@ -41,14 +41,15 @@ def carry_over(
     lacks_blocks = template.blocks is not None and "blocks.main.table" not in resumable.states
     if rule.traits.compares_chains and lacks_blocks:
         can_go_on[:] = False  # Before version 4, successive draws of replicates were not compared.
+    is_told = new.key is None  # Told draws cannot be made again, so their seed always goes on.
     if (twin < 0).any():
         # A cell tighter than all the old ones would have run on wherever one of them did.
-        can_go_on &= (wanted[twin < 0] <= known.min(0)).all()
+        can_go_on &= (wanted[twin < 0] <= known.min(0)).all() or is_told
         can_go_on &= states.rule_state.batch.t <= old.cells.tau[seeds].max(-1)
         # Their final batches may interrupt a main batch, whose blocks would then count twice.
         rule_state = states.rule_state
         midway = (rule_state.phase == Phase.MAIN) & (rule_state.position.to_numpy() > 0)
-        if states.blocks is not None:
+        if states.blocks is not None and rule.traits.final is not Final.NONE:
             main = states.blocks.main
             main = main._replace(table=main.table * ~midway[:, None, None, None])
             states = states._replace(blocks=states.blocks._replace(main=main))
@@ -59,7 +60,7 @@ def carry_over(
     # What the clock or a pause did to a cell is undone by judging it again.
     cells, bits = new.cells, new.cells.flags[..., 0]
     again = cells.has(Status.MAX_TIME) | (cells.open & (Flag.SO_FAR.of(bits) | Flag.SHORT.of(bits)))
-    is_latest = cells.tau[seeds] == t[:, None]
+    is_latest = cells.tau[seeds] >= t[:, None]
     again[seeds] |= np.isin(cells.status[seeds], OBSTACLES) & is_latest & can_go_on[:, None]
     cells.status[again] = Status.RUNNING
     cells.flags[again] &= ~np.int32(1 << Flag.SO_FAR)

@@ -39,7 +39,7 @@ def at_points(
     """The part of an earlier run at each point of a new call, or None where it has none."""
     if not earlier.resumables:
         raise earlier.refusal(
-            "cannot be continued: it passed through jit, vmap, indexing or AskTell",
+            "cannot be continued: it passed through jit, vmap or indexing, or is an old AskTell's",
             "Start afresh",
         )
     known = earlier.record.settings.axes

@@ -18,7 +18,7 @@ _IN_ANY_COMPONENT = 1 << 10  # a bit of `Flag`
 
 
 def migrate(header: Entries, arrays: Entries) -> None:
-    for step in (_to_2, _to_3, _to_4, _to_5, _to_6)[max(header["mdjax_format"], 1) - 1 :]:
+    for step in (_to_2, _to_3, _to_4, _to_5, _to_6, _to_7)[max(header["mdjax_format"], 1) - 1 :]:
         step(header, arrays)
 
 
@@ -85,3 +85,9 @@ def _to_6(header: Entries, arrays: Entries) -> None:
     arrays[folder + "last"] = np.full(shape, np.nan)
     arrays[folder + "lasted"] = np.zeros(shape, np.int64)
     arrays[folder + "moves"] = np.zeros((*shape, 47), np.uint64)
+
+
+def _to_7(header: Entries, arrays: Entries) -> None:
+    """Version 6 was never told more draws than its rule wanted."""
+    if "paths/told.count" in arrays:
+        arrays["paths/told.unread"] = arrays["paths/told.batch"][:, :0]

@@ -204,6 +204,7 @@ class Told(NamedTuple):
     columns: Array  # the names of tables' columns, as JSON
     batch: Float[Array, "draws components"]  # the latest, if it is small enough to keep
     repeats: Repeats
+    unread: Float[Array, "unread components"]  # those that were told after the rule had ended
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -253,6 +254,11 @@ class Record:
         """Those that have names, unless `jax.tree.map` has since changed them."""
         axes = self.settings.axes
         return axes if self.shape[len(self.shape) - len(axes) :] == shape_of(axes) else ()
+
+    def batch_ends(self, tau: int) -> np.ndarray:
+        """m(0) to m(tau), of one run. A budget may have cut the last batch short."""
+        ends, drawn = np.array(self.settings.batch_ends[: tau + 1]), self.cells.n_samples.to_numpy()
+        return ends if self.settings.regenerates else np.minimum(ends, drawn.item())
 
     def with_cells(self, cells: Cells) -> Record:
         return dataclasses.replace(self, cells=cells)

@@ -33,10 +33,11 @@ from mdjax.rules._custom import Custom, CustomMemory
 from mdjax.rules._higher_moments import HigherMoments
 from mdjax.rules._known_variance import KnownVariance, KnownVarianceMemory, Round
 from mdjax.rules._paper import PaperRule
-from mdjax.rules._planned import Planned, SequentialMemory
+from mdjax.rules._planned import Planned, WindowMemory
 from mdjax.rules._pooled import Pooled
 from mdjax.rules._protocol import Batch, Final, Rule
 from mdjax.rules._replicated import Replicated, ReplicatedMemory
+from mdjax.rules._sequential import PooledMemory, Sequential
 from mdjax.rules._steady_state import SteadyState
 from mdjax.statistics._around import Around, AroundMemory
 from mdjax.statistics._quantile import Exceeds, InTheTail, OrderStatisticsMemory, Tally
@@ -45,7 +46,7 @@ from mdjax.statistics._sketch import Sketch, Zoom
 from mdjax.statistics._smooth import Linearised, SmoothMemory, Tangent
 from mdjax.statistics._tracker import Generations, Tracker
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 Value = TypeVar("Value")
 
@@ -80,15 +81,16 @@ _FIELDS: dict[type, str] = {
     Batch: "t moments theoretical_variance chain_sums counts",
     SeedBlocks: "main final",
     Blocks: "table scale",
-    Told: "count=draws columns batch repeats",
+    Told: "count=draws columns batch repeats unread",
     Repeats: "last lasted moves hashes",
     # What rules remember.
     BoundedMemory: "past bets offset penalty",
     CustomMemory: "own pooled",
     KnownVarianceMemory: "past round",
     Round: "number bets squared_bets offset second_offset scatter variance",
+    PooledMemory: "pooled latest squared_jumps",
     ReplicatedMemory: "pooled chain_sums",
-    SequentialMemory: "window lag_one",
+    WindowMemory: "window lag_one",
     # What statistics remember.
     AroundMemory: "inner parts",
     SmoothMemory: "tangent blind=unready bent recent",
@@ -130,6 +132,8 @@ def describe_rule(rule: Rule) -> list[Any]:
             return ["planned", rule.min_samples, ends]
         case Pooled():
             return ["pooled", rule.min_samples, ends]
+        case Sequential():
+            return ["sequential", rule.min_samples, rule.population, ends]
         case HigherMoments():
             return ["higher_moments", rule.min_samples, ends]
         case Replicated():

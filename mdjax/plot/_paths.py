@@ -128,7 +128,7 @@ def _with_history(result: Result) -> Result:
 
 def _main_path(record: Record, tau: int, column: int) -> np.ndarray:
     """Rows of draws, estimates and half-widths. An old file has no intervals, only each batch."""
-    drawn = np.array(record.settings.batch_ends[1 : tau + 1], float)
+    drawn = record.batch_ends(tau)[1:].astype(float)
     means, stds = np.asarray(record.history, float)[: len(drawn), :2, column].T
     z = record.grid.target().z.item()
     pooled = np.cumsum(np.diff(drawn, prepend=0) * means) / drawn, z * stds / np.sqrt(drawn)

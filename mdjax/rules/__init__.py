@@ -8,6 +8,7 @@ from mdjax.rules._paper import conditional, empirical, theoretical
 from mdjax.rules._planned import planned
 from mdjax.rules._pooled import pooled
 from mdjax.rules._replicated import replicated
+from mdjax.rules._sequential import sequential
 from mdjax.rules._steady_state import steady_state
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "planned",
     "pooled",
     "replicated",
+    "sequential",
     "steady_state",
     "theoretical",
 ]

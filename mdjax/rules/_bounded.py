@@ -80,7 +80,7 @@ class Bounded(Rule):
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.batches, Final.NONE, asymptotic=False)
+        return Traits(self.batches, Final.NONE, assumes_many_draws=False)
 
     def __repr__(self) -> str:
         low, high = (x[0] if len(x) == 1 else list(x) for x in (self.low, self.high))

@@ -88,7 +88,7 @@ class KnownVariance(Rule):
     @property
     def traits(self) -> Traits:
         needs = ("conditional_variance",) if self.bound is None else ()
-        return Traits(self.batches, Final.NONE, needs=needs, asymptotic=False)
+        return Traits(self.batches, Final.NONE, needs=needs, assumes_many_draws=False)
 
     def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
         if self.given is None or problem.draw is None:

@@ -131,11 +131,12 @@ class Planned(Rule):
             std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
             mean=mean,
             n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
+            flags=Flag.LEAST_PILOT.bits(target.judged & (least_pilot > n_final)),
             plan=Plan(n_final, half_width, least_pilot.max(-1), pilot),
         )
 
 
-class SequentialMemory(NamedTuple):
+class WindowMemory(NamedTuple):
     window: Float[Array, "5 window components"]
     lag_one: Float[Array, "2 components"]  # the sum of its products, and a bound on its variance
 
@@ -148,14 +149,14 @@ class PlannedWithoutFinalBatch(Planned):
         return dataclasses.replace(super().traits, final=Final.NONE)
 
     def start(self, cells: int, components: int) -> PyTree:
-        return SequentialMemory(
+        return WindowMemory(
             super().start(cells, components), np.zeros((2, components), float_dtype())
         )
 
     def observe(self, memory: PyTree, batch: Batch, target: Target) -> PyTree:
         m = batch.moments
         lag_one = memory.lag_one + m.n * jnp.stack([m.autocorrelation, m.kurtosis])
-        return SequentialMemory(super().observe(memory.window, batch, target), lag_one)
+        return WindowMemory(super().observe(memory.window, batch, target), lag_one)
 
     def decide(self, memory: PyTree, batch: Batch, target: Target) -> Decision:
         planned = super().decide(memory.window, batch, target)

@@ -131,6 +131,7 @@ class Decision(NamedTuple):
     rounding: Number = 0.0  # the error that the dtype leaves in the estimate, beyond a mean's
     # Where the answer surely lies, as a centre and a radius; by default, near the batch's mean.
     region: tuple[Float[Array, "..."], Float[Array, "..."]] | None = None
+    is_exact: Bool[Array, ""] | bool = False  # The means have no error, since a set is used up.
 
     def centre(self, batch: Batch) -> Float[Array, "..."]:
         return batch.moments.mean if self.mean is None else self.mean
@@ -198,11 +199,13 @@ class Traits:
     Attributes:
         batches: where each batch of the main path ends.
         final: where the estimate comes from once the rule stops.
-        takes: which of "rtol", "std_tol" and "statistic" it accepts. Every rule takes eps.
+        takes: which of "rtol", "std_tol", "statistic" and "population" it accepts, besides eps.
         needs: the optional functions of `Model` that it cannot do without.
         needs_absolute_moment: whether its batches need `Moments.absolute_skewness`.
-        asymptotic: whether its guarantee rests on a normal approximation. If so, the loop warns of
-            draws that are too few or too uneven for one.
+        assumes_many_draws: whether its half-width takes their mean to be normal, with no allowance
+            for few draws. If so, the loop warns of draws that are too few or too uneven for that.
+        looks_anywhere: whether it can judge part of a batch, where a budget or the told draws end.
+            It then has no final batch, and is shown that part without remembering it.
         compares_chains: whether it judges by the spread of whole chains, so that the draws within
             one may be correlated.
         default_chains: how many chains a call runs unless it is told.
@@ -218,7 +221,8 @@ class Traits:
     takes: tuple[str, ...] = ("rtol",)
     needs: tuple[str, ...] = ()
     needs_absolute_moment: bool = False
-    asymptotic: bool = True
+    assumes_many_draws: bool = True
+    looks_anywhere: bool = False
     compares_chains: bool = False
     default_chains: int = 1
     first_estimate: int = 1
@@ -233,6 +237,7 @@ class Problem(NamedTuple):
     chains: int
     draw: Layout | None  # `AskTell` does not know it until the first draws are told.
     can_plan: bool = True  # whether the size that a final batch needs can be foreseen
+    population: int | None = None  # the size of a set that is drawn without replacement
 
 
 class UserCode(NamedTuple):

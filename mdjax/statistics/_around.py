@@ -198,7 +198,7 @@ def check_statistic(statistic: Any, *, has_std_tol: bool) -> None:
 
 
 def bind_around(
-    rule: Rule, statistic: Any, draw: Layout, *, chains: int, hidden: int
+    rule: Rule, statistic: Any, draw: Layout, problem: Problem, hidden: int
 ) -> tuple[Rule, UserCode]:
     """As `rule.bind`, for a rule round it that estimates the statistic.
 
@@ -207,7 +207,7 @@ def bind_around(
     leaves, structure = _flatten(statistic)
     # The size of a final batch for a quantile would depend on a density.
     can_plan = not any(isinstance(x, Tail) and x.name == "quantile" for x in leaves)
-    rule, _ = rule.bind(Problem(chains, draw, can_plan))
+    rule, _ = rule.bind(problem._replace(can_plan=can_plan))
     each = [x if isinstance(x, Tail) else _traced(x, draw) for x in leaves]
     layouts = [x.layout(draw) if isinstance(x, Tail) else x.value for x in each]
     edges = [0, *itertools.accumulate(layout.size for layout in layouts)]
@@ -219,7 +219,7 @@ def bind_around(
         return _smooth.Smooth(_smooth.Linearised(end - start, draw.size), before, after, x.program)
 
     parts = tuple(map(part, each, edges, edges[1:]))
-    if all(isinstance(x, OrderStatistics) for x in parts):
+    if all(isinstance(x, OrderStatistics) for x in parts) and not rule.traits.looks_anywhere:
         rule = Tally(rule, draw.size)
 
     values = structure.unflatten(x.unflatten(np.zeros(x.size)) for x in layouts)

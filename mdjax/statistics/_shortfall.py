@@ -8,13 +8,16 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Float, PyTree
+from mdjax._base.arrays import Array, Bool, Float, PyTree
 from mdjax._base.moments import ratio
-from mdjax._base.trees import array_module
-from mdjax.rules._protocol import Answer, Batch, Target
+from mdjax._base.trees import array_module, float_dtype
+from mdjax.rules._protocol import Answer, Batch, Decision, Target
 from mdjax.statistics._following import Counted, Following, Sketched, Tracked
-from mdjax.statistics._sketch import INNER, Bins
+from mdjax.statistics._sketch import INNER, Bins, Sketch
 from mdjax.statistics._tracker import Tracker
+
+# Draws expected beyond the quantile, before the rule sees the excesses and before it may stop.
+_TO_BEGIN, _TO_STOP = 5, 25
 
 
 class Excess(Counted):
@@ -43,6 +46,26 @@ class _Shortfall(Following):
 
 class SketchedShortfall(_Shortfall, Sketched):
     pass
+
+
+class PooledShortfall(SketchedShortfall):
+    """For a rule that pools every draw that it sees, and may stop after a few."""
+
+    def unready(self, memory: Sketch) -> Bool[Array, " values"]:
+        """Draws that were measured from a poor c would bias the mean for good."""
+        return (memory.drawn < _TO_BEGIN * self._rarity) | super().unready(memory)
+
+    def decide(self, memory: Sketch, decision: Decision, batch: Batch, target: Target) -> Decision:
+        assert decision.n_needed is not None
+        least = _TO_STOP * self._rarity
+        return decision._replace(
+            stop=decision.stop & self.placed(memory.drawn >= least, True),
+            n_needed=jnp.maximum(decision.n_needed, self.placed(least)),
+        )
+
+    @property
+    def _rarity(self) -> Float[Array, " values"]:
+        return (1 / (1 - np.array(self.extra.levels))).astype(float_dtype())
 
 
 class TrackedShortfall(_Shortfall, Tracked):

@@ -146,7 +146,8 @@ class Smooth(Part):
         if plan := decision.plan:
             n_final = self._final_size(memory, plan.n_final, decision.std, rounding, target)
             plan = plan._replace(n_final=n_final)
-        bent, flat = self.placed(memory.bent), self.placed(self._is_flat(memory, batch, target))
+        bent = self.placed(jnp.where(decision.is_exact, memory.unready, memory.bent))
+        flat = self.placed(self._is_flat(memory, batch, target))
         patience = jnp.where(bent.any(), _PATIENCE, np.inf)
         obstacle = Obstacle(status_where(bent, Status.SINGULAR), patience)
         if earlier := decision.obstacle:  # Chains that have not mixed say nothing of the function.

@@ -14,7 +14,7 @@ from mdjax._base.trees import is_traced
 from mdjax.rules._protocol import Rule
 from mdjax.statistics._part import Part
 from mdjax.statistics._quantile import Exceeds, InTheTail, Inverted, OrderStatistics
-from mdjax.statistics._shortfall import Excess, SketchedShortfall, TrackedShortfall
+from mdjax.statistics._shortfall import Excess, PooledShortfall, SketchedShortfall, TrackedShortfall
 
 
 def quantile(p: Any) -> Tail:
@@ -91,7 +91,8 @@ class Tail:
         if self.name != "quantile":
             if is_tracked:
                 return TrackedShortfall(Excess(*fields), before, after, rule.traits.batches)
-            return SketchedShortfall(Excess(*fields), before, after)
+            kind = PooledShortfall if rule.traits.looks_anywhere else SketchedShortfall
+            return kind(Excess(*fields), before, after)
         if is_tracked:
             return Inverted(InTheTail(*fields), before, after, rule.traits.batches)
         return OrderStatistics(Exceeds(*fields), before, after, getattr(rule, "min_samples", None))

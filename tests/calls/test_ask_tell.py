@@ -110,7 +110,6 @@ def test_misuse_is_named_and_loses_nothing():
     run = mdjax.AskTell(rules.planned(), eps=0.1)
     run.tell(np.arange(28))
     for draws, message in [
-        (np.zeros(101), "wants 100"),
         ([], "at least one"),
         (1.0, r"pass \[draw\]"),
         (["a"], "real numbers"),

@@ -69,6 +69,7 @@ MODELS = {
     "stratified": Case(models.stratified(of_cube, 1, strata=4), "mean"),
     "vegas": Case(models.vegas(of_cube, 1), "mean"),
     "with_controls": Case(models.with_controls(lambda k: (square(k), jr.uniform(k)), 0.5), "mean"),
+    "population": Case(models.population(jnp.square, (np.arange(10**4) + 0.5) / 10**4), "rows"),
     "sobol": Case(models.sobol(of_cube, 1), "points"),
 }
 RULES = {
@@ -89,9 +90,11 @@ STATISTICS["several"] = [x for x, _ in _EACH], lambda law: [truth(law) for _, tr
 def is_promised(model, rule, statistic):
     """As docs/reference/models.md has it."""
     case = MODELS[model]
+    if case.draws == "rows":
+        return rule == "sequential" and statistic in ("mean", "smooth")
     if statistic not in ("mean", "smooth") and case.draws == "mean":
         return model == "importance_sampling" and rule == "planned"
-    if statistic != "mean" and rule not in ("planned", "steady_state", "replicated"):
+    if statistic != "mean" and rule not in ("planned", "sequential", "steady_state", "replicated"):
         return False
     if case.draws == "points":
         return rule == "replicated"
@@ -105,7 +108,7 @@ def is_usual(model, rule, statistic):
     """Every model's mean under its usual rule, and every rule and statistic on a plain model."""
     is_plain = model == ("a recurrence" if rule in MODELS["a recurrence"].has else "iid")
     is_its_own = statistic == "mean" or model in ("sobol", "importance_sampling")
-    return is_plain or (is_its_own and rule in ("planned", "replicated"))
+    return is_plain or model == "population" or (is_its_own and rule in ("planned", "replicated"))
 
 
 def run(model, rule, statistic):

@@ -27,6 +27,7 @@ RULES = {
     "conditional": rules.conditional(),
     "theoretical": rules.theoretical(),
     "planned": rules.planned(),
+    "sequential": rules.sequential(),
     "pooled": rules.pooled(),
     "higher_moments": rules.higher_moments(),
     "bounded": rules.bounded(0, 4),
@@ -36,7 +37,7 @@ RULES = {
     "custom": rules.custom(paper),
 }
 RELATIVE = RULES.keys() - {"empirical", "conditional", "theoretical"}
-POOLED = {"pooled", "bounded", "known_variance"}
+POOLED = {"sequential", "pooled", "bounded", "known_variance"}
 BIASED = POOLED | {"steady_state"}
 CHAINS = {"steady_state": 8}  # Its default would make these sweeps long.
 EPS, DELTA = np.array([0.02, 0.05, 0.011]), np.array([0.1, 0.01])
@@ -88,7 +89,7 @@ def over_rules(*quick, usual=RULES):
 
 
 # One that rewinds, one that draws afresh, one that pools, and one that compares its chains.
-ONE_OF_EACH_KIND = ("empirical", "planned", "bounded", "steady_state")
+ONE_OF_EACH_KIND = ("empirical", "planned", "sequential", "steady_state")
 every_rule = over_rules("empirical", "planned")
 each_kind = over_rules("empirical", "planned", usual=ONE_OF_EACH_KIND)
 

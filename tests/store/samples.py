@@ -67,6 +67,7 @@ ESTIMATES = {
     "higher_moments_v5": lambda: {"rule": rules.higher_moments()},
     "conditional_v5": lambda: {"model": models.arch1(), "rule": rules.conditional()},
     "theoretical_v5": lambda: {"model": models.arch1(), "rule": rules.theoretical()},
+    "sequential_v7": lambda: {"rule": rules.sequential()},
     "several_v5": lambda: {"statistic": [mdjax.statistics.quantile(0.5), jnp.sqrt]},
 }
 
@@ -99,4 +100,12 @@ def told_frame(path, most, **options):
     draws = pd.DataFrame({"wait": np.sin(steps**2), "cost": 5 + np.cos(steps**2)})
     while n := min(run.ask(), most - run.n_samples):
         run.tell(draws[run.n_samples :][:n])
+    return run
+
+
+def told_table(eps=0.1, **options):
+    """The frozen file is the result of 2,000 draws that were told at once, some of them unread."""
+    run, draws = mdjax.AskTell(rules.planned(), eps=eps, **options), np.sin(np.arange(10_000) ** 2)
+    while n := run.ask():
+        run.tell(draws[run.n_samples :][: n if run.n_samples else 2000])
     return run

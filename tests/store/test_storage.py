@@ -153,6 +153,12 @@ def test_a_checkpoint_of_version_6_reads_its_latest_batch_again(tmp_path):
     assert_same(raised.result(), direct.result(), 1e-9)
 
 
+@quietly
+def test_a_told_result_of_version_7_uses_its_unread_draws():
+    resumed = samples.told_table(0.02, resume=mdjax.load(SAMPLES / "told_table_v7.npz"))
+    assert_same(resumed.result(), samples.told_table(0.02).result(), 1e-9)
+
+
 def test_told_containers_of_version_5_continue(tmp_path):
     x = np.sin(np.arange(80) ** 2)
     for name, draws, wait in [

@@ -20,6 +20,7 @@ COSTS = {"hash": 100, "erf_inv": 60, "sort": 500} | dict.fromkeys(
     24,
 )
 COSTS |= dict.fromkeys(OPAQUE_SAMPLERS, 20_000)
+FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
 _TURNS, _OUTER_TURNS = 32, 4  # assumed of a while loop, and of one that holds another
 
 
@@ -55,6 +56,11 @@ def _cost(name: str, params: dict[str, Any], inputs: list[Aval], outputs: list[A
     widest, each = max(sizes, default=0), COSTS.get(name, 1)
     if name == "dot_general":
         each = math.prod(inputs[0].shape[axis] for axis in params["dimension_numbers"][0][0])
+    elif name == "conv_general_dilated":
+        kernel = inputs[1].shape
+        each = math.prod(kernel) // max(kernel[params["dimension_numbers"].rhs_spec[0]], 1)
+    elif name in FACTORISATIONS:
+        each = inputs[0].shape[-1]
     time = turns * inner.time + each * widest
     # A callback in a branch usually reports an error, as those of equinox do.
     callbacks = turns * inner.callbacks * (name not in ("switch", "cond")) + name.endswith(

@@ -81,7 +81,11 @@ class Sampler:
         rows = min(tiling.smaller, default=tiling.chunk)
         chunk = rows * (self.chains if self.chains > 1 else workers)
         chunks = tiling.stretch * tiling.chunk // rows
-        return Pace.of(chunk, chunks, tiling.cheap if workers > 1 else 0)
+        pace = Pace.of(chunk, chunks, tiling.cheap if workers > 1 else 0)
+        if not tiling.is_costly:
+            return pace
+        whole = np.array([tiling.chunk, *tiling.smaller, 1][:2], np.int32) * (chunk // rows)
+        return pace._replace(whole=whole, is_costly=np.True_)
 
 
 class Carrier(NamedTuple):

@@ -62,11 +62,15 @@ def draw(
 def _in_a_fitting_chunk(
     draw: Callable[[Tiling, Request], Drawn], tiling: Tiling, request: Request, chains: int
 ) -> Drawn:
-    """The largest that the stretch fills by half."""
+    """Draw in the largest chunk that the stretch fills by half; or exactly, if draws are costly."""
     if not tiling.smaller:
         return draw(tiling, request)
     chunks, size = (tiling.chunk, *tiling.smaller), request.size.max()
-    choice = sum((size < chunk * chains // 2).astype(np.int32) for chunk in chunks[:-1])
+    are_too_large = [
+        size % (chunk * chains) > 0 if tiling.is_costly else size < chunk * chains // 2
+        for chunk in chunks[:-1]
+    ]
+    choice = sum(x.astype(np.int32) for x in are_too_large)
 
     def branch(number: int) -> Stacks:
         # The caller's vmap would take every branch.
