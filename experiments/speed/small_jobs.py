@@ -230,7 +230,7 @@ def _scaled_arch(std):
 def params():
     """Points of equal work; then with one of them a hundred times as hard."""
 
-    def compare(make_model, stds, n_seeds, renew):
+    def compare(make_model, stds, n_seeds):
         rule, key, options = rules.planned(), jr.key(0), {"eps": 0.01, "n_seeds": n_seeds}
 
         def with_params(stds):
@@ -238,19 +238,18 @@ def params():
 
         mapped = jax.jit(jax.vmap(lambda x: mdjax.sweep(make_model(x), rule, key, **options).mean))
         runs = with_params, lambda stds: mapped(stds).block_until_ready()
-        values = [np.float32(stds) * (1 + renew * i * 1e-3) for i in range(1 + REPEATS)]
+        values = [np.float32(stds) * (1 + i * 1e-3) for i in range(1 + REPEATS)]
         ours, theirs = np.median([[timed(run, x)[0] for run in runs] for x in values][1:], 0)
         return f"{with_params(values[0]).sum() / 1e6:.1f}", f"{ours:.3f}", f"{theirs / ours:.2f}"
 
     equal = 1 + 1e-5 * np.arange(64)
     hard = np.r_[10, equal[1:]]
     cases = {
-        "64 equal": (_scaled_normal, equal, 1, False),
-        "the same, with new values in each call": (_scaled_normal, equal, 1, True),
-        "64 equal recurrences": (_scaled_arch, equal, 1, False),
-        "64, one hard": (_scaled_normal, hard, 1, False),
-        "16 equal, of 16 seeds": (_scaled_normal, equal[:16], 16, False),
-        "16 of 16 seeds, one hard": (_scaled_normal, hard[:16], 16, False),
+        "64 equal": (_scaled_normal, equal, 1),
+        "64 equal recurrences": (_scaled_arch, equal, 1),
+        "64, one hard": (_scaled_normal, hard, 1),
+        "16 equal, of 16 seeds": (_scaled_normal, equal[:16], 16),
+        "16 of 16 seeds, one hard": (_scaled_normal, hard[:16], 16),
     }
     rows = [[name, *compare(*case)] for name, case in cases.items()]
     print_table(["points", "M draws", "s", "speed over jit(vmap)'s"], rows)

@@ -106,9 +106,12 @@ def choose_tiling(
     chunk = _floor_to_power_of_two(draws // (seeds * own_chains))
     if stages.serial and (traced or stages.costs["serial"].memory > _LONG_RECURRENCE):
         chunk = min(chunk, _SHORT_CHUNK)
+    # Each size of chunk is compiled apart. A callback gains much from three, and a costly
+    # recurrence nothing from more than one.
     filling = _floor_to_power_of_two(_COSTLY_CHUNK // (seeds * own_chains))
-    # Each size of chunk is compiled apart, and only a callback gains much from a third, large one.
-    if is_costly and not callbacks:
+    if is_costly and 2 * stages.costs["serial"].time > time:
+        chunk = 1
+    elif is_costly and not callbacks:
         chunk = min(chunk, filling)
     stretch = min(
         _STRETCH_CHUNKS,

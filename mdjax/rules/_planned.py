@@ -51,8 +51,8 @@ def planned(*, min_samples: int | None = None) -> Rule:
     Args:
         min_samples: the fewest draws that the plan may rest on. By default 1,024, and more for
             delta below 0.045: 2,818 at 0.01 and 7,504 at 0.001. A component that has not varied
-            by then counts as constant. For a slow simulator it may be as low as 16, which
-            assumes tails no heavier than an exponential's.
+            by then counts as constant. It may be as low as 16, which assumes tails no heavier
+            than an exponential's. For few and costly draws, `sequential()` is cheaper and safer.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.planned()
