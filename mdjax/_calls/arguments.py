@@ -259,7 +259,8 @@ def check_meaning(
             f"sampler reweights its draws, so only their mean means anything. {_PLAIN} For a far "
             f"tail, use models.importance_sampling. {_IF_LAW}"
         )
-    if draws_tails and (rule.traits.compares_chains or "statistic" not in rule.traits.takes):
+    has_plain_batches = not (rule.traits.compares_chains or rule.traits.looks_anywhere)
+    if draws_tails and not (has_plain_batches and "statistic" in rule.traits.takes):
         raise ValueError(
             f"rules.{rule} cannot serve statistics.{tail} under importance sampling. Use "
             "rules.planned()."

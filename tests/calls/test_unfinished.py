@@ -187,7 +187,7 @@ def interrupted(after, call):
 
 @pytest.mark.parametrize(
     "after",
-    [lambda x: x.batches[0] > 20, lambda x: x.position.low[0] > 10**6],
+    [lambda x: x.batches[0] > 20, lambda x: x.drawn[1].item() > 10**6],
     ids=["main path", "final batch"],
 )
 def test_ctrl_c_leaves_a_result_to_resume_or_to_close(after, tmp_path):

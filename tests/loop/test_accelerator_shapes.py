@@ -141,12 +141,9 @@ def test_a_large_sweep_fills_a_hundred_thousand_threads():
 
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_the_state_is_fetched_only_at_the_end_or_for_a_checkpoint(checkpoint, pretend, tmp_path):
-    runners, seconds = [], [0.0]
-
-    def tick(size):  # Only drawing takes time, so each batch is worth a checkpoint.
-        seconds[0] += 1
-
-    pretend(now=lambda: seconds[0], on_turn=tick, on_slice=lambda _, after: runners.append(after))
+    runners = []
+    # Each turn is a slice, and a write takes no time, so each batch is worth a checkpoint.
+    pretend(now=lambda: 0.0, slice_seconds=-1, on_slice=lambda _, after: runners.append(after))
     path = tmp_path / "run.npz" if checkpoint else None
     result = mdjax.estimate(gaussian_arch(), PLANNED, KEY, eps=0.02, checkpoint=path)
     fetched = [runner.turns for runner in runners if "tile" in vars(runner)]

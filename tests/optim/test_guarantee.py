@@ -73,7 +73,7 @@ def test_false_certificates_are_rare_over_all_looks_and_attempts(noise, delta):
 def test_error_radius_holds_for_every_covariance(delta):
     # Székely and Bakirov's inequality, by simulation. The one-dimensional case is tight.
     draws, one = 100_000, jnp.float32(1)
-    moments = _window.Summary(jnp.int32(1), one, one, one, one, one)
+    moments = _window.GradientMoments(jnp.int32(1), one, one, one, one, one)
     radius = float(_bounds.error_radius(moments, jnp.float32(delta)))
     squares = np.random.default_rng(0).standard_normal((draws, 16)) ** 2
     spectra = [np.ones(d) for d in (1, 2, 3, 16)] + [0.5 ** np.arange(16), np.array([9.0, 1.0])]

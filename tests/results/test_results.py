@@ -31,7 +31,7 @@ def test_no_row_is_named_twice_or_after_a_lambda(name):
     options = {"eps": 0.1, "statistic": lambda m: {name: m}}
     one = mdjax.estimate(normal(), rules.planned(), KEY, **options)
     labels = [line.split()[0] for line in repr(one).splitlines()[1:]]
-    assert labels == [f"value.{name}", "delta", "status", "draws", "rule", "of"]
+    assert labels == [f"value.{name}", "delta", "status", "draws", "note", "rule", "of"]
     assert re.search(rf"value\.{name} +\S+ ± \S+\n +delta +0.05\n", repr(one))
     assert re.search(r"of +a function of the means$", repr(one))
 

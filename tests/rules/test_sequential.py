@@ -103,6 +103,7 @@ def told(draws, **options):
     return ask_tell.result(throw=False)
 
 
+@quietly
 def test_dependence_shows_though_each_batch_is_one_draw():
     noise = np.random.default_rng(0).normal(size=60)
     series = signal.lfilter([1], [1, -0.95], noise)

@@ -62,7 +62,7 @@ def test_stored_numbers_keep_their_meaning():
     flags = """
         NO_VARIANCE FEW_EXTREMES VARIANCE_MISMATCH AUTOCORRELATED INFLATION_DOMINATES REPEATED
         AT_FAULT SHORT LOCATED IN_FINAL_BATCH ANY_COMPONENT DECLARED REPLICATES FLAT SO_FAR
-        IGNORED_KEY SHARED_KEY ADAPTED_LAW DRIFT COARSE_EVENT NARROW_FLOATS ZERO
+        IGNORED_KEY SHARED_KEY ADAPTED_LAW DRIFT COARSE_EVENT NARROW_FLOATS ZERO LEAST_PILOT
     """
     for kind, names in (Status, statuses), (Flag, flags), (Phase, "MAIN FINAL BETWEEN"):
         assert [kind[name] for name in names.split()] == [*range(len(kind))]
