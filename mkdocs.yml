@@ -58,6 +58,7 @@ nav:
       - methods/rules.md
       - methods/steady-state.md
       - methods/statistics.md
+      - methods/selection.md
       - methods/samplers.md
       - methods/training.md
   - Measurements:

@@ -1,9 +1,10 @@
 """Have I sampled enough? Stopping rules for Monte Carlo with dependent draws, in JAX."""
 
-from mdjax import models, optim, plot, random, rules, schedules, statistics
+from mdjax import models, optim, plot, random, rules, schedules, select, statistics
 from mdjax._ask_tell.api import AskTell
-from mdjax._calls.api import estimate, load, sweep
+from mdjax._calls.api import estimate, sweep
 from mdjax._diagnostics.flags import DiagnosticWarning
+from mdjax._load import load
 from mdjax._model import Model, iid
 from mdjax._results import EstimationError, Result, SweepResult
 from mdjax._status import Status
@@ -27,6 +28,7 @@ __all__ = [
     "random",
     "rules",
     "schedules",
+    "select",
     "statistics",
     "sweep",
 ]

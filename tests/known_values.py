@@ -23,14 +23,11 @@ def decisions(page):
     def profit(order):
         return 500 * (1 - np.exp(-order / 100)) - 3 * order
 
-    assert_finds(page.threshold, profit(50) - 45)
-    assert page.threshold.mean > 0 and page.threshold.half_width > 0.1  # It stopped early.
-    for result in (page.paired, page.apart):
-        assert_finds(result, profit(50) - profit(40))
-    assert page.apart.n_samples > 10 * page.paired.n_samples
-    profits = profit(np.asarray(page.orders))
-    assert_finds(page.ranking, profits - profits.mean())
-    assert page.ranking.mean.argmax() == profits.argmax()
+    best = profit(page.orders).max()
+    assert profit(page.choice.design) >= best - 0.2 and profit(page.finer.design) >= best - 0.05
+    assert profit(page.orders[page.race.result().index]) >= best - 1
+    assert_finds(page.fresh, profit(page.choice.design))
+    assert page.staff[page.meets.above].min() == stats.poisson.ppf(0.9, 20) == 26
 
 
 def evaluation(page):

@@ -20,6 +20,7 @@ from experiments.gpu.counting import gpu_counts
 from experiments.reporting import in_new_process, peak_megabytes, print_table, timed
 from experiments.speed.mcmc import mcmc
 from experiments.speed.ordinary import ordinary
+from experiments.speed.selection import selection
 from experiments.speed.small_jobs import params, quantile, releases, traced, waiting
 
 REPEATS = 5
@@ -192,7 +193,7 @@ def main():
         "waiting": waiting,
     }
     parts |= {"traced": traced, "releases": releases, "quantile": quantile, "params": params}
-    parts |= {"scaling": scaling, "devices": devices, "gpu": gpu_counts}
+    parts |= {"scaling": scaling, "devices": devices, "selection": selection, "gpu": gpu_counts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
     chosen = parser.parse_args().parts or list(parts)

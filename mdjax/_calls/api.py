@@ -1,4 +1,4 @@
-"""`estimate` and `sweep`, from their arguments to the driver that runs them, and `load`."""
+"""`estimate` and `sweep`, from their arguments to the driver that runs them."""
 
 from __future__ import annotations
 
@@ -26,7 +26,6 @@ from mdjax._run.eager import Driver, Options
 from mdjax._run.job import Job
 from mdjax._run.machine import Placement, this_machine
 from mdjax._run.traced import run_traced
-from mdjax._store import storage
 from mdjax._store.archive import PathLike
 from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.record import SavedRun
@@ -163,19 +162,6 @@ def sweep(
     return result
 
 
-def load(path: PathLike) -> Result | SweepResult:
-    """Open a saved result or a checkpoint.
-
-    Examples:
-        >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
-        >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1)
-        >>> result.save("result.npz")
-        >>> print(mdjax.load("result.npz").mean == result.mean)
-        True
-    """
-    return _result_of(storage.read(path))
-
-
 def _call(
     model: Any,
     rule: Rule,
@@ -281,14 +267,14 @@ def read_resume(resume: Any) -> SavedRun | None:
     return SavedRun(resume._record, resume._resumables, "The result passed as resume")
 
 
-def _result_of(run: SavedRun) -> Result | SweepResult:
+def result_of(run: SavedRun) -> Result | SweepResult:
     kind = Result if run.record.settings.n_seeds is None else SweepResult
     return kind(run.record, run.resumables)
 
 
 def _leave_result(checkpoint: PathLike | None, error: Any, stored: SavedRun) -> None:
     """On the exception itself, since Python and notebooks treat a subclass as any other error."""
-    error.result = _result_of(stored)
+    error.result = result_of(stored)
     advice = (
         f"{error.result!r}\nTo go on, pass this exception's result as resume=. At a prompt or in a "
         "notebook, it is sys.last_value.result."

@@ -25,18 +25,38 @@ from mdjax._store.migrations import migrate
 from mdjax._store.record import Identity, Record, Resumable, SavedRun, Settings
 from mdjax._store.schema import COUNTS, FIELDS, FOLDERS, FORMAT_VERSION, build, entries
 
+# For the header's entry that names a kind of file: its latest version, and how to read it.
+Formats = dict[str, tuple[int, Callable[[dict[str, Any], dict[str, Any]], Any]]]
+
 
 def write(path: PathLike, stored: SavedRun) -> None:
-    archive.write(path, _to_arrays(stored.record, stored.resumables))
+    write_entries(path, *_to_entries(stored.record, stored.resumables))
 
 
 def read(path: PathLike) -> SavedRun:
+    return read_entries(path, RUNS)
+
+
+def write_entries(path: PathLike, header: dict[str, Any], named: dict[str, Any]) -> None:
+    arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
+    # NumPy's format has no name for bfloat16 and its kin.
+    dtypes = {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2}
+    for name in dtypes:
+        arrays[name] = arrays[name].view(f"uint{8 * arrays[name].dtype.itemsize}")
+    archive.write(path, {"header": np.array(json.dumps(header | {"dtypes": dtypes})), **arrays})
+
+
+def read_entries(path: PathLike, formats: Formats) -> Any:
     with Path(path).open("rb") as file:
         try:
             arrays = archive.read(file)
             header = json.loads(arrays["header"].item())
-            if header["mdjax_format"] <= FORMAT_VERSION:
-                return _checked(_from_arrays(header, arrays))
+            (kind,) = header.keys() & formats.keys()
+            latest, parse = formats[kind]
+            if header[kind] <= latest:
+                for name, dtype in header["dtypes"].items():
+                    arrays[name] = arrays[name].view(jnp.dtype(dtype))
+                return parse(header, arrays)
         except archive.TooLargeError as error:
             raise ValueError(
                 f"{path} would unpack to {error.args[0]:,} bytes, past the limit of its own size "
@@ -51,8 +71,8 @@ def read(path: PathLike) -> SavedRun:
                 "or choose another path."
             ) from error
     raise ValueError(
-        f"{path} has format version {header['mdjax_format']}, newer than this mdjax reads "
-        f"({FORMAT_VERSION}). It was left as it is: upgrade mdjax."
+        f"{path} has format version {header[kind]}, newer than this mdjax reads "
+        f"({latest}). It was left as it is: upgrade mdjax."
     )
 
 
@@ -78,7 +98,7 @@ def _checked(saved: SavedRun) -> SavedRun:
     return saved
 
 
-def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, Any]:
+def _to_entries(record: Record, resumables: tuple[Resumable, ...]) -> tuple[Any, Any]:
     named = entries(record)
     settings = named.pop("header")
     named |= {f"state/{i}": leaf for i, leaf in enumerate(named.pop("state"))}
@@ -89,28 +109,19 @@ def _to_arrays(record: Record, resumables: tuple[Resumable, ...]) -> dict[str, A
     for point, resumable in enumerate(resumables):
         named[f"{_folder_of(point)}seeds"] = resumable.seeds
         named |= {f"{_folder_of(point)}paths/{name}": x for name, x in resumable.states.items()}
-    arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
-
-    header: dict[str, Any] = {
+    header = {
         "mdjax_format": FORMAT_VERSION,
         **_converted(entries(settings), _TO_JSON),
         "identities": [entries(resumable.identity) for resumable in resumables],
-        # NumPy's format has no name for bfloat16 and its kin.
-        "dtypes": {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2},
     }
-    for name in header["dtypes"]:
-        arrays[name] = arrays[name].view(f"uint{8 * arrays[name].dtype.itemsize}")
-    return {"header": np.array(json.dumps(header)), **arrays}
+    return header, named
 
 
 def _folder_of(point: int) -> str:
     return f"point{point}/" if point else ""
 
 
-def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> SavedRun:
-    for name, dtype in header["dtypes"].items():
-        arrays[name] = arrays[name].view(jnp.dtype(dtype))
-
+def _from_entries(header: dict[str, Any], arrays: dict[str, Any]) -> SavedRun:
     migrate(header, arrays)
 
     folders: dict[str, dict[str, Any]] = collections.defaultdict(dict)
@@ -129,7 +140,10 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> SavedRun:
         )
         for i, x in enumerate(header["identities"])
     )
-    return SavedRun(record, tuple(resumables))
+    return _checked(SavedRun(record, tuple(resumables)))
+
+
+RUNS: Formats = {"mdjax_format": (FORMAT_VERSION, _from_entries)}
 
 
 def _converted(settings: dict[str, Any], ways: dict[str, Callable[[Any], Any]]) -> dict[str, Any]:
@@ -137,20 +151,24 @@ def _converted(settings: dict[str, Any], ways: dict[str, Callable[[Any], Any]]) 
 
 
 def _encode_layout(layout: Layout) -> dict[str, Any]:
-    return {"tree": _encode(layout.structure), "shapes": layout.shapes, "names": layout.names}
+    return {
+        "tree": encode_structure(layout.structure),
+        "shapes": layout.shapes,
+        "names": layout.names,
+    }
 
 
 def _decode_layout(encoded: dict[str, Any]) -> Layout:
     shapes, names = tuple(map(tuple, encoded["shapes"])), encoded["names"]
-    return Layout(_decode_structure(encoded["tree"]), shapes, names and tuple(names))
+    return Layout(decode_structure(encoded["tree"]), shapes, names and tuple(names))
 
 
-def _encode(structure: Any) -> Any:
+def encode_structure(structure: Any) -> Any:
     """A tree's structure as JSON. Classes cannot be stored, so they become named tuples."""
     if structure.node_data() is None:
         return "leaf"
     kind, keys = structure.node_data()
-    children = [_encode(child) for child in structure.children()]
+    children = [encode_structure(child) for child in structure.children()]
     if kind is type(None):
         return None
     if kind in (list, tuple):
@@ -182,7 +200,7 @@ def _record_type(name: str, names: tuple[str, ...]) -> Any:
     return kind
 
 
-def _decode_structure(encoded: Any) -> Any:
+def decode_structure(encoded: Any) -> Any:
     def build(node: Any) -> Any:
         if node is None or node == "leaf":
             return node
@@ -200,14 +218,17 @@ def _decode_structure(encoded: Any) -> Any:
 _TO_JSON: dict[str, Callable[[Any], Any]] = {
     "draw": _encode_layout,
     "value": _encode_layout,
-    "state": lambda state: {"tree": _encode(state.structure), "key_types": state.key_types},
+    "state": lambda state: {
+        "tree": encode_structure(state.structure),
+        "key_types": state.key_types,
+    },
     "versions": dict,
     "axes": lambda axes: [[*entries(axis).values()] for axis in axes],
 }
 _FROM_JSON: dict[str, Callable[[Any], Any]] = {
     "draw": _decode_layout,
     "value": _decode_layout,
-    "state": lambda state: StateLayout(_decode_structure(state["tree"]), tuple(state["key_types"])),
+    "state": lambda state: StateLayout(decode_structure(state["tree"]), tuple(state["key_types"])),
     "versions": lambda versions: tuple(versions.items()),
     "axes": lambda axes: tuple(Axis(name, tuple(labels), kind) for name, labels, kind in axes),
     "variances": tuple,

@@ -15,6 +15,7 @@ import mdjax
 from experiments.gpu import cases, compiling, counting
 from experiments.gpu.kernels import Body
 from experiments.gpu.targets import absent_gpus
+from experiments.speed import selection as speed
 from mdjax._base import reductions
 from mdjax._base.trees import byte_size, float_dtype
 from tests.support import KEY, further, usual_and_further
@@ -95,6 +96,14 @@ def test_a_turn_takes_no_more_kernels_than_the_docs_say(name, most):
     """With a tenth to spare."""
     turn, *_ = counting.kernels(counting.CALLS[name], absent_gpus("A100"))
     assert most / 2 < turn <= most
+
+
+def test_a_selection():
+    def call(key):
+        mdjax.select.best(speed.cost, speed.policies(10_000), key, eps=0.1, minimize=True)
+
+    programs = compiling.eager_call(call, absent_gpus("A100"))
+    assert_fits(programs, BUDGET * float_dtype().itemsize)
 
 
 def test_a_running_sum_is_no_loop():
