@@ -3,18 +3,25 @@
 It must be the first to import mdjax, so `test_types` runs it in a process of its own.
 """
 
+import random
+import re
 import typing
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from beartype import BeartypeConf, beartype
-from beartype.door import is_bearable
 from jaxtyping import install_import_hook, jaxtyped
+
+# beartype would move Python's global generator, and mdjax would then trace each model many times.
+random.getrandbits = random.Random(0).getrandbits
+
+from beartype import BeartypeConf, beartype  # noqa: E402
+from beartype.door import is_bearable  # noqa: E402
 
 LAYERS = "_base _compiler _diagnostics.flags _loop _run _status rules statistics"
 CHECKED = [f"mdjax.{x}" for x in LAYERS.split()]
+NODES = r"(Budget|Count)\.__init__"
 
 
 class Violation(UserWarning):
@@ -77,6 +84,6 @@ if __name__ == "__main__":
         warnings.simplefilter("always")
         make_calls()
     messages = {str(x.message) for x in caught if x.category is Violation}
-    # JAX fills the nodes of a tree with things that are not arrays.
-    wrong = [" ".join(x.split())[:300] for x in messages if "Count.__init__" not in x]
+    # JAX rebuilds the nodes of a tree with more axes, and with things that are not arrays.
+    wrong = [" ".join(x.split())[:300] for x in messages if not re.search(NODES, x)]
     print(*sorted(wrong), sep="\n")

@@ -24,7 +24,7 @@ def kurtosis_of(scores: jax.Array, blocks: jax.Array) -> jax.Array:
     return blocks * ratio((squares**2).sum(0), squares.sum(0) ** 2)
 
 
-def spread_half_width(scores: jax.Array, blocks: jax.Array, z: jax.Array) -> jax.Array:
+def spread_half_width(scores: jax.Array, blocks: jax.Array, z: Array) -> jax.Array:
     """In standard errors as estimated from these `scores`, one row for each of so many `blocks`.
 
     A run tends to stop when that estimate is low, so the variance is raised by half of its own
@@ -34,7 +34,7 @@ def spread_half_width(scores: jax.Array, blocks: jax.Array, z: jax.Array) -> jax
     return student_quantile(z, jnp.maximum(blocks - 1, 2)) * jnp.exp(error / 4)
 
 
-def replicates_half_width(errors: jax.Array, z: jax.Array) -> jax.Array:
+def replicates_half_width(errors: jax.Array, z: Array) -> jax.Array:
     """Of the mean of some replicates, from how far each lies from it."""
     count = jnp.asarray(len(errors), errors.dtype)
     unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(errors.dtype).tiny)

@@ -89,7 +89,7 @@ def over_rules(*quick, usual=RULES):
 
 
 # One that rewinds, one that draws afresh, one that pools, and one that compares its chains.
-ONE_OF_EACH_KIND = ("empirical", "planned", "sequential", "steady_state")
+ONE_OF_EACH_KIND = ("empirical", "planned", "bounded", "steady_state")
 every_rule = over_rules("empirical", "planned")
 each_kind = over_rules("empirical", "planned", usual=ONE_OF_EACH_KIND)
 
@@ -134,7 +134,7 @@ def test_chains_keep_the_coverage_and_the_cost(name):
     assert r.mean == pytest.approx(many.mean[7, 2, 1], abs=1e-6)
 
 
-@each_kind
+@over_rules("empirical", "planned", usual=(*ONE_OF_EACH_KIND, "sequential"))
 def test_a_cell_of_a_sweep_equals_an_estimate(name):
     s = sweep(name, model())
     for i, j, k in [(0, 0, 0), (1, 2, 1), (300, 1, 1), (599, 2, 0)]:
@@ -168,9 +168,10 @@ def test_jit_and_vmap_over_keys_tolerances_and_parameters(name):
 
 @each_kind
 def test_the_cap_counts_every_draw(name):
-    s = sweep(name, model(), max_samples=12_000)
-    assert (s.n_samples <= 12_000).all()
-    assert np.array_equal(s.ok, sweep(name, model()).n_samples <= 12_000)
+    s, fits = sweep(name, model(), max_samples=11_000), sweep(name, model()).n_samples <= 11_000
+    assert (s.n_samples <= 11_000).all()
+    # A rule that also looks where the budget ends may be content there.
+    assert np.array_equal(s.ok, fits | (s.ok & (s.n_samples == 11_000) & (name == "sequential")))
     assert_out_of_budget(name, s.status[~s.ok])
     assert np.isnan(s.mean[~s.ok]).all()
     assert (s.coverage(2.0) <= s.ok.mean(0)).all()
