@@ -135,7 +135,7 @@ def cost(seeds):
         "100, all rivals ε worse†": normal(one_ahead(100, 0.2), eps=0.2),
         "10, all rivals ε worse†": normal(one_ahead(10, 0.2), eps=0.2),
         "2, the rival ε worse†": normal(one_ahead(2, 0.2), eps=0.2),
-        "30 equal means": normal(np.zeros(30), eps=0.2),
+        "30 equal means†": normal(np.zeros(30), eps=0.2),
         "50 means from 0 to 1, with correlation 0.8": normal(
             np.linspace(0, 1, 50), eps=0.05, shared=0.8
         ),
