@@ -19,7 +19,7 @@ from mdjax._compiler.tracing.models import TracedModel
 from mdjax._diagnostics.reweighting import is_seen_to_reweight
 from mdjax._loop import kept
 from mdjax._loop.state import Cells
-from mdjax._model import Meaning, PopulationModel
+from mdjax._model import Meaning, PopulationModel, TailModel
 from mdjax._run.job import Job
 from mdjax._run.machine import this_machine
 from mdjax._store.record import (
@@ -259,8 +259,7 @@ def check_meaning(
             f"sampler reweights its draws, so only their mean means anything. {_PLAIN} For a far "
             f"tail, use models.importance_sampling. {_IF_LAW}"
         )
-    has_plain_batches = not (rule.traits.compares_chains or rule.traits.looks_anywhere)
-    if draws_tails and not (has_plain_batches and "statistic" in rule.traits.takes):
+    if draws_tails and (rule.traits.compares_chains or "statistic" not in rule.traits.takes):
         raise ValueError(
             f"rules.{rule} cannot serve statistics.{tail} under importance sampling. Use "
             "rules.planned()."
@@ -284,6 +283,11 @@ def check_pairing(model: TracedModel, rule: Rule, statistic: Any, *, keeps: bool
         meaning = "mean"
     if isinstance(model.source, PopulationModel):
         check_population(rule, statistic)
+    if isinstance(model.source, TailModel) and rule.traits.looks_anywhere:
+        raise ValueError(
+            f"rules.{rule} could stop before importance sampling has found its event. Use "
+            "rules.planned()."
+        )
     if keeps:
         _check_kept(meaning)
     check_meaning(rule, statistic, meaning, draws_tails=model.code.hidden > 0)

@@ -167,7 +167,7 @@ def _run(
         while not race.has_ended:
             if (room := budget - int(race.n.sum())) <= 0:
                 return Status.MAX_SAMPLES
-            if is_late() and race.n.min() >= race.goal.min_samples:  # A first round ranks them.
+            if is_late() and race.n.any():  # Compiling must not use up all of the time.
                 return Status.MAX_TIME
             designs, seeds = race.ask(min(evaluate.at_once, room))
             draws = evaluate(designs, seeds)

@@ -90,6 +90,8 @@ STATISTICS["several"] = [x for x, _ in _EACH], lambda law: [truth(law) for _, tr
 def is_promised(model, rule, statistic):
     """As docs/reference/models.md has it."""
     case = MODELS[model]
+    if (model, rule) == ("importance_sampling", "sequential"):
+        return False
     if case.draws == "rows":
         return rule == "sequential" and statistic in ("mean", "smooth")
     if statistic not in ("mean", "smooth") and case.draws == "mean":
