@@ -56,7 +56,7 @@ nav:
       - reference/training.md
   - Methods:
       - methods/rules.md
-      - methods/steady-state.md
+      - methods/mcmc.md
       - methods/statistics.md
       - methods/selection.md
       - methods/samplers.md

@@ -1,6 +1,6 @@
 """Have I sampled enough? Stopping rules for Monte Carlo with dependent draws, in JAX."""
 
-from mdjax import models, optim, plot, random, rules, schedules, select, statistics
+from mdjax import mcmc, models, optim, plot, random, rules, schedules, select, statistics
 from mdjax._ask_tell.api import AskTell
 from mdjax._calls.api import estimate, sweep
 from mdjax._diagnostics.flags import DiagnosticWarning
@@ -22,6 +22,7 @@ __all__ = [
     "estimate",
     "iid",
     "load",
+    "mcmc",
     "models",
     "optim",
     "plot",

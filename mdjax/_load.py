@@ -8,11 +8,12 @@ from mdjax._calls.api import result_of
 from mdjax._store import storage
 from mdjax._store.archive import PathLike
 from mdjax._store.record import SavedRun
+from mdjax.mcmc._calls import POSTERIORS
 from mdjax.select import _selection
 
 
 def load(path: PathLike) -> Any:
-    """Open a checkpoint, or a saved `Result`, `SweepResult` or `select.Selection`.
+    """Open a checkpoint, or a saved `Result`, `SweepResult`, `Selection` or `Posterior`.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
@@ -22,5 +23,5 @@ def load(path: PathLike) -> Any:
         True
     """
     selections = {_selection.FORMAT: (_selection.FORMAT_VERSION, _selection.from_entries)}
-    stored = storage.read_entries(path, storage.RUNS | selections)
+    stored = storage.read_entries(path, storage.RUNS | selections | POSTERIORS)
     return result_of(stored) if isinstance(stored, SavedRun) else stored

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import mdjax
 from experiments.accuracy.black_scholes import price_and_greeks
@@ -53,14 +53,12 @@ def mcmc(page):
         "mean": {"rate": posterior.mean()},
         "interval": {"rate": posterior.ppf([[0.05], [0.95]])},
     }
-    for result in (page.by_numpyro, page.by_blackjax):
-        assert_finds(result, truth)
-        assert result.draws["rate"].shape[::2] == (64, 2)
-        assert result.state[1].sum() < result.n_samples / 1000
-
-    # With far too long a step, the same recipe counts divergences.
-    page.kernel = page.blackjax.nuts(page.log_density, 50.0, np.ones(2))
-    assert jax.jit(page.step)(page.key, page.start(page.key))[1][1] == 1
+    assert_finds(page.by_blackjax, truth)
+    assert page.by_blackjax.state[2].sum() < page.by_blackjax.n_samples / 1000
+    found = page.posterior.mean["rate"], page.fine.mean
+    widths = page.posterior.half_width["rate"], page.fine.half_width
+    expected = posterior.mean(), special.digamma(2 + np.asarray(page.counts)) - np.log(2)
+    assert (np.abs(np.subtract(found, expected)) <= _WIDTHS * np.array(widths)).all()
 
 
 def rare_events(page):

@@ -18,7 +18,7 @@ from tests import known_values
 from tests.support import ROOT, finish, start_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SUBMODULES = ("models", "optim", "plot", "random", "rules", "schedules", "select", "statistics")
+SUBMODULES = "mcmc models optim plot random rules schedules select statistics".split()
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (mdjax, *(getattr(mdjax, name) for name in SUBMODULES))

@@ -74,7 +74,7 @@ class AskTell:
         resume: Result | None = None,
     ) -> None:
         tolerances = {"eps": eps, "rtol": rtol, "std_tol": std_tol, "delta": delta}
-        arguments.check_rule(rule, statistic, tolerances)
+        arguments.check_rule(rule, statistic)
         if rule.traits.final in (Final.REWIND, Final.RESTART):
             raise ValueError(
                 f"rules.{rule} redraws a batch from an earlier state, and an outside simulator "

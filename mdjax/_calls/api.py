@@ -186,7 +186,7 @@ def _call(
         arguments.check_pairing(traced, rule, statistic, keeps=keeps)
         return traced
 
-    arguments.check_rule(rule, statistic, tolerances)
+    arguments.check_rule(rule, statistic)
     axes = () if params is None else read_params(params, model)
     models = trace_points(model, axes, trace, options) if axes else {0: trace(model)}
     for traced in models.values():

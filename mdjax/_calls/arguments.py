@@ -31,7 +31,7 @@ from mdjax._store.record import (
     history_length,
 )
 from mdjax.rules._batches import MAX_SAMPLES
-from mdjax.rules._protocol import Final, Problem, Rule
+from mdjax.rules._protocol import Final, Problem, Rule, Traits
 from mdjax.statistics._around import bind_around, check_statistic
 from mdjax.statistics._tails import Tail
 
@@ -60,13 +60,15 @@ def read_job(
     is_told: bool = False,
 ) -> Job:
     """Bind the rule to draws of this shape, and check what depends on that."""
-    problem = Problem(chains, draw, population=population)
+    problem = Problem(
+        chains, draw, population=population, has_std_tol=tolerances["std_tol"] is not None
+    )
     if statistic is None:
         rule, code = rule.bind(problem)
     else:
         rule, code = bind_around(rule, statistic, draw, problem, hidden)
     traits, components = rule.traits, draw.size + hidden + rule.traits.extra.size
-    grid = _read_grid(traits.answer or draw, tolerances, lists=n_seeds is not None)
+    grid = _read_grid(draw, traits, tolerances, lists=n_seeds is not None)
     _check_room(seeds=points * (n_seeds or 1), cells=math.prod(grid.shape), components=components)
     budget = read_budget(rule, max_samples, any_will_do=is_told)
     rows = count_first_batches(rule) if n_seeds else history_length(rule, budget, components)
@@ -88,20 +90,32 @@ def read_job(
     return Job.of(rule, code, settings, grid, history=rows)
 
 
-def _read_grid(layout: Layout, tolerances: dict[str, PyTree], *, lists: bool) -> Grid:
+def _read_grid(draw: Layout, traits: Traits, tolerances: dict[str, PyTree], *, lists: bool) -> Grid:
     """With `lists`, each argument may list several values."""
+
+    def spread(value: Any, name: str, layout: Layout) -> Any:
+        try:
+            return layout.spread(value, name)
+        except ValueError:
+            if not (traits.answer_parts and draw.has_the_names_of(value)):
+                raise
+        # A tolerance for each part of the draw applies to all the statistics of that part.
+        like_a_draw = draw.unflatten(draw.spread(value, name))
+        parts = [part.spread(like_a_draw, name) for part in traits.answer_parts]
+        return array_module(parts).concatenate(parts)
 
     def rows(value: Any, name: str, layout: Layout) -> Any:
         listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
         listed &= isinstance(value, tuple) or not layout.has_the_names_of(value)
         if listed and not lists and layout == _SCALAR:
             raise ValueError(f"{name} must be one number; got {value!r}. For a grid, use sweep.")
-        entries = [layout.spread(x, name) for x in (value if listed and lists else [value])]
+        entries = [spread(x, name, layout) for x in (value if listed and lists else [value])]
         if not entries:
             raise ValueError(f"{name} is empty; give at least one value.")
         return array_module(entries).stack(entries)
 
-    given = {n: rows(x, n, layout) for n in TOLERANCES if (x := tolerances[n]) is not None}
+    answer = traits.answer or draw
+    given = {n: rows(x, n, answer) for n in TOLERANCES if (x := tolerances[n]) is not None}
     if len({len(x) for x in given.values()} - {1}) > 1:
         lengths = " and ".join(f"{name} lists {len(x)} values" for name, x in given.items())
         raise ValueError(
@@ -112,8 +126,7 @@ def _read_grid(layout: Layout, tolerances: dict[str, PyTree], *, lists: bool) ->
 
 
 def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
-    """Check every number that is not traced, whatever holds it."""
-    eps, rtol, std_tol, delta = (tolerances[name] for name in (*TOLERANCES, "delta"))
+    eps, rtol, std_tol = (tolerances[name] for name in TOLERANCES)
     if eps is None and rtol is None and std_tol is None:
         raise TypeError(
             "Give a tolerance: eps (absolute), rtol (relative to the mean) or std_tol (relative to "
@@ -127,6 +140,12 @@ def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
     if std_tol is not None and "std_tol" not in rule.traits.takes:
         others = ", or rules.steady_state() or planned()" * (rule.traits.final is not Final.RESTART)
         raise ValueError(f"rules.{rule} takes no std_tol. Use eps{others}.")
+    check_tolerance_values(tolerances)
+
+
+def check_tolerance_values(tolerances: dict[str, PyTree]) -> None:
+    """Check every number that is not traced, whatever holds it."""
+    eps, rtol, std_tol, delta = (tolerances[name] for name in (*TOLERANCES, "delta"))
     limits = np.finfo(float_dtype())
     ranges = {
         "eps": (eps, limits.tiny, limits.max, "a positive, finite absolute tolerance"),
@@ -148,9 +167,9 @@ def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
                 raise ValueError(f"{name}={value:g} is too small. Use {low:.2g} or more{remedy}.")
 
 
-def check_rule(rule: Any, statistic: Any, tolerances: dict[str, PyTree]) -> None:
+def check_rule(rule: Any, statistic: Any) -> None:
     if statistic is not None:
-        check_statistic(statistic, has_std_tol=tolerances["std_tol"] is not None)
+        check_statistic(statistic)
     if not isinstance(rule, Rule):
         raise TypeError(
             f"rule must be a rule such as mdjax.rules.planned(), with the brackets; got {rule!r}."

@@ -78,6 +78,7 @@ class Flag(enum.IntEnum):
     NARROW_FLOATS = 20
     ZERO = 21  # The estimate was exactly 0, of which rtol allows no error.
     LEAST_PILOT = 22  # No doubt, but the pilot's least size cost more than the estimate did.
+    NEVER_MOVED = 23  # a cause of `Status.NOT_MIXED` that has its own remedy
 
     def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0

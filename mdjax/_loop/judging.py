@@ -54,6 +54,8 @@ def judge(
 
     has_forecast = running & ~decision.obstacle.status.any() if decision.obstacle else running
     faults = Flag.AT_FAULT.bits(at_fault) | Flag.ZERO.bits(foreseen.zero & exhausted[:, None])
+    if decision.obstacle:
+        faults |= decision.obstacle.flags * (at_fault & foreseen.exhausted[:, None])
     tau, drawn = jax.tree.map(
         lambda x: jnp.broadcast_to(x, shape[:1]),
         (batch.t, main_draws(rule.traits, target.budget, batch)),
@@ -107,8 +109,9 @@ def _or_failure(
     spacing = np.finfo(float_dtype()).eps * (jnp.abs(mean) - error)
     rounded = (std > 0) | (facts.integers & (spacing > 2))
     hidden = decision.rounding + facts.rounding * (jnp.abs(mean) + std)
-    unresolvable = target.tolerance(mean, -error, std) < hidden
-    unresolvable |= rounded & (target.tolerance(mean, 0.0, std) < spacing)
+    deviation = std if decision.deviation is None else decision.deviation
+    unresolvable = target.tolerance(mean, -error, deviation) < hidden
+    unresolvable |= rounded & (target.tolerance(mean, 0.0, deviation) < spacing)
 
     causes: list[tuple[Number, Number]] = [(~moments.finite, int(Status.NON_FINITE))]
     if decision.failure is not None:

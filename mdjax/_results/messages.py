@@ -61,6 +61,13 @@ def failure(record: Record) -> str:
             "no error. Give eps too. If a rare event has yet to show, raise max_samples and pass "
             "resume=result."
         )
+    if status is Status.NOT_MIXED and Flag.NEVER_MOVED.of(cell.flags).any():
+        return (
+            "Some or all chains have never moved from their starts: see result.state. A kernel "
+            "that is tuned for the bulk rejects every step from far outside it, so start the "
+            "chains nearer, or warm each one up from its own start, as mdjax.mcmc does. If they "
+            "only move seldom, give the rule a larger min_samples."
+        )
     parts = [status.message]
     if cell.exhausted:
         parts.append(shortfall(float(cell.n_needed), where))

@@ -6,7 +6,7 @@ import collections
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -104,11 +104,15 @@ def _shown(table: Table, shape: list[int]) -> list[tuple[int, ...]]:
     """The first rows. Those of one run are shared among its arrays, so that none hides the rest."""
     if math.prod(shape[:-1]) != 1 or shape[-1] <= _MOST_ROWS:
         return [*itertools.islice(np.ndindex(*shape), _MOST_ROWS)]
+    first = first_of_each_array(table.coordinates["component"].values, _MOST_ROWS)
+    return [(*[0] * len(shape[:-1]), component) for component in first]
+
+
+def first_of_each_array(labels: Iterable[str], rows: int) -> list[int]:
+    """Return the components that fill so many rows, if the arrays take turns to add one."""
     places: dict[str, Iterator[int]] = collections.defaultdict(itertools.count)
-    labels = table.coordinates["component"].values
     ranks = [next(places[re.sub(r"\[[\d, ]+\]$", "", label)]) for label in labels]
-    first = np.sort(np.argsort(ranks, kind="stable")[:_MOST_ROWS])
-    return [(*[0] * len(shape[:-1]), component) for component in first.tolist()]
+    return np.sort(np.argsort(ranks, kind="stable")[:rows]).tolist()
 
 
 def _varies_between_runs(column: Any, table: Table) -> bool:

@@ -322,6 +322,9 @@ class Result(Outcome):
     def _doubts(self) -> list[str]:
         return [name for name, flag in self.diagnostics._asdict().items() if np.any(flag)]
 
+    def _failure(self) -> str:
+        return messages.failure(self._record)
+
     def _report(self, *, throw: bool) -> None:
         if throw and not self._record.cells.answered.all():
             raise EstimationError(self)
@@ -363,7 +366,7 @@ class Result(Outcome):
 
 
 class EstimationError(RuntimeError):
-    """An eager run failed. `result` holds its status, history and state.
+    """An eager run failed. `result` holds what it had found, and can be continued.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
@@ -374,11 +377,10 @@ class EstimationError(RuntimeError):
         MAX_SAMPLES
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(result)
         self.result = result
 
     def __str__(self) -> str:
         result = self.result
-        cause = messages.failure(result._record)
-        return f"{result.status.name} after {result.n_samples:,} draws. {cause}"
+        return f"{result.status.name} after {result.n_samples:,} draws. {result._failure()}"

@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import xxhash
@@ -18,15 +19,22 @@ from mdjax._store.record import SavedRun
 _LONGEST_GAP = 20.0  # seconds
 _WORK_PER_WRITE = 10  # A large file is written less often, so that writing costs at most a tenth.
 
-Snapshot = Callable[[], SavedRun]
+Snapshot = Callable[[], Any]  # It gives what is to be written, which by default is a `SavedRun`.
 
 
 class Checkpoint:
-    def __init__(self, path: archive.PathLike, now: Callable[[], float], *, shared: bool) -> None:
+    def __init__(
+        self,
+        path: archive.PathLike,
+        now: Callable[[], float],
+        *,
+        shared: bool = False,
+        write: Callable[[archive.PathLike, Any], None] = storage.write,
+    ) -> None:
         """A `shared` checkpoint belongs to all hosts of a distributed run; the first writes it."""
         if not isinstance(path, str | os.PathLike) or archive.is_special(path):
             raise ValueError(f"checkpoint must be the path of an ordinary file; got {path!r}.")
-        self._path, self._now, self._shared = path, now, shared
+        self._path, self._now, self._shared, self._write = path, now, shared, write
         self._writes = not self._shared or jax.process_index() == 0
         self._batches, self._written_at, self._write_seconds = 0, 0.0, 0.0
 
@@ -51,7 +59,7 @@ class Checkpoint:
     def save(self, snapshot: Snapshot) -> None:
         started = self._now()
         if self._writes:
-            storage.write(self._path, snapshot())
+            self._write(self._path, snapshot())
         self._written_at = self._now()
         self._write_seconds = self._written_at - started
 

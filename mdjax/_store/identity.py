@@ -204,3 +204,18 @@ def _probe(model: TracedModel) -> jax.Array:
         return lax.scan(step, init, jax.random.wrap_key_data(words, impl=STANDARD))[1]
 
     return jax.jit(draws)(model.parameters, model.init)
+
+
+def require_same(was: dict[str, str], now: dict[str, str], source: str, *, traced: str) -> None:
+    """Refuse to continue from `source` unless each thing that made its draws is the same now.
+
+    The entry `traced` is a fingerprint of code, which counts only under equal "versions", since
+    another release may trace the same function to other code.
+    """
+    ignored = {"versions"} if was.get("versions") == now.get("versions") else {"versions", traced}
+    for name in now:
+        if name not in ignored and was.get(name) != now[name]:
+            raise ValueError(
+                f"{source} was made with another {name}. It was left as it is. Repeat the call "
+                "that made it, or start afresh."
+            )

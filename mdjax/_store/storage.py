@@ -150,7 +150,7 @@ def _converted(settings: dict[str, Any], ways: dict[str, Callable[[Any], Any]]) 
     return {n: ways[n](x) if n in ways and x is not None else x for n, x in settings.items()}
 
 
-def _encode_layout(layout: Layout) -> dict[str, Any]:
+def encode_layout(layout: Layout) -> dict[str, Any]:
     return {
         "tree": encode_structure(layout.structure),
         "shapes": layout.shapes,
@@ -158,7 +158,7 @@ def _encode_layout(layout: Layout) -> dict[str, Any]:
     }
 
 
-def _decode_layout(encoded: dict[str, Any]) -> Layout:
+def decode_layout(encoded: dict[str, Any]) -> Layout:
     shapes, names = tuple(map(tuple, encoded["shapes"])), encoded["names"]
     return Layout(decode_structure(encoded["tree"]), shapes, names and tuple(names))
 
@@ -216,8 +216,8 @@ def decode_structure(encoded: Any) -> Any:
 
 # The settings that JSON does not hold as they are, by their stored names.
 _TO_JSON: dict[str, Callable[[Any], Any]] = {
-    "draw": _encode_layout,
-    "value": _encode_layout,
+    "draw": encode_layout,
+    "value": encode_layout,
     "state": lambda state: {
         "tree": encode_structure(state.structure),
         "key_types": state.key_types,
@@ -226,8 +226,8 @@ _TO_JSON: dict[str, Callable[[Any], Any]] = {
     "axes": lambda axes: [[*entries(axis).values()] for axis in axes],
 }
 _FROM_JSON: dict[str, Callable[[Any], Any]] = {
-    "draw": _decode_layout,
-    "value": _decode_layout,
+    "draw": decode_layout,
+    "value": decode_layout,
     "state": lambda state: StateLayout(decode_structure(state["tree"]), tuple(state["key_types"])),
     "versions": lambda versions: tuple(versions.items()),
     "axes": lambda axes: tuple(Axis(name, tuple(labels), kind) for name, labels, kind in axes),

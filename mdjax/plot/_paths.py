@@ -150,6 +150,9 @@ def _final_batch(record: Record, column: int) -> np.ndarray:
 
 
 def _tolerance(record: Record, which: int, value: float, std: float) -> float:
+    # A tail's std_tol is a share of the draws' deviation, which the result does not hold.
+    if any(name in (record.settings.statistic or "") for name in ("quantile", "shortfall")):
+        std = 0.0
     units = {"eps": 1.0, "rtol": abs(value), "std_tol": np.nan_to_num(std)}
     return max(float(x[0, which] * units[name]) for name, x in record.grid.tolerances.items())
 

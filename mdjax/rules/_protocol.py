@@ -113,6 +113,7 @@ class Obstacle(NamedTuple):
 
     status: Int[Array, "..."]  # the `Status` of a run that ends now; 0 if it is met
     patience: Float[Array, ""]  # draws at which to give up, for 64 chains on the default budget
+    flags: Int[Array, "..."] | int = 0  # the particular cause, for the message of such a run
 
 
 class Decision(NamedTuple):
@@ -132,6 +133,8 @@ class Decision(NamedTuple):
     # Where the answer surely lies, as a centre and a radius; by default, near the batch's mean.
     region: tuple[Float[Array, "..."], Float[Array, "..."]] | None = None
     is_exact: Bool[Array, ""] | bool = False  # The means have no error, since a set is used up.
+    # The standard deviation that `std_tol` is a share of, if that is not each component's own.
+    deviation: Float[Array, "..."] | None = None
 
     def centre(self, batch: Batch) -> Float[Array, "..."]:
         return batch.moments.mean if self.mean is None else self.mean
@@ -214,6 +217,7 @@ class Traits:
         answer: the shape of what it estimates, if that is not the draws' mean. The tolerances then
             refer to its extra components, which stand for the answer's.
         answer_name: what a result calls that answer.
+        answer_parts: the shapes of the statistics that make up that answer, in its order.
     """
 
     batches: Batches
@@ -229,6 +233,7 @@ class Traits:
     extra: Extra = dataclasses.field(default_factory=Extra)
     answer: Layout | None = None
     answer_name: str | None = None
+    answer_parts: tuple[Layout, ...] = ()
 
 
 class Problem(NamedTuple):
@@ -238,6 +243,7 @@ class Problem(NamedTuple):
     draw: Layout | None  # `AskTell` does not know it until the first draws are told.
     can_plan: bool = True  # whether the size that a final batch needs can be foreseen
     population: int | None = None  # the size of a set that is drawn without replacement
+    has_std_tol: bool = False
 
 
 class UserCode(NamedTuple):

@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._base.arrays import Array, Float, Int
+from mdjax._base.arrays import Array, Bool, Float, Int
 from mdjax._base.moments import ratio
 from mdjax._base.normal import student_quantile
 
-# docs/methods/steady-state.md explains these.
+# docs/methods/mcmc.md explains these.
 _FEWEST_CARRIERS = 4
 _FEWEST_CHAINS = 8  # to compare one with
 _STILL = 1e-4  # of a chain's distance from the others, which allows for the rounding of its sum
 _FAR = 3.0  # deviations of the other chains' means
 _MIXING = 0.5  # the most that those deviate, as a share of what single draws do
 _STILL_COMPONENTS = 0.25  # at least, since one of many can tie by chance
+_COMPARED = 256
 
 
 def kurtosis_of(scores: jax.Array, blocks: jax.Array) -> jax.Array:
@@ -71,3 +72,27 @@ def has_stuck(
     apart = (later**2 > _FAR**2 * variance) & (variance > 0) & (variance < _MIXING**2)
     wholly = still.sum(2, keepdims=True) >= _STILL_COMPONENTS * (spread > 0).sum(2, keepdims=True)
     return (still & apart & wholly).any((0, 1))
+
+
+def never_moved(
+    mean: Float[Array, "batches components"],
+    offsets: Float[Array, "batches chains components"],
+    is_drawn: Bool[Array, " batches"],
+    is_early: Bool[Array, " batches"],
+) -> jax.Array:
+    """Count the chains that have kept a value of their own in every batch, the latest first.
+
+    Chains that share a value may be waiting for a rare event. The count is 0 if a chain that rested
+    in the early batches has moved since, as the states of a slow jump process do one by one.
+    """
+    moved = jnp.abs(offsets - offsets[0] + (mean - mean[0])[:, None])
+    sizes = jnp.abs(offsets).max((0, 1))
+    rounding = _STILL * sizes + np.finfo(mean.dtype).eps * jnp.abs(mean[0])
+    rests = (moved <= rounding).all(2) | ~is_drawn[:, None]
+    always, at_first = rests.all(0), rests.all(0, where=is_early[:, None])
+    # Chains are compared by one sum of their components, and only with the first few hundred.
+    weights = np.sqrt(np.arange(2, 2 + len(sizes), dtype=mean.dtype) / len(sizes))
+    places = (ratio(offsets[0], sizes) * weights).sum(1)
+    equals = (jnp.abs(places[:, None] - places[:_COMPARED]) <= _STILL).sum(1)
+    is_alone = equals <= (np.arange(len(places)) < _COMPARED)
+    return jnp.where((always == at_first).all(), (always & is_alone).sum(), 0)

@@ -32,9 +32,9 @@ from mdjax.rules._protocol import (
     Traits,
     UserCode,
 )
-from mdjax.rules._spread import few_carry_the_variance, has_stuck, spread_half_width
+from mdjax.rules._spread import few_carry_the_variance, has_stuck, never_moved, spread_half_width
 
-# docs/methods/steady-state.md explains these.
+# docs/methods/mcmc.md explains these.
 _BLOCKS = 32  # Fewer chains than this are cut into spans of time.
 _BLOCK_LENGTH = 20  # autocorrelation times, at least
 _LARGEST_R_HAT = 1.05  # what halves of such a block give
@@ -42,6 +42,8 @@ _LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # of the run
 _FALSE_DRIFT = 0.01
 _LEAST_LENGTH = 256  # draws in each block, so that a slow part can show
 _PATIENCE = 2.0**26  # draws of 64 chains, after which unmixed ones are given up
+_IDLE_DRAWS = 2.0**15  # of chains that have never moved, after which the run is given up
+_RAREST_MOVE = 2.0**19  # The same, if all rest at one start. An event of 1 in 10⁵ shows by then.
 _SUMMARIES = 4  # rows of the memory before those of the chains
 
 
@@ -136,6 +138,7 @@ class _Pooled(NamedTuple):
 class SteadyState(Rule):
     min_samples: int | None
     chains: int
+    drawn_components: int | None = None  # Those after them are a statistic's. By default, none is.
 
     def __repr__(self) -> str:
         return f"steady_state({f'min_samples={self.min_samples}' if self.min_samples else ''})"
@@ -151,7 +154,8 @@ class SteadyState(Rule):
         return Traits(self.batches, Final.NONE, takes, compares_chains=True, default_chains=64)
 
     def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
-        return SteadyState(self.min_samples, problem.chains), UserCode()
+        drawn_components = problem.draw.size if problem.draw else None
+        return SteadyState(self.min_samples, problem.chains, drawn_components), UserCode()
 
     def start(self, cells: int, components: int) -> np.ndarray:
         # All but the first 2% of the run.
@@ -190,8 +194,10 @@ class SteadyState(Rule):
         carried = few_carry_the_variance(scores, blocks) & target.judged
         # Among many components, as in a histogram, some have always had only a few visits.
         is_alone = (carried | (std == 0) | ~target.judged).all()
+        is_idle = self._is_idle(recent, drawn, frozen.any(), target)
         stuck = (
             frozen
+            | is_idle
             | (carried & (is_alone | (drawn < target.wait_for_rare_events)))
             | has_stuck(recent.mean, recent.std, recent.offsets)
             | (jnp.minimum(ess, window.n) < _BLOCK_LENGTH * jnp.maximum(blocks, _BLOCKS))
@@ -204,7 +210,8 @@ class SteadyState(Rule):
         growth = jnp.maximum((half_width / tolerance) ** 2, 1)
         burnt = self.batches.drawn(dropped) / self.chains
         moments = Moments.like(window.n, window.mean, std, window.kurtosis)
-        patience = jnp.where(stuck.any(), _PATIENCE, np.inf)
+        patience = jnp.where(is_idle, 0, jnp.where(stuck.any(), _PATIENCE, np.inf))
+        cause = Flag.NEVER_MOVED.bits(is_idle)
         return Decision(
             stop=(half_width <= tolerance) & (tolerance > 0) & ~unmixed & (drawn >= least_pilot),
             half_width=half_width,
@@ -213,8 +220,21 @@ class SteadyState(Rule):
             mean=window.mean,
             flags=Flag.FEW_EXTREMES.bits(carried),
             pool=Pool(moments, dropped, Mixing(burnt, ess, r_hat)),
-            obstacle=Obstacle(status_where(unmixed, Status.NOT_MIXED), patience),
+            obstacle=Obstacle(status_where(unmixed, Status.NOT_MIXED), patience, cause),
         )
+
+    def _is_idle(
+        self, recent: _Recent, drawn: jax.Array, are_all_equal: jax.Array, target: Target
+    ) -> jax.Array:
+        """Whether chains have rested at their starts for so long that waiting would be in vain."""
+        own, is_drawn = np.s_[..., : self.drawn_components], recent.n > 0
+        mean, is_early = recent.mean[own], recent.before <= drawn / 8
+        resting = never_moved(mean, recent.offsets[own], is_drawn, is_early) * (self.chains > 1)
+        # Draws that are all 0 or 1 are what a rare event gives before it occurs.
+        is_a_place = ((mean[0] != 0) & (mean[0] != 1) & ~target.constant[own]).any()
+        at_one_start = are_all_equal & is_a_place & (drawn >= _RAREST_MOVE)
+        is_idle = at_one_start | (resting * drawn >= _IDLE_DRAWS * self.chains)
+        return is_idle & (drawn >= float(self.min_samples or 0))
 
 
 def _parts(chains: int) -> int:

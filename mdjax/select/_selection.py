@@ -14,6 +14,7 @@ from mdjax._base.trees import take
 from mdjax._results.printing import interval
 from mdjax._status import Status
 from mdjax._store import archive, storage
+from mdjax._store.identity import require_same
 from mdjax.select._race import MOST_DRAWS, Goal, Race
 
 # A file holds these under their stored names, on the left, which never change.
@@ -216,14 +217,7 @@ def race_from(resume: Any, goal: Goal, count: int, identity: dict[str, str]) -> 
     was["min_samples"], now["min_samples"] = map(
         str, (resume._race.goal.min_samples, goal.min_samples)
     )
-    if was.get("versions") != now.get("versions"):  # Another release may trace to other code.
-        was["sample function"] = now.get("sample function", "")
-    for name in now:
-        if name != "versions" and was.get(name) != now[name]:
-            raise ValueError(
-                f"The result passed as resume was made with another {name}. It was left as it is. "
-                "Repeat the call that made it, or start afresh."
-            )
+    require_same(was, now, "The result passed as resume", traced="sample function")
     return resume._race.under(goal)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Bool, PyTree
 from mdjax._base.layout import Layout
-from mdjax._base.moments import Moments
+from mdjax._base.moments import Moments, ratio
 from mdjax._base.trees import array_module
 from mdjax._compiler.program import Program, fingerprint
 from mdjax.rules._protocol import (
@@ -34,7 +34,7 @@ from mdjax.rules._protocol import (
 )
 from mdjax.rules._replicated import ReplicatedMemory
 from mdjax.statistics import _smooth, expected_shortfall, quantile
-from mdjax.statistics._following import Counted
+from mdjax.statistics._following import Counted, Following
 from mdjax.statistics._part import FIRST_ESTIMATE, REFERENCE_Z, Part
 from mdjax.statistics._quantile import OrderStatistics, Tally
 from mdjax.statistics._smooth import Smooth
@@ -95,8 +95,10 @@ class AroundMemory(NamedTuple):
 class Around(Rule):
     inner: Rule
     parts: tuple[Part, ...]
-    # These two only label the result, so a rule that differs in them compiles nothing new.
+    scales_tails: bool  # whether a quantile or a shortfall has a `std_tol`
+    # These only label the result, so a rule that differs in them compiles nothing new.
     answer: Layout = dataclasses.field(compare=False)
+    answer_parts: tuple[Layout, ...] = dataclasses.field(compare=False)
     name: str = dataclasses.field(compare=False)
 
     @functools.cached_property
@@ -104,7 +106,9 @@ class Around(Rule):
         extras = tuple(part.extra for part in self.parts)
         joined = _Joined(sum(extra.size for extra in extras), extras, self.parts)
         traits = dataclasses.replace(self.inner.traits, first_estimate=FIRST_ESTIMATE, extra=joined)
-        return dataclasses.replace(traits, answer=self.answer, answer_name=self.name)
+        return dataclasses.replace(
+            traits, answer=self.answer, answer_name=self.name, answer_parts=self.answer_parts
+        )
 
     def __repr__(self) -> str:
         return repr(self.inner)
@@ -125,6 +129,9 @@ class Around(Rule):
         return AroundMemory(inner, parts)
 
     def decide(self, memory: AroundMemory, batch: Batch, target: Target) -> Decision:
+        deviation = None
+        if self.scales_tails:
+            target, deviation = self._with_absolute_tolerances(memory, batch, target)
         each = [*self._each(memory, batch, target)]
         for part, own, seen, _ in each:
             target = part.retarget(own, seen, target)
@@ -132,7 +139,29 @@ class Around(Rule):
         for part, own, seen, asked in each:
             decision = part.decide(own, decision, seen, asked)
         # A batch's mean of the extra components need not be near the values that they stand for.
-        return decision._replace(region=(decision.centre(batch), 2 * decision.half_width))
+        region = decision.centre(batch), 2 * decision.half_width
+        return decision._replace(region=region, deviation=deviation)
+
+    def _with_absolute_tolerances(
+        self, memory: AroundMemory, batch: Batch, target: Target
+    ) -> tuple[Target, jax.Array]:
+        """Turn each tail's `std_tol` into an `eps`, by the deviation of the draws that it is of."""
+        behind = self.inner.decide(memory.inner, batch, _reference(target)).behind
+        seen = behind.moments if behind else batch.moments
+        # The deviation is lowered by its standard error, since too high a one would end the run.
+        lowered = seen.std * jnp.exp(
+            -jnp.sqrt(ratio(jnp.maximum(seen.kurtosis - 1, 0), seen.n)) / 2
+        )
+        deviation, eps, std_tol = batch.moments.std, target.eps, target.std_tol
+        for part in self.parts:
+            if isinstance(part, Following):
+                own = lowered[np.array(part.extra.sources)]
+                # Equal draws meet any tolerance, but a rule never stops on one of 0.
+                share = jnp.maximum(part.own(std_tol) * own, np.finfo(own.dtype).tiny)
+                eps = jnp.maximum(eps, part.placed(share * (part.own(std_tol) > 0)))
+                std_tol = part.placed(np.zeros(len(own), own.dtype), std_tol)
+                deviation = part.placed(own, deviation)
+        return target._replace(eps=eps, std_tol=std_tol), deviation
 
     def conclude(
         self, memory: AroundMemory, final: Batch, half_width: Array, target: Target
@@ -182,7 +211,7 @@ def _reference(target: Target) -> Target:
     )
 
 
-def check_statistic(statistic: Any, *, has_std_tol: bool) -> None:
+def check_statistic(statistic: Any) -> None:
     def is_valid(x: Any) -> bool:
         return isinstance(x, Tail) or (callable(x) and x not in (quantile, expected_shortfall))
 
@@ -193,8 +222,6 @@ def check_statistic(statistic: Any, *, has_std_tol: bool) -> None:
             "mdjax.statistics.quantile(0.99), with its p, or a dict or list of these; got "
             f"{statistic!r}. Among several, the mean is `lambda mean: mean`."
         )
-    if has_std_tol and (tail := next((x for x in leaves if isinstance(x, Tail)), None)):
-        raise ValueError(f"statistics.{tail} takes no std_tol. Use eps or rtol.")
 
 
 def bind_around(
@@ -205,6 +232,12 @@ def bind_around(
     A model that draws weighted points has `hidden` components, which follow those of its draw.
     """
     leaves, structure = _flatten(statistic)
+    tail = next((x for x in leaves if isinstance(x, Tail)), None)
+    if tail and problem.has_std_tol and hidden:
+        raise ValueError(
+            f"statistics.{tail} takes no std_tol under importance sampling, whose draws do not "
+            "show the quantity's deviation. Use eps or rtol."
+        )
     # The size of a final batch for a quantile would depend on a density.
     can_plan = not any(isinstance(x, Tail) and x.name == "quantile" for x in leaves)
     rule, _ = rule.bind(problem._replace(can_plan=can_plan))
@@ -232,7 +265,8 @@ def bind_around(
         own_numbers=[number for x in functions for number in x.own_numbers],
     )
     answer = layouts[0] if isinstance(statistic, Tail) else value
-    return Around(rule, parts, answer, ", ".join(names)), code
+    scales_tails = problem.has_std_tol and tail is not None
+    return Around(rule, parts, scales_tails, answer, tuple(layouts), ", ".join(names)), code
 
 
 def _flatten(statistic: Any) -> tuple[list[Any], Any]:

@@ -149,7 +149,7 @@ class Smooth(Part):
         bent = self.placed(jnp.where(decision.is_exact, memory.unready, memory.bent))
         flat = self.placed(self._is_flat(memory, batch, target))
         patience = jnp.where(bent.any(), _PATIENCE, np.inf)
-        obstacle = Obstacle(status_where(bent, Status.SINGULAR), patience)
+        obstacle = Obstacle(status_where(bent, Status.SINGULAR), patience, np.int32(0))
         if earlier := decision.obstacle:  # Chains that have not mixed say nothing of the function.
             obstacle = select(earlier.status.any() | ~bent.any(), earlier, obstacle)
         return decision._replace(

@@ -8,6 +8,7 @@ import inspect
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 
@@ -104,6 +105,15 @@ def test_a_selection():
 
     programs = compiling.eager_call(call, absent_gpus("A100"))
     assert_fits(programs, BUDGET * float_dtype().itemsize)
+
+
+def test_a_posterior_has_many_chains():
+    def call(key):
+        mdjax.mcmc.sample_density(lambda x: -(x**2).sum(), np.zeros(200), key)
+
+    programs = compiling.eager_call(call, absent_gpus("A100"))
+    assert_fits(programs, BUDGET * float_dtype().itemsize)
+    assert programs["evaluate"].out_info.position.shape == (64, 200)
 
 
 def test_a_running_sum_is_no_loop():

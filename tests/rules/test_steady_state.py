@@ -202,3 +202,30 @@ def test_which_means_show_that_a_chain_has_stuck():
 def test_how_few_chains_are_too_few(visited, is_few):
     means = np.where(np.arange(64) < visited, 1 + np.arange(64) / 100, 0)[:, None]
     assert few_carry_the_variance(means - means.mean(), 64.0) == is_few
+
+
+def resting(spread, reach, rate=0.0):
+    """Chains that start beyond `reach` move only at this rate. All of these share a compilation."""
+
+    def step(key, x):
+        noise, chance = jax.random.normal(key), jax.random.uniform(jax.random.fold_in(key, 1))
+        x = jnp.where((jnp.abs(x) < reach) | (chance < rate), noise, x)
+        return x, x
+
+    return mdjax.Model(step, 20.0, start=lambda key, x: x + spread * jax.random.normal(key))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("spread", "reach", "most"), [(3.0, 0.0, 4e4), (10.0, 28.0, 4e5), (0.0, 10.0, 6e5)]
+)
+def test_chains_that_never_moved_end_the_run_and_their_starts_are_blamed(spread, reach, most):
+    with pytest.raises(mdjax.EstimationError, match="never moved from their starts") as caught:
+        mdjax.estimate(resting(spread, reach), RULE, KEY, eps=0.05)
+    assert caught.value.result.status == Status.NOT_MIXED and caught.value.result.n_samples < most
+
+
+@slow
+def test_chains_that_move_seldom_are_waited_for():
+    result = mdjax.estimate(resting(3.0, 0.0, rate=1e-3), RULE, KEY, eps=0.1)
+    assert result.ok and abs(result.mean) < 0.2

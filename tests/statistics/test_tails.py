@@ -147,8 +147,9 @@ def test_what_cannot_be_served_is_refused():
     for several in ({}, {"mean": None}, [quantile]):
         with pytest.raises(TypeError, match="statistic must be"):
             mdjax.estimate(normal(), RULE, KEY, eps=0.1, statistic=several)
-    with pytest.raises(ValueError, match="takes no std_tol"):
-        mdjax.estimate(normal(), RULE, KEY, std_tol=0.1, statistic=quantile(0.5))
+    weighted = mdjax.models.importance_sampling(jnp.sum, 1)
+    with pytest.raises(ValueError, match="takes no std_tol under importance sampling"):
+        mdjax.estimate(weighted, RULE, KEY, std_tol=0.1, statistic=quantile(0.99))
     for p in (0, 99, [], [[0.5]]):
         with pytest.raises(ValueError, match="p must be"):
             expected_shortfall(p)
