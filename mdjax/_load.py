@@ -9,6 +9,7 @@ from mdjax._store import storage
 from mdjax._store.archive import PathLike
 from mdjax._store.record import SavedRun
 from mdjax.mcmc._calls import POSTERIORS
+from mdjax.optim._files import FITS, SavedFit
 from mdjax.select import _selection
 
 
@@ -23,5 +24,7 @@ def load(path: PathLike) -> Any:
         True
     """
     selections = {_selection.FORMAT: (_selection.FORMAT_VERSION, _selection.from_entries)}
-    stored = storage.read_entries(path, storage.RUNS | selections | POSTERIORS)
+    stored = storage.read_entries(path, storage.RUNS | selections | POSTERIORS | FITS)
+    if isinstance(stored, SavedFit):
+        return stored.result
     return result_of(stored) if isinstance(stored, SavedRun) else stored

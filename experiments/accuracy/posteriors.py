@@ -118,7 +118,8 @@ def coverage(folder, seeds):
     rows = []
     for make in MODELS:
         model = load(make, folder)
-        truth = flat(usual_run(model, 0, 50_000, dense_mass=True, target_accept_prob=0.9)[0], 1)
+        careful = {"dense_mass": True, "regularize_mass_matrix": False, "target_accept_prob": 0.9}
+        truth = flat(usual_run(model, 0, 50_000, **careful)[0], 1)
         ends, std = np.quantile(truth, [0.05, 0.95], 0), truth.std(0)
         runs = []
         for seed in range(seeds):

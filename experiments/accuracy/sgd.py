@@ -1,6 +1,6 @@
 """Stopping SGD on real data.
 
-python -m experiments.accuracy.sgd {loss,gradient,compare,flax,overhead,stalls,worst-case}
+python -m experiments.accuracy.sgd STUDY, as listed by --help
 """
 
 import argparse
@@ -13,10 +13,10 @@ import numpy as np
 import optax
 from scipy import stats
 
-from experiments.accuracy import sgd_problems
+from experiments.accuracy import sgd_annealing, sgd_problems
 from experiments.accuracy.sgd_flax import flax_job
 from experiments.accuracy.sgd_worst_case import stalls, worst_case
-from experiments.speed.sgd_overhead import overhead
+from experiments.speed.sgd_overhead import compiling, overhead
 from mdjax import optim
 
 DELTA = 0.05
@@ -171,15 +171,24 @@ STUDIES = {  # each with its problems, and the seeds for each
     "gradient": (gradient_coverage, {"ridge": 200, "logistic": 200}),
     "compare": (compare, {"ridge": 20, "logistic": 20, "mlp": 20, "large": 3}),
 }
-OTHERS = {"flax": flax_job, "overhead": overhead, "stalls": stalls, "worst-case": worst_case}
+OTHERS = {
+    "flax": flax_job,
+    "overhead": overhead,
+    "compiling": compiling,
+    "stalls": stalls,
+    "worst-case": worst_case,
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=[*STUDIES, *OTHERS])
-    parser.add_argument("--problem", choices=PROBLEMS, help="default: all that the study covers")
+    parser.add_argument("study", choices=[*STUDIES, "anneal", *OTHERS])
+    parser.add_argument("--problem", help="default: all that the study covers")
     parser.add_argument("--seeds", type=int)
     args = parser.parse_args()
+    if args.study == "anneal":
+        names = [args.problem] if args.problem else sgd_annealing.SETTINGS
+        return sgd_annealing.annealing(names, args.seeds or 5)
     if args.study not in STUDIES:
         return OTHERS[args.study]()
     study, problems = STUDIES[args.study]

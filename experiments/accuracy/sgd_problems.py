@@ -202,3 +202,41 @@ class Variational:
 
     def _energy(self, w):
         return (w - self._mean) @ self._precision @ (w - self._mean) / 2
+
+
+class Sine:
+    """A 1-16-16-1 network that can fit sin 6x almost exactly, so its loss goes to zero."""
+
+    def init(self, key):
+        return jax.random.normal(key, (20, 16)) / 4
+
+    def loss(self, params, key):
+        return self._misfit(params, jax.random.uniform(key, (32, 1), minval=-1, maxval=1))
+
+    def expected_loss(self, params):
+        return self._misfit(params, jnp.linspace(-1, 1, 2000)[:, None])
+
+    def _misfit(self, p, x):
+        hidden = jnp.tanh(jnp.tanh(x * p[0] + p[1]) @ p[2:18] + p[18])
+        return jnp.mean((hidden @ p[19] - jnp.sin(6 * x[:, 0])) ** 2)
+
+
+class Denoiser:
+    """A 3-32-32-2 network that predicts the noise added to points of a circle, at any level."""
+
+    def init(self, key):
+        sizes = (3, 32), (32, 32), (32, 2)
+        pairs = zip(jax.random.split(key, 3), sizes, strict=True)
+        return [(jax.random.normal(k, s) / s[0] ** 0.5, jnp.zeros(s[1])) for k, s in pairs]
+
+    def loss(self, layers, key, batch=32):
+        first, second = jax.random.split(key)
+        turn, level = jax.random.uniform(first, (2, batch, 1))
+        noise, angle = jax.random.normal(second, (batch, 2)), 2 * jnp.pi * turn
+        x = jnp.hstack([2 * jnp.hstack([jnp.cos(angle), jnp.sin(angle)]) + level * noise, level])
+        for w, b in layers[:-1]:
+            x = jax.nn.silu(x @ w + b)
+        return jnp.mean((x @ layers[-1][0] + layers[-1][1] - noise) ** 2)
+
+    def expected_loss(self, layers):
+        return self.loss(layers, jax.random.key(2**31), 200_000)

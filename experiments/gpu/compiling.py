@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mdjax._run.machine import pretending
-from mdjax.optim import _fit
+from mdjax.optim import _feeds, _loops
 
 
 class _Compiled(BaseException):
@@ -58,15 +58,15 @@ def eager_call(call, devices):
 
 def eager_fit(call, devices):
     """The programs of an eager `optim.fit`: a slice of training, and the hold that ends it."""
-    with mock.patch.object(_fit, "_advance", side_effect=_Compiled) as advance:
+    with mock.patch.object(_feeds, "advance", side_effect=_Compiled) as advance:
         with contextlib.suppress(_Compiled):
             call(jax.random.key(0))
         train, numbers, key, carry = advance.call_args.args
 
     def one_slice(numbers, key, carry, until):
-        return _fit._advance(train, numbers, key, carry, until=until, pause=True)
+        return _feeds.advance(train, numbers, key, carry, until=until, pause=True)
 
     return {
         "slice": jitted(one_slice, devices, numbers, key, carry, 1),
-        "hold": jitted(_fit._hold_for_last_word, devices, carry, True, 1),
+        "hold": jitted(_loops.hold_for_last_word, devices, carry, True, 1),
     }

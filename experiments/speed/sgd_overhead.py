@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from experiments.accuracy import sgd_problems
-from experiments.reporting import print_table
+from experiments.reporting import print_table, timed
 from mdjax import optim
 
 ROUNDS = 9
@@ -46,6 +46,62 @@ def _seconds(problem, optimizers, steps, compiled_loop):
     return seconds[1:].sum(0) / (ROUNDS * steps)  # the first round compiles
 
 
+def _with_data(problem, steps):
+    """Return the seconds of a step of `fit` on NumPy batches, and of a loop round the wrapper."""
+    x, y = map(np.asarray, problem.train)
+    rows = np.random.default_rng(0).integers(len(y), size=(steps, problem.batch))
+    settings, key = {"loss_tol": 1e-7}, jax.random.key(0)
+    tx = optim.stop_when_converged(problem.optimizer, **settings)
+
+    def loss(params, batch):
+        return problem.objective(params, *batch)
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(params, state, batch):
+        value, grads = jax.value_and_grad(loss)(params, batch)
+        updates, state = tx.update(grads, state, params, value=value)
+        return optax.apply_updates(params, updates), state
+
+    def by_hand(batches):
+        state = tx.init(params := problem.init(key))
+        for i, batch in enumerate(batches):
+            params, state = step(params, state, batch)
+            if i % 100 == 0 and optim.report(state).ended:
+                break
+
+    def by_fit(batches):
+        optim.fit(loss, problem.init(key), problem.optimizer, key, data=batches, **settings)
+
+    def seconds(train):
+        """From a quarter of the way through the batches, when all is compiled, to their end."""
+        times = []
+        train((times.append(time.perf_counter()) or (x[i], y[i])) for i in rows)
+        return np.diff(times[steps // 4 :]).mean()
+
+    return np.median([[seconds(by_fit), seconds(by_hand)] for _ in range(3)], 0)
+
+
+def _compile_seconds(shapes, optimizer):
+    params = [np.ones(shape, np.float32) for shape in shapes]
+    state = optimizer.init(params)
+    return timed(lambda: jax.jit(optimizer.update).lower(params, state, params).compile())[0]
+
+
+def compiling():
+    """The time to compile an update, for many arrays of one shape and of many."""
+    adam, rows = optax.adam(0.01), []
+    for name, shapes in {
+        "10 of one shape": [(16, 16)] * 10,
+        "100 of one shape": [(16, 16)] * 100,
+        "100 of 100 shapes": [(16, 16 + i) for i in range(100)],
+        "20 large, 30 small": [(256, 256)] * 20 + [(256,)] * 30,
+    }.items():
+        bare = _compile_seconds(shapes, adam)
+        wrapped = _compile_seconds(shapes, optim.stop_when_converged(adam, loss_tol=0.01))
+        rows.append([name, f"{bare:.2f}", f"{wrapped:.2f}", f"{wrapped / bare:.1f}"])
+    print_table(["arrays", "adam, s", "wrapped, s", "ratio"], rows)
+
+
 def overhead():
     rows = []
     for problem, steps in ((sgd_problems.large_network(), 150), (sgd_problems.mlp(), 1000)):
@@ -58,6 +114,8 @@ def overhead():
             rows.append(
                 [problem.name, loop, f"{bare * 1e6:.0f}", *(f"{x / bare:.2f}" for x in others)]
             )
+        ours, by_hand = _with_data(problem, 6 * steps)
+        print(f"{problem.name}: fit with data= takes {ours / by_hand:.2f} times a loop by hand")
     print_table(["network", "loop", "adam, µs", "loss_tol", "eps"], rows)
     params = problem.init(jax.random.key(0))
     copies = [_bytes(optimizer.init(params)) / _bytes(params) for optimizer in (adam, *wrapped)]

@@ -10,6 +10,7 @@ Consecutive keys are a supported use of Threefry (Salmon et al. 2011), and save 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -29,6 +30,11 @@ def origins(key_data: Any) -> Count:
     for column in range(0, words.shape[1], 2):
         high, low = threefry(high, low, words[:, column], words[:, column : column + 2][:, -1])
     return Count(high, low)
+
+
+def as_keys(counters: Count) -> jax.Array:
+    """Return the Threefry key that each counter stands for."""
+    return jax.random.wrap_key_data(jnp.stack([counters.high, counters.low], -1), impl=STANDARD)
 
 
 def seed_key_data(key: jax.Array, n_seeds: int) -> Any:

@@ -32,20 +32,23 @@ def start(params: PyTree) -> Averages:
 
 def segment(averages: Averages, control: LossControl) -> PyTree:
     """From the latest to the earliest."""
-    unit = _unit(Notes.of(control).earliest_scale)
+    return offset(averages.earliest, Notes.of(control).earliest_scale, averages.latest)
+
+
+def offset(stored: PyTree, scale: jax.Array, like: PyTree) -> PyTree:
+    """Read a stored offset, in the dtypes of `like`."""
+    unit = _unit(scale)
     return jax.tree.map(
-        lambda x, like: x.astype(like.dtype) * (1 / _LARGEST) * unit.astype(like.dtype),
-        averages.earliest,
-        averages.latest,
+        lambda x, y: x.astype(y.dtype) * (1 / _LARGEST) * unit.astype(y.dtype), stored, like
     )
 
 
 def with_offsets(averages: Averages, control: LossControl, **offsets: PyTree) -> Books:
-    for name, offset in offsets.items():
-        sizes = [jnp.abs(x).max(initial=0).astype(jnp.float32) for x in jax.tree.leaves(offset)]
+    for name, tree in offsets.items():
+        sizes = [jnp.abs(x).max(initial=0).astype(jnp.float32) for x in jax.tree.leaves(tree)]
         power = jnp.clip(jnp.ceil(jnp.log2(jnp.stack(sizes).max()) / 2), -_SCALES, _SCALES)
         scale = jnp.nan_to_num(power).astype(jnp.int32) + _SCALES
-        stored = jax.tree.map(lambda x, s=scale: x / _unit(s).astype(x.dtype) * _LARGEST, offset)
+        stored = jax.tree.map(lambda x, s=scale: x / _unit(s).astype(x.dtype) * _LARGEST, tree)
         averages = averages._replace(**{name: optax.tree.cast_like(stored, averages.earliest)})
         control = Notes.of(control)._replace(**{f"{name}_scale": scale}).into(control)
     return averages, control
@@ -67,15 +70,20 @@ def with_iterate(averages: Averages, params: PyTree) -> Averages:
     return averages._replace(snapshot=jax.tree.map(add, averages.snapshot, params, averages.latest))
 
 
-def completed(averages: Averages, control: LossControl, trained: PyTree) -> Books:
-    """With a new latest, which is rounded as the parameters are, so that they can reach it."""
+def new_average(latest: PyTree, total: PyTree, control: LossControl, params: PyTree) -> PyTree:
+    """It is rounded as the parameters are, so that they can reach it."""
     samples = jnp.maximum(control.samples, 1) * (1 + Notes.of(control).blend)
 
     def mean(latest: jax.Array, total: jax.Array, like: jax.Array) -> jax.Array:
         exact = latest + total / samples.astype(total.dtype)
-        return exact.astype(like.dtype).astype(latest.dtype)
+        return exact.astype(jnp.result_type(like)).astype(latest.dtype)
 
-    latest = jax.tree.map(mean, averages.latest, averages.snapshot, trained)
+    return jax.tree.map(mean, latest, total, params)
+
+
+def completed(averages: Averages, control: LossControl, trained: PyTree) -> Books:
+    """With the iterates since the last look as the latest average."""
+    latest = new_average(averages.latest, averages.snapshot, control, trained)
     middle = optax.tree.sub(averages.latest, latest)
     earliest = optax.tree.add(segment(averages, control), middle)
     new = averages._replace(latest=latest, snapshot=optax.tree.cast_like(trained, latest))

@@ -22,13 +22,17 @@ class GradientTest(Test[StopState, Control]):
 
     def count(self, state: StopState, step: Step) -> tuple[StopState, Due]:
         control = state.control.unpack()
-        window = _window.add(state.window, control, *step)
+        window = _window.add(state.window, control, step.grads, step.params, step.loss)
         due = (window.size >= control.next_look) | ~_window.is_finite(window)
-        return state._replace(window=window), Due(jnp.bool_(False), due)
+        never = jnp.bool_(False)
+        return state._replace(window=window), Due(sample=never, look=due, upgrade=never)
 
-    def sample(self, state: StopState, params: PyTree) -> tuple[StopState, jax.Array]:
+    def upgraded(self, state: StopState) -> StopState:
+        return state
+
+    def sample(self, state: StopState, params: PyTree) -> StopState:
         """Its screen reads every step, so `count` has averaged them all."""
-        return state, jnp.bool_(True)
+        return state
 
     def look(self, state: StopState, step: Step, updates: PyTree) -> tuple[StopState, Faults]:
         before, window = state.control.unpack(), state.window
@@ -66,12 +70,14 @@ class GradientTest(Test[StopState, Control]):
         updates = _holding.jump_if(holds | resumes, target, step.params, updates)
         return state._replace(window=window), updates
 
+    def average(self, state: StopState, params: PyTree) -> PyTree:
+        average = optax.tree.cast_like(_window.averaged_iterate(state.window), params)
+        return optax.tree.where(state.control.status == Status.SCREENING.value, average, params)
+
     def last_hold(
         self, state: StopState, params: PyTree, steps: jax.Array
     ) -> tuple[PyTree, PyTree, StopState]:
-        control = state.control.unpack()
-        average = optax.tree.cast_like(_window.averaged_iterate(state.window), params)
-        best = optax.tree.where(control.status == Status.SCREENING.value, average, params)
+        control, best = state.control.unpack(), self.average(state, params)
         state = with_control(
             state._replace(window=_window.cleared(state.window, jnp.bool_(True))),
             status=jnp.int32(Status.MEASURING),

@@ -23,6 +23,7 @@ _FIRST_HOLD = 8  # times `min_steps`
 _HELD_PER_TRAINED = 1.0  # A longer test would cost more than waiting for the next look.
 _LENGTH_PER_STEP, _LENGTH_PER_DRAW = 1 / 32, 1 / 4  # of the run, and of its test, whichever is more
 _SUSPICION = 4  # times as long, once a fall has been proved
+_NO_LOSS = -1e30
 _SLACK = 0.15  # A test is begun only if it has time to pass a change of this size.
 _NEGLIGIBLE = 1e-3  # A smaller change is no sign of a trend, however certain.
 
@@ -42,7 +43,7 @@ class Draw(NamedTuple):
     position: Float[Array, ""]  # U
     product: Float[Array, ""]  # of the two, for the curvature
     loss: Float[Array, ""]  # unbiased for f(b)
-    has_loss: Float[Array, ""]
+    seen_loss: Float[Array, ""]  # at the held point, or `_NO_LOSS` if the step came without one
 
 
 @jax.jit  # Run eagerly, each of its operations would be compiled apart.
@@ -86,10 +87,11 @@ def no_draws(dtype: jnp.dtype) -> Moments:
 
 def add_draw(control: LossControl, draws: Moments, slope: jax.Array, loss: Any) -> Moments:
     """`slope` is the gradient times a - b."""
-    u, fall, has_loss = control.position, slope / control.loss_tol, loss is not None
+    u, fall = control.position, slope / control.loss_tol
+    seen = 0 * u + (_NO_LOSS if loss is None else loss.astype(u.dtype))
     # By parts, the loss along the segment averages f(b) + E[(1 - U) slope].
-    at_end = loss.astype(u.dtype) - (1 - u) * slope if has_loss else 0 * u
-    values = jnp.stack(Draw(fall, u, fall * u, at_end, 0 * u + has_loss))
+    at_end = 0 * u if loss is None else seen - (1 - u) * slope
+    values = jnp.stack(Draw(fall, u, fall * u, at_end, seen))
     one = Moments.of(n=1.0, mean=values, low=values, high=values)
     return merge(draws, Moments(one.table.astype(u.dtype)))
 
@@ -142,7 +144,7 @@ def judge(control: LossControl, draws: Moments) -> LossControl:
     last_word = control.stage == Stage.LAST_WORD.value
     over = (left <= 0) | (~last_word & ~promising & informed & (passed | hopeless))
 
-    z = two_sided_z(control.delta)
+    z, lowest = two_sided_z(control.delta), Draw(*draws.low).seen_loss
     status = jnp.where(last_word, Status.OUT_OF_STEPS.value, Status.SCREENING.value)
     # Where noise hides the progress, a longer average is both better and cheaper to test.
     notes = Notes.of(control)._replace(blend=size < 2 * error, is_level=~trending)
@@ -154,8 +156,9 @@ def judge(control: LossControl, draws: Moments) -> LossControl:
         deadline=later_by(control.steps, length),
         change=-mean.fall * control.loss_tol,
         bound=jnp.where(testing, bound, size + z * error) * control.loss_tol,
-        loss=mean.loss,
-        loss_half_width=jnp.where(mean.has_loss == 1, z * std.loss / jnp.sqrt(n), jnp.inf),
+        # Noise can take the estimate of a positive loss below 0.
+        loss=jnp.where((lowest > 0) & (mean.loss <= 0), lowest, mean.loss),
+        loss_half_width=jnp.where(lowest > _NO_LOSS / 2, z * std.loss / jnp.sqrt(n), jnp.inf),
     )
     test = control._replace(
         stage=jnp.int32(Stage.TEST), attempts=control.attempts + 1, pilot_variance=variance
@@ -171,7 +174,9 @@ def _trending(n: jax.Array, mean: Draw, std: Draw) -> jax.Array:
     risen = mean.fall + 3 * std.fall / jnp.sqrt(n) < -_NEGLIGIBLE
     # The slope at b, less two of its standard errors, each twice that of the mean.
     slope = mean.fall - curvature * mean.position - 4 * error
-    return risen | ((slope > _NEGLIGIBLE) & (slope**2 > 2 * curvature))
+    # In a curved valley the segment crosses a hump, whose slope at b says nothing of what follows.
+    is_a_hump = (curvature < 0) & (mean.fall - 2 * std.fall / jnp.sqrt(n) < _NEGLIGIBLE)
+    return risen | ((slope > _NEGLIGIBLE) & (slope**2 > 2 * curvature) & ~is_a_hump)
 
 
 def pilot_size(control: LossControl) -> jax.Array:

@@ -9,7 +9,7 @@ from mdjax._base.arrays import PyTree
 from mdjax._base.moments import Moments
 from mdjax._base.threefry import threefry
 from mdjax._base.trees import once_if, size_of
-from mdjax.optim import _averages, _holding, _loss_rule, _refutation
+from mdjax.optim import _annealing, _averages, _holding, _loss_rule, _refutation
 from mdjax.optim._averages import Books
 from mdjax.optim._loss_rule import Stage
 from mdjax.optim._mechanism import Due, Faults, Step, Test
@@ -26,7 +26,7 @@ from mdjax.optim._state import (
 # Steps between two averaged iterates. Even, so that a growing oscillation cannot cancel.
 _STRIDE, _LONG_STRIDE = 4, 16
 _MANY_PARAMETERS = 2**16  # for which a pass over them is a large part of a step
-_VERSION = VERSIONS[LossState][-1]
+_WHOLE_AVERAGES, _VERSION, _VERSION_THAT_ANNEALS = VERSIONS[LossState]
 
 
 class LossTest(Test[LossState, LossControl]):
@@ -38,15 +38,16 @@ class LossTest(Test[LossState, LossControl]):
     def start(self, control: LossControl, params: PyTree, inner_state: PyTree) -> LossState:
         draws = _loss_rule.no_draws(control.delta.dtype)
         averages = _averages.start(params)
-        return LossState(jnp.int32(_VERSION), control.pack(), draws, averages, inner_state)
+        version = _VERSION if control.cuts is None else _VERSION_THAT_ANNEALS
+        return LossState(jnp.int32(version), control.pack(), draws, averages, inner_state)
 
     def count(self, state: LossState, step: Step) -> tuple[LossState, Due]:
         control, inner = state.control.unpack(), state.inner_state
         holds, trains = (control.status == x.value for x in (Status.CONFIRMING, Status.SCREENING))
         if isinstance(inner, StopState):  # It has holds of its own, which this one sits out.
             trains &= inner.control.status == Status.SCREENING.value
-        is_old = trains & (state.version != _VERSION)
-        sampled = (trains & (control.trained % _stride(step.params) == 0)) | is_old
+        is_old = state.version == _WHOLE_AVERAGES
+        sampled = trains & (control.trained % _stride(step.params) == 0) & ~is_old
         # An inner hold begins only at one of its looks, and this one must not begin with it.
         may_look = trains & (control.trained >= control.next_look - 1)
         if isinstance(inner, StopState):
@@ -58,15 +59,21 @@ class LossTest(Test[LossState, LossControl]):
             trained=control.trained + trains,
             samples=control.samples + sampled,
         )
-        return state, Due(sampled, holds | may_look)
+        return state, Due(sampled, holds | may_look, is_old)
 
-    def sample(self, state: LossState, params: PyTree) -> tuple[LossState, jax.Array]:
-        state = _upgraded(state)
-        averages = _averages.with_iterate(state.averages, params)
-        return state._replace(averages=averages), _holding.all_finite(params)
+    def upgraded(self, state: LossState) -> LossState:
+        control, is_old = state.control.unpack(), state.version == _WHOLE_AVERAGES
+        holds = control.status == Status.CONFIRMING.value
+        averages, control = once_if(
+            is_old, lambda x: _averages.upgraded(*x, holds), (state.averages, control)
+        )
+        version = jnp.where(is_old, _VERSION, state.version)
+        return state._replace(version=version, control=control.pack(), averages=averages)
+
+    def sample(self, state: LossState, params: PyTree) -> LossState:
+        return state._replace(averages=_averages.with_iterate(state.averages, params))
 
     def look(self, state: LossState, step: Step, updates: PyTree) -> tuple[LossState, Faults]:
-        state = _upgraded(state)
         before, draws, dtype = state.control.unpack(), state.draws, state.draws.table.dtype
         held = before.status == Status.CONFIRMING.value
         aiming, probing = (held & (before.stage == x.value) for x in (Stage.AIM, Stage.PROBE))
@@ -84,7 +91,7 @@ class LossTest(Test[LossState, LossControl]):
         # What has read an average passes through the loop that may change it, or XLA would copy it.
         averages, slope, moved = once_if(
             aiming,
-            lambda x: (*_refutation.aim(x[0], segment, step, dtype), False),
+            lambda x: (*_refutation.aim(x[0], grads, dtype), False),
             (averages, _holding.dot(grads, segment, dtype), moved),
         )
         draws = Moments(_loss_rule.add_draw(before, draws, slope, step.loss).table.astype(dtype))
@@ -99,7 +106,9 @@ class LossTest(Test[LossState, LossControl]):
             lambda x: _refutation.take_aim(before, draws, x[0], step.params),
             (averages, optax.tree.where(aiming, before, control)),
         )
-        control = control._replace(position=_uniform(before, slope))
+        control = _annealing.after_a_draw(before, control)._replace(
+            position=_uniform(before, slope)
+        )
         state = state._replace(control=control.pack(), draws=draws, averages=averages)
         # A probe may leave the loss's domain, which proves nothing and harms nothing.
         return state, Faults(~jnp.isfinite(slope) & ~probing, moved)
@@ -118,8 +127,10 @@ class LossTest(Test[LossState, LossControl]):
         def leave_segment(carry: tuple[Books, PyTree]) -> tuple[Books, PyTree]:
             (averages, control), updates = carry
             stays = aims | (control.status == Status.CONVERGED.value)
+            if control.cuts is not None:  # After a cut, training goes on from the average.
+                stays |= control.cuts > before.cuts
             target = optax.tree.where(stays, averages.latest, averages.snapshot)
-            aiming = averages._replace(latest=optax.tree.zeros_like(averages.latest)), control
+            aiming = _refutation.before_aiming(averages, control, step), control
             books = optax.tree.where(aims, aiming, _averages.released(averages, control))
             return books, _holding.jump_if(held, target, step.params, updates)
 
@@ -128,18 +139,26 @@ class LossTest(Test[LossState, LossControl]):
         draws = optax.tree.where(same_stage, state.draws, _loss_rule.no_draws(control.delta.dtype))
         return state._replace(control=after.pack(), draws=draws, averages=averages), updates
 
+    def average(self, state: LossState, params: PyTree) -> PyTree:
+        control, (_, _, latest, total) = state.control.unpack(), state.averages
+        control = _with_enough_samples(control, params)
+        partial = _averages.new_average(latest, total, control, params)
+        trains, holds = (control.status == x.value for x in (Status.SCREENING, Status.CONFIRMING))
+        average = optax.tree.cast_like(optax.tree.where(trains, partial, latest), params)
+        # While a run aims, the parameters are the average and `latest` is put to another use.
+        is_held = (holds & (control.stage == Stage.AIM.value)) | (
+            control.status == Status.CONVERGED.value
+        )
+        return optax.tree.where(is_held | (state.version == _WHOLE_AVERAGES), params, average)
+
     def last_hold(
         self, state: LossState, params: PyTree, steps: jax.Array
     ) -> tuple[PyTree, PyTree, LossState]:
         control, averages = state.control.unpack(), state.averages
         held = control.status == Status.CONFIRMING.value
-        # An average that has only just begun is made up with the one before it.
-        least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
-        control = control._replace(samples=jnp.maximum(control.samples, least // _stride(params)))
+        best, control = self.average(state, params), _with_enough_samples(control, params)
         completed = _averages.completed(averages, control, params)
         averages, control = optax.tree.where(held, (averages, control), completed)
-        is_aiming = held & (control.stage == Stage.AIM.value)
-        best = optax.tree.where(is_aiming, params, optax.tree.cast_like(averages.latest, params))
 
         measuring = control._replace(
             status=jnp.int32(Status.CONFIRMING),
@@ -157,14 +176,10 @@ class LossTest(Test[LossState, LossControl]):
         return best, optax.tree.cast_like(_averages.held_point(averages, control), params), state
 
 
-def _upgraded(state: LossState) -> LossState:
-    control, is_old = state.control.unpack(), state.version == VERSIONS[LossState][0]
-    holds = control.status == Status.CONFIRMING.value
-    averages, control = once_if(
-        is_old, lambda x: _averages.upgraded(*x, holds), (state.averages, control)
-    )
-    version = jnp.where(is_old, _VERSION, state.version)
-    return state._replace(version=version, control=control.pack(), averages=averages)
+def _with_enough_samples(control: LossControl, params: PyTree) -> LossControl:
+    """An average that has only just begun is made up with the one before it."""
+    least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
+    return control._replace(samples=jnp.maximum(control.samples, least // _stride(params)))
 
 
 def _stride(params: PyTree) -> int:

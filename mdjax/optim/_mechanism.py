@@ -17,6 +17,7 @@ import optax
 from mdjax._base.arrays import Array, Bool, PyTree
 from mdjax._base.trees import is_traced, lenient_promotion, once_if
 from mdjax.optim import _holding
+from mdjax.optim._bundles import Bundles
 from mdjax.optim._state import (
     MAX_STEPS,
     Control,
@@ -28,6 +29,7 @@ from mdjax.optim._state import (
     is_readable,
     is_running,
     is_training,
+    map_copies,
     steps_of,
     with_control,
 )
@@ -42,11 +44,13 @@ class Step(NamedTuple):
     grads: PyTree
     params: PyTree
     loss: jax.Array | None
+    bundles: Bundles | None = None  # by which the trees have been joined, at a look
 
 
 class Due(NamedTuple):
     sample: Bool[Array, ""]  # of the iterate, for its average
     look: Bool[Array, ""]
+    upgrade: Bool[Array, ""]  # of a state that was stored in an older format
 
 
 class Faults(NamedTuple):
@@ -73,8 +77,11 @@ class Test(Protocol[OwnState, OwnControl]):
     def count(self, state: OwnState, step: Step) -> tuple[OwnState, Due]:
         """At every step."""
 
-    def sample(self, state: OwnState, params: PyTree) -> tuple[OwnState, Bool[Array, ""]]:
-        """Add an iterate to the average, and say whether it was finite."""
+    def upgraded(self, state: OwnState) -> OwnState:
+        """The state in the current format."""
+
+    def sample(self, state: OwnState, params: PyTree) -> OwnState:
+        """Add an iterate to the average."""
 
     def look(self, state: OwnState, step: Step, updates: PyTree) -> tuple[OwnState, Faults]:
         """Set the next status. The `updates` are the inner optimizer's."""
@@ -83,6 +90,9 @@ class Test(Protocol[OwnState, OwnControl]):
         self, state: OwnState, before: OwnControl, step: Step, updates: PyTree
     ) -> tuple[OwnState, PyTree]:
         """The updates that reach the next point to hold, or the one to train on from."""
+
+    def average(self, state: OwnState, params: PyTree) -> PyTree:
+        """The latest averaged iterate, in any phase."""
 
     def last_hold(
         self, state: OwnState, params: PyTree, steps: jax.Array
@@ -122,30 +132,53 @@ def advance_if_finite(test: Test, update: Update, state: State, step: Step) -> t
 def _supervise(test: Test, state: State, step: Step, updates: PyTree) -> tuple[PyTree, State]:
     state, due = test.count(state, step)
     must_look = due.look | (steps_of(state) == MAX_STEPS) | ~is_readable(state)
-    due = Due(due.sample, must_look & is_running(state.control.status))
-    carry = updates, state._replace(inner_state=None)
-    return once_if(due.sample | due.look, lambda x: _attend(test, due, step, *x), carry)
+    due = due._replace(look=must_look & is_running(state.control.status))
+    return _attend(test, due, step, updates, state._replace(inner_state=None))
 
 
 def _attend(
     test: Test, due: Due, step: Step, updates: PyTree, state: State
 ) -> tuple[PyTree, State]:
-    def look(carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        before, updates = carry
-        state, faults = test.look(before, step, updates)
-        status = state.control.status
-        causes = {  # The last that applies wins.
-            Status.OUT_OF_STEPS: (steps_of(state) == MAX_STEPS) & is_running(status),
-            Status.PARAMS_MOVED: faults.moved,
-            Status.NON_FINITE: faults.non_finite | ~finite,
-            Status.INVALID: ~is_readable(state),
-        }
-        for failure, cause in causes.items():
-            status = jnp.where(cause, failure.value, status)
-        return test.move(with_control(state, status=status), before.control.unpack(), step, updates)
+    bundles = Bundles.of(step.params, step.grads, updates)
 
-    state, finite = once_if(due.sample, lambda x: test.sample(x[0], step.params), (state, True))
-    state, updates = once_if(due.look | ~finite, look, (state, updates))
+    def attend(carry: Any) -> Any:
+        updates, state, starts = carry
+        state = once_if(due.sample, lambda x: test.sample(x, step.params), state)
+        is_faulty = due.sample & ~_holding.all_finite(bundles.join(step.params))
+        carry = updates, state, starts
+        return once_if(
+            due.look | due.upgrade | is_faulty, lambda x: in_bundles(is_faulty, *x), carry
+        )
+
+    def in_bundles(is_faulty: jax.Array, updates: PyTree, state: State, starts: PyTree) -> Any:
+        joined = Step(bundles.join(step.grads), bundles.join(step.params), step.loss, bundles)
+        carry = bundles.join(updates), test.upgraded(map_copies(bundles.join, state))
+        updates, state = once_if(
+            due.look | is_faulty, lambda x: _look(test, joined, is_faulty, *x), carry
+        )
+        split = functools.partial(bundles.split, starts=starts)
+        # The loop changes its starts, so that XLA does not take them for constants.
+        return split(updates), map_copies(split, state), jax.tree.map(jnp.zeros_like, starts)
+
+    carry = updates, state, bundles.starts
+    return once_if(due.sample | due.look | due.upgrade, attend, carry)[:2]
+
+
+def _look(
+    test: Test, step: Step, is_faulty: jax.Array, updates: PyTree, before: State
+) -> tuple[PyTree, State]:
+    state, faults = test.look(before, step, updates)
+    status = state.control.status
+    causes = {  # The last that applies wins.
+        Status.OUT_OF_STEPS: (steps_of(state) == MAX_STEPS) & is_running(status),
+        Status.PARAMS_MOVED: faults.moved,
+        Status.NON_FINITE: faults.non_finite | is_faulty,
+        Status.INVALID: ~is_readable(state),
+    }
+    for failure, cause in causes.items():
+        status = jnp.where(cause, failure.value, status)
+    state = with_control(state, status=status)
+    state, updates = test.move(state, before.control.unpack(), step, updates)
     return updates, state
 
 

@@ -3,6 +3,9 @@
 An optimizer that does not move passes the loss test too. So gradients at the averaged iterate first
 give a direction of descent, and then the same draws as the test's, along a short line in that
 direction, can prove that its far end is lower by more than the tolerance.
+
+The noisiest parameters decide that direction. If others have a small but clear slope, a line along
+those alone is tried first.
 """
 
 from __future__ import annotations
@@ -12,9 +15,10 @@ import jax.numpy as jnp
 import optax
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.moments import Moments
+from mdjax._base.moments import Moments, ratio
 from mdjax.optim import _averages, _holding
 from mdjax.optim._bounds import later_by, sequential_margin
+from mdjax.optim._bundles import sums_by_array
 from mdjax.optim._loss_rule import Draw, Stage, pilot_size
 from mdjax.optim._mechanism import Step
 from mdjax.optim._state import Averages, LossControl, Notes, Status
@@ -23,6 +27,8 @@ from mdjax.optim._state import Averages, LossControl, Notes, Status
 _LINEAR_FALL = 4.0  # along the line. A parabola that can fall by F then does so by 4 - 4/F.
 _GAP = 1.0  # A proof is quickest for a fall of 2, and none under 1.5 is looked for.
 _LONGEST_LINE = 16  # times the norm of the parameters, or 1
+_LONGEST_SMALL_SLOPE = 2.0**16  # the same, for a line along small slopes
+_CLEAR = 2.2  # √n times an entry's mean gradient, over its largest; about 5 standard errors
 _PROBE_STEPS = 16  # times those spent aiming, at most
 _ROUNDINGS = 32
 _STALLED = 3  # proofs, while the training's reach has not grown
@@ -53,23 +59,43 @@ def noting(control: LossControl, segment: PyTree) -> LossControl:
     ).into(control)
 
 
-def aim(
-    averages: Averages, segment: PyTree, step: Step, dtype: jnp.dtype
-) -> tuple[Averages, jax.Array]:
-    """Add a gradient to their sum, which takes the place of the point that is being held.
+def before_aiming(averages: Averages, control: LossControl, step: Step) -> Averages:
+    """Make room for what `aim` adds up.
 
-    Also its product with those before it. An entry that stands still while others of its array
-    move by more than rounding is masked or at a bound, and is left out.
+    The sum of the gradients takes the place of the point that is being held, and the logarithm of
+    each entry's largest gradient takes that of the earliest average. An entry that stands still
+    while others of its array move by more than rounding is masked or at a bound. It gets an
+    infinite logarithm, which leaves it out.
     """
 
-    def free(gradient: jax.Array, offset: jax.Array, value: jax.Array) -> jax.Array:
-        size = jnp.where(offset != 0, jnp.abs(value.astype(offset.dtype)), 0).sum()
-        moves = jnp.abs(offset).sum() > _ROUNDINGS * float(jnp.finfo(value.dtype).eps) * size
-        return jnp.where((offset == 0) & moves, 0, gradient.astype(offset.dtype))
+    def first_logarithms(offset: jax.Array, value: jax.Array, sizes: list[int]) -> jax.Array:
+        rounding = (
+            _ROUNDINGS * float(jnp.finfo(value.dtype).eps) * jnp.abs(value.astype(offset.dtype))
+        )
+        moves = sums_by_array(jnp.where(offset != 0, jnp.abs(offset) - rounding, 0), sizes) > 0
+        return jnp.where((offset == 0) & moves, jnp.inf, -jnp.inf)
 
-    grads = jax.tree.map(free, step.grads, segment, step.params)
+    assert step.bundles is not None
+    offsets = _averages.offset(averages.middle, Notes.of(control).middle_scale, averages.latest)
+    logarithms = [*map(first_logarithms, offsets, step.params, step.bundles.sizes)]
+    return averages._replace(
+        earliest=optax.tree.cast_like(logarithms, averages.earliest),
+        latest=optax.tree.zeros_like(averages.latest),
+    )
+
+
+def aim(averages: Averages, grads: PyTree, dtype: jnp.dtype) -> tuple[Averages, jax.Array]:
+    """Add a gradient to their sum, and return its product with those before it too."""
+    grads = jax.tree.map(lambda g, log: jnp.where(log == jnp.inf, 0, g), grads, averages.earliest)
+    largest = jax.tree.map(
+        lambda g, log: jnp.maximum(log, jnp.log2(jnp.abs(g)).astype(log.dtype)),
+        grads,
+        averages.earliest,
+    )
     product = _holding.dot(grads, averages.latest, dtype)
-    return averages._replace(latest=optax.tree.add(averages.latest, grads)), product
+    return averages._replace(
+        earliest=largest, latest=optax.tree.add(averages.latest, grads)
+    ), product
 
 
 def take_aim(
@@ -78,20 +104,51 @@ def take_aim(
     """Lay the line, if the gradient stands out from its noise."""
     n, mean, std = draws.n[0], Draw(*draws.mean).fall, Draw(*draws.std).fall
     total, point = averages.latest, optax.tree.cast_like(params, averages.latest)
+    length, size = (jnp.sqrt(_holding.dot(x, x, n.dtype)) for x in (total, point))
     # Over all pairs of gradients, so unbiased for the squared norm; in units of the tolerance. Too
     # low an estimate would overshoot, so it is raised by its standard error.
     squared_norm = 2 * (mean + std / jnp.sqrt(n)) / (n - 1)
     scale = _LINEAR_FALL / squared_norm / n
-    length, size = (jnp.sqrt(_holding.dot(x, x, n.dtype)) for x in (total, point))
     is_seen = (mean > 0) & (scale * length < _LONGEST_LINE * jnp.maximum(size, 1))
     line = jax.tree.map(lambda x: x * jnp.where(is_seen, -scale, 0).astype(x.dtype), total)
-    averages, control = _averages.with_offsets(
-        averages._replace(latest=point), control, earliest=line
-    )
 
+    notes = Notes.of(control)
+    other, is_hidden = _along_small_slopes(averages, n, control.loss_tol)
+    is_near = jnp.sqrt(_holding.dot(other, other, n.dtype)) < _LONGEST_SMALL_SLOPE * jnp.maximum(
+        size, 1
+    )
+    is_first = is_hidden & is_near & (notes.tried_small_slopes == 0)
+    control = notes._replace(tried_small_slopes=is_first).into(control)
+    averages, control = _averages.with_offsets(
+        averages._replace(latest=point), control, earliest=optax.tree.where(is_first, other, line)
+    )
     deadline = later_by(control.steps, _PROBE_STEPS * n)
     probe = control._replace(stage=jnp.int32(Stage.PROBE), deadline=deadline)
-    return averages, optax.tree.where(is_seen, probe, _unrefuted(control))
+    return averages, optax.tree.where(is_seen | is_first, probe, _unrefuted(control))
+
+
+def _along_small_slopes(
+    averages: Averages, n: jax.Array, loss_tol: jax.Array
+) -> tuple[PyTree, jax.Array]:
+    """A line along the entries with a clear slope, and whether other entries hide those.
+
+    Each moves by its mean gradient over the square of its largest, so its units do not matter.
+    """
+
+    def direction(total: jax.Array, log: jax.Array) -> jax.Array:
+        inverse = jnp.exp2(-log.astype(total.dtype))
+        is_clear = jnp.abs(total * inverse) > (_CLEAR * jnp.sqrt(n)).astype(total.dtype)
+        return jnp.where(is_clear, total * inverse * inverse, 0)
+
+    total = averages.latest
+    ascent = jax.tree.map(direction, total, averages.earliest)
+    clear = jax.tree.map(lambda x, up: jnp.where(up != 0, x, 0), total, ascent)
+    slope = _holding.dot(ascent, total, n.dtype) / n
+    is_hidden = (slope > 0) & (
+        2 * _holding.dot(clear, clear, n.dtype) < _holding.dot(total, total, n.dtype)
+    )
+    scale = -ratio(_LINEAR_FALL * loss_tol, slope)
+    return jax.tree.map(lambda x: x * scale.astype(x.dtype), ascent), is_hidden
 
 
 def judge(control: LossControl, draws: Moments) -> LossControl:
@@ -101,7 +158,12 @@ def judge(control: LossControl, draws: Moments) -> LossControl:
     informed, least = n >= pilot_size(control), 1 + _GAP / 2
     proved = informed & (fall - margin > least)
     hopeless = ~jnp.isfinite(fall) | (informed & ~(fall + 3 * std / jnp.sqrt(n) > least))
-    over = optax.tree.where(proved, _refuted(control), _unrefuted(control))
+    length = jnp.maximum(control.min_steps, control.steps // 32)
+    again = control._replace(stage=jnp.int32(Stage.AIM), deadline=later_by(control.steps, length))
+    unproved = optax.tree.where(
+        Notes.of(control).tried_small_slopes == 1, again, _unrefuted(control)
+    )
+    over = optax.tree.where(proved, _refuted(control), unproved)
     return optax.tree.where(proved | hopeless | (control.steps >= control.deadline), over, control)
 
 
@@ -110,7 +172,11 @@ def _refuted(control: LossControl) -> LossControl:
     proofs = jnp.minimum(notes.proofs + 1, _STALLED)
     is_late = notes.has_moved | (control.trained // _LATEST_START >= control.min_steps)
     status = jnp.where(is_late & (proofs == _STALLED), Status.STALLED.value, Status.SCREENING.value)
-    return notes._replace(proofs=proofs).into(control)._replace(status=status.astype(jnp.int32))
+    return (
+        notes._replace(proofs=proofs, tried_small_slopes=0)
+        .into(control)
+        ._replace(status=status.astype(jnp.int32))
+    )
 
 
 def _unrefuted(control: LossControl) -> LossControl:

@@ -1,4 +1,4 @@
-"""Reading a run's progress from its optimizer state."""
+"""Reading a run's progress, and its averaged parameters, from its optimizer state."""
 
 import dataclasses
 from typing import Any
@@ -9,13 +9,14 @@ import numpy as np
 import optax
 
 from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
-from mdjax._base.trees import is_traced
-from mdjax.optim._bounds import GAP
+from mdjax._base.trees import is_traced, lenient_promotion
+from mdjax.optim._explanations import describe
+from mdjax.optim._gradient_test import GradientTest
+from mdjax.optim._loss_test import LossTest
+from mdjax.optim._mechanism import Test
 from mdjax.optim._state import (
-    EXPLANATIONS,
-    GOES_ASTRAY,
-    STANDS_STILL,
     LossState,
+    Notes,
     State,
     Status,
     StopState,
@@ -24,12 +25,14 @@ from mdjax.optim._state import (
     is_readable,
     is_running,
     is_state,
+    map_copies,
     read_state,
     reference,
     steps_of,
 )
+from mdjax.optim._trainable import combine, trainable
 
-_STILL = 0.01  # of the tolerance
+TESTS: dict[type[State], Test] = {StopState: GradientTest(), LossState: LossTest()}
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +54,9 @@ class Report:
         attempts: Confirmations begun.
         loss: The expected loss at the point that `bound` refers to; NaN without `value=`.
         loss_half_width: Half the width of its normal interval at level `1 - delta`.
+        cuts: How often `anneal` has cut the learning rate, each time to a quarter.
+        is_trending: Whether the last look found the loss still clearly falling or rising.
+        could_fall: Whether a step down the gradient was lately proved to gain more than `loss_tol`.
 
     Examples:
         >>> def loss(w, key):
@@ -71,6 +77,9 @@ class Report:
     tolerance: Float[Array, "*runs"] = np.nan
     of_loss: Bool[Array, "*runs"] = False
     loss_change: Float[Array, "*runs"] = np.nan
+    cuts: Int[Array, "*runs"] = 0
+    is_trending: Bool[Array, "*runs"] = False
+    could_fall: Bool[Array, "*runs"] = False
 
     @property
     def ok(self) -> jax.Array:
@@ -97,27 +106,7 @@ class Report:
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
             return f"{np.size(self.status)} runs: {tally}"
-        status = Status(int(self.status))
-        kind = "certified" if self.ok else "not certified"
-        if is_running(self.status):
-            kind += ", at an earlier averaged iterate"
-        subject = "gradient norm"
-        if self.of_loss:
-            subject = f"loss change over the last half {self.loss_change:.3g},"
-        finding = f"{subject} bound {self.bound:.3g} ({kind})"
-        finding = finding if np.isfinite(self.bound) else "no bound"
-        lines = [
-            f"{status.name}: {EXPLANATIONS[status]}.",
-            f"  {finding}, tolerance {self.tolerance:.3g}",
-            f"  steps {int(self.steps):,} ({int(self.held_steps):,} held), "
-            f"confirmations {int(self.attempts)}",
-        ]
-        if status is Status.STALLED:
-            is_still = self.bound < (GAP / 2 + _STILL) * self.tolerance
-            lines.insert(1, f"  {STANDS_STILL if is_still else GOES_ASTRAY}.")
-        if np.isfinite(self.loss):
-            lines.append(f"  loss {self.loss:.6g} ± {self.loss_half_width:.2g}")
-        return "\n".join(lines)
+        return describe(self)
 
 
 def stopped(opt_state: PyTree) -> jax.Array:
@@ -132,7 +121,7 @@ def stopped(opt_state: PyTree) -> jax.Array:
         >>> print(mdjax.optim.stopped(state))
         False
     """
-    return _all_converged(_find(opt_state))
+    return _all_converged([*map(_scalars, _find(opt_state))])
 
 
 def report(opt_state: PyTree) -> Report:
@@ -143,13 +132,44 @@ def report(opt_state: PyTree) -> Report:
         >>> print(mdjax.optim.report(state).steps)
         0
     """
-    state, *others = _find(opt_state)
-    if others:
+    return _summarise(_scalars(_only(_find(opt_state))))
+
+
+def averaged(opt_state: PyTree, params: PyTree) -> PyTree:
+    """The parameters to evaluate or export now: the latest averaged iterate, in any phase.
+
+    While a test holds the parameters, a loop's own are at trial points, which may be far worse than
+    any iterate. Once the run is certified, the two are the same.
+
+    Examples:
+        >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
+        >>> print(mdjax.optim.averaged(state, jnp.ones(3)))
+        [1. 1. 1.]
+    """
+    check_version(state := _only(_find(opt_state)))
+    leaves, structure = jax.tree.flatten(trainable(params))
+    if [*map(jnp.shape, leaves)] != [*map(jnp.shape, jax.tree.leaves(reference(state)))]:
+        raise ValueError("params must be the parameters that this optimizer state was made for.")
+    state = map_copies(lambda tree: tree if tree is None else jax.tree.leaves(tree), state)
+    inner = _scalars(read_state(state.inner_state)) if is_state(state.inner_state) else None
+    return combine(
+        jax.tree.unflatten(structure, _average(state._replace(inner_state=inner), leaves)), params
+    )
+
+
+@jax.jit
+@lenient_promotion()
+def _average(state: State, params: list[jax.Array]) -> list[jax.Array]:
+    return TESTS[type(state)].average(state, params)
+
+
+def _only(states: list[State]) -> State:
+    if len(states) > 1:
         raise ValueError(
-            f"Found {1 + len(others)} states of stop_when_converged. Pass the part of opt_state "
-            "that holds the one you want."
+            f"Found {len(states)} states of stop_when_converged. Pass the part of opt_state that "
+            "holds the one you want."
         )
-    return _summarise(state)
+    return states[0]
 
 
 # These two are compiled so that a Python loop can afford them at every step.
@@ -190,6 +210,9 @@ def _of_gradient(state: StopState) -> Report:
         loss_change=jnp.full_like(control.eps, jnp.nan),
         eps=control.eps,
         steps=steps_of(state),
+        cuts=jnp.zeros_like(control.steps),
+        is_trending=jnp.zeros_like(screening),
+        could_fall=jnp.zeros_like(screening),
         held_steps=control.held_steps + jnp.where(screening, 0, open_steps),
     )
 
@@ -203,6 +226,9 @@ def _of_loss(state: LossState) -> Report:
         loss_change=jnp.where(jnp.isfinite(control.bound), control.change, jnp.nan),
         eps=jnp.zeros_like(control.loss_tol),
         steps=control.steps,
+        cuts=jnp.zeros_like(control.steps) if control.cuts is None else control.cuts,
+        is_trending=jnp.isfinite(control.bound) & (Notes.of(control).is_level == 0),
+        could_fall=Notes.of(control).proofs > 0,
         held_steps=control.held_steps,
     )
 
@@ -224,20 +250,22 @@ def _status(state: State) -> jax.Array:
 
 
 def _find(opt_state: PyTree) -> list[State]:
-    """Those with parameters to watch, cut down to the scalars that a report reads."""
+    """Those with parameters to watch."""
     states = [state for state in find_states(opt_state) if jax.tree.leaves(reference(state))]
     if not states:
         raise ValueError(
             "Found no state of stop_when_converged here that has parameters. Wrap the optimizer "
             "with it and pass the optimizer's state."
         )
-    return [*map(_scalars, states)]
+    return states
 
 
 def _scalars(state: Any) -> State:
-    """The rest may hold leaves that jit rejects, or lie on other devices."""
+    """What a report reads. The rest may hold leaves that jit rejects, or lie on other devices."""
     check_version(state)
     if isinstance(state, StopState):
-        return state._replace(window=state.window._replace(anchor=None), inner_state=None)
+        return state._replace(
+            window=state.window._replace(anchor=None, scratch=None), inner_state=None
+        )
     inner = _scalars(read_state(state.inner_state)) if is_state(state.inner_state) else None
     return state._replace(averages=None, inner_state=inner)

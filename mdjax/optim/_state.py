@@ -2,7 +2,7 @@
 
 import enum
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from mdjax._base.trees import is_traced
 
 MAX_STEPS = 2**31 - 1
 FEWEST_STEPS = 8  # that `min_steps` may be
-_NOTES = (0, 1, 2, 3, 5, 16, 23, 30)  # the bit at which each of `Notes` starts
+_NOTES = (0, 1, 2, 3, 5, 16, 23, 30, 31)  # the bit at which each of `Notes` starts
 
 
 class Status(enum.IntEnum):
@@ -37,44 +37,11 @@ class Status(enum.IntEnum):
     PARAMS_MOVED = 6
     INVALID = 7
     STALLED = 8
-
-
-EXPLANATIONS = {
-    Status.MEASURING: (
-        "measuring the initial gradient norm for rtol. If this lasts, that norm is about zero: "
-        "pass eps as well"
-    ),
-    Status.SCREENING: "training",
-    Status.CONFIRMING: "holding the parameters to test them on fresh gradients",
-    Status.CONVERGED: "the bound is within the tolerance",
-    Status.OUT_OF_STEPS: (
-        "out of steps. Allow more or loosen the tolerance. A gradient norm stays high if the step "
-        "size is too large, weight decay is outside the loss, or a mask or zero step size freezes "
-        "parameters: loss_tol minds none of these. If the run began at an optimum, rtol needs eps"
-    ),
-    Status.NON_FINITE: (
-        "a gradient or parameter was NaN, infinite or too large to square. Lower the step size, "
-        "or put optax.apply_if_finite round the optimizer"
-    ),
-    Status.PARAMS_MOVED: (
-        "the parameters changed while they were being held. Move whatever changes them inside "
-        "stop_when_converged"
-    ),
-    Status.INVALID: (
-        "a setting is out of range or changed during the run, or the state has another format "
-        "version. Use finite, positive tolerances, rtol < 1 and 0 < delta < 1, and keep them "
-        "constant: inject_hyperparams cannot schedule them"
-    ),
-    Status.STALLED: "the loss has levelled off, but could still fall by more than loss_tol",
-}
-STANDS_STILL = (
-    "The parameters hardly move. The step size is zero or tiny, as at the end of a schedule: "
-    "lengthen the schedule, or give it a floor"
-)
-GOES_ASTRAY = (
-    "The parameters move, but not downhill. Clipping, weight decay outside the loss or a "
-    "constraint holds them back: loosen it, or loss_tol"
-)
+    # Only `fit` ends in these.
+    BLEW_UP = 9
+    OUT_OF_DATA = 10
+    OUT_OF_TIME = 11
+    INTERRUPTED = 12
 
 
 def is_running(status: jax.Array) -> jax.Array:
@@ -102,6 +69,9 @@ class Window(NamedTuple):
     first_loss: Float[Array, ""]
 
 
+_WINDOWS_COPIES = "gradient_sum", "anchor", "scratch"
+
+
 class Control(NamedTuple):
     """The gradient rule's settings, plans and findings: scalars that change only at a look."""
 
@@ -124,7 +94,8 @@ class Control(NamedTuple):
     loss_half_width: Float[Array, ""]
 
     def pack(self) -> "PackedScalars":
-        return PackedScalars.of(self, first_float="eps")
+        edge = self._fields.index("eps")
+        return PackedScalars(jnp.stack(self[:edge]), jnp.stack(self[edge:]))
 
 
 class Averages(NamedTuple):
@@ -159,9 +130,18 @@ class LossControl(NamedTuple):
     bound: Float[Array, ""]
     loss: Float[Array, ""]
     loss_half_width: Float[Array, ""]
+    # Only a run that anneals has these.
+    cuts: Int[Array, ""] | None = None  # of the learning rate
+    looks_since_cut: Int[Array, ""] | None = None
 
     def pack(self) -> "PackedScalars":
-        return PackedScalars.of(self, first_float="loss_tol")
+        fields: Any = self
+        integers, floats, annealing = fields[:_INTEGERS], fields[_INTEGERS:-2], fields[-2:]
+        present = [x for x in annealing if x is not None]
+        return PackedScalars(jnp.stack([*integers, *present]), jnp.stack(floats))
+
+
+_INTEGERS = LossControl._fields.index("loss_tol")
 
 
 class Notes(NamedTuple):
@@ -177,6 +157,7 @@ class Notes(NamedTuple):
     reach: Int[Array, ""]  # the most that training had moved before those, on a log scale
     earliest_scale: Int[Array, ""]  # of those two of the `Averages`
     middle_scale: Int[Array, ""]
+    tried_small_slopes: Int[Array, ""]  # 1 from a probe along those until the ordinary one is laid
 
     @staticmethod
     def of(control: LossControl) -> "Notes":
@@ -194,18 +175,19 @@ class PackedScalars(NamedTuple):
     integers: Int[Array, " integers"]
     floats: Float[Array, " floats"]
 
-    @staticmethod
-    def of(control: Control | LossControl, *, first_float: str) -> "PackedScalars":
-        edge = control._fields.index(first_float)
-        return PackedScalars(jnp.stack(control[:edge]), jnp.stack(control[edge:]))
-
     @property
     def status(self) -> jax.Array:
         return self.integers[..., 0]
 
+    @property
+    def anneals(self) -> bool:
+        return self.integers.shape[-1] > _INTEGERS
+
     def unpack(self) -> Any:
-        fields = [array[..., i] for array in self for i in range(array.shape[-1])]
-        return (Control if len(fields) == len(Control._fields) else LossControl)(*fields)
+        integers, floats = ([array[..., i] for i in range(array.shape[-1])] for array in self)
+        if len(integers) < _INTEGERS:
+            return Control(*integers, *floats)
+        return LossControl(*integers[:_INTEGERS], *floats, *integers[_INTEGERS:])
 
 
 class StopState(NamedTuple):
@@ -228,7 +210,8 @@ class LossState(NamedTuple):
 
 
 State = StopState | LossState
-VERSIONS = {StopState: (1,), LossState: (2, 3)}  # that can be read. The last is written.
+# The versions that can be read. A `LossState` is written as 3, or as 4 if it anneals.
+VERSIONS = {StopState: (1,), LossState: (2, 3, 4)}
 
 
 def is_readable(state: State) -> jax.Array:
@@ -249,6 +232,14 @@ def with_control(state: Any, **fields: Array) -> Any:
     return state._replace(control=state.control.unpack()._replace(**fields).pack())
 
 
+def map_copies(function: Callable[[PyTree], PyTree], state: Any) -> Any:
+    """Apply a function to each of the state's own trees that is shaped like the parameters."""
+    if isinstance(state, LossState):
+        return state._replace(averages=Averages(*map(function, state.averages)))
+    trees = {name: function(getattr(state.window, name)) for name in _WINDOWS_COPIES}
+    return state._replace(window=state.window._replace(**trees))
+
+
 def steps_of(state: State) -> jax.Array:
     """The gradients that it has used."""
     control = state.control.unpack()
@@ -267,6 +258,12 @@ def find_states(tree: PyTree) -> list[State]:
     return [read_state(node) for node in jax.tree.leaves(tree, is_leaf=is_state) if is_state(node)]
 
 
+def holds(kind: type, state: PyTree) -> bool:
+    """Whether a state of this kind lies anywhere inside an optimizer's state."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
+
+
 def is_state(node: Any) -> bool:
     return _kind(node) is not None
 
@@ -278,7 +275,7 @@ def _kind(node: Any) -> Any:
 
 
 def read_state(node: Any) -> State:
-    """Of plain arrays, as far as a report reads it."""
+    """Of plain arrays, as far as `report` and `averaged` read it."""
 
     def part(*names: str) -> Any:
         value = node
@@ -293,7 +290,8 @@ def read_state(node: Any) -> State:
     control = PackedScalars(*(array("control", n) for n in PackedScalars._fields))
     unread: Any = None
     if _kind(node) is StopState:
-        window = Window(array("window", "size"), None, part("window", "anchor"), *[unread] * 4)
+        trees = part("window", "anchor"), part("window", "scratch")
+        window = Window(array("window", "size"), None, *trees, *[unread] * 3)
         return StopState(version, control, window, part("inner_state"))
-    averages = Averages(None, None, part("averages", "latest"), None)
+    averages = Averages(None, None, part("averages", "latest"), part("averages", "snapshot"))
     return LossState(version, control, unread, averages, part("inner_state"))

@@ -1,6 +1,5 @@
 """The optax transformation: one test, or one inside the other, round the user's optimizer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -10,11 +9,10 @@ import optax
 from jax.typing import ArrayLike
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.checks import check_parameter, require_integer
-from mdjax._base.trees import is_traced
-from mdjax.optim import _mechanism
-from mdjax.optim._gradient_test import GradientTest
-from mdjax.optim._loss_test import LossTest
+from mdjax._base.checks import check_parameter, read_switch, require_integer
+from mdjax._base.trees import is_traced, size_of
+from mdjax.optim import _annealing, _mechanism
+from mdjax.optim._report import TESTS
 from mdjax.optim._state import (
     FEWEST_STEPS,
     MAX_STEPS,
@@ -23,6 +21,7 @@ from mdjax.optim._state import (
     Status,
     StopState,
     check_version,
+    holds,
     is_running,
     reference,
     with_control,
@@ -34,8 +33,6 @@ _SMALLEST, _LARGEST = 1e-17, 1e17
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
-TESTS: dict[type[State], _mechanism.Test] = {StopState: GradientTest(), LossState: LossTest()}
-
 
 def stop_when_converged(
     optimizer: Optimizer,
@@ -44,6 +41,7 @@ def stop_when_converged(
     eps: ArrayLike | None = None,
     delta: ArrayLike = 0.05,
     rtol: ArrayLike | None = None,
+    anneal: bool = False,
     min_steps: int = 64,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap an optimizer so that it stops once the loss has levelled off.
@@ -71,6 +69,9 @@ def stop_when_converged(
         delta: The allowed probability of a false certificate.
         rtol: As `eps`, but a fraction of the initial gradient norm, which the first steps measure
             without training. With `eps`, the looser applies.
+        anneal: Whether to cut the learning rate to a quarter where the run would have stopped, and
+            train on from the average, until a cut gains no more than `loss_tol`. A cut scales the
+            optimizer's updates. It needs `loss_tol` alone.
         min_steps: The fewest gradients behind a certificate. Raise it if large gradients are rare.
 
     Returns:
@@ -85,44 +86,66 @@ def stop_when_converged(
     _check_optimizer(optimizer)
     _check_settings(loss_tol=loss_tol, eps=eps, rtol=rtol, delta=delta, min_steps=min_steps)
     on_gradient = eps is not None or rtol is not None
+    if read_switch(anneal, "anneal") and on_gradient:
+        raise ValueError(
+            "anneal=True judges each cut by the loss that it gains, so it takes loss_tol, and no "
+            "eps or rtol."
+        )
     if on_gradient and loss_tol is not None:
         delta = delta / 2
     supervised = optimizer
     if on_gradient:
         settings = {"eps": eps, "rtol": rtol, "delta": delta}
-        supervised = _supervised(optimizer, supervised, StopState, min_steps, **settings)
+        supervised = _supervised(optimizer, supervised, StopState, min_steps, False, **settings)
     if loss_tol is not None:
         settings = {"loss_tol": loss_tol, "delta": delta}
-        supervised = _supervised(optimizer, supervised, LossState, min_steps, **settings)
+        supervised = _supervised(optimizer, supervised, LossState, min_steps, anneal, **settings)
     return supervised
 
 
 def _supervised(
-    own: Any, optimizer: Any, kind: type[State], min_steps: ArrayLike, **settings: ArrayLike | None
+    own: Any,
+    optimizer: Any,
+    kind: type[State],
+    min_steps: ArrayLike,
+    anneal: bool,
+    **settings: ArrayLike | None,
 ) -> optax.GradientTransformationExtraArgs:
     """The `optimizer` is the user's `own`, or that under another test."""
     test = TESTS[kind]
     frozen: dict[Any, list[bool]] = {}
+    sizes_at_init: set[int] = set()
 
     def first_control(params: PyTree) -> Any:
         wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(params))
         dtype = jnp.float64 if wide else jnp.float32
         numbers = {name: jnp.array(0 if x is None else x, dtype) for name, x in settings.items()}
-        return test.first_control(**numbers, min_steps=jnp.asarray(min_steps).astype(jnp.int32))
+        control = test.first_control(**numbers, min_steps=jnp.asarray(min_steps).astype(jnp.int32))
+        return _annealing.start(control) if anneal else control
 
     def init(params: PyTree) -> State:
         params = trainable(params)
         _check_not_empty(params)
-        return test.start(first_control(params), params, optimizer.init(params))
+        sizes_at_init.add(size_of(jax.tree.map(jax.typeof, params)))
+        inner_state = optimizer.init(params)
+        if anneal:
+            _annealing.check_optimizer(inner_state)
+        return test.start(first_control(params), params, inner_state)
 
     def update(
         grads: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, Any]:
         loss, params = extra_args.get("value"), only_like(grads, params)
         _check_step(grads, state, params, loss, kind=kind)
+        _check_annealing(state, anneal)
+        _check_not_sharded(state, params, sizes_at_init)
 
-        def inner_update(state: PyTree) -> _mechanism.Proposal:
-            return _update_of(optimizer, extra_args)(grads, state, params)
+        def inner_update(inner_state: PyTree) -> _mechanism.Proposal:
+            updates, inner_state = _update_of(optimizer, extra_args)(grads, inner_state, params)
+            updates = jax.tree.map(_wide_enough, updates, params)
+            if anneal:
+                updates = _annealing.scaled(updates, state.control.unpack())
+            return updates, inner_state
 
         if not jax.tree.leaves(reference(state)):  # an empty group of optax.partition
             updates, inner_state = inner_update(state.inner_state)
@@ -136,7 +159,7 @@ def _supervised(
             frozen[structure] = frozen_leaves(_update_of(own, extra_args), grads, own_state, params)
         pairs = zip(leaves, frozen[structure], strict=True)
         free = jax.tree.unflatten(structure, [jnp.zeros_like(g) if x else g for g, x in pairs])
-        skips = _skips_non_finite(own_state)
+        skips = holds(optax.ApplyIfFiniteState, own_state)
         advance = _mechanism.advance_if_finite if skips else _mechanism.advance
         return advance(test, inner_update, state, _mechanism.Step(free, params, loss))
 
@@ -144,15 +167,23 @@ def _supervised(
 
 
 def _update_of(optimizer: Any, extra_args: dict[str, Any]) -> Callable[..., Any]:
-    takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
-    return functools.partial(optimizer.update, **(extra_args if takes_extras else {}))
+    """Return the optimizer's `update`, with those of the extra arguments that it takes."""
+    if not isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps):
+        return optimizer.update
+
+    def update(grads: PyTree, state: PyTree, params: PyTree) -> Any:
+        taken = extra_args
+        if not isinstance(state, State) and holds(optax.contrib.SAMState, state):
+            taken = {"grad_fn": extra_args.get("grad_fn")}  # SAM rejects all others.
+        return optimizer.update(grads, state, params, **taken)
+
+    return update
 
 
-def _skips_non_finite(state: PyTree) -> bool:
-    def skips(node: Any) -> bool:
-        return isinstance(node, optax.ApplyIfFiniteState)
-
-    return any(map(skips, jax.tree.leaves(state, is_leaf=skips)))
+def _wide_enough(update: jax.Array, param: jax.Array) -> jax.Array:
+    """An update that is narrower than its parameter could not move it exactly to a held point."""
+    dtype = jnp.result_type(param)
+    return update.astype(dtype) if jnp.result_type(update).itemsize < dtype.itemsize else update
 
 
 def _unless_changed(state: State, differs: Callable[..., jax.Array], fresh: Any) -> State:
@@ -221,3 +252,26 @@ def _check_step(grads: PyTree, state: Any, params: PyTree, loss: Any, *, kind: t
             )
     if loss is not None and jnp.shape(loss) != ():
         raise ValueError(f"value must be the scalar loss, but has shape {jnp.shape(loss)}.")
+
+
+def _check_annealing(state: State, anneal: bool) -> None:
+    if isinstance(state, LossState) and state.control.anneals != anneal:
+        raise TypeError(
+            f"This state was made with anneal={not anneal}. Go on with the settings that the run "
+            "began with, or call init again."
+        )
+
+
+def _check_not_sharded(state: State, params: PyTree, sizes_at_init: set[int]) -> None:
+    """Inside `shard_map`, a test would see only one shard of the gradient."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return
+    types = jax.tree.leaves(jax.tree.map(jax.typeof, params))
+    shared = jax.typeof(state.control.integers).mat.varying
+    # Under check_vma=False, a shard shows only in being smaller than what init was given.
+    is_a_part = bool(sizes_at_init) and size_of(types) < min(sizes_at_init)
+    if is_a_part or any(x.mat.varying - shared for x in types):
+        raise ValueError(
+            "stop_when_converged needs all of each parameter, but shard_map has given it a shard. "
+            "Call update outside shard_map, under jit, where sharded arrays work as they are."
+        )

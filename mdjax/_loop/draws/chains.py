@@ -13,7 +13,6 @@ import numpy as np
 from mdjax._base.arrays import Array, Bool
 from mdjax._base.count import Count
 from mdjax._base.moments import two_sum
-from mdjax._base.threefry import STANDARD
 from mdjax._base.trees import float_dtype, lenient_promotion, once_if, repeat, select
 from mdjax._compiler.faults import blamed
 from mdjax._compiler.program import Program
@@ -112,8 +111,7 @@ def start(
     offsets = keys.START_STREAM + Count.of(np.arange(count))
     streams = offsets, *[offsets + keys.FINAL_STREAM] * restarts
     offsets = jax.tree.map(lambda *parts: np.concatenate(parts), *streams)
-    words, init = origin[:, None] + offsets, chains.after
-    key = jax.random.wrap_key_data(jnp.stack([words.high, words.low], -1), impl=STANDARD)
+    key, init = keys.as_keys(origin[:, None] + offsets), chains.after
     copies = [jnp.concatenate([x] * len(streams), 1) for x in init]
     both = _over_chains(program, parameters, key, *copies)
     state, second = [x[:, :count] for x in both], [x[:, -count:] for x in both]
