@@ -43,6 +43,7 @@ def after_a_draw(before: LossControl, control: LossControl) -> LossControl:
     if control.cuts is None or control.looks_since_cut is None:
         return control
     has_ended = (before.status == Status.CONFIRMING.value) & (control.status != before.status)
+    has_ended &= control.status != Status.OUT_OF_STEPS.value
     looks = control.looks_since_cut + has_ended.astype(jnp.int32)
     spans_a_cut = (control.cuts > 0) & (looks <= _LOOKS_ACROSS_A_CUT)
     is_level = (control.status == Status.CONVERGED.value) | (

@@ -2,6 +2,9 @@
 
 The run is reviewed each time that its steps have grown by about √2. An average is scored by the
 training loss since the review before, which costs no gradient.
+
+The value of a surrogate loss, such as REINFORCE's, may rise while training goes well. So a rise is
+checked against the gradients on the way from the best average to the latest.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from mdjax._base.arrays import Array, Float, Int, PyTree
+from mdjax._base.arrays import Array, Bool, Float, Int, PyTree
 from mdjax._base.trees import lenient_promotion
 from mdjax.optim._bounds import later_by
 from mdjax.optim._holding import all_finite
@@ -24,6 +27,7 @@ _FIRST_REVIEW, _FEWEST_LOSSES = 16, 8  # steps
 _SURE = 4.0  # standard errors
 _RISE = 10.0  # times `loss_tol`
 _PATIENCE = 4  # reviews in a row at which the loss has risen, since a spike may pass
+_PROOF = 256  # steps for each of those reviews, in which the gradients may show a fall
 
 
 class Losses(NamedTuple):
@@ -58,21 +62,37 @@ class Best(NamedTuple):
     recent_std: Float[Array, ""]  # of the losses at the latest review
     rises: Int[Array, ""]  # reviews in a row at which the loss was far above those
     next_review: Int[Array, ""]
+    is_surrogate: Bool[Array, ""]  # whether the gradients have shown that a rise was a fall
 
     @staticmethod
     def start(params: PyTree, dtype: jnp.dtype) -> Best:
         counts = jnp.int32(0), jnp.int32(_FIRST_REVIEW)
-        return Best(params, Losses.none(dtype), jnp.zeros((), dtype), *counts)
+        return Best(params, Losses.none(dtype), jnp.zeros((), dtype), *counts, jnp.bool_(False))
 
     @property
     def gives_up(self) -> jax.Array:
-        return self.rises >= _PATIENCE
+        return (self.rises >= _PATIENCE) & ~self.is_surrogate
 
+    @property
+    def proof_steps(self) -> jax.Array:
+        return _PROOF * jnp.clip(self.rises, 1, _PATIENCE)
+
+    @jax.jit
+    @lenient_promotion()
     def is_far_below(self, now: Report) -> jax.Array:
         """Whether the loss that the run's tests last measured is far above this one's."""
         # A short run of losses may have missed the rare, large ones that a later one has seen.
         ceiling = self.losses.upper_bound(jnp.maximum(self.losses.std, self.recent_std))
-        return now.of_loss & (now.loss - 2 * now.loss_half_width > ceiling + _RISE * now.tolerance)
+        has_risen = now.loss - 2 * now.loss_half_width > ceiling + _RISE * now.tolerance
+        return now.of_loss & has_risen & ~self.is_surrogate
+
+    def compared(self, measured: Report) -> Best:
+        """After a measurement of the change in the loss from this average to the latest."""
+        # The bound is the change's size plus two standard errors, so this asks for four.
+        has_fallen = (measured.status == Status.OUT_OF_STEPS.value) & (
+            measured.bound < -1.5 * measured.loss_change
+        )
+        return self._replace(is_surrogate=self.is_surrogate | has_fallen)
 
 
 @jax.jit
@@ -83,12 +103,11 @@ def review(best: Best, params: PyTree, state: State, losses: Losses) -> tuple[Be
     is_due = is_running(now.status) & (now.steps >= best.next_review)
     is_scored = is_due & (losses.count >= _FEWEST_LOSSES)
     is_lower = losses.upper_bound(losses.std) < best.losses.upper_bound(best.losses.std)
-    replaces = is_scored & is_lower & all_finite(candidate)
-    best = Best(
+    replaces = is_scored & (is_lower | best.is_surrogate) & all_finite(candidate)
+    best = best._replace(
         params=optax.tree.where(replaces, candidate, best.params),
         losses=optax.tree.where(replaces, losses, best.losses),
         recent_std=jnp.where(is_scored, losses.std, best.recent_std),
-        rises=best.rises,
         next_review=jnp.where(is_due, later_by(now.steps, now.steps // 5 * 2), best.next_review),
     )
     rises = jnp.where(is_scored, (best.rises + 1) * best.is_far_below(now), best.rises)

@@ -13,13 +13,15 @@ import numpy as np
 import optax
 
 from mdjax._base.arrays import PyTree
-from mdjax._base.trees import once_if
+from mdjax._base.trees import lenient_promotion, once_if
 from mdjax._progress import Slices
 from mdjax.optim import _best, _feeds
 from mdjax.optim._best import Best
+from mdjax.optim._bounds import later_by
 from mdjax.optim._fit_result import FitResult, Progress
+from mdjax.optim._loss_test import LossTest
 from mdjax.optim._report import TESTS, Report, averaged, report
-from mdjax.optim._state import MAX_STEPS, Status, is_running
+from mdjax.optim._state import MAX_STEPS, LossState, Status, is_running
 from mdjax.optim._step import Carry, Traced
 
 _LAST_WORD = 16  # A run that is out of steps is measured for a sixteenth as many again.
@@ -52,6 +54,9 @@ class Host:
             now = self._look()
             slices.reached(int(now.steps - first.steps))
             on_slice(now)
+            is_due = now.steps >= min(next_review, self.max_steps) or not is_running(now.status)
+            if is_due and self.best.is_far_below(now):
+                self._compare_with_the_best(int(now.steps))
             if not has_data:
                 return Status.OUT_OF_DATA
             is_shown = now.steps % every == 0
@@ -76,15 +81,33 @@ class Host:
         """For a run that is out of steps, measure the parameters that it returns."""
         extra = _extra_steps(self.max_steps)
         self.feed.carry = hold_for_last_word(self.feed.carry, True, extra)[1]
-        now, has_data = report(self.feed.carry.state), True
-        until = int(now.steps) + extra
-        while has_data and is_running(now.status) and now.steps < until and not self.is_late():
-            has_data = self.feed.advance(int(now.steps), until)
-            now = report(self.feed.carry.state)
-        if is_running(now.status) and now.steps < until:
+        now = self._measure(extra)
+        if now is None:
             return result
         now = _measured(result.report, now)
         return dataclasses.replace(result, report=now, history=(*result.history[:-1], now))
+
+    def _compare_with_the_best(self, steps: int) -> None:
+        """The run goes on afterwards from where it was."""
+        carry, extra = self.feed.carry, max(_extra_steps(steps), int(self.best.proof_steps))
+        try:
+            # A step on data reuses the memory of its carry.
+            self.feed.carry = jax.tree.map(jnp.copy, _compare(carry, self.best, True, extra))
+            if now := self._measure(extra):
+                self.best = self.best.compared(now)
+        finally:
+            self.feed.carry = carry
+
+    def _measure(self, steps: int) -> Report | None:
+        """Take the steps of a hold, and return None if the data or the time ran out first."""
+        now, has_data = report(self.feed.carry.state), True
+        until = int(now.steps) + steps
+        while is_running(now.status) and now.steps < until:
+            if not has_data or self.is_late():
+                return None
+            has_data = self.feed.advance(int(now.steps), until)
+            now = report(self.feed.carry.state)
+        return now
 
     def _look(self) -> Report:
         carry = self.feed.carry
@@ -115,7 +138,7 @@ def run_traced(
 
     def unfinished(run: tuple[Carry, Best]) -> jax.Array:
         now = report(run[0].state)
-        return is_running(now.status) & (now.steps < max_steps) & ~run[1].gives_up
+        return is_running(now.status) & (now.steps < max_steps)
 
     def to_next_review(run: tuple[Carry, Best]) -> tuple[Carry, Best]:
         carry = advance(run[0], until=jnp.minimum(run[1].next_review, max_steps))
@@ -124,11 +147,20 @@ def run_traced(
 
     carry, best = jax.lax.while_loop(unfinished, to_next_review, (carry, best))
     before, extra = report(carry.state), _extra_steps(max_steps)
-    on_the_best = _best.ends_on_the_best(best, before)
-    is_out_of_steps = is_running(before.status) & ~on_the_best
+    # One hold serves both ends, since each would compile the step again.
+    has_risen = best.is_far_below(before)
+    is_out_of_steps = is_running(before.status) & ~has_risen
     params, held = hold_for_last_word(carry, is_out_of_steps, extra)
-    after = report(advance(held, until=jnp.where(is_out_of_steps, max_steps + extra, 0)).state)
-    own = params, optax.tree.where(is_out_of_steps, _measured(before, after), before)
+    length = jnp.where(has_risen, jnp.maximum(extra, best.proof_steps), extra * is_out_of_steps)
+    held = _compare(held, best, has_risen, length)
+    after = report(advance(held, until=later_by(before.steps, length)).state)
+    best = optax.tree.where(has_risen, best.compared(after), best)
+    on_the_best, is_unfinished = _best.ends_on_the_best(best, before), is_running(before.status)
+    params = optax.tree.where(
+        is_unfinished & has_risen, averaged(carry.state, carry.params), params
+    )
+    after = optax.tree.where(has_risen, before, after)
+    own = params, optax.tree.where(is_unfinished, _measured(before, after), before)
     params, last = optax.tree.where(on_the_best, (best.params, _best.report_for(best, before)), own)
     return FitResult(params, last, aux=carry.aux)
 
@@ -147,6 +179,22 @@ def hold_for_last_word(carry: Carry, is_wanted: jax.Array, steps: int) -> tuple[
         return average, carry._replace(params=params, state=state)
 
     return once_if(is_wanted, hold, (carry.params, carry))
+
+
+@jax.jit
+@lenient_promotion()
+def _compare(carry: Carry, best: Best, is_wanted: jax.Array, steps: int) -> Carry:
+    """Return a carry that measures the change in the loss from the best average to the latest."""
+    if not isinstance(carry.state, LossState):
+        return carry
+
+    def hold(carry: Carry) -> Carry:
+        latest, state = averaged(carry.state, carry.params), carry.state
+        assert isinstance(state, LossState)
+        params, state = LossTest().comparison(state, latest, best.params, jnp.int32(steps))
+        return carry._replace(params=params, state=state)
+
+    return once_if(is_wanted, hold, carry)
 
 
 def _measured(before: Report, after: Report) -> Report:

@@ -11,6 +11,7 @@ from mdjax._base.threefry import threefry
 from mdjax._base.trees import once_if, size_of
 from mdjax.optim import _annealing, _averages, _holding, _loss_rule, _refutation
 from mdjax.optim._averages import Books
+from mdjax.optim._bounds import later_by
 from mdjax.optim._loss_rule import Stage
 from mdjax.optim._mechanism import Due, Faults, Step, Test
 from mdjax.optim._state import (
@@ -160,13 +161,7 @@ class LossTest(Test[LossState, LossControl]):
         completed = _averages.completed(averages, control, params)
         averages, control = optax.tree.where(held, (averages, control), completed)
 
-        measuring = control._replace(
-            status=jnp.int32(Status.CONFIRMING),
-            stage=jnp.int32(Stage.LAST_WORD),
-            deadline=control.steps + steps,
-            position=_uniform(control, control.change),
-            bound=jnp.full_like(control.bound, jnp.inf),
-        )
+        measuring = _measuring(control, steps)
         # One that had passed its test has just been measured.
         measured = control._replace(status=jnp.int32(Status.OUT_OF_STEPS))
         control = optax.tree.where(held & (control.stage >= Stage.AIM.value), measured, measuring)
@@ -174,6 +169,32 @@ class LossTest(Test[LossState, LossControl]):
         draws = _loss_rule.no_draws(control.delta.dtype)
         state = state._replace(control=control.pack(), draws=draws, averages=averages)
         return best, optax.tree.cast_like(_averages.held_point(averages, control), params), state
+
+    def comparison(
+        self, state: LossState, params: PyTree, earlier: PyTree, steps: jax.Array
+    ) -> tuple[PyTree, LossState]:
+        """Parameters and a state that measure how the loss has changed since `earlier`."""
+        control, like = state.control.unpack(), state.averages.latest
+        latest, earlier = (optax.tree.cast_like(x, like) for x in (params, earlier))
+        averages, control = _averages.with_offsets(
+            state.averages._replace(latest=latest, snapshot=latest),
+            _measuring(control, steps),
+            earliest=optax.tree.sub(earlier, latest),
+        )
+        draws = _loss_rule.no_draws(control.delta.dtype)
+        state = state._replace(control=control.pack(), draws=draws, averages=averages)
+        return optax.tree.cast_like(_averages.held_point(averages, control), params), state
+
+
+def _measuring(control: LossControl, steps: jax.Array) -> LossControl:
+    """A hold of so many steps that measures the segment, and certifies nothing."""
+    return control._replace(
+        status=jnp.int32(Status.CONFIRMING),
+        stage=jnp.int32(Stage.LAST_WORD),
+        deadline=later_by(control.steps, steps),
+        position=_uniform(control, control.change),
+        bound=jnp.full_like(control.bound, jnp.inf),
+    )
 
 
 def _with_enough_samples(control: LossControl, params: PyTree) -> LossControl:

@@ -90,7 +90,9 @@ class Trainer:
 
         def traced(leaves: list[jax.Array]) -> tuple[Program, list[Array]]:
             given, layout = jax.tree.flatten((key, leaves, batch))
-            return trace_whole(lambda *given: flat(*jax.tree.unflatten(layout, given)), *given)
+            # Training keeps JAX's own precision of matrix products, as a loop by hand would.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "default"):
+                return trace_whole(lambda *given: flat(*jax.tree.unflatten(layout, given)), *given)
 
         program, numbers = traced(leaves)
         # Some optimizers keep state in another dtype after their first step than at init.

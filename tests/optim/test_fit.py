@@ -131,6 +131,15 @@ def test_fit_lowers_for_cuda_and_never_calls_the_host():
     assert "stablehlo.while" in module and "callback" not in module
 
 
+def test_the_loss_keeps_the_default_precision_of_matrix_products():
+    def products(params, key):
+        return jnp.sum((jax.random.normal(key, (7, 3)) @ params) ** 2)
+
+    module = jax.jit(lambda key: optim.fit(products, START, SGD, key, eps=0.1).params).lower(KEY)
+    lines = [x for x in module.as_text().splitlines() if "dot_general" in x and "7x3" in x]
+    assert lines and not any("HIGHEST" in line for line in lines)
+
+
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [

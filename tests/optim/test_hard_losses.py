@@ -102,6 +102,22 @@ def test_a_run_that_blows_up_returns_its_best_average(under):
 
 
 @pytest.mark.brief
+@pytest.mark.one_in(2)
+@pytest.mark.parametrize("under", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_a_surrogate_whose_value_rises_has_not_blown_up(under):
+    def reinforce(logits, key):  # Its value rises to 0 as the policy settles on the cheapest arm.
+        arm = jax.random.categorical(key, logits)
+        return jax.nn.log_softmax(logits)[arm] * jnp.array([1.0, 2.0, 3.0])[arm]
+
+    def run(key):
+        start, sgd = jnp.zeros(3), optax.sgd(0.02)
+        return optim.fit(reinforce, start, sgd, key, loss_tol=0.01, max_steps=20_000)
+
+    result = under(run)(KEY)
+    assert result.status != Status.BLEW_UP and jax.nn.softmax(result.params)[0] > 0.99
+
+
+@pytest.mark.brief
 def test_bfloat16_gradients_train_float32_parameters():
     tx = optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01)
     narrow = optax.stateless(lambda grads, _: grads.astype(jnp.bfloat16))
