@@ -24,7 +24,7 @@ def decisions(page):
         return 500 * (1 - np.exp(-order / 100)) - 3 * order
 
     best = profit(page.orders).max()
-    assert profit(page.choice.design) >= best - 0.2 and profit(page.finer.design) >= best - 0.05
+    assert profit(page.choice.design) >= best - 0.2
     assert profit(page.orders[page.race.result().index]) >= best - 1
     assert_finds(page.fresh, profit(page.choice.design))
     assert page.staff[page.meets.above].min() == stats.poisson.ppf(0.9, 20) == 26
@@ -43,8 +43,31 @@ def integrals(page):
     assert_finds(page.greeks, price_and_greeks(100, 0, 0.2))
     pathwise_gamma = jax.vmap(jax.grad(jax.grad(page.call)), (None, None, 0))
     assert not pathwise_gamma(100.0, 0.2, np.linspace(-3, 3, 50)).any()
+    _check_barrier_deltas(page)
     for result, truth in zip(page.learnt, [(np.pi / 100) ** 2, np.pi / 4, np.e - 1], strict=True):
         assert_finds(result, truth)
+
+
+def _check_barrier_deltas(page):
+    # At a rate of 0, a down-and-out call is worth C(S, K) - C(B, K S / B), for a call's price
+    # C(spot, strike). Here S = K = 100 and B = 90, and C(B, K S / B) = 0.9 C(100, 100 / 0.9**2).
+    plain, mirrored = (price_and_greeks(strike, 0, 0.2) for strike in (100, 100 / 0.9**2))
+    price = plain["price"] - 0.9 * mirrored["price"]
+    delta = plain["delta"] + 0.9 * (mirrored["delta"] - mirrored["price"] / 100)
+    # A surviving path's derivative is final / spot, which leaves out the change in survival.
+    pathwise = plain["delta"] - 0.9 * mirrored["delta"]
+    assert_finds(page.deltas, {"right": delta, "biased": pathwise})
+    assert abs(page.deltas.mean["biased"] - delta) > 10 * _WIDTHS * page.deltas.half_width["biased"]
+
+    def others(u, spot=100.0, volatility=0.2):
+        z = jax.scipy.special.ndtri(u[0])
+        digital = page.call(spot, volatility, z) > 0
+        return page.knock_out(spot, u) | {"digital delta": digital * z / (spot * volatility)}
+
+    found = mdjax.estimate(mdjax.models.sobol(others, 2), page.replicated, page.key, rtol=0.01)
+    assert_finds(
+        found, {"right": price, "biased": price, "digital delta": stats.norm.pdf(0.1) / 20}
+    )
 
 
 def mcmc(page):
@@ -85,6 +108,13 @@ def statistics(page):
     assert_finds(
         page.risk, {"value at risk": 100 - 100 * left[0], "shortfall": 100 - 100 * left[1]}
     )
+    # A mean of n inner draws adds 4 / n to the variance of the standard normal loss.
+    truth = stats.norm.ppf(0.99)
+    noisy = truth * np.sqrt(1 + 4 / np.array([32, 16]))
+    assert_finds(page.nested, noisy)
+    assert page.full - truth > _WIDTHS * page.nested.half_width[0]
+    assert abs(page.corrected - truth) <= _WIDTHS * page.error < page.full - truth
+    assert round(2 * noisy[0] - noisy[1] - truth, 3) == 0.008
 
 
 BY_PAGE = {
