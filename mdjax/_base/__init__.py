@@ -1,1 +1,1 @@
-"""Numbers and trees that know nothing of a run."""
+"""Utilities for numbers, pytrees and JAX's settings, which import nothing else from mdjax."""

@@ -1,7 +1,7 @@
-"""Annotations for what an array holds, as in `Float[Array, "cells components"]`.
+"""Type annotations for arrays, such as `Float[Array, "cells components"]`.
 
-Shapes are those of one seed, unless they say otherwise; the loop puts an axis of seeds in front.
-`tests/test_types.py` checks them against the arrays of real calls.
+A shape describes the array of one seed unless it names an axis of seeds. The loop adds that axis in
+front. `tests/test_types.py` checks the annotations against the arrays of real calls.
 """
 
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -15,6 +15,7 @@ __all__ = ["Array", "Bool", "Float", "Int", "Number", "PyTree", "Shaped", "UInt3
 if TYPE_CHECKING:  # mypy cannot read shapes, and rejects most arithmetic on this union.
     Array: TypeAlias = Any
 else:
-    Array = jax.Array | np.ndarray | np.generic  # JAX's under a trace, and NumPy's on the host
-Number: TypeAlias = Array | bool | int | float  # whatever broadcasts
+    # Arrays are JAX's under a trace, and NumPy's on the host.
+    Array = jax.Array | np.ndarray | np.generic
+Number: TypeAlias = Array | bool | int | float  # an array or a Python scalar
 PyTree: TypeAlias = Any

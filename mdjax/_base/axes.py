@@ -18,6 +18,7 @@ class Axis(NamedTuple):
     is_param: bool = False
 
     def to_numpy(self) -> np.ndarray:
+        """Return the labels as an array, without turning numbers into strings if they are mixed."""
         kinds = {isinstance(label, str) for label in self.labels}
         return np.array(self.labels, object if len(kinds) > 1 else None)
 
@@ -27,7 +28,10 @@ def shape_of(axes: Sequence[Axis]) -> tuple[int, ...]:
 
 
 def points_of(axes: Sequence[Axis]) -> list[Point]:
-    """All of them, the last axis varying fastest. With no axes there is one."""
+    """Return every combination of the axes' labels, with the last axis varying fastest.
+
+    With no axes, the result is one empty point.
+    """
     names = [axis.name for axis in axes]
     grid = itertools.product(*(axis.labels for axis in axes))
     return [dict(zip(names, labels, strict=True)) for labels in grid]

@@ -1,4 +1,4 @@
-"""Work that runs beside the caller, such as a compilation."""
+"""Run work, such as a compilation, on a background thread."""
 
 from collections.abc import Callable
 from concurrent import futures

@@ -1,4 +1,7 @@
-"""Exact rounding to powers of two, on a float's bits. `frexp` takes fifty operations to compile."""
+"""Exact rounding to powers of two, done on a float's bits.
+
+`jnp.frexp` could do the same, but it adds fifty operations to the program that is compiled.
+"""
 
 import numpy as np
 from jax import lax
@@ -8,14 +11,14 @@ from mdjax._base.trees import array_module
 
 
 def round_up(x: Float[Array, "*shape"], digits: int = 1) -> Float[Array, "*shape"]:
-    """A positive number, to so many binary digits. With one, it becomes a power of two."""
+    """Round a positive number up to `digits` significant bits. One bit gives a power of two."""
     rest = (1 << (np.finfo(x.dtype).nmant + 1 - digits)) - 1
     rounded = _view((_bits(x) + rest) & ~rest, x.dtype)
     return array_module(x).where(x < np.inf, rounded, x)
 
 
 def floor_log2(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
-    """Of a positive number."""
+    """Return floor(log2(x)) for a positive number, by reading its exponent bits."""
     limits = np.finfo(x.dtype)
     return ((_bits(x) >> limits.nmant) - (limits.maxexp - 1)).astype(np.int32)
 

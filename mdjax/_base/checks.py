@@ -1,4 +1,4 @@
-"""Checks of single arguments: numbers and keys."""
+"""Validate single arguments: numbers, booleans and random keys."""
 
 import math
 from typing import Any
@@ -18,7 +18,7 @@ def require_number(
     at_least: float = -math.inf,
     below: float = math.inf,
 ) -> float:
-    """`value` as a finite float within the limits."""
+    """Return `value` as a float, or raise if it is not a finite number within the limits."""
     if is_traced(value):
         raise TypeError(f"{name} must be a plain number, not a value traced by jit or vmap.")
     try:
@@ -35,7 +35,7 @@ def require_number(
 
 
 def require_numbers(tree: PyTree, name: str, **limits: float) -> tuple[float, ...]:
-    """All the numbers in a tree of arrays, in the order of a draw's components."""
+    """Check every number in a pytree of arrays, and return them all in flattened order."""
     leaves = jax.tree.leaves(tree)
     if is_traced(tree) or not leaves:
         raise TypeError(f"{name} must be plain numbers, not traced or empty; got {tree!r}.")
@@ -43,20 +43,23 @@ def require_numbers(tree: PyTree, name: str, **limits: float) -> tuple[float, ..
 
 
 def require_integer(value: Any, name: str, *, at_least: int, below: float = math.inf) -> int:
-    """`value` as an int within the limits. Whole floats, such as 1e6, count."""
+    """Return `value` as an int within the limits, or raise. Whole floats such as 1e6 are valid."""
     if not require_number(value, name, at_least=at_least, below=below).is_integer():
         raise ValueError(f"{name} must be a whole number; got {value!r}.")
     return int(value)
 
 
 def check_parameter(value: Any, name: str, **limits: float) -> None:
-    """Check a model's parameter unless it is traced, when a bad one shows up as a status."""
+    """Check a model's parameter, unless it is traced.
+
+    A traced value cannot be checked here, so a bad one shows only in the status of the result.
+    """
     if not is_traced(value):
         require_number(value, name, **limits)
 
 
 def read_key(key: Any) -> jax.Array:
-    """One typed key, from a typed or a legacy one."""
+    """Return a single typed key, given either a typed key or a legacy `PRNGKey`."""
     if not is_key(key):
         if getattr(key, "dtype", None) != np.uint32 or np.ndim(key) == 0:
             raise TypeError(
@@ -67,12 +70,13 @@ def read_key(key: Any) -> jax.Array:
             key = jax.random.wrap_key_data(key)
         except TypeError as error:
             raise TypeError(
-                f"key has shape {key.shape}, which is no legacy PRNGKey. Use jax.random.key(seed)."
+                f"key is a uint32 array of shape {key.shape}, and no legacy PRNGKey has that "
+                "shape. Make a key with jax.random.key(seed)."
             ) from error
     if key.shape != ():
         raise ValueError(
-            f"key must be a single key; got a batch of shape {key.shape}. Use jax.vmap over the "
-            "keys."
+            f"key must be a single key; got a batch of shape {key.shape}. To run once for each "
+            "key, wrap the call in jax.vmap."
         )
     return key
 

@@ -14,13 +14,16 @@ from mdjax._base.arrays import Array, Int, UInt32
 from mdjax._base.trees import array_module
 
 WORD = 2**32
-LARGEST = 2**62  # Two counts still add without wrapping.
+LARGEST = 2**62  # Two counts of this size can be added without overflow.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Count:
-    """An array of unsigned integers, each held as two uint32 words. Sums wrap at 2**64."""
+    """An array of unsigned 64-bit integers, each stored as two uint32 words.
+
+    Addition and subtraction wrap around at 2**64.
+    """
 
     high: UInt32[Array, "..."]
     low: UInt32[Array, "..."]
@@ -32,12 +35,13 @@ class Count:
 
     @staticmethod
     def of_word(value: Array) -> Count:
+        """Return the `Count` of non-negative integers that fit in 32 bits."""
         word = value.astype(np.uint32)
         return Count(array_module(word).zeros_like(word), word)
 
     @staticmethod
     def ceil(value: jax.Array) -> Count:
-        """Round a non-negative float up. Anything past `LARGEST`, NaN too, becomes `LARGEST`."""
+        """Round a non-negative float up. NaN and anything above `LARGEST` become `LARGEST`."""
         whole = jnp.where(value < float(LARGEST), jnp.ceil(value), float(LARGEST))
         high = jnp.floor(whole / float(WORD))
         return Count(high.astype(jnp.uint32), (whole - high * float(WORD)).astype(jnp.uint32))
@@ -60,18 +64,18 @@ class Count:
         return (self.high == other.high) & (self.low == other.low)
 
     def smallest(self, where: jax.Array) -> Count:
-        """The least of the entries that `where` selects."""
+        """Return the smallest of the entries that `where` selects."""
         top = np.uint32(WORD - 1)
         high = jnp.min(self.high, where=where, initial=top)
         return Count(high, jnp.min(self.low, where=where & (self.high == high), initial=top))
 
     def capped(self, cap: Any) -> jax.Array:
-        """min(self, cap) as an int32."""
+        """Return min(self, cap) as an int32."""
         low = jnp.minimum(self.low, jnp.asarray(cap, np.uint32)).astype(jnp.int32)
         return jnp.where(self.high > 0, jnp.asarray(cap, np.int32), low)
 
     def divmod(self, divisor: Any) -> tuple[Count, jax.Array]:
-        """The remainder is an int32. The divisor is at most 2**24."""
+        """Return the quotient and the int32 remainder. The divisor must be at most 2**24."""
         divisor = jnp.asarray(divisor, np.uint32)
         low, rest = jnp.zeros_like(self.low), lax.rem(self.high, divisor)
         for shift in (24, 16, 8, 0):

@@ -1,4 +1,8 @@
-"""The shape of a draw: any pytree to users, one vector of components to the loop."""
+"""Convert between the two forms of a draw.
+
+A user's draw is any pytree of arrays. The loop flattens it into one vector, whose entries are
+called components. For example, `{"price": 1.0, "greeks": [0.5, 0.1]}` has three components.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,10 @@ _NAMED_KEYS = jax.tree_util.DictKey, jax.tree_util.GetAttrKey
 
 
 class NamedColumns(np.ndarray):
-    """An array whose last axis also answers to names. What is computed from it is a plain array."""
+    """An array whose last axis can also be indexed by name, as in `mean["price"]`.
+
+    Any array that is computed from it is a plain array without the names.
+    """
 
     _names: tuple[str, ...] = ()
 
@@ -45,9 +52,11 @@ class NamedColumns(np.ndarray):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """The pytree structure of a draw, and the shape of each array in it."""
+
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    names: tuple[str, ...] | None = None  # of a vector that came as the columns of a table
+    names: tuple[str, ...] | None = None  # column names, if the draws came as a table
 
     def __str__(self) -> str:
         return str(self.names or self.structure.unflatten(self.shapes))
@@ -57,7 +66,7 @@ class Layout:
         return sum(math.prod(shape) for shape in self.shapes)
 
     def unflatten(self, vector: Any) -> Any:
-        """The draw's tree, from components on the last axis."""
+        """Rebuild the draw's pytree from an array that has the components on its last axis."""
         if self.names and isinstance(vector, np.ndarray):
             return NamedColumns.of(vector, self.names)
         edges = [0, *itertools.accumulate(math.prod(shape) for shape in self.shapes)]
@@ -67,9 +76,10 @@ class Layout:
         )
 
     def spread(self, value: Any, name: str) -> Any:
-        """One float for each component, from a number, an array or a tree like a draw.
+        """Return one float for each component, from a number, an array or a pytree like a draw.
 
-        Where both the value and the draw have names, they are matched by those.
+        If both the value and the draw have named entries, the entries are matched by name. `name`
+        is the argument's name, for the error message.
         """
         xp = array_module(value)
         try:
@@ -90,7 +100,7 @@ class Layout:
             ) from error
 
     def labels(self) -> list[str]:
-        """A name for each component, such as "price[2]"; empty for a scalar draw."""
+        """Return a name for each component, such as "price[2]". A scalar draw's name is ""."""
         if self.names:
             return list(map(str, self.names))
         return [
@@ -100,25 +110,26 @@ class Layout:
         ]
 
     def paths(self) -> list[KeyPath]:
-        """Of each array in a draw."""
+        """Return the path to each array in a draw."""
         return [path_of(keys) for keys, _ in jax.tree.leaves_with_path(self._slots())]
 
     def has_the_names_of(self, value: Any) -> bool:
+        """Return whether the draw and `value` both have named entries, with the same names."""
         own, given = self.names or entries_by_name(self._slots()), entries_by_name(value)
         return bool(own and given) and set(own or ()) == set(given or ())
 
     def _slots(self) -> Any:
-        """A draw, with each array's number in its place."""
+        """Return a pytree like a draw, in which each array is replaced by its index in `shapes`."""
         return self.structure.unflatten(range(len(self.shapes)))
 
 
 def name_of(label: Any) -> str:
-    """The text of a key or of a column's label, which may have several levels."""
+    """Return a dict key or a column label as text. The levels of a tuple are joined by dots."""
     return ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def path_of(keys: Iterable[Any]) -> KeyPath:
-    """From the keys that JAX gives a leaf."""
+    """Convert a leaf's JAX key path to a tuple of names."""
     return tuple(
         name_of(key.key) if hasattr(key, "key") else jax.tree_util.keystr((key,), simple=True)
         for key in keys
@@ -126,21 +137,24 @@ def path_of(keys: Iterable[Any]) -> KeyPath:
 
 
 def entries_by_name(value: Any) -> dict[str, Any] | None:
-    """Those of a mapping, a named tuple, a dataclass or a labelled series; otherwise None."""
+    """Return the entries of a mapping, named tuple, dataclass or labelled series, by name.
+
+    Return None if the value has no named entries.
+    """
     if isinstance(value, np.void) and value.dtype.names:
         return {name: value[name] for name in value.dtype.names}
     entries = jax.tree.leaves_with_path(value, is_leaf=lambda entry: entry is not value)
     if entries and all(keys and isinstance(keys[0], _NAMED_KEYS) for keys, _ in entries):
         return {path_of(keys)[0]: entry for keys, entry in entries}
     labels = list(value.keys()) if hasattr(value, "keys") else []
-    # A series that pandas has only numbered is a plain array.
+    # A series with pandas' default index, or with repeated labels, counts as a plain array.
     if labels == list(range(len(labels))) or len(set(labels)) < len(labels):
         return None
     return {name_of(label): value[label] for label in labels}
 
 
 def _by_leaf(value: Any, slots: Any) -> list[Any]:
-    """The part of a value that serves each array of a draw."""
+    """Split `value` into one part for each array of a draw. `slots` is from `Layout._slots`."""
     if isinstance(slots, int):
         return [value]
     given, wanted = entries_by_name(value), entries_by_name(slots)
@@ -157,7 +171,7 @@ def _in_order(entries: dict[str, Any], names: Collection[str]) -> list[Any]:
 
 
 def titled(title: str, label: str) -> str:
-    """Such as "value", "value[2]" or "value.call"."""
+    """Join a title to a component's label, to give "value", "value[2]" or "value.call"."""
     return title + "." * (label[:1] not in "[") + label
 
 

@@ -12,15 +12,16 @@ from jax import lax
 from mdjax._base.arrays import Array, Float, Number
 from mdjax._base.trees import array_module, float_dtype, select
 
-# The first rows of a table, which files store. What rounding took from each follows, and then the
-# lowest and the highest draw. Powers are in units of that range, so none overflows or underflows.
+# These are the first rows of `Moments.table`, and saved files depend on their order. They are
+# followed by the rounding error of each, and then by the rows "low" and "high", which bound the
+# draws. Moments are stored in units of high - low, so that no power overflows or underflows.
 _AVERAGES = (
     "n",
     "mean",
-    "second",  # central moments
+    "second",  # the second, third and fourth central moments
     "third",
     "fourth",
-    "jump",  # squared difference between successive draws; 0 if they cannot be dependent
+    "jump",  # mean squared difference of successive draws; 0 if they cannot be dependent
     "absolute",  # absolute third moment about the previous batch's mean
     "conditional",  # the model's conditional variance, in the draws' own units
 )
@@ -31,27 +32,28 @@ ByComponent = Float[Array, "... components"]
 
 
 def two_sum(a: Number, b: Number) -> tuple[Array, Array]:
-    """a + b rounded, and what the rounding lost (Knuth)."""
+    """Return the rounded sum a + b and its rounding error (Knuth's TwoSum)."""
     total = a + b
     b_part = total - a
     return total, (a - (total - b_part)) + (b - b_part)
 
 
 def ratio(numerator: Number, denominator: Number) -> jax.Array:
-    """The quotient, or 0 where the denominator is 0."""
+    """Return the quotient, or 0 where the denominator is 0."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
 class Moments(NamedTuple):
-    """What is known of a run of draws. Every property has one entry for each component."""
+    """The summary statistics of a sequence of draws. Each property has one entry per component."""
 
-    # One array, because XLA compiles a kernel for each array that a loop carries.
+    # The statistics share one array, because XLA compiles a kernel for each array that a loop
+    # carries.
     table: Float[Array, "... 18 components"]
 
     @staticmethod
     def of(**rows: Number) -> Moments:
-        """From some rows by name. The others are 0."""
+        """Build the table from rows that are given by name. The other rows are 0."""
         xp, dtype = array_module(rows), float_dtype()
         given = xp.broadcast_arrays(*(xp.asarray(row, dtype) for row in rows.values()))
         named, zero = dict(zip(rows, given, strict=True)), xp.zeros_like(given[0])
@@ -61,7 +63,7 @@ class Moments(NamedTuple):
 
     @staticmethod
     def like(n: Number, mean: Number, std: Number, kurtosis: Number) -> Moments:
-        """Moments with these properties, and no correlation."""
+        """Return moments with this count, mean, std and kurtosis, and no skew or correlation."""
         second = ratio(n - 1, n)
         return Moments.of(n=n, mean=mean, second=second, fourth=kurtosis * second**2, high=std)
 
@@ -114,12 +116,12 @@ class Moments(NamedTuple):
 
     @property
     def kurtosis(self) -> ByComponent:
-        """3 for a normal law; 1, the least possible, for constant draws."""
+        """The kurtosis, which is 3 for normal draws. Constant draws get 1, the least possible."""
         return jnp.maximum(ratio(self.row("fourth"), self.row("second") ** 2), 1)
 
     @property
     def autocorrelation(self) -> ByComponent:
-        """At lag one, from von Neumann's ratio."""
+        """The autocorrelation at lag one, estimated from von Neumann's ratio."""
         n = self.n
         von_neumann = ratio(self.row("jump") * n, self.row("second") * (n - 1))
         return jnp.where(von_neumann > 0, 1 - von_neumann / 2, 0)
@@ -129,7 +131,7 @@ class Moments(NamedTuple):
         return jnp.isfinite(self.mean) & jnp.isfinite(self.high - self.low)
 
     def times(self, factor: ByComponent) -> Moments:
-        """Of the draws multiplied by this, which is not negative."""
+        """Return the moments of the draws multiplied by `factor`, which must not be negative."""
         linear = np.isin(_ROWS, ["mean", "lost_mean", "low", "high"])[:, None]
         return Moments(jnp.where(linear, self.table * factor[..., None, :], self.table))
 
@@ -139,12 +141,12 @@ class Moments(NamedTuple):
 
 
 def difference(a: Moments, b: Moments) -> ByComponent:
-    """Of their means, to more digits than either has."""
+    """Return a.mean - b.mean, made more accurate by the stored rounding errors of both."""
     return (a.mean - b.mean) + (a.row("lost_mean") - b.row("lost_mean"))
 
 
 def merge(earlier: Moments, later: Moments) -> Moments:
-    """The moments of both runs together (Pébay 2008), with compensated updates."""
+    """Return the moments of two sequences together (Pébay 2008), with compensated updates."""
     low, high = jnp.minimum(earlier.low, later.low), jnp.maximum(earlier.high, later.high)
     width = high - low
     (a, lost), (b, _) = (_in_units_of(width, moments) for moments in (earlier, later))
@@ -154,7 +156,8 @@ def merge(earlier: Moments, later: Moments) -> Moments:
     total, distance = jnp.maximum(n_a + n_b, 1), difference(later, earlier)
     v, w, d = n_a / total, n_b / total, ratio(distance, width)
     spread = v * w * d
-    # Each average moves by w times its gap, and a central moment by more as its centre moves.
+    # Each average moves by the share w of its gap to the later average. A central moment needs
+    # further terms, because the mean that it is centred on moves too.
     gaps = jnp.unstack(w[..., None, :] * (b - a), axis=-2)
     fourth = d * ((1 - 3 * v * w) * d * d + 6 * (v * b2 + w * a2)) + 4 * (b3 - a3)
     change = [
@@ -171,7 +174,7 @@ def merge(earlier: Moments, later: Moments) -> Moments:
 
 
 def _in_units_of(width: ByComponent, moments: Moments) -> list[jax.Array]:
-    """Its averages and what they lost, as if its draws had this wider range."""
+    """Return the averages and their rounding errors, rescaled to units of the range `width`."""
     shrink = ratio(moments.high - moments.low, width)[..., None, :]
     factors = jnp.where(_POWERS > 0, shrink * shrink, 1)
     for power in (3, 4):

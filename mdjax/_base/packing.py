@@ -1,4 +1,9 @@
-"""Pass a tree's small arrays to a compiled step as two: each one costs microseconds."""
+"""Pack a pytree's many small arrays into a few buffers, to pass them to compiled code.
+
+Each array that is passed costs microseconds. Small arrays are therefore concatenated by dtype,
+which usually leaves one buffer of floats and one of integers. Every array must have an axis of
+seeds in front.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +19,24 @@ import numpy as np
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.trees import array_module
 
-_LARGEST = 256  # elements of one seed; a larger array travels alone
+_LARGEST = 256  # An array with more elements per seed than this gets a buffer of its own.
 _AS_INT32 = (np.dtype(bool), np.dtype(np.uint32))
 
 
 class _Entry(NamedTuple):
-    """Where a leaf lies."""
+    """The position of one leaf in the buffers."""
 
     buffer: int
-    columns: slice | None  # None if it is the whole buffer, as it is
-    shape: tuple[int, ...]  # of one seed
+    columns: slice | None  # None if the leaf is a whole buffer, in its own shape and dtype
+    shape: tuple[int, ...]  # without the axis of seeds
     dtype: np.dtype
 
 
 class Packed(tuple[Array, ...]):
-    """Some buffers. Each layout is a named tuple of its own, which JAX flattens fastest."""
+    """The buffers of a packed pytree.
+
+    Each layout of buffers gets its own named tuple class, because JAX flattens those fastest.
+    """
 
     structure: ClassVar[Any]
     entries: ClassVar[list[_Entry]]
@@ -50,11 +58,11 @@ class Packed(tuple[Array, ...]):
         return self.structure.unflatten(_leaf(self[x.buffer], x) for x in self.entries)
 
     def on_host(self) -> PyTree:
-        """Unpacked, from this host's devices."""
+        """Return the unpacked pytree as NumPy arrays. The buffers must be on this host."""
         return type(self)(*map(np.asarray, self)).unpack()
 
     def read(self, pick: Callable[[Any], PyTree]) -> PyTree:
-        """The part that `pick` takes, on the host. The other buffers stay where they are."""
+        """Return the subtree that `pick` selects as NumPy arrays, fetching only its buffers."""
         return jax.tree.map(
             lambda entry: _leaf(np.asarray(self[entry.buffer]), entry),
             pick(self.structure.unflatten(self.entries)),
@@ -62,7 +70,7 @@ class Packed(tuple[Array, ...]):
         )
 
     def field(self, name: str) -> np.ndarray:
-        """The same for one leaf, in less time."""
+        """Return one top-level leaf as a NumPy array. This is faster than `read`."""
         entry = getattr(self.structure.unflatten(self.entries), name)
         return _leaf(np.asarray(self[entry.buffer]), entry)
 
@@ -72,6 +80,8 @@ def unpack(tree: PyTree) -> PyTree:
 
 
 def map_parts(change: Any, kinds: Any, tree: PyTree) -> PyTree:
+    """Apply `change` to each subtree that is an instance of `kinds`, and keep the rest."""
+
     def is_part(value: Any) -> bool:
         return isinstance(value, kinds)
 

@@ -10,7 +10,7 @@ from jax import lax
 from mdjax._base.arrays import Array
 from mdjax._base.trees import array_module
 
-# How to combine two elements, and the element that changes nothing.
+# For each kind of reduction: the function that combines two elements, and its identity element.
 _KINDS: dict[str, tuple[Callable[..., jax.Array], float]] = {
     "sum": (lax.add, 0.0),
     "min": (lambda a, b: lax.select(b < a, b, a), np.inf),
@@ -21,7 +21,7 @@ _KINDS: dict[str, tuple[Callable[..., jax.Array], float]] = {
 def reduce_each(
     arrays: Sequence[Array], kinds: Sequence[str], axes: tuple[int, ...]
 ) -> list[Array]:
-    """Each by its own "sum", "min" or "max". The last two may pass over a NaN."""
+    """Reduce each array by its own kind: "sum", "min" or "max". The last two may ignore a NaN."""
     if array_module(arrays) is np:
         return [getattr(x, kind)(axes) for kind, x in zip(kinds, arrays, strict=True)]
     return lax.platform_dependent(
@@ -32,7 +32,7 @@ def reduce_each(
 def together(
     arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
 ) -> list[jax.Array]:
-    """In one reduction, which a CPU compiles far faster than one each."""
+    """Reduce all arrays in one operation, which compiles far faster on a CPU than one for each."""
 
     def combine(left: list[jax.Array], right: list[jax.Array]) -> list[jax.Array]:
         return [_KINDS[kind][0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
@@ -44,7 +44,10 @@ def together(
 def stacked(
     arrays: Sequence[jax.Array], kinds: Sequence[str], axes: tuple[int, ...]
 ) -> list[jax.Array]:
-    """As rows of one array: on a GPU, each operand of a reduction takes 4 kB of a block's 48."""
+    """Reduce the arrays as rows of one array, so that the reduction has only two operands.
+
+    On a GPU, each operand of a reduction takes 4 kB of a thread block's 48 kB of shared memory.
+    """
     rows = jnp.stack([-x if kind == "min" else x for kind, x in zip(kinds, arrays, strict=True)])
     sums, greatest = together([rows, rows], ["sum", "max"], tuple(axis + 1 for axis in axes))
     return [

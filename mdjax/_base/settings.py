@@ -1,4 +1,7 @@
-"""JAX's settings while mdjax's own code runs. The caller's have shaped the model's trace."""
+"""The JAX settings under which mdjax's own code runs.
+
+The caller's settings still apply to the model, which is traced before these take effect.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +12,19 @@ import jax
 
 
 def default_platform() -> str:
-    """That of the device which the caller has chosen, or else of JAX's default."""
+    """Return the platform of the caller's default device, or else JAX's default backend."""
     chosen = jax.default_device.value
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """For an eager call. All of these belong to this thread, and are put back."""
+    """Switch off the JAX settings that would break an eager call, for this thread only."""
     with (
         jax.set_mesh(None),
         jax.disable_jit(False),
-        jax.debug_nans(False),  # NaN marks what is not yet known,
-        jax.debug_infs(False),  # and infinity an empty range.
+        jax.debug_nans(False),  # The loop uses NaN for values that are not yet known.
+        jax.debug_infs(False),  # The loop uses infinities as the ends of an empty range.
         jax.debug_key_reuse(False),
         jax.transfer_guard("allow"),
     ):

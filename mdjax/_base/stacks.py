@@ -1,6 +1,7 @@
-"""Carry a tree's arrays of one type as one array, through a loop or a branch.
+"""Stack a pytree's arrays of equal shape and dtype, to carry them through a loop or a branch.
 
-An accelerator starts a kernel to write or copy each array, however small.
+An accelerator launches a kernel to write or copy each array, however small, so fewer arrays are
+faster.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ import jax.numpy as jnp
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.trees import Tree
 
-_LARGEST = 2**17  # elements. Copying a larger array takes longer than starting a kernel.
+# An array with more elements is not stacked, because the copy would cost more than a kernel launch.
+_LARGEST = 2**17
 
 
 @jax.tree_util.register_pytree_node_class
@@ -46,6 +48,8 @@ class Stacks:
 
 
 def fori_loop(start: Array, stop: Array, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+    """Run `lax.fori_loop` with the arrays of its carry stacked."""
+
     def turn(i: Array, stacks: Stacks) -> Stacks:
         return Stacks.of(body(i, stacks.tree()))
 

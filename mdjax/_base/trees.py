@@ -10,19 +10,21 @@ import numpy as np
 
 Tree = TypeVar("Tree")
 
-# For `lax.dynamic_*`, which would otherwise add operations to wrap a negative index.
+# Keyword arguments for `lax.dynamic_*`, which would otherwise add operations to wrap a negative
+# index.
 FROM_0: Any = {"allow_negative_indices": False}
 
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over a tree. The condition spans the leading axes of every leaf."""
+    """Apply `jnp.where` to each leaf. The condition's axes match the leading axes of the leaves."""
     conditions = {0: condition}
 
     def pick(a: Any, b: Any) -> Any:
         if a is b:
             return a
         trailing = max(np.ndim(a), np.ndim(b)) - np.ndim(condition)
-        if trailing not in conditions:  # Tracing an operation takes longer than running it.
+        # Reshape the condition once per rank, because tracing a reshape is slower than running it.
+        if trailing not in conditions:
             conditions[trailing] = jnp.reshape(condition, np.shape(condition) + (1,) * trailing)
         return jnp.where(conditions[trailing], a, b)
 
@@ -30,9 +32,10 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def once_if(condition: jax.Array, change: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    """A loop of at most one turn.
+    """Return `change(carry)` if the condition holds, and otherwise `carry`.
 
-    A `cond` would copy the buffers that it passes on, and under vmap it would always run `change`.
+    This is a `while_loop` of at most one iteration. A `cond` would copy the buffers that it passes
+    on, and under vmap it would always run `change`.
     """
     return jax.lax.while_loop(
         lambda loop: loop[0], lambda loop: (jnp.bool_(False), change(loop[1])), (condition, carry)
@@ -40,7 +43,7 @@ def once_if(condition: jax.Array, change: Callable[[Tree], Tree], carry: Tree) -
 
 
 def for_each_row(function: Callable[..., Tree], *trees: Any) -> Tree:
-    """`vmap`, which for a single row would only double the time to trace."""
+    """Map `function` over the leading axis. A single row skips `vmap`, which halves the tracing."""
     if len(jax.tree.leaves(trees)[0]) > 1:
         return jax.vmap(function)(*trees)
     row = function(*jax.tree.map(lambda x: jax.lax.squeeze(x, (0,)), trees))
@@ -52,13 +55,13 @@ def take(tree: Tree, index: Any) -> Tree:
 
 
 def put(tree: Tree, index: Any, values: Tree) -> None:
-    """Assign in place, in a tree of NumPy arrays."""
+    """Set `leaf[index] = value` in place, for each leaf of a pytree of NumPy arrays."""
     for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
         leaf[index] = value
 
 
 def repeat(tree: Tree, n: int) -> Tree:
-    """`n` copies of a tree along a new first axis; concrete leaves stay on the host."""
+    """Stack `n` copies of a pytree on a new first axis. Concrete leaves become NumPy arrays."""
     return jax.tree.map(lambda leaf: _on_the_host(leaf)[None].repeat(n, axis=0), tree)
 
 
@@ -75,12 +78,15 @@ def is_key(value: Any) -> bool:
 
 
 def array_module(tree: Any) -> Any:
-    """NumPy for concrete values, which saves compiling one tiny program an operation."""
+    """Return `jax.numpy` if any leaf is traced, and otherwise NumPy.
+
+    On concrete values, `jax.numpy` would compile a tiny program for each operation.
+    """
     return jnp if is_traced(tree) else np
 
 
 def size_of(tree: Any) -> int:
-    """In elements."""
+    """Return the total number of elements in a pytree's arrays."""
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
@@ -89,20 +95,22 @@ def byte_size(tree: Any) -> int:
 
 
 def float_dtype() -> np.dtype:
-    """The dtype of all statistics: float64 if the user enabled x64, else float32."""
+    """Return the dtype of all statistics: float64 if the user enabled x64, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 @contextlib.contextmanager
 def lenient_promotion() -> Iterator[None]:
-    """mdjax's own code broadcasts freely, whatever strictness the user chose for theirs."""
+    """Allow rank and dtype promotion in mdjax's own code, even if the user has made them strict."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def lean_tracing() -> Any:
-    """Each function of jax.numpy is a jit, which takes longer to trace than its body does.
+    """Return a context that speeds up tracing by disabling jit.
 
-    Without them a `scan` is unrolled, so this is not for a user's code.
+    Each function of `jax.numpy` is wrapped in a jit, which takes longer to trace than its body
+    does. Disabling jit also unrolls every `scan`, so this context must not be used for a user's
+    code.
     """
     return jax.disable_jit()
