@@ -1,1 +1,4 @@
-"""Draw, decide, carry on: the loop that every call goes through. Start at `loop`."""
+"""The sampling loop behind `estimate`, `sweep` and `AskTell`.
+
+Start reading at `loop.py`, which defines the terms that the other modules use.
+"""

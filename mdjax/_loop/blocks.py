@@ -1,8 +1,11 @@
-"""Sums of long blocks of draws, whose spread shows dependence at any lag.
+"""Detect dependence between draws, at any lag, from the sums of long blocks of successive draws.
 
-If the draws share one conditional mean, a block of b of them has b times the variance of one,
-however their volatility clusters. Each pass keeps 128 blocks: spans of time, for each group of
-chains. When it outgrows them, neighbouring spans merge in pairs.
+If the draws share one conditional mean, the sum of b of them has b times the variance of one,
+however their volatility clusters. Block sums that vary more than that show dependence.
+
+The main path and the final batch each keep 128 blocks. The chains are divided into groups, and a
+block is one span of time in one group. When the draws outgrow the spans, neighbouring spans merge
+in pairs.
 """
 
 from __future__ import annotations
@@ -25,21 +28,23 @@ from mdjax._loop.state import Blocks, Cells, SeedBlocks
 
 _BLOCKS = 128
 _MOST_GROUPS = 16
-_COARSER = 8  # spans that join for a second test, which sees what is slower still
-_FEWEST = 8  # blocks worth a test
-_HARMLESS_RATIO = 1.25  # turns 95% coverage into 92%
-_TESTS = 2  # two-sided ones, as many as two lengths of block on two passes make one-sided
-_ROUNDING = 1e-4  # of the sum of squares; a variance below this share is not known
+_COARSER = 8  # A second test joins this many blocks into one, to detect slower dependence.
+_FEWEST = 8  # A test needs at least this many blocks with draws in them.
+_HARMLESS_RATIO = 1.25  # A smaller variance ratio is ignored. This one cuts 95% coverage to 92%.
+# Two block lengths on each of the main path and the final batch make four one-sided tests, which
+# raise as many false alarms as two two-sided tests.
+_TESTS = 2
+_ROUNDING = 1e-4  # A variance below this share of the sum of squares may be rounding error.
 
 
 def block_shape(chains: int, components: int) -> tuple[int, int, int]:
-    """A count followed by a sum for each component, by group of chains and by span."""
+    """Return the shape of `Blocks.table`: a count and a sum per component, by group and span."""
     groups = min(1 << (chains.bit_length() - 1), _MOST_GROUPS)
     return 1 + components, groups, _BLOCKS // groups
 
 
 def span_length(draws: Array, spans: int) -> Array:
-    """The power of two at which this many spans just hold this many draws."""
+    """Return the smallest power of two for which `spans` spans of that length hold `draws`."""
     return round_up(array_module(draws).maximum(draws / spans, 1))
 
 
@@ -48,7 +53,11 @@ def span_length(draws: Array, spans: int) -> Array:
 def check(
     blocks: SeedBlocks, cells: Cells, request: Request, drawn: Blocks, verdict: Verdict
 ) -> tuple[SeedBlocks, Cells]:
-    """Add each seed's stretch, and flag the cells for which it ended a dependent pass."""
+    """Add each seed's new draws to its blocks, and test the blocks when a cell needs it.
+
+    A cell is tested when its main path or its final batch ends. It gets the flag `AUTOCORRELATED`
+    if the blocks show dependence.
+    """
     accepted, ended = verdict.accepted, verdict.concluded
     old = select(request.final, blocks.final, blocks.main)
     n = jnp.where(accepted, drawn.table[:, 0].sum((1, 2)), 0)
@@ -66,7 +75,7 @@ def check(
 
 
 def _make_room(tables: jax.Array, before: jax.Array, n: jax.Array) -> jax.Array:
-    """Merge each seed's spans until `n` more draws fit."""
+    """Merge each seed's spans in pairs until `n` more draws fit."""
     spans = tables.shape[-1]
     wanted = span_length(before + n, spans)
 
@@ -81,6 +90,7 @@ def _make_room(tables: jax.Array, before: jax.Array, n: jax.Array) -> jax.Array:
 
 
 def _add(old: Blocks, new: Blocks, n: jax.Array) -> Blocks:
+    """Add the blocks of `n` new draws, after converting them to the old blocks' shift and unit."""
     started, counts = old.table[0].any(), new.table[:1]
     shift, unit, squares = jnp.where(started, old.scale, new.scale * np.array([[1], [1], [0]]))
     factor, offset = new.scale[1] / unit, (new.scale[0] - shift) / unit
@@ -91,7 +101,7 @@ def _add(old: Blocks, new: Blocks, n: jax.Array) -> Blocks:
 
 
 def _too_spread(blocks: Blocks) -> jax.Array:
-    """Whether each component's blocks vary more than its single draws allow."""
+    """Return whether each component's block sums vary more than uncorrelated draws would allow."""
     fine, squares = blocks.table.reshape(len(blocks.table), -1), blocks.scale[2][:, None]
     coarse = fine.reshape(len(fine), -1, _COARSER).sum(-1)
     both = jnp.stack([fine, jnp.pad(coarse, [(0, 0), (0, _BLOCKS - coarse.shape[1])])])
@@ -102,10 +112,11 @@ def _too_spread(blocks: Blocks) -> jax.Array:
     shares = ratio((sums - counts * ratio(total, n)) ** 2, of_draws)
     spread, lumpiness = _sum_blocks(shares, shares**2)
 
-    # Under the assumption, the spread is about chi-square over its degrees of freedom. A few
-    # volatile blocks count for fewer of them, which the blocks' own kurtosis shows.
+    # Without dependence, the spread is roughly a chi-square variable divided by its degrees of
+    # freedom. If a few volatile blocks dominate, there are in effect fewer degrees of freedom, and
+    # the kurtosis of the blocks says how many.
     freedom = jnp.minimum(3 * ratio(spread**2, lumpiness), filled - 1)
-    variance = ratio(2 / 9, freedom)  # of the cube root (Wilson and Hilferty 1931)
+    variance = ratio(2 / 9, freedom)  # of the spread's cube root (Wilson and Hilferty 1931)
     z = threshold(len(squares), tests=_TESTS)
     limit = jnp.maximum((1 - variance + z * jnp.sqrt(variance)) ** 3, _HARMLESS_RATIO)
     return ((filled >= _FEWEST) & (spread > limit * (1 - ratio(uneven, n**2)))).any((0, 2))

@@ -1,22 +1,28 @@
-"""What a budget of draws or of time does to each cell.
+"""Decide what happens to each cell, one (eps, delta) of a run, under a budget of draws or time.
 
-After a batch of the main path, the first row that applies to a cell decides where it goes:
+By default, a cell whose tolerance does not fit in the budget fails with `MAX_SAMPLES`. With
+`best_effort`, it gives the best estimate that the budget allows. That estimate comes either from
+the main path (the batches on which the rule decides when to stop) or from a final batch.
 
-| when | with no best effort | with one |
+After each batch of the main path, the first row that applies says what the cell does next:
+
+| when | by default | with `best_effort` |
 |---|---|---|
-| time is up | the host ends it | it answers from the longer of its two passes |
-| the rule stops, and the final batch fits | the final batch | the same |
-| the rule goes on, the next batch fits, and it may yet succeed | the next batch | the same |
-| the rule has no final batch | `MAX_SAMPLES` | it answers from the main path |
-| more is left than the main path's estimate rests on | `MAX_SAMPLES` | a final batch of the rest |
-| the next batch fits | `MAX_SAMPLES` | the next batch |
-| otherwise | `MAX_SAMPLES` | it answers from the main path |
+| time is up | the host ends it | answer from the longer of main path and final batch |
+| the rule stops, and the final batch fits | draw the final batch | the same |
+| the rule goes on, the next batch fits, and success is possible | draw the next batch | the same |
+| the rule has no final batch | fail | answer from the main path |
+| more draws are left than the main path's estimate uses | fail | spend them on a final batch |
+| the next batch fits | fail | draw the next batch |
+| otherwise | fail | answer from the main path |
 
-Only a best effort doubts that it may yet succeed, since the other kind has nothing to gain by that.
-A cell that a budget has ended is judged again when a run is continued under another.
+Only a best effort forecasts whether success is still possible, because by default nothing is gained
+by giving up early. A cell that a budget has ended is judged again if the run is continued with
+another budget.
 
-For a rule that looks anywhere, a batch fits if one draw of it does. Such a rule also looks where
-the told draws end, and does not stop before that.
+A rule with `Traits.looks_anywhere` can judge part of a batch, so for it a batch fits if one draw
+does. Under `AskTell`, such a rule is also consulted at the last draw that the user has supplied,
+and does not stop before that draw.
 """
 
 from __future__ import annotations
@@ -40,15 +46,18 @@ from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, Traits
 
 DEFAULT_MAX_SAMPLES = 2**32
-LEAST_PILOT = 1 / 16  # of the draws or time, before a best effort believes that it cannot succeed
+# A best effort spends at least this share of its draws or time before it concludes that it cannot
+# meet the tolerance.
+LEAST_PILOT = 1 / 16
 _LEAST_FINAL = Count.of(2)  # A half-width needs a variance.
-_USUAL_CHAINS = 64  # More get more patience, in proportion.
-_UNSEEN_EVENTS = 4.0  # times z²: more than a run can expect, and yet see none
+# A run with more chains than this waits longer, in proportion, before it gives up on an `Obstacle`.
+_USUAL_CHAINS = 64
+_UNSEEN_EVENTS = 4.0  # An event that is expected this many times z² in a run is sure to be seen.
 _NOTHING, _ONE = Count.of(0), Count.of(1)
 
 
 class Time(enum.IntEnum):
-    """What the host's clock says. Compiled code cannot read one, so it is told between slices."""
+    """The state of the time limit. Compiled code has no clock, so the host passes this in."""
 
     UNLIMITED = 0
     UNMEASURED = 1  # There is a limit, but the speed of drawing is not yet known.
@@ -59,12 +68,12 @@ class Time(enum.IntEnum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Budget:
-    """What a run may spend. Only a best effort acts on the time, so only its code reads that."""
+    """What a run may spend. The loop reads the fields about time only under `best_effort`."""
 
     max_samples: Count
-    told: Count  # the draws that `AskTell` has in hand. A sampler has none.
+    told: Count  # the draws that the user has given to `AskTell`; 0 in any other call
     time: Int[Array, ""]  # a `Time`
-    affordable: Float[Array, ""]  # the draws that the time left allows, once that is `MEASURED`
+    affordable: Float[Array, ""]  # the draws that fit in the time left, once `time` is `MEASURED`
     best_effort: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
@@ -81,12 +90,12 @@ class Budget:
 
 
 def ends_at(budget: Budget, drawn: Count) -> Bool[Array, ""]:
-    """Whether no more draws than these can be had, for good or for now."""
+    """Return whether `drawn` is the end of the budget, or of the draws given to `AskTell`."""
     return drawn.equals(budget.max_samples) | drawn.equals(budget.told)
 
 
 def main_draws(traits: Traits, budget: Budget, batch: Batch) -> Count:
-    """The draws of the main path up to the end of this batch, which may have been cut short."""
+    """Return the main path's draws up to the end of this batch, which may have been cut short."""
     end = traits.batches.end(batch.t)
     if not traits.looks_anywhere:
         return end
@@ -96,28 +105,31 @@ def main_draws(traits: Traits, budget: Budget, batch: Batch) -> Count:
 
 
 def cut_to_fit(traits: Traits, budget: Budget, drawn: Count, left: Count) -> Count:
-    """The draws that are `left` of a batch, or as many of them as the rule can use."""
+    """Return the draws `left` in a batch, cut to the budget if the rule can judge a part."""
     room = budget.max_samples - drawn
     return select(room < left, room, left) if traits.looks_anywhere else left
 
 
 class Outlook(NamedTuple):
-    """What the budget makes of a rule's decision, for each cell."""
+    """The rule's decision for each cell, once the budget has been taken into account."""
 
-    stop: Bool[Array, " cells"]  # The rule is content.
-    exhausted: Bool[Array, " cells"]  # The budget ends the main path here.
-    has_answer: Number  # If it is exhausted, an estimate is still wanted and can be had.
-    from_main_path: Number  # That estimate is the main path's, though the rule has a final batch.
-    n_final: Count  # the draws behind the estimate
-    n_needed: Float[Array, " cells"]  # in all, as far as can be told
-    costliest: Bool[Array, "cells components"]  # the components that need the most
-    zero: Bool[Array, "cells components"]  # those whose estimate is 0, and which have only rtol
+    stop: Bool[Array, " cells"]  # whether the rule says to stop
+    exhausted: Bool[Array, " cells"]  # whether the budget ends the main path here
+    has_answer: Number  # whether an exhausted cell still gives an estimate, as a best effort
+    from_main_path: Number  # whether that estimate is the main path's, in place of a final batch's
+    n_final: Count  # the number of draws that the estimate uses
+    n_needed: Float[Array, " cells"]  # a forecast of the total draws that the tolerance needs
+    costliest: Bool[Array, "cells components"]  # the components that need the most draws
+    zero: Bool[Array, "cells components"]  # the components that have an estimate of 0 and no eps
 
 
 def outlook(
     rule: Rule, target: Target, state: RuleState, cells: Cells, decision: Decision
 ) -> Outlook:
-    """Apply the table above, after the state's latest batch. `cells` are as they stood before."""
+    """Apply the table in the module's docstring, after the main path's latest batch.
+
+    `cells` are as they stood before that batch was judged.
+    """
     traits, budget, batch, shape = rule.traits, target.budget, state.batch, target.eps.shape
     sizes, limit = _Sizes.of(traits, budget, batch, decision, shape), budget.max_samples.to_float()
     stop = jnp.broadcast_to(decision.stop, shape).all(-1)
@@ -129,7 +141,8 @@ def outlook(
 
     exhausted = sizes.room < select(stop, sizes.final, sizes.following)
     if decision.obstacle:
-        # Only a budget above the default buys more patience, or a small one would have none.
+        # Wait longer for the obstacle to clear if the budget is above the default. A smaller budget
+        # does not shorten the wait, which would otherwise shrink to almost nothing.
         scale = jnp.maximum(limit / float(DEFAULT_MAX_SAMPLES), 1)
         scale *= jnp.maximum(target.chains / _USUAL_CHAINS, 1)
         exhausted |= ~stop & (sizes.so_far >= decision.obstacle.patience * scale)
@@ -139,7 +152,8 @@ def outlook(
     costliest = needs >= needs.max(-1, keepdims=True)
     found = Outlook(stop, exhausted, budget.best_effort, False, n_final, n_needed, costliest, zero)
     if not budget.best_effort:
-        # An event that is rare enough to have been missed so far would need more than the budget.
+        # rtol allows no error in an estimate of 0. Give up once any event that is rare enough to
+        # have been missed so far would need more draws than the budget allows.
         rarest = jnp.maximum(target.wait_for_rare_events, _UNSEEN_EVENTS * limit * target.rtol**2)
         is_surely_zero = (zero & (target.constant | (sizes.so_far >= rarest))).any(-1)
         found = found._replace(exhausted=exhausted | (is_surely_zero & ~stop))
@@ -150,7 +164,8 @@ def outlook(
         elif traits.final is not Final.NONE:
             hopeless = _is_short_of_draws(limit, target, batch, decision, sizes)
             hopeless |= _is_short_of_time(budget, state, cells, found, sizes)
-            if decision.obstacle:  # Leaving now would end in a failure, which more draws may avert.
+            # Leaving before the obstacle clears would end in failure, and more draws may clear it.
+            if decision.obstacle:
                 hopeless &= ~decision.obstacle.status.any()
             found = _with_all_that_is_left(found, sizes, hopeless, has_one)
         found = _when_time_is_up(found, sizes, budget, decision, has_one)
@@ -159,19 +174,19 @@ def outlook(
 
 
 def has_estimate(traits: Traits, t: Int[Array, "..."], drawn: Array) -> Bool[Array, "..."]:
-    """Whether a main path of `t` batches has one."""
+    """Return whether a main path of `t` batches and `drawn` draws gives an estimate."""
     return (drawn >= 2) & (t >= traits.first_estimate)
 
 
 class _Sizes(NamedTuple):
-    """Numbers of draws, after the latest batch of the main path."""
+    """The numbers of draws that the budget is compared with, after the main path's latest batch."""
 
     so_far: Float[Array, ""]
-    room: Count  # that is left in the budget
-    behind: Count  # the main path's own estimate
+    room: Count  # the draws left in the budget
+    behind: Count  # the draws that the main path's own estimate uses
     following: Count  # the main path's next batch
     final: Count  # the final batch, if the rule stops now
-    one_batch_later: Count  # the least that it takes to go on, and then to stop
+    one_batch_later: Count  # the fewest draws needed to make one more batch, stop and finish
 
     @staticmethod
     def of(
@@ -199,7 +214,7 @@ class _Sizes(NamedTuple):
 
 
 def _needs(traits: Traits, target: Target, batch: Batch, decision: Decision) -> jax.Array:
-    """All the draws that each component of each cell is foreseen to need."""
+    """Forecast the total number of draws that each component of each cell needs."""
     needs = decision.n_needed
     if needs is None:
         seen = decision.pool.moments if decision.pool else batch.moments
@@ -209,18 +224,26 @@ def _needs(traits: Traits, target: Target, batch: Batch, decision: Decision) -> 
 
 
 def _extrapolate(traits: Traits, t: Int[Array, ""], growth: Float[Array, "..."]) -> jax.Array:
-    """All draws, if the batch behind the mean must grow by this factor, to the next batch's end."""
+    """Forecast the total draws, if the sample behind the mean must grow by the factor `growth`.
+
+    The forecast starts from the end of the next batch, since the rule cannot stop before that.
+    """
     ends = [traits.batches.drawn(t + i) for i in (0, 1)]
     if traits.final is Final.NONE:
         return ends[1] * growth
     sizes = [traits.batches.size(t + i).to_float() for i in (0, 1)]
-    power = jnp.log(ends[1] / ends[0]) / jnp.log(sizes[1] / sizes[0])  # m(t) ~ |M(t)| ** power
+    # The total of the draws grows roughly as the batch size to this power.
+    power = jnp.log(ends[1] / ends[0]) / jnp.log(sizes[1] / sizes[0])
     power = jnp.where(jnp.isfinite(power), jnp.maximum(power, 1), 1)
     return ends[1] * growth**power + sizes[1] * growth
 
 
 def _with_the_largest_replicates(found: Outlook, sizes: _Sizes) -> Outlook:
-    """Their final batch is as large as the main path, so that ends when it could not double."""
+    """Adjust a best effort for a rule whose final batch restarts the chains.
+
+    That final batch is as long as the main path. The main path therefore ends when the budget could
+    not hold one more batch and a final batch to match.
+    """
     fits = ~(sizes.room < sizes.final)
     exhausted = found.exhausted | (fits & ~found.stop & (sizes.room < sizes.one_batch_later))
     return found._replace(exhausted=exhausted, has_answer=fits)
@@ -229,7 +252,11 @@ def _with_the_largest_replicates(found: Outlook, sizes: _Sizes) -> Outlook:
 def _is_short_of_draws(
     limit: jax.Array, target: Target, batch: Batch, decision: Decision, sizes: _Sizes
 ) -> Bool[Array, " cells"]:
-    """The main path is no part of the mean, so it ends once even an oracle would fall short."""
+    """Return whether each cell would exceed the budget even if its variance were known exactly.
+
+    The main path's draws do not enter the estimate, so such a cell does better to leave the main
+    path and spend the rest on its final batch.
+    """
     mean, std = batch.moments.mean, batch.moments.std
     oracle = (target.z * ratio(std, target.tolerance(mean, 0.0, std))) ** 2
     pilot = decision.plan.least_pilot if decision.plan else 0.0
@@ -240,10 +267,11 @@ def _is_short_of_draws(
 def _is_short_of_time(
     budget: Budget, state: RuleState, cells: Cells, found: Outlook, sizes: _Sizes
 ) -> Bool[Array, ""]:
-    """All cells leave together, since a final batch that lasts until time is up blocks the rest.
+    """Return whether the seed's cells should leave the main path because time is too short.
 
-    They leave only between two batches, and only once the speed of drawing has been measured. One
-    that has left stays away until a measurement says that it may return.
+    All cells leave together, since a final batch that lasts until time is up would block the rest.
+    They leave only between two batches, and only once the speed of drawing has been measured. A
+    cell that has left returns only if a measurement shows that it has time after all.
     """
     has_left = _is_short(cells) & state.finishing
     may_leave = has_left | (state.phase == int(Phase.BETWEEN))
@@ -254,7 +282,11 @@ def _is_short_of_time(
 def _with_all_that_is_left(
     found: Outlook, sizes: _Sizes, hopeless: Array, has_one: Array
 ) -> Outlook:
-    """Give it to one final batch, unless that would be shorter than the main path's estimate."""
+    """Give the rest of the budget to one final batch, for each cell that cannot succeed.
+
+    If that batch would have fewer draws than the main path's own estimate, the cell stays on the
+    main path until the budget is spent, and answers from there.
+    """
     fits = ~(sizes.room < _LEAST_FINAL)
     gives_up = ~found.stop & (hopeless | (sizes.room < sizes.one_batch_later))
     exhausted = found.exhausted | (fits & gives_up)
@@ -272,7 +304,10 @@ def _with_all_that_is_left(
 def _when_time_is_up(
     found: Outlook, sizes: _Sizes, budget: Budget, decision: Decision, has_one: Array
 ) -> Outlook:
-    """The main path answers. Its answer is `OK` only if the rule is content with that one."""
+    """Answer from the main path if time is up.
+
+    The status is `OK` only if the rule has stopped and needs no final batch.
+    """
     is_cut = budget.time_is(Time.UP) & ~(found.stop & (decision.pool is not None))
     return found._replace(
         stop=found.stop & ~is_cut,
@@ -284,15 +319,19 @@ def _when_time_is_up(
 
 
 def before_closing(rule: Rule, budget: Budget, state: RuleState, cells: Cells) -> Cells:
-    """What the clock does to the cells that wait for a final batch, before any of them closes."""
+    """Apply the time limit to the cells that are in a final batch, before `judging.close` runs.
+
+    If time is up, a final batch that is already longer than the main path ends where it stands.
+    Otherwise its cells return to `RUNNING`, so that they are judged again on the main path.
+    """
     if not budget.best_effort:
         return cells
     waiting = cells.has(Status.FINISHING) & ~cells.n_final.equals(state.position)
-    # A cell that left its main path early may find that it has time after all.
+    # A cell that left the main path early is also judged again, as it may have time after all.
     doubtful = budget.time_is(Time.UP) | (_is_short(cells) & budget.time_is(Time.MEASURED))
     status = jnp.where(waiting & doubtful, np.int32(Status.RUNNING), cells.status)
     cells = cells._replace(status=status)
-    if rule.traits.compares_chains:  # Part of a replicate is no replicate.
+    if rule.traits.compares_chains:  # An unfinished replicate cannot give an estimate.
         return cells
     main = rule.traits.batches.end(state.batch.t)
     planned = (main + cells.n_final).to_float()
@@ -310,7 +349,10 @@ def before_closing(rule: Rule, budget: Budget, state: RuleState, cells: Cells) -
 def after_judging(
     rule: Rule, budget: Budget, state: RuleState, was_open: Bool[Array, " cells"], cells: Cells
 ) -> Cells:
-    """The cells that fell short because time is up say so, and count all that they drew."""
+    """Give the status `MAX_TIME` to the cells that have just fallen short because time is up.
+
+    Their `n_samples` then counts every draw made, including those of an unfinished batch.
+    """
     if not budget.best_effort:
         return cells
     ended = cells._replace(status=np.int32(Status.MAX_TIME), n_samples=state.drawn(rule))
@@ -327,10 +369,12 @@ def reopen(
     *,
     keeps_draws: bool,
 ) -> Bool[Array, " held"]:
-    """Reopen, in place and on the host, the cells whose outcome a new budget may change.
+    """Reopen the cells whose outcome a new budget may change, in place and on the host.
 
-    Return whether each of these seeds, whose main path has `t` batches, can go on from there and
-    still end as a direct run would. A run that `keeps_draws` goes on even if it then would not.
+    `seeds` are the seeds whose states were saved, and `t` counts the batches of their main paths.
+    Return whether each can continue from its saved state and still end as a fresh run with the new
+    budget would. With `keeps_draws`, or with a smaller budget, a seed may continue even where
+    `best_effort` would have made a fresh run end differently.
     """
     can_go_on, limits = np.ones(len(seeds), bool), [x.max_samples.to_numpy() for x in (old, new)]
     if limits[0] == limits[1] and old.best_effort == new.best_effort:
@@ -343,10 +387,12 @@ def reopen(
     exhausted |= cells.has(Status.FINISHING) & (planned > limits[1])
 
     if not (keeps_draws or limits[1] < limits[0]):
-        if new.best_effort and not old.best_effort:  # It would have left the main path sooner.
+        # A fresh best effort would have left the main path sooner.
+        if new.best_effort and not old.best_effort:
             can_go_on &= ~exhausted[seeds].any(-1)
         if old.best_effort and traits.final is not Final.NONE:
-            # A main path that took the whole budget may have gone past the rule's own stop.
+            # A main path that took the whole budget may have gone past the batch at which the rule
+            # stopped, and a fresh run with a larger budget would stop there.
             stayed = cells.n_samples.to_numpy() == np.array(traits.batches.ends)[cells.tau]
             can_go_on &= ~(stayed & cells.has(Status.MAX_SAMPLES))[seeds].any(-1)
     cells.status[exhausted] = Status.RUNNING
@@ -354,7 +400,7 @@ def reopen(
 
 
 def is_spent(budget: Budget, paused: Callable[[], Cells]) -> bool:
-    """Whether a best effort that is continued must close at once, on the draws already made."""
+    """Return whether a resumed best effort has already spent its budget, and must end at once."""
     if not budget.best_effort:
         return False
     cells = paused()

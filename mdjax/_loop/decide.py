@@ -1,4 +1,7 @@
-"""The step of the loop that knows the rule: enter a stretch, judge the cells, ask for the next."""
+"""The step of the loop that applies the rule: record new draws, judge the cells, request more.
+
+`loop.py` defines the terms stretch, cell, main path and final batch.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,9 @@ from mdjax._status import Status
 from mdjax.rules._protocol import Final, Rule, Target
 
 _ZERO = Count.of(0)
-_SLACK = 1 / 4  # of the draws so far, for which a seed may idle in one turn to save others
+# `_evened` does not cut a stretch below this share of the draws so far, or below `Pace.shortest` if
+# that is less.
+_SLACK = 1 / 4
 
 
 @lenient_promotion()
@@ -37,7 +42,10 @@ def decide(
     pace: Pace,
     *rows: Count | RuleState | Cells | Request | Stretch,
 ) -> tuple[RuleState, Cells, Request, Verdict]:
-    """`_decide` for each seed of a tile. They draw `side_by_side` in groups of so many."""
+    """Apply `_decide` to each seed of a tile.
+
+    The seeds draw in groups of `side_by_side`, and the stretches within a group are evened out.
+    """
     of_one_seed = functools.partial(_decide, rule, fence, target, pace)
     state, cells, request, verdict = for_each_row(of_one_seed, *rows)
     if side_by_side > 1:
@@ -56,10 +64,14 @@ def _decide(
     request: Request,
     stretch: Stretch,
 ) -> tuple[RuleState, Cells, Request, Verdict]:
-    """Deciding twice on one batch changes nothing, so this may run between any two stretches."""
+    """Record one seed's stretch, update its cells, and return its next request.
+
+    Deciding twice on the same batch changes nothing, so this may run between any two stretches.
+    """
     facts, was, was_open, final = stretch.facts, cells.status, cells.open, state.finishing
     target = target._replace(constant=facts.constant, watched=facts.watched)
-    # XLA would otherwise compile each stage again for every later one that reads it.
+    # Store each stage's result, or XLA would compile the stage again for every later one that reads
+    # it.
     once = functools.partial(store_fields, fence)
 
     state, outcome = enter(state, request, stretch, target.chains, pace.is_costly)
@@ -92,6 +104,8 @@ def _decide(
     state, left = next_phase(rule, state, cells)
     state = once(state, "phase", "position")
     left = cut_to_fit(rule.traits, target.budget, state.drawn(rule), left)
+    # After a cheap stretch, one worker draws the next alone, before the host has read its size.
+    # That stretch is therefore kept short.
     is_unseen = (request.size > 0) & (request.size <= pace.cheap)
     longest = jnp.where(is_unseen, 4 * pace.cheap, pace.longest)
     request = _request(rule, pace._replace(longest=longest), target.chains, origin, state, left)
@@ -113,12 +127,12 @@ def enter(
     chains: Int[Array, ""],
     is_costly: Bool[Array, ""],
 ) -> tuple[RuleState, tuple[Bool[Array, ""], Int[Array, " components"]]]:
-    """Add a stretch to the current phase, unless it must be drawn again.
+    """Add a stretch to the seed's current batch, unless it must be drawn again.
 
-    Also return whether it was accepted, and the flags of any draw that was not finite.
+    Return the new state, whether the stretch was accepted, and the flags of any non-finite draw.
 
-    A stretch with a draw that is not finite is drawn again in halves until that draw stands alone,
-    so the run ends with the key and the state that made it, and a resumed run meets it again.
+    A stretch that contains a non-finite draw is drawn again in halves until that draw stands alone.
+    The run then ends with the key and the state that produced it, and a resumed run meets it again.
     """
     size, suspects, repeatable = request.size, state.scaling.suspects, stretch.facts.repeatable
     unpaired = jnp.minimum(request.idle_chains, size) - (request.idle_chains == chains)
@@ -152,11 +166,11 @@ def enter(
 def observe(
     rule: Rule, target: Target, state: RuleState, theoretical_variance: Float[Array, " components"]
 ) -> tuple[RuleState, RuleState, Bool[Array, ""]]:
-    """Show the rule a batch of the main path, if one is now complete.
+    """Pass a batch of the main path to the rule, if one has just been completed.
 
-    Return the state to go on from, the state to judge by, and whether the batch was complete. The
-    states differ if the rule looks at part of a batch, which it must not remember: a larger budget
-    would finish that batch.
+    Return the state to continue from, the state to judge the cells by, and whether the batch was
+    complete. The two states differ when the rule judges part of a batch. The rule must not remember
+    that part, because a run with a larger budget would finish the batch.
     """
     t, moments = state.batch.t, state.moments
     is_full = state.position.equals(rule.traits.batches.size(t + 1))
@@ -178,7 +192,10 @@ def observe(
 
 
 def next_phase(rule: Rule, state: RuleState, cells: Cells) -> tuple[RuleState, Count]:
-    """A final batch if any cell waits for one, else the main path; and how much of it is left."""
+    """Choose what to draw next: a final batch if any cell waits for one, or else the main path.
+
+    Return the new state and the number of draws left in that batch.
+    """
     waiting = cells.has(Status.FINISHING)
     finishing, active = waiting.any(), cells.open.any()
     phase = jnp.where(finishing, np.int32(Phase.FINAL), np.int32(Phase.MAIN))
@@ -204,17 +221,21 @@ def _request(
     state: RuleState,
     left: Count,
 ) -> Request:
+    """Return the request for the next stretch of a batch that has `left` draws to go."""
     t, final, suspects = state.batch.t, state.finishing, state.scaling.suspects
     start = rule.traits.batches.end(t)
     first = start + state.position
     first_key = select(final, origin + keys.FINAL_STREAM, origin) + first
     if state.intervals and rule.traits.final is Final.FRESH:
-        # A stretch at most doubles the draws, so that the plot has a point for each doubling.
+        # A stretch at most doubles the total of the draws, so that the plot of the interval has a
+        # point for each doubling.
         left = select(final & (first < left), first, left)
     longest = jnp.where(suspects > 0, (suspects + 1) >> 1, pace.longest)
-    # A costly step learns its scaling from single draws, which are summed exactly in any.
+    # If draws are costly, each chain makes its first two draws one at a time. A single draw is
+    # summed exactly under any shift and unit, so these set the scaling without being drawn again.
     is_learning = pace.is_costly & (first < Count.of_word(2 * chains))
     longest = jnp.where(is_learning, chains, longest)
+    # End the stretch before the key's low word overflows, since its keys share one high word.
     before_a_carry = jnp.minimum(~first_key.low, longest.astype(np.uint32) - 1) + 1
     size = left.capped(before_a_carry)
     for whole in jnp.unstack(pace.whole):
@@ -237,7 +258,7 @@ def _request(
 
 
 def _evened(request: Request, side_by_side: int, pace: Pace) -> Int[Array, " seeds"]:
-    """Sizes up to where the soonest of a group ends its batch, so that few idle."""
+    """Cut the stretches of a group of seeds to about the shortest, so that few seeds sit idle."""
     sizes, before = (x.reshape(-1, side_by_side) for x in (request.size, request.before))
     soonest = jnp.where(sizes > 0, sizes, pace.longest).min(1, keepdims=True)
     shortest = jnp.minimum(_SLACK * before.max(1, keepdims=True), pace.shortest).astype(np.int32)

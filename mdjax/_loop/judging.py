@@ -1,4 +1,8 @@
-"""Turn a rule's decision, or its final batch, into each cell's status, estimate and error bar."""
+"""Turn a rule's decision, or its final batch, into each cell's status, estimate and error bar.
+
+A cell is one (eps, delta) of a run. `judge` updates the cells after each batch of the main path, on
+which the rule decides when to stop. `close` ends them after the final batch.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +22,13 @@ from mdjax._loop.state import Cells, RuleState, fail
 from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Decision, Rule, Target, Traits
 
-_RANK = 256  # above every `Status`
+_RANK = 256  # This exceeds every `Status`, so one integer can hold a rank and a status.
 
 
 def judge(
     rule: Rule, target: Target, state: RuleState, cells: Cells, decision: Decision, facts: Facts
 ) -> Cells:
-    """Every cell as it stands after the latest batch, supposing it had not stopped before."""
+    """Return every cell as it would stand after the latest batch, had it not stopped earlier."""
     batches, batch, pool, shape = rule.traits.batches, state.batch, decision.pool, target.eps.shape
     foreseen = outlook(rule, target, state, cells, decision)
     stopped = np.int32(Status.OK if pool else Status.FINISHING)
@@ -80,13 +84,15 @@ def judge(
 def _main_paths_answer(
     traits: Traits, target: Target, batch: Batch, decision: Decision, short: Array
 ) -> tuple[Array, Array, Array]:
-    """The deviation, the half-width and the doubts that go with the main path's own estimate."""
+    """Return the std, the half-width and the diagnostic flags of the main path's own estimate."""
     behind = decision.behind.moments if decision.behind else batch.moments
     std, half_width, by_chain = decision.std, decision.half_width, traits.compares_chains
     doubts = inspect(behind, assumes_many_draws=traits.assumes_many_draws, may_correlate=by_chain)
-    if by_chain and not decision.pool:  # The latest batch of replicates says little of their means.
+    # The draws of the latest batch say little about the means of the replicates.
+    if by_chain and not decision.pool:
         doubts &= 1 << Flag.NO_VARIANCE
-    elif not decision.pool:  # A plan does not remember how successive draws compare.
+    # A plan's moments omit the autocorrelation, so that is tested on the latest batch.
+    elif not decision.pool:
         std = behind.std
         doubts = doubts | inspect(batch.moments, assumes_many_draws=False, may_correlate=False)
     if target.budget.best_effort and traits.assumes_many_draws and not by_chain:
@@ -102,7 +108,10 @@ def _or_failure(
     outlook: Outlook,
     facts: Facts,
 ) -> tuple[Int[Array, " cells"], Bool[Array, "cells components"]]:
-    """Each cell's status, if something has gone wrong, and the components that caused it."""
+    """Replace each cell's status by that of a failure, if one applies.
+
+    Also return which components caused the failure.
+    """
     moments, exhausted = batch.moments, outlook.exhausted[:, None]
     std = moments.std
     mean, error = decision.region or (moments.mean, 4 * std / jnp.sqrt(moments.n))
@@ -131,7 +140,7 @@ def _or_failure(
 
 
 def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
-    """Every cell as it would end if the state's latest draws were its final batch."""
+    """Return every cell as it would end if the draws of the current phase were its final batch."""
     traits, final = rule.traits, state.so_far
     answer = rule.conclude(state.memory, final, cells.half_width, target)
     estimate, half_width, flags, moments = answer
@@ -144,7 +153,8 @@ def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
         status = jnp.where(short[:, 0], np.int32(Status.MAX_SAMPLES), status)
         if not traits.compares_chains:
             own = measured * small_sample_factor(moments, target)
-            # The main path may have met an event that the final batch did not.
+            # If the final batch did not vary, keep the half-width from the main path, which may
+            # have met an event that the final batch missed.
             half_width = jnp.where(short & (std > 0), own, half_width)
         mismatch &= ~short
 
@@ -153,7 +163,8 @@ def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
         moments, assumes_many_draws=traits.assumes_many_draws, may_correlate=traits.compares_chains
     )
     half_width = jnp.where(mismatch, measured, half_width)
-    # If the main path foresaw no error either, all of the run's draws were equal.
+    # The half-width is 0 only if the main path saw no variation either. All draws of the run were
+    # then equal, so they all count towards the bound.
     half_width = _above_zero(half_width, flags, estimate, n_samples.to_float()[:, None], target)
     singular, finite = ~jnp.isfinite(estimate), final.moments.finite
     closed = cells._replace(
@@ -168,15 +179,17 @@ def close(rule: Rule, target: Target, state: RuleState, cells: Cells) -> Cells:
 
 
 def _of_concern(flags: Int[Array, "..."], target: Target) -> jax.Array:
+    """Clear the flags that doubt an interval, for components with no tolerance or with `FLAT`."""
     has_interval = target.judged & ~Flag.FLAT.of(flags)
     return jnp.where(has_interval, flags, flags & ~OF_THE_INTERVAL)
 
 
 def small_sample_factor(moments: Moments, target: Target) -> Float[Array, "cells components"]:
-    """By how much a normal interval must widen, for draws that may be too few to make it normal.
+    """Return the factor that widens a normal interval when the draws may be too few for it.
 
-    It is Student's factor, times one for the skewness, whose effect on a two-sided interval falls
-    as skewness² / n. docs/methods/rules.md says how it was chosen.
+    It is the ratio of Student's quantile to the normal one, times a correction for skewness, whose
+    effect on a two-sided interval falls as skewness² / n. docs/methods/rules.md says how it was
+    chosen.
     """
     z, delta, n = target.z, target.delta, moments.n
     student = student_t(z, delta, n - 1)
@@ -186,7 +199,7 @@ def small_sample_factor(moments: Moments, target: Target) -> Float[Array, "cells
 
 
 def unseen_event(mean: Array, n: Array, delta: Array) -> Array:
-    """What an event that `n` equal draws all missed could add to their mean."""
+    """Return how far the mean could be moved by an event that `n` equal draws all missed."""
     xp = array_module((mean, n, delta))
     return unseen_size(mean) * (xp.log(2 / delta) / xp.maximum(n, 1))
 
@@ -194,7 +207,10 @@ def unseen_event(mean: Array, n: Array, delta: Array) -> Array:
 def _above_zero(
     half_width: Array, flags: Int[Array, "..."], mean: Array, n: Array, target: Target
 ) -> jax.Array:
-    """The half-width, unless it is 0 only because the draws happened to be equal."""
+    """Replace a half-width that is 0 only because the draws happened to be equal.
+
+    The replacement allows for an unseen event, and is at least the tolerance.
+    """
     is_unproved = (half_width == 0) & Flag.NO_VARIANCE.of(flags) & target.judged & ~target.constant
     bound = jnp.maximum(unseen_event(mean, n, target.delta), target.tolerance(mean, 0.0))
     return jnp.where(is_unproved, bound, half_width)

@@ -1,8 +1,11 @@
-"""An evenly thinned sample of a pass's draws, in a table of a fixed size.
+"""Store an evenly thinned sample of the draws in a table of a fixed size, for `keep_draws`.
 
-Step j of a chain is kept if the stride divides it, in slot j mod P, for an odd P. The stride is a
-power of two, so its first P multiples fill every slot. When it doubles, the new multiples take just
-the slots of those that are no longer wanted, and nothing has to move.
+With 9 slots, for example, a chain first stores its steps 0 to 8. The stride then doubles to 2, and
+steps 10, 12, 14 and 16 overwrite steps 1, 3, 5 and 7.
+
+In general, step j is stored if the stride divides it, in slot j mod P, where the number of slots P
+is odd. The stride is a power of two, so its first P multiples fill every slot. When it doubles, the
+new multiples take exactly the slots of the steps that are no longer wanted, so nothing has to move.
 """
 
 from __future__ import annotations
@@ -22,27 +25,34 @@ from mdjax._compiler.tiling import Tiling
 
 LONGEST_STRIDE = 2**30
 MOST_SLOTS = 2**24
-_FEWEST_SLOTS = 9  # so that the longest stride serves the default budget
-_ROUNDING = 1e-6  # of a count that is held as a float
-_AT_ONCE = 256  # draws that a CPU copies in one go. Most chunks of a long run have few or none.
+_FEWEST_SLOTS = 9  # With this many, the longest stride still covers the default `max_samples`.
+_ROUNDING = 1e-6  # a bound on the relative error of a count that is stored as a float
+# The number of draws that a CPU copies at once. Most chunks of a long run have few draws to store,
+# or none.
+_AT_ONCE = 256
 
 
 def slots_for(wanted: int, chains: int) -> int:
-    """Enough for each chain's share, after a doubling and a burn-in of half the run."""
+    """Return the odd number of slots for each chain: about three times its share of `wanted`.
+
+    The surplus allows for the draws that are lost when the stride doubles, and to a burn-in.
+    """
     return max(3 * (wanted // chains + 1), _FEWEST_SLOTS) | 1
 
 
 class Thinning(NamedTuple):
     """Which draws of a stretch to keep."""
 
-    position: Count  # of its first, in the pass
+    position: Count  # the index of the stretch's first draw, in the main path or the final batch
     stride: Int[Array, ""]
 
 
 class Kept(NamedTuple):
+    """The stored draws of the main path, or of the final batch once that has begun."""
+
     table: Float[Array, "chains slots shown"]  # A slot that no draw has reached is -inf.
     stride: Int[Array, ""]
-    seen: Count  # draws of that pass
+    seen: Count  # the draws made so far in that main path or final batch
 
     @staticmethod
     def empty(wanted: int, chains: int, components: int) -> Kept:
@@ -50,6 +60,7 @@ class Kept(NamedTuple):
         return Kept(np.full(shape, -np.inf, float_dtype()), np.ones((), np.int32), Count.of(0))
 
     def thinning(self, position: Count, size: Int[Array, ""]) -> Thinning:
+        """Return the thinning under which the table still fits after `size` more draws."""
         chains, slots, _ = self.table.shape
         steps = (position.to_float() + size) * ((1 + _ROUNDING) / chains) + 1
         stride = round_up(jnp.clip(steps / slots, 1, LONGEST_STRIDE))
@@ -62,9 +73,10 @@ class Kept(NamedTuple):
         return Kept(table, thinning.stride, thinning.position + Count.of_word(size))
 
     def between(self, start: Array, end: Array, most: int) -> tuple[Array, Array]:
-        """Evenly spaced draws from these steps of each chain, padded with NaN; and how many.
+        """Return up to `most` evenly spaced draws from steps `start` to `end` of each chain.
 
-        All may have the same leading axes.
+        The draws are padded with NaN, and their number is returned too. The table, `start` and
+        `end` may have the same leading axes.
         """
         xp, slots = array_module((self, start, end)), self.table.shape[-2]
         first, last = (xp.ceil(x * (1 - _ROUNDING) / self.stride) for x in (start, end))
@@ -78,7 +90,7 @@ class Kept(NamedTuple):
 
 
 def _product_mod(a: Array, b: Array, modulus: int) -> Array:
-    """Four bits of b at a time, so that int32 holds each step."""
+    """Return a * b mod `modulus`, taking four bits of b at a time so that int32 never overflows."""
     a, b, product = a % modulus, b % modulus, 0
     for shift in range(20, -1, -4):
         product = (product * 16 + a * (b >> shift & 15)) % modulus
@@ -96,9 +108,10 @@ class Keeper:
         waits: jax.Array,
         sizes: jax.Array,
     ) -> None:
-        """Each of (seeds, chains) draws `sizes` times, after `waits` draws of the stretch.
+        """Prepare to store the draws of one stretch, in tables that have `shape` for each seed.
 
-        A seed's table has this `shape`.
+        `sizes` and `waits` have the shape (seeds, chains). A chain makes `sizes` draws, and its
+        first comes after `waits` draws of the stretch.
         """
         chains, slots, shown = shape
         self._shape = sizes.size, slots, shown
@@ -111,14 +124,15 @@ class Keeper:
         late = (rest[:, None] + waits >= chains).astype(np.int32)
         stride = jnp.broadcast_to(thinning.stride[:, None], sizes.shape)
         self._stride = stride.ravel()
-        self._step = (steps.low.astype(np.int32)[:, None] + late).ravel()  # Its low bits suffice.
+        # Only the low bits of the step number matter, because the stride is a power of two.
+        self._step = (steps.low.astype(np.int32)[:, None] + late).ravel()
         self._slot = (steps.remainder(slots)[:, None] + late).ravel()
 
     def empty(self) -> jax.Array:
         return jnp.full(self._shape, -np.inf, float_dtype())
 
     def add(self, table: jax.Array, draws: jax.Array, done: jax.Array) -> jax.Array:
-        """A chunk's draws, which follow `done` rows of the stretch."""
+        """Store the wanted draws of a chunk, which starts at each chain's draw number `done`."""
         (lanes, slots, shown), stride = self._shape, self._stride
         lane, first = np.arange(lanes, dtype=np.int32), -(self._step + done) & (stride - 1)
         rows = jnp.minimum(self._sizes - done, self._chunk)

@@ -1,8 +1,13 @@
-"""Which key each draw gets.
+"""Assign a random key to each draw.
 
-A seed hashes to a 64-bit origin. Draw k of the main path has the Threefry key origin + k, and
-final batches lie 2**63 further on, so the two never meet; chain c starts from origin + 2**62 + c,
-and from 2**63 further on if a final batch starts it anew.
+A seed's key is hashed to a 64-bit number, its origin. Every other key is a Threefry key at some
+offset from the origin:
+
+- Draw k of the main path, the batches on which the rule stops, has the key origin + k.
+- The keys of final batches lie 2**63 further on, so they never meet those of the main path.
+- The model's `start` gets origin + 2**62 + c for chain c. If a final batch starts the chain anew,
+  that key also lies 2**63 further on.
+
 Consecutive keys are a supported use of Threefry (Salmon et al. 2011), and save the hash that
 `fold_in` would cost on every draw.
 """
@@ -23,7 +28,7 @@ FINAL_STREAM = Count.of(2**63)
 
 
 def origins(key_data: Any) -> Count:
-    """The origin of each seed, from one row of key data a seed. Any key type will do."""
+    """Return each seed's origin, given one row of key data per seed. Any key type will do."""
     xp = array_module(key_data)
     words = xp.asarray(key_data)
     high = low = xp.zeros(len(words), np.uint32)
@@ -38,10 +43,10 @@ def as_keys(counters: Count) -> jax.Array:
 
 
 def seed_key_data(key: jax.Array, n_seeds: int) -> Any:
-    """The data of fold_in(key, i) for each seed i."""
+    """Return the key data of `fold_in(key, i)` for each seed i."""
     data, seeds = jax.random.key_data(key), np.arange(n_seeds, dtype=np.uint32)
     if str(jax.random.key_impl(key)) != STANDARD:
-        # One at a time: under vmap, some key types would read the first seed only.
+        # Fold in one seed at a time, because under vmap some key types read only the first seed.
         return jax.random.key_data(lax.map(lambda seed: jax.random.fold_in(key, seed), seeds))
     xp = array_module(data)
     words = xp.asarray(data)

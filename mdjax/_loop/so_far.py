@@ -1,4 +1,7 @@
-"""What the open cells of a paused run can say. This runs on the host, and compiles nothing."""
+"""Compute provisional estimates for the unfinished cells of a paused run.
+
+A cell is one (eps, delta) of a run. This module runs on the host and compiles nothing.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ from mdjax.rules._protocol import Rule
 def draws_made(
     rule: Rule, t: Int[Array, " seeds"], phase: Int[Array, " seeds"], position: Count
 ) -> tuple[Int[Array, "seeds 1"], Int[Array, "seeds 1"]]:
-    """In the main path's complete batches, and since."""
+    """Return each seed's draws in the complete batches of its main path, and its draws since."""
     since = position.to_numpy() * (phase != Phase.BETWEEN)
     return np.array([rule.traits.batches.ends[i] for i in t], np.int64)[:, None], since[:, None]
 
@@ -25,7 +28,11 @@ def draws_made(
 def half_widths(
     cells: Cells, main: Int[Array, "seeds 1"], since: Int[Array, "seeds 1"]
 ) -> Float[Array, "seeds cells components"]:
-    """A cell that has planned its final batch holds the half-width that it will end with."""
+    """Return the half-width that each cell has reached so far.
+
+    A cell that has planned its final batch stores the half-width that it will end with. That value
+    is widened here to match the draws made so far.
+    """
     promised = np.where(_has_a_plan(cells), np.maximum(cells.n_final.to_numpy(), main), main)
     made: Array = np.where(cells.has(Status.FINISHING), np.maximum(since, main), main)
     return cells.half_width * np.sqrt(promised / made.clip(1))[..., None]
@@ -35,15 +42,16 @@ def half_widths(
 def with_estimates(
     rule: Rule, delta: Float[Array, "cells 1"], rule_state: RuleState, cells: Cells
 ) -> Cells:
-    """Each open cell of these seeds pools the main path's estimate with the draws made since."""
+    """Give each open cell an estimate, by pooling the main path's with the draws made since."""
     from scipy.special import stdtrit
 
     t, moments = rule_state.batch.t, rule_state.moments
     main, since = draws_made(rule, t, rule_state.phase, rule_state.position)
-    # Only a rule can judge chains, or extra components while their coefficients move.
+    # The latest draws are left out if the rule compares chains, or if the coefficients of its extra
+    # components are still changing. Only the rule can put an error bar on those.
     is_fixed = rule_state.finishing | (rule.traits.extra.size == 0)
     is_plain = is_fixed[:, None] & (not rule.traits.compares_chains)
-    # A cell that has looked at part of a batch has all draws in its estimate already.
+    # A cell that was judged on part of a batch already has every draw in its estimate.
     has_looked = cells.tau > t[:, None]
     main, since = main + since * has_looked, since * ~has_looked
     sizes = (
@@ -54,7 +62,8 @@ def with_estimates(
 
     mean, std, n = (x[:, None] for x in (moments.mean, moments.std, moments.n))
     student = -stdtrit(n - 1, delta / 2) * std / np.sqrt(n)
-    # A forecast is missing while an assumption is not met, and then so is a bound.
+    # A running cell has no forecast while one of the rule's assumptions is unmet, and then its
+    # error has no bound either.
     is_blocked = cells.has(Status.RUNNING) & np.isnan(cells.n_needed)
     width = np.where(is_blocked[..., None], np.inf, half_widths(cells, main, 0 * since))
 
@@ -77,7 +86,7 @@ def with_estimates(
 
 
 def ended(cells: Cells, status: Status) -> Cells:
-    """Those that the clock has cut short, or has left open, all with this status."""
+    """Give `status` to the cells that ran out of time and to those that are still open."""
     failed = cells._replace(n_final=Count.of(0 * cells.tau), flags=0 * cells.flags)
     cells = cells.where(cells.open, failed)
     cells.status[cells.open | cells.has(Status.MAX_TIME)] = status

@@ -1,7 +1,8 @@
-"""What a seed holds between two turns of the loop: its cells, and the state that it goes on from.
+"""The state of one seed, an independent run, between two turns of the loop.
 
-A cell is one (eps, delta) of a seed. All cells of a seed read the same main path, and those that
-stop after the same batch read prefixes of the same final batch. Files store all of this.
+A cell is one (eps, delta) of a seed. All cells of a seed share its main path, the batches on which
+the rule decides when to stop. Cells that stop after the same batch also share a final batch, and
+each uses as many of its first draws as it needs. Saved files store all of this state.
 """
 
 from __future__ import annotations
@@ -25,24 +26,29 @@ from mdjax._status import Status
 from mdjax.rules._protocol import Batch, Decision, Final, Mixing, Rule, Target
 
 _ZERO = Count.of(0)
-OBSTACLES = (Status.NOT_MIXED, Status.SINGULAR)  # that a larger budget may overcome
-_DOUBLINGS = 24
-_SHORT = 8  # rows, as in a sweep, where writing at an index would be a scatter
-_SMALL = 2**10  # elements, which one kernel rewrites for less than three would cost
+OBSTACLES = (Status.NOT_MIXED, Status.SINGULAR)  # failures that a larger budget may overcome
+_DOUBLINGS = 24  # the most rows in `Intervals.final`
+# `with_row` rewrites a whole table of at most this many rows. A sweep has such tables, and there a
+# write at an index would become a scatter.
+_SHORT = 8
+# `with_row` also rewrites a whole table of at most this many elements, for which one kernel costs
+# less than the three that an indexed write takes.
+_SMALL = 2**10
 
 
 class Cells(NamedTuple):
-    """How each cell stands, and its answer once it has one."""
+    """The status of each cell, and its answer once it has one."""
 
     status: Int[Array, " cells"]  # a `Status`
-    tau: Int[Array, " cells"]
-    n_final: Count
-    n_samples: Count
-    n_needed: Float[Array, " cells"]  # if the budget fell short, or as foreseen while it runs
-    mean: Float[Array, "cells components"]  # the main path's, while the cell is open
+    tau: Int[Array, " cells"]  # the batches of the main path when the cell was last judged
+    n_final: Count  # the draws that the estimate uses
+    n_samples: Count  # all draws, including the final batch once it is complete
+    # A forecast of all draws, while running or if the budget ran out.
+    n_needed: Float[Array, " cells"]
+    mean: Float[Array, "cells components"]  # the main path's estimate while the cell is open
     half_width: Float[Array, "cells components"]
-    std: Float[Array, "cells components"]  # the plan's, until the final batch gives its own
-    batch_mean: Float[Array, "cells components"]
+    std: Float[Array, "cells components"]  # the rule's value, until the final batch gives its own
+    batch_mean: Float[Array, "cells components"]  # the mean of the main path's batch `tau`
     flags: Int[Array, "cells components"]  # bits of `Flag`
     mixing: Float[Array, "cells 3 components"] | None = None  # if the rule reports `Mixing`
 
@@ -70,12 +76,12 @@ class Cells(NamedTuple):
 
     @property
     def answered(self) -> Bool[Array, "..."]:
-        """Whether there is an estimate: one that met its tolerance, or a best effort."""
+        """Whether each cell has an estimate that met its tolerance or is a best effort."""
         return self.has(Status.OK) | (self.exhausted & Flag.SHORT.of(self.flags[..., 0]))
 
     @property
     def shown(self) -> Bool[Array, "..."]:
-        """The same, or the estimate so far of a run that is unfinished."""
+        """Whether each cell has an estimate to show, counting provisional ones."""
         return self.answered | (self.open & Flag.SO_FAR.of(self.flags[..., 0]))
 
     @property
@@ -86,14 +92,14 @@ class Cells(NamedTuple):
         return self.status == int(status)
 
     def where(self, chosen: Bool[Array, "..."], other: Cells) -> Cells:
-        """A copy on the host, with the chosen cells from the `other`."""
+        """Return a NumPy copy in which the chosen cells are taken from `other`."""
         copy = jax.tree.map(np.array, self)
         put(copy, chosen, take(other, chosen))
         return copy
 
 
 def fail(cells: Cells, n_samples: Count, flags: Int[Array, " components"]) -> Cells:
-    """Every cell as it would end on a draw that is not finite."""
+    """Return every cell as it would end after a non-finite draw."""
     return cells._replace(
         status=np.int32(Status.NON_FINITE),
         n_final=_ZERO,
@@ -107,7 +113,7 @@ def fail(cells: Cells, n_samples: Count, flags: Int[Array, " components"]) -> Ce
 
 
 def refuse(cells: Cells, valid: Bool[Array, "cells components"]) -> Cells:
-    """End those whose tolerance was traced, so that the call could not check it, and is wrong."""
+    """End the cells whose tolerance is invalid. A traced tolerance cannot be checked earlier."""
     status = jnp.where(valid.all(-1), cells.status, np.int32(Status.INVALID_TOLERANCE))
     return cells._replace(status=status, flags=Flag.AT_FAULT.bits(~valid))
 
@@ -116,12 +122,12 @@ class Phase(enum.IntEnum):
     """What a seed is drawing. The numbers are stored in files."""
 
     MAIN = 0  # the main path's next batch
-    FINAL = 1  # the final batch that follows its latest
-    BETWEEN = 2  # nothing: a batch has just ended
+    FINAL = 1  # the final batch, after the main path's latest batch
+    BETWEEN = 2  # nothing, because a batch has just ended
 
 
 class Details(NamedTuple):
-    """Sums that only some rules want, as `Batch` describes them. The others are None."""
+    """Sums that only some rules need, as `Batch` describes them. Those not needed are None."""
 
     chain_sums: Float[Array, "chains components"] | None
     counts: Float[Array, "values bins"] | None
@@ -136,14 +142,15 @@ class Details(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """How one estimate's interval narrowed, for its plot. Rows that were not reached are NaN."""
+    """How an estimate's interval narrowed, for its plot. Rows that were not reached are NaN."""
 
-    main: Float[Array, "batches 2 components"]  # the interval after each
-    final: Float[Array, "doublings 3 components"]  # the final batch's draws so far, and its own
+    main: Float[Array, "batches 2 components"]  # the centre and half-width after each batch
+    # The final batch's count, mean and half-width so far, for each doubling of the draws.
+    final: Float[Array, "doublings 3 components"]
 
     @staticmethod
     def empty(rule: Rule, batches: int, components: int) -> Intervals:
-        # Any other final batch is no longer than the main path.
+        # Other kinds of final batch are no longer than the main path, so they need no rows.
         doublings = min(batches, _DOUBLINGS) if rule.traits.final is Final.FRESH else 0
         shapes = (batches, 2, components), (doublings, 3, components)
         return Intervals(*(np.full(shape, np.nan, float_dtype()) for shape in shapes))
@@ -155,7 +162,10 @@ class Intervals(NamedTuple):
     def during_final(
         self, finishing: Bool[Array, ""], pilot: Float[Array, ""], moments: Moments, target: Target
     ) -> Intervals:
-        """A row for each doubling of all draws, which holds the latest that it has seen."""
+        """Record the final batch's interval so far, in the row for the current doubling.
+
+        `pilot` is the number of draws in the main path.
+        """
         if not len(self.final):
             return self
         n = moments.n
@@ -171,7 +181,7 @@ class Intervals(NamedTuple):
 def with_row(
     table: Float[Array, "rows columns components"], index: Int[Array, ""], row: list[Array]
 ) -> Float[Array, "rows columns components"]:
-    """Unchanged, if the index lies outside it."""
+    """Return the table with `row` written at `index`, or unchanged if the index is outside it."""
     if len(table) <= _SHORT or table.size <= _SMALL:
         here = jnp.arange(len(table), dtype=np.int32) == index
         return jnp.where(here[:, None, None], jnp.stack(row), table)
@@ -186,14 +196,14 @@ class RuleState(NamedTuple):
 
     phase: Int[Array, ""]  # a `Phase`
     position: Count  # draws made in this phase
-    moments: Moments  # of those draws
-    details: Details  # likewise
+    moments: Moments  # the moments of this phase's draws
+    details: Details  # further sums of this phase's draws
     scaling: Scaling
-    batch: Batch  # the main path's latest
-    memory: PyTree  # the rule's
+    batch: Batch  # the main path's latest complete batch
+    memory: PyTree  # what the rule remembers, from `Rule.start` and `Rule.observe`
     history: Float[Array, "batches 4 components"]  # mean, std, conditional and theoretical variance
     intervals: Intervals | None
-    kept: Kept | None  # some draws of the pass that is under way
+    kept: Kept | None  # a thinned sample of the draws, if the call has `keep_draws`
 
     @staticmethod
     def start(rule: Rule, cells: int, components: int, *, history: int, chains: int) -> RuleState:
@@ -217,25 +227,25 @@ class RuleState(NamedTuple):
 
     @property
     def so_far(self) -> Batch:
-        """The draws of this phase."""
+        """The draws of the current phase, as a `Batch`."""
         return Batch(self.batch.t + 1, self.moments, self.batch.theoretical_variance, *self.details)
 
     def drawn(self, rule: Rule) -> Count:
-        """On the main path, and in the phase that is under way."""
+        """Return the draws in the main path's complete batches, plus those of the current phase."""
         since = select(self.phase == int(Phase.BETWEEN), _ZERO, self.position)
         return rule.traits.batches.end(self.batch.t) + since
 
 
 class Blocks(NamedTuple):
-    """Sums of long runs of successive draws, in which `blocks` looks for dependence."""
+    """Sums of long runs of successive draws, which `blocks.py` tests for dependence."""
 
     table: Float[Array, "columns groups spans"]  # a count, then a sum for each component
     scale: Float[Array, "3 raw"]  # the draws' shift and unit, and their sum of squares
 
     @staticmethod
-    @np.errstate(all="ignore")  # A non-finite draw becomes a status.
+    @np.errstate(all="ignore")  # A non-finite draw is reported by a status, not a warning.
     def join(parts: list[Blocks]) -> Blocks:
-        """Those of one stretch, from several workers, on the host."""
+        """Combine, on the host, the blocks that several workers drew for one stretch."""
         scale = np.array(parts[0].scale)
         scale[:, 2] = np.sum([part.scale[:, 2] for part in parts], axis=0)
         return Blocks(np.sum([part.table for part in parts], axis=0), scale)
@@ -252,24 +262,26 @@ class SeedBlocks(NamedTuple):
 
 
 class ChainState(NamedTuple):
-    """Where each chain stands inside a batch. Arrays lead with an axis of chains."""
+    """The state of each chain in the middle of a batch. Arrays have an axis of chains in front."""
 
     state: list[Array]
-    rounding: list[Array]  # what each summed leaf of the state has lost so far
+    rounding: list[Array]  # the rounding error so far of each leaf that the step only adds to
     last_draw: Float[Array, "chains components"]
 
 
 class Chains(NamedTuple):
-    """The model's state in each chain, now and at the ends of the latest batch."""
+    """The model's state in each chain: at present, and at both ends of the latest batch."""
 
     current: ChainState
     after: list[Array]  # the model's state after the latest batch and its adaptation
-    before: list[Array]  # its state before that batch, if the rule rewinds; or a second start
+    # The state from which a final batch starts, if the rule rewinds or restarts the chains. It is
+    # the state before the latest batch, or a second start. For other rules the list is empty.
+    before: list[Array]
 
 
 class SeedState(NamedTuple):
-    """All that a seed needs to go on, apart from its cells. Files store it."""
+    """Everything that a seed needs in order to continue, apart from its cells."""
 
     rule_state: RuleState
     chains: Chains
-    blocks: SeedBlocks | None  # Draws that cannot depend on one another have none.
+    blocks: SeedBlocks | None  # None if the draws are not tested for dependence
