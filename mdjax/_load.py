@@ -16,6 +16,11 @@ from mdjax.select import _selection
 def load(path: PathLike) -> Any:
     """Open a checkpoint, or a saved `Result`, `SweepResult`, `Selection` or `Posterior`.
 
+    The checkpoint of an `estimate` or a `sweep` gives that run's result as it stood when saved.
+
+    Args:
+        path: a file that was written by a `save` method or by `checkpoint=`.
+
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
         >>> result = mdjax.estimate(model, rule, jax.random.key(0), eps=0.1)

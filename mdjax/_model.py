@@ -1,4 +1,4 @@
-"""What a user's sampler looks like to mdjax."""
+"""`Model` and `iid`, with which users describe their samplers, and the internal kinds of model."""
 
 from __future__ import annotations
 
@@ -22,24 +22,35 @@ _MEANINGS = get_args(Meaning)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A sampler whose draws may depend on the past but share one conditional mean.
+    """A sampler that has a state, so that each draw may depend on the earlier ones.
+
+    Most rules assume that every draw has the same expected value, whatever came before it. The
+    variance and the rest of its distribution may change. For a Markov chain whose next draw has a
+    mean that depends on the state, use `rules.steady_state()`. For independent draws, `iid` is
+    simpler.
 
     Args:
-        step: a pure function `(key, state) -> (draw, state)`. Draw and state are any pytrees.
+        step: a pure function `(key, state) -> (draw, state)`. The draw and the state may be any
+            pytrees of arrays.
         init: the state before the first draw.
-        conditional_variance: `state -> variance` of the next draw, for `rules.conditional()`.
-        theoretical_variance: `(start, size) -> variance`, the average of Var(X_k) over
-            k = start + 1, ..., start + size, for `rules.theoretical()`. Both arrive as floats.
-        adapt: `state -> state`, applied after each batch of the main path, to each chain that
-            drew in it.
-        start: `(key, state) -> state`, applied to `init` once for each chain, with its own key.
-        draws: what the draws say of the quantity, which decides the rules and statistics that are
-            accepted. "law": they are draws of it. "mean": they are reweighted, and share only its
-            mean. "points": they are dependent by design, as quasi-random points are, and each has
-            that mean over the keys of `start`. By default "law", or "mean" if `adapt` is seen to
-            change their law.
-        rewrite: whether mdjax may rewrite the step for speed. If not, it runs as written, one
-            draw after another, and makes the same draws.
+        conditional_variance: a function `state -> variance` that gives the variance of the next
+            draw. `rules.conditional()` needs it.
+        theoretical_variance: a function `(start, size) -> variance` that gives the average variance
+            of draws number start + 1 to start + size. Both arguments are floats.
+            `rules.theoretical()` needs it.
+        adapt: a function `state -> state` that tunes the sampler between batches. It is applied
+            after each batch on which the rule decides whether to stop, to each chain that drew in
+            that batch. It is not applied during or after the final batch that gives the estimate.
+        start: a function `(key, state) -> state` that gives each chain a random start. It is
+            applied to `init` once for each chain, with a different key.
+        draws: how the draws relate to the quantity of interest, which decides the rules and
+            statistics that can be used. "law" means that they have the quantity's own distribution.
+            "mean" means that they share only its mean, as reweighted draws do. "points" means that
+            they are dependent by design, as quasi-random points are, and that each has the right
+            mean on average over the keys of `start`. The default is "law", or "mean" if mdjax sees
+            that `adapt` changes their distribution.
+        rewrite: whether mdjax may rewrite `step` for speed. If False, `step` runs as written, one
+            draw after another. The draws are the same either way, up to rounding.
 
     Examples:
         >>> def step(key, x):
@@ -79,17 +90,21 @@ class Model:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class MappedModel(Model):
-    """One that crowds its points. Its state's last leaf is the share that rounding may lose."""
+    """A model that crowds its points into small regions, as `models.vegas` does.
+
+    Floats may then be too coarse to resolve those regions. The last leaf of its state is the share
+    of the mean that may be lost in this way.
+    """
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TailModel(Model):
-    """A model that can draw weighted points in a tail. Its state is a named tuple.
+    """An importance sampler that can target a tail, for a quantile or an expected shortfall.
 
-    The last field, `aim`, is None for a mean. For a tail, the loop keeps it at the two thresholds
-    beyond which the tails lie, and each draw is a triple: the weighted quantity, the quantity and
-    the weight.
+    Its state is a named tuple whose last field, `aim`, is None when a mean is estimated. For a
+    tail, the loop keeps `aim` set to the thresholds of the lower and the upper tail. Each draw is
+    then a triple of the weighted quantity, the quantity itself and the weight.
     """
 
     @property
@@ -97,6 +112,7 @@ class TailModel(Model):
         return self.init.aim is not None
 
     def for_tails(self) -> TailModel:
+        """Return a copy that draws for tails, with thresholds that start at -inf and inf."""
         nowhere = np.array([-np.inf, np.inf], float_dtype())
         return dataclasses.replace(self, init=self.init._replace(aim=nowhere))
 
@@ -110,7 +126,11 @@ class PopulationModel(Model):
 
 
 def iid(sample: Callable[[jax.Array], Any], *, rewrite: bool = True) -> Model:
-    """A model of independent draws, from `sample(key) -> draw`. `rewrite` is as for `Model`.
+    """Return a model whose draws are independent and identically distributed.
+
+    Args:
+        sample: a pure function `key -> draw`. The draw may be any pytree of arrays.
+        rewrite: whether mdjax may rewrite `sample` for speed, as for `Model`.
 
     Examples:
         >>> model = mdjax.iid(jax.random.uniform)

@@ -1,25 +1,30 @@
-"""How a long eager run stays in touch: short slices of work, and a bar."""
+"""Keep a long eager run responsive, by working in short slices and showing a progress bar."""
 
 import os
 import sys
 import time
 from typing import Any
 
-SLICE_SECONDS = 0.2  # how long Ctrl-C, the bar and a checkpoint may have to wait
+# The length of a slice, and so how long Ctrl-C, the progress bar or a checkpoint may have to wait.
+SLICE_SECONDS = 0.2
 
 
 class Slices:
-    """Sizes the slices of a compiled loop, which cannot read a clock, from their speed so far."""
+    """Chooses how many steps a compiled loop takes before it returns to the host.
+
+    Compiled code cannot read a clock, so each slice is sized from the speed of the one before.
+    """
 
     def __init__(self) -> None:
         self._done, self._length, self._began = 0, 1, time.monotonic()
 
     def next_end(self) -> int:
+        """Start timing a slice, and return the step count at which it should end."""
         self._began = time.monotonic()
         return self._done + self._length
 
     def reached(self, done: int) -> int:
-        """Returns the steps that the slice took."""
+        """Record that the slice ended at step `done`, and return how many steps it took."""
         steps, self._done = done - self._done, done
         fitting = steps * SLICE_SECONDS / max(time.monotonic() - self._began, 1e-6)
         self._length = max(1, int(min(fitting, 8 * self._length)))
@@ -27,9 +32,13 @@ class Slices:
 
 
 def is_shown(progress: bool | None) -> bool:
-    """By default, on a terminal or in a notebook, unless tqdm's own switch is set."""
+    """Return whether to show a progress bar.
+
+    With `progress=None`, the bar is shown on a terminal or in a notebook, unless the environment
+    variable TQDM_DISABLE is set.
+    """
     stream = _stream()
-    if stream is None or getattr(stream, "closed", False):  # as in a program with no console
+    if stream is None or getattr(stream, "closed", False):  # A program may have no console.
         return False
     if progress is not None:
         return progress
@@ -38,8 +47,8 @@ def is_shown(progress: bool | None) -> bool:
 
 
 def progress_bar(progress: bool | None, *, unit: str, total: int | None = None) -> Any:
-    """A tqdm bar. With `progress=None` it waits for a second before it shows."""
-    # The text bar serves notebooks too: the widget one needs ipywidgets and warns without it.
+    """Return a tqdm bar. With `progress=None`, it appears only after a second."""
+    # Notebooks get the text bar too, because tqdm's widget needs ipywidgets and warns without it.
     from tqdm import tqdm
 
     return tqdm(

@@ -1,7 +1,11 @@
-"""Batch schedules for the paper's rules.
+"""Batch schedules, for the `schedule=` argument of rules such as `rules.empirical()`.
 
-A schedule is any function from the batch number t = 1, 2, ... to m(t), the number of draws made
-by the end of that batch. It is called with Python integers, and its values are rounded up.
+A rule checks whether to stop at the end of each batch of draws, and a schedule says where those
+ends are. For example, `power(3)` checks after 1, 8, 27, ... draws.
+
+A schedule is any increasing function from the batch number t = 1, 2, ... to m(t), the total number
+of draws made by the end of that batch. It is called with Python integers, and its values are
+rounded up.
 """
 
 import dataclasses
@@ -14,7 +18,10 @@ __all__ = ["geometric", "power"]
 
 
 def power(exponent: float) -> Callable[[int], float]:
-    """m(t) = t ** exponent. The paper uses 5.
+    """Return the schedule m(t) = t ** exponent.
+
+    Args:
+        exponent: a number above 1 and below 64. Wu and Kawai's paper uses 5.
 
     Examples:
         >>> schedule = mdjax.schedules.power(3)
@@ -26,7 +33,11 @@ def power(exponent: float) -> Callable[[int], float]:
 
 
 def geometric(ratio: float = 2.0, *, first: int = 32) -> Callable[[int], float]:
-    """Batches that start with `first` draws and each grow by the factor `ratio`.
+    """Return a schedule whose batches grow by a constant factor.
+
+    Args:
+        ratio: the size of each batch over that of the one before. It must be above 1.
+        first: the number of draws in the first batch.
 
     Examples:
         >>> schedule = mdjax.schedules.geometric(2, first=10)

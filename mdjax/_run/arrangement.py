@@ -1,9 +1,11 @@
-"""How an eager call shares its work among cores, devices and hosts.
+"""Share the work of an eager call among cores, devices and hosts.
 
-A sweep gives each core a tile of its own, and splits a tile's seeds among several devices. An
-estimate is one seed, whose draws a team of workers shares. Each worker takes some of the chains, or
-else a range of the keys of a batch that has no recurrence. The draws are the same either way; only
-the order of their sums differs.
+A sweep gives each core its own tile, which is a group of seeds that advance together. With several
+devices, it splits the seeds of a tile among them.
+
+An estimate has only one seed, so a team of workers shares its draws. Each worker takes some of the
+chains or, if the draws are independent, a range of their keys. The draws are the same either way,
+and only the order in which they are summed differs.
 """
 
 from __future__ import annotations
@@ -30,20 +32,23 @@ from mdjax._loop.state import Blocks, ChainState
 from mdjax._run.job import Job, PointModel
 from mdjax._run.machine import Devices, Machine, Placement, Threads
 
-_WAYS: dict[type, Packed] = {}  # by layout
-_LARGEST_OWN = 2**10  # elements of a parameter of which each point may have a copy
+_WAYS: dict[type, Packed] = {}  # a cache of `Stretch.ways_to_join`, for each packed layout
+# A parameter with at most this many elements is copied for each point of a sweep.
+_LARGEST_OWN = 2**10
 
 
 class Arrangement(NamedTuple):
+    """How some points of a call are laid out on the machine."""
+
     tiling: Tiling
-    placement: Placement  # of a tile
-    everywhere: Placement  # of the team
-    workers: int
-    tiles: int  # that advance at once
+    placement: Placement  # the devices that hold a tile
+    everywhere: Placement  # all the call's devices, over which a team spreads
+    workers: int  # the size of the team that shares one seed's draws
+    tiles: int  # the number of tiles that advance at once
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of a tile, in points and seeds."""
+        """The numbers of points and of seeds in a tile."""
         return self.tiling.points, self.tiling.seeds * len(self.placement.devices)
 
     @staticmethod
@@ -51,9 +56,11 @@ class Arrangement(NamedTuple):
         point, everywhere = job.points[points[0]], Placement(devices)
         threads = machine.threads_for(devices)
         if point.sampler.stages.factorises:
-            # jaxlib's LAPACK waits for a free thread of XLA's, for ever if each is running a step.
+            # jaxlib's LAPACK calls wait for a free XLA thread. Leave one free, or they would wait
+            # for ever.
             threads = max(threads - 1, 1)
-        # Points of one seed take turns with a team, unless there are enough for several a thread.
+        # With one seed, a team works through the points one at a time. If there is one device and
+        # more points than threads, the points become the rows of tiles instead.
         is_alone = job.n_seeds == 1 and (len(points) <= threads or len(devices) > 1)
         workers = team_size(point.sampler, devices, threads) if is_alone else 1
         if job.n_seeds == 1 and (workers > 1 or not everywhere.spans_hosts):
@@ -74,22 +81,25 @@ class Arrangement(NamedTuple):
 
 
 def groups_of(points: tuple[PointModel, ...]) -> list[list[int]]:
-    """The numbers of those that can share a tile: they have one code, and the same large arrays."""
+    """Group the indices of the points that can share a tile.
+
+    Such points have the same code and the same large arrays.
+    """
     if len(points) == 1:
         return [[0]]
     groups: dict[Any, list[int]] = {}
     for number, (model, sampler) in enumerate(points):
         large = [x for x in jax.tree.leaves(model.parameters) if not is_small(x)]
-        # Each trace has its own view or copy of an array from NumPy.
+        # Each trace has its own view or copy of a NumPy array, so those are compared by content.
         names = [digest(x) if isinstance(x, np.ndarray) else id(x) for x in large]
         groups.setdefault((id(sampler), *names), []).append(number)
     return [*groups.values()]
 
 
 def team_size(sampler: Sampler, devices: Devices, threads: int) -> int:
-    """How many workers one seed can keep busy."""
+    """Return how many workers one seed can keep busy."""
     if sampler.stages.costs["draw"].callbacks:
-        return 1  # Python runs one callback at a time, and the user's may rely on that.
+        return 1  # Python runs one callback at a time, and the user's code may rely on that.
     if not sampler.in_sequence:
         return len(devices) * threads
     if sampler.chains == 1:
@@ -108,7 +118,7 @@ def draw_share(
     request: Request,
     current: ChainState,
 ) -> tuple[Stretch, Blocks | None, Moved]:
-    """That of one worker, given its number and how many there are."""
+    """Draw one worker's share of a stretch. `worker` holds its index and the number of workers."""
     number, workers = jnp.unstack(worker[0])
     if sampler.chains > 1:
         first = number * current.last_draw.shape[1]
@@ -139,10 +149,11 @@ def draw_share(
 def shares_of(
     workers: int, chains: int, devices: int, request: Packed, current: ChainState
 ) -> list[tuple[Any, ...]]:
-    """The rows that `draw_share` takes: for each thread, or once for all devices."""
+    """Return the arguments of `draw_share`: one set per thread, or one set for all devices."""
     states = [current] * workers
     if chains > 1:
-        # The last worker's spare places hold copies of a chain, and draw nothing.
+        # If the chains do not divide evenly, the spare places hold copies of the last chain and
+        # draw nothing.
         numbers = np.minimum(np.arange(-(-chains // workers) * workers), chains - 1)
         leaves, structure = jax.tree.flatten(current)
         shared = [np.asarray(x).take(numbers.reshape(workers, -1), axis=1) for x in leaves]
@@ -152,7 +163,7 @@ def shares_of(
 
 
 class Team(NamedTuple):
-    """The loop's `draw` step, from a compiled `draw_share`."""
+    """The loop's `draw` step, shared among workers that each run the compiled `draw_share`."""
 
     executable: Callable[..., Any]
     chains: int
@@ -174,7 +185,7 @@ class Team(NamedTuple):
         return self._join([draw_here(first), *(other.result() for other in pending)])
 
     def draw_alone(self, request: Packed, current: ChainState) -> Drawn:
-        """On this thread alone."""
+        """Draw the whole stretch without other threads. Several devices still share it."""
         if len(self.placement.devices) > 1:
             return self.draw(request, current)
         if self.chains == 1:
@@ -200,15 +211,16 @@ class Team(NamedTuple):
         return stretch, blocks[0] and Blocks.join([*blocks]), moved
 
 
-@np.errstate(all="ignore")  # A non-finite draw becomes a status.
+@np.errstate(all="ignore")  # A non-finite draw is reported by a status, not a warning.
 def _joined(ways: Array, *buffers: Array) -> Array:
+    """Combine the workers' buffers entry by entry, as `Stretch.ways_to_join` says."""
     each = np.array(buffers)
     return np.where(ways > 0, each.max(0), np.where(ways, each.min(0), each.sum(0, each.dtype)))
 
 
 @functools.cache
 def _alone(placement: Placement) -> Array:
-    """The (number, count) pair of a worker that has the whole stretch to itself."""
+    """Return the (index, count) pair of a worker that has the whole stretch to itself."""
     return placement.share(np.array([[0, 1]], np.int32))
 
 

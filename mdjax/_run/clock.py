@@ -1,4 +1,4 @@
-"""Keep `max_time`: share it among the tiles, and tell each one's rule how much is left."""
+"""Enforce `max_time`: share the time among the tiles of seeds, and tell the loop what is left."""
 
 from __future__ import annotations
 
@@ -14,18 +14,22 @@ from mdjax._run.machine import Machine
 from mdjax._run.runner import Runner
 from mdjax._status import Status
 
-_DOUBT = 2  # A forecast of the draws may be so many times too high, which the first half allows.
+# A forecast of the draws needed may be this many times too high. In the first half of a tile's
+# time, the draws that it can afford are multiplied by this, so that it does not give up too soon.
+_DOUBT = 2
 
 
 class Clock:
+    """The time limit of a whole call."""
+
     def __init__(self, machine: Machine, seconds: float, status: Status = Status.MAX_TIME) -> None:
-        """It starts now. The cells that it ends get this `status`."""
+        """Start the clock. The cells that are unfinished when it runs out get `status`."""
         self.machine, self.status, self._seconds = machine, status, seconds
         self._end = machine.now() + seconds
         # The first tiles get at least this long, however long they take to compile.
         self._grace = min(seconds, machine.slice_seconds)
-        self._lent = self._largest = 0  # tiles; seeds in one
-        self._waiting: np.ndarray | None = None  # for each point and seed
+        self._lent = self._largest = 0  # the tiles started so far; the most seeds in one of them
+        self._waiting: np.ndarray | None = None  # whether each point's seeds have yet to start
 
     @property
     def is_over(self) -> bool:
@@ -38,23 +42,25 @@ class Clock:
         self._end += self.machine.now() - began
 
     def affords_the_rest(self, done: float) -> bool:
-        """Whether to go on with preparations of which this share is done.
+        """Return whether to go on tracing a sweep's models, when the share `done` is traced.
 
-        They get half of the time, and more only if at this pace they will all be done within it.
+        Tracing gets half of the time. It gets more only if, at its pace so far, it will finish
+        within the limit.
         """
         spent = self._seconds - (self._end - self.machine.now())
         return spent < self._seconds * max(done, 1 / 2)
 
     def restarted(self) -> Clock:
-        """With the same end, for a run that begins again."""
+        """Return a new clock with the same deadline, for a run that starts again."""
         again = Clock(self.machine, self._seconds, self.status)
         again._end = self._end
         return again
 
     def lend(self, is_open: np.ndarray, region: Any, at_once: int, *, evenly: bool) -> Timer:
-        """Return the timer of the tile at this `region` of the seeds, of which some are open.
+        """Return the timer for the tile that holds this `region` of the points and seeds.
 
-        If the time is shared `evenly`, it leaves their shares to the tiles that wait.
+        `is_open` marks the unfinished seeds, and `at_once` tiles run at a time. If the time is
+        shared `evenly`, the timer leaves an equal share for each tile that is still waiting.
         """
         if self._waiting is None:
             self._waiting = is_open.copy()
@@ -66,6 +72,10 @@ class Clock:
         return Timer(self, max(rounds, 1), grace, is_late=not grace and self.is_over)
 
     def share(self, rounds: int, grace: float) -> float:
+        """Return the seconds for one of `rounds` rounds of tiles.
+
+        The deadline is first put back, if that is needed to leave `grace` seconds.
+        """
         now = self.machine.now()
         self._end = max(self._end, now + grace)
         return (self._end - now) / rounds
@@ -82,7 +92,8 @@ class Timer:
 
     def advance(self, runner: Runner, most_turns: float) -> Runner:
         machine, one_turn = self._clock.machine, runner.turns + 1
-        if not self._has_share:  # A first turn draws nothing, and waits for the compiler.
+        # The first turn draws nothing and waits for compilation, so timing starts after it.
+        if not self._has_share:
             runner = runner.under(Time.UNMEASURED).advance(one_turn)
             self._has_share, self._began = True, machine.now()
             self._seconds = self._clock.share(self.rounds, self._grace)

@@ -1,4 +1,7 @@
-"""Run a call from the host: tile after tile, with its checkpoint and its progress bar."""
+"""Run a call from the host, tile by tile, with its checkpoint and its progress bar.
+
+A tile is a group of seeds that advance together.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +30,13 @@ from mdjax._store.checkpoint import Checkpoint
 from mdjax._store.identity import at_points
 from mdjax._store.record import Record, SavedRun, count_first_batches
 
-_TURNS_AS_A_ROW = 128  # after which a point of one seed is worth a team of its own
+# In a sweep of one seed, a point that is unfinished after this many turns as a row of a tile
+# continues with a team of workers to itself.
+_TURNS_AS_A_ROW = 128
 
 
 class Options(NamedTuple):
-    """What only a call from the host can honour."""
+    """The options that only an eager call can honour, because they need the host."""
 
     machine: Machine
     resume: SavedRun | None
@@ -43,13 +48,15 @@ class Options(NamedTuple):
 
     @property
     def earlier(self) -> SavedRun | None:
-        """The run to go on from. An existing checkpoint is later than the result it began with."""
+        """The run to continue. An existing checkpoint is preferred to `resume`, as it is newer."""
         return (self.checkpoint and self.checkpoint.earlier) or self.resume
 
 
 class Driver:
+    """Runs an eager call, from its `Job` to the `SavedRun` that holds its results."""
+
     def __init__(self, job: Job, options: Options, annotate: Callable[[Record], Record]) -> None:
-        """`annotate` adds what the caller knows to each record, before it is saved or returned."""
+        """Prepare the run. `annotate` is applied to each record before it is saved or returned."""
         self._job, self._options, self._annotate = job, options, annotate
         self._machine, self._clock = options.machine, options.clock
         self._devices = options.machine.chosen_devices(all_hosts=options.all_hosts)
@@ -110,7 +117,7 @@ class Driver:
     def _slices(self) -> Iterator[tuple[Runner, Runner]]:
         """Do all the work, and yield a tile's runner before and after each slice of it."""
         job, machine = self._job, self._machine
-        # A timed best effort gives each tile one share of the time, and so only one start.
+        # A timed best effort gives each tile one share of the time, so a tile cannot start twice.
         is_shared = self._clock is not None and job.settings.best_effort
         for points in self._groups:
             arrangement = Arrangement.of(job, points, self._devices, machine)
@@ -124,7 +131,7 @@ class Driver:
     def _slices_of(
         self, points: list[int], arrangement: Arrangement, most_turns: float
     ) -> Iterator[tuple[Runner, Runner]]:
-        """Likewise for these points, whose tiles each take at most so many turns."""
+        """Run these points as `_slices` does, giving each tile at most `most_turns` turns."""
         job, state, clock, uploads = self._job, self._state, self._clock, Uploads()
         pending: dict[futures.Future[Runner], tuple[Place, Timer | None, Runner]] = {}
 
@@ -158,7 +165,7 @@ class Driver:
             yield before, runner
 
     def _first_batches(self, point: int) -> Array:
-        """The history of a point's first seed, from drawing its first batches afresh."""
+        """Draw the first batches of a point's first seed again, and return their history."""
         job, machine, threads = self._job, self._machine, self._threads
         (points,) = (group for group in self._groups if point in group)
         arrangement = Arrangement.of(job, points, self._devices, machine)
@@ -178,7 +185,10 @@ class Driver:
     def _leaving_a_result(
         self, *errors: type[KeyboardInterrupt | OSError], outcome: SavedRun | None = None
     ) -> Iterator[None]:
-        """Hand the outcome, or else the run so far, to whichever of these errors ends the call."""
+        """If one of these errors ends the call, pass it to `on_interrupt` with a result.
+
+        The result is `outcome` if that is given, and otherwise the run so far.
+        """
         try:
             yield
         except errors as error:

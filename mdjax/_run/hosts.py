@@ -1,4 +1,4 @@
-"""Make sure that the processes of a distributed call are all making the same one."""
+"""Check that all processes of a distributed call are making the same call."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from mdjax._store.record import Identity, SavedRun
 def require_one_call(
     job: Job, identities: list[Identity], earlier: SavedRun | None, devices: Devices, *, timed: bool
 ) -> None:
+    """Raise in every process if their calls differ, or if the call cannot span hosts."""
     _require_agreement(
         {
             "the key": job.key_data,
@@ -35,18 +36,19 @@ def require_one_call(
     )
     if timed:
         raise ValueError(
-            "max_time cannot serve a call that spans hosts, whose clocks would disagree. Use "
-            "max_samples."
+            "max_time cannot be used in a call that spans several hosts, because their clocks "
+            "would disagree. Use max_samples instead."
         )
     if job.is_single and team_size(job.points[0].sampler, devices, threads=1) == 1:
         raise ValueError(
-            "all_hosts=True has nothing to share: this model's draws follow one another, or "
-            "call back to Python. For a recurrence, pass chains=."
+            "all_hosts=True has nothing to share among the hosts, because each of this model's "
+            "draws depends on the one before, or because the model calls back to Python. In the "
+            "first case, pass chains= to run several chains. Otherwise, leave out all_hosts."
         )
 
 
 def _require_agreement(parts: dict[str, Any]) -> None:
-    """Raise in every process if any of these trees of text and arrays differs between them."""
+    """Raise in every process if any of these pytrees of text and arrays differs between them."""
 
     def digest_of(tree: PyTree) -> np.ndarray:
         leaves = [x if isinstance(x, str) else digest(x) for x in jax.tree.leaves(tree)]
@@ -57,6 +59,6 @@ def _require_agreement(parts: dict[str, Any]) -> None:
     if differing:
         raise ValueError(
             f"The processes of this call differ in {' and in '.join(differing)}, so its result "
-            "would be a mixture. Make the same call in each. For a separate run in each process, "
-            "call it inside jax.default_device(jax.local_devices()[0])."
+            "would mix different runs. Make the same call in every process. For a separate run in "
+            "each process, make the call inside jax.default_device(jax.local_devices()[0])."
         )

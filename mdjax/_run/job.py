@@ -1,4 +1,4 @@
-"""A checked call: what it asks, the models that draw for it, and a blank seed to start from."""
+"""A call whose arguments have been checked: its request, its models and a seed's initial state."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from mdjax.rules._protocol import Final, Rule, Target, UserCode
 
 
 class PointModel(NamedTuple):
-    """One of a sweep's params, or the only model of any other call."""
+    """The model at one value of a sweep's `params`, or the only model of any other call."""
 
     model: TracedModel
     sampler: Sampler
@@ -33,25 +33,31 @@ class PointModel(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """An estimate is a sweep of one seed and one cell, which also keeps its history and state."""
+    """Everything that is needed to run a call.
 
-    rule: Rule  # bound to this call
+    An estimate is treated as a sweep of one seed and one (eps, delta) cell, which also records its
+    history and the model's state.
+    """
+
+    rule: Rule  # the rule after `Rule.bind` has fitted it to this call
     user_code: UserCode
-    settings: Settings  # This and the grid are the request as a result remembers it,
+    settings: Settings  # `settings` and `grid` are the request as a result stores it.
     grid: Grid
-    target: Target  # and this is the request as compiled code reads it.
-    cells: Cells  # of a blank seed
-    rule_state: RuleState  # likewise
-    # `with_models` fills these in. Told draws have none.
+    target: Target  # the same request, as compiled code reads it
+    cells: Cells  # the cells of a seed that has drawn nothing
+    rule_state: RuleState  # the rule's state for such a seed
+    # `with_models` fills in the fields below. `AskTell` has no model, and leaves them empty.
     axes: tuple[Axis, ...] = ()
     points: tuple[PointModel, ...] = ()
-    positions: tuple[int, ...] = ()  # of those in the grid of the axes. Any others ran out of time.
+    # Each point's flat index in the grid of `axes`. A point is missing if time ran out before its
+    # model was traced.
+    positions: tuple[int, ...] = ()
     key: Any = None
     key_data: Any = None
 
     @staticmethod
     def of(rule: Rule, code: UserCode, settings: Settings, grid: Grid, *, history: int) -> Job:
-        """Its seeds remember so many batches of `history`."""
+        """Return a job without models, whose seeds each record `history` batches."""
         cells, components, chains = math.prod(grid.shape), settings.components, settings.chains
         budget = Budget.of(settings.max_samples, settings.best_effort)
         target = grid.target(settings.unjudged, chains, code.numbers, budget)
@@ -67,7 +73,7 @@ class Job:
     def with_models(
         self, models: dict[int, TracedModel], axes: tuple[Axis, ...], key: jax.Array
     ) -> Job:
-        """`models` go by their position in the grid of the axes."""
+        """Return the job with its models, which are keyed by flat index in the grid of `axes`."""
         code, data = next(iter(models.values())).code, jax.random.key_data(key)
         offered = {
             "conditional": code.has_conditional and not self.rule.traits.extra.size,
@@ -79,7 +85,8 @@ class Job:
             state=code.state if self.is_single else None,
             variances=tuple(name for name, present in offered.items() if present),
         )
-        samplers: dict[Sampler, Sampler] = {}  # Equal ones become one, which is staged only once.
+        # Equal samplers become one object, so that its `stages` are computed only once.
+        samplers: dict[Sampler, Sampler] = {}
         points = tuple(
             PointModel(model, samplers.setdefault(sampler := self._sampler(model), sampler))
             for model in models.values()
@@ -91,7 +98,8 @@ class Job:
             points=points,
             positions=tuple(models),
             key=key,
-            key_data=data if is_traced(data) else np.array(data),  # The caller may donate theirs.
+            # Copy the key's data, because the caller may donate its buffer.
+            key_data=data if is_traced(data) else np.array(data),
         )
 
     @property
@@ -127,7 +135,7 @@ class Job:
         return keys.origins(keys.seed_key_data(self.key, self.n_seeds))
 
     def record_at_a_point(self, cells: Cells, seed: SeedState | None = None) -> Record:
-        """From all its seeds' cells and, for a single estimate, the state of its one seed."""
+        """Return one point's record, from its cells and, for an estimate, its seed's state."""
         state = seed.chains.current.state if seed else []
         return Record(
             settings=self.settings,
@@ -141,7 +149,7 @@ class Job:
         )
 
     def record(self, cells: Cells, seed: SeedState | None) -> Record:
-        """Likewise, from cells that lead with an axis of points."""
+        """Return the record of the whole call, from cells that have an axis of points in front."""
         if not self.axes:
             return self.record_at_a_point(take(cells, 0), seed)
         size = math.prod(shape_of(self.axes))

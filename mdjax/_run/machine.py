@@ -41,35 +41,47 @@ VERSIONS = (
 
 Devices = tuple[Any, ...]
 Executable = futures.Future[jax.stages.Compiled]
-Types = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]  # of a tree of arrays
+# A pytree's structure, and each array's shape and dtype.
+Types = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]
 Value = TypeVar("Value")
 
 
 @dataclasses.dataclass(frozen=True)
 class Machine:
-    """Tests and experiments change these with `pretending`, and need patch nothing in a driver."""
+    """The properties of the computer that a call depends on.
+
+    Tests and experiments change them with `pretending`, so they never need to patch a driver.
+    """
 
     now: Callable[[], float] = time.monotonic
     slice_seconds: float = SLICE_SECONDS
-    cores: int | None = None  # by default, those that the system allows this process
-    devices: Devices | None = None  # by default, JAX's
+    cores: int | None = None  # by default, all the cores that this process may use
+    devices: Devices | None = None  # by default, the devices that JAX reports
     versions: tuple[tuple[str, str], ...] = VERSIONS
     choose_tiling: Callable[..., Tiling] = choose_tiling
-    # These are told a tile's programs by name, the size of each turn's longest stretch, and a
-    # tile's runner before and after each slice.
+    # These hooks let tests watch a call. They receive, in order: a tile's compiled programs by
+    # name, the size of each turn's longest stretch, and a tile's runner before and after each
+    # slice.
     on_compile: Callable[[dict[str, Executable]], object] = lambda programs: None
     on_turn: Callable[[int], object] | None = None
     on_slice: Callable[[Any, Any], object] = lambda before, after: None
 
     def chosen_devices(self, *, all_hosts: bool) -> Devices:
-        """Those of this host or of all, unless the user has chosen a default device."""
+        """Return the devices that a call may use.
+
+        These are this host's devices, or every host's with `all_hosts`. If the user has chosen a
+        default device, it is the only one.
+        """
         chosen = jax.default_device.value
         if self.devices or not isinstance(chosen, str | None):
             return self.devices or (chosen,)
         return tuple(jax.devices(chosen) if all_hosts else jax.local_devices(backend=chosen))
 
     def threads_for(self, devices: Devices) -> int:
-        """One CPU device runs fastest with a thread for each core; XLA threads a loop poorly."""
+        """Return how many threads should run compiled steps on these devices.
+
+        A single CPU device gets one for each core, because XLA parallelises a loop poorly.
+        """
         if len(devices) > 1 or devices[0].platform != "cpu":
             return 1
         is_known = hasattr(os, "sched_getaffinity")
@@ -86,7 +98,7 @@ def this_machine() -> Machine:
 
 @contextlib.contextmanager
 def pretending(**changes: Any) -> Iterator[None]:
-    """Calls that this thread makes meanwhile see a machine with these fields changed."""
+    """Change these fields of the `Machine`, for the calls that this thread makes in the context."""
     token = _PRETENDED.set(dataclasses.replace(this_machine(), **changes))
     try:
         yield
@@ -96,7 +108,7 @@ def pretending(**changes: Any) -> Iterator[None]:
 
 @functools.cache
 def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
-    """The cores' worth of time that a container allows, rounded up."""
+    """Return the container's CPU limit in cores, rounded up, or None if there is no limit."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):
             quota, period = map(int, " ".join((cgroup / n).read_text() for n in names).split())
@@ -105,7 +117,7 @@ def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
 
 
 class Placement(NamedTuple):
-    """Devices that each take an equal share of the rows of an array, or all of it."""
+    """A set of devices, on which an array is either split by rows or copied whole to each."""
 
     devices: Devices
 
@@ -117,16 +129,20 @@ class Placement(NamedTuple):
         return _sharding(self.devices, spec)
 
     def share(self, tree: PyTree) -> PyTree:
+        """Put a whole copy of each array on every device."""
         return self._place(tree, self.sharding(WHOLE))
 
     def split(self, tree: PyTree, *, once: bool = False) -> PyTree:
-        """What a step will read only `once` may stay on the host."""
+        """Split each array's rows evenly among the devices.
+
+        Arrays that a step reads only `once` stay in NumPy if the only device is a CPU.
+        """
         if once and len(self.devices) == 1 and self.devices[0].platform == "cpu":
-            return tree  # A compiled step takes it ten times as fast as `device_put` does.
+            return tree  # A compiled step takes in a NumPy array ten times as fast as `device_put`.
         return self._place(tree, self.sharding(SPLIT))
 
     def fetch(self, tree: PyTree) -> PyTree:
-        """As NumPy arrays. Every host gets every row, so all take the same decisions."""
+        """Return NumPy arrays. Every host gets every row, so that all make the same decisions."""
         if self.spans_hosts:
             tree = _gatherer(self.sharding(WHOLE))(tree)
         return jax.tree.map(np.asarray, tree)
@@ -156,7 +172,7 @@ def _gatherer(whole: NamedSharding) -> Any:
 
 
 class Threads:
-    """Threads for compiled steps. JAX's settings belong to a thread, so each sets its own."""
+    """A pool of threads for compiled steps. Each applies JAX's thread-local settings itself."""
 
     def __init__(self, count: int) -> None:
         self._pool, self._x64 = futures.ThreadPoolExecutor(count), jax.enable_x64.value
@@ -165,7 +181,7 @@ class Threads:
         return self._pool.submit(self._call, function, arguments)
 
     def close(self) -> None:
-        """Without waiting, so that Ctrl-C is answered at once."""
+        """Shut the pool down without waiting, so that Ctrl-C takes effect at once."""
         self._pool.shutdown(wait=False)
 
     def _call(self, function: Callable[..., Value], arguments: tuple[Any, ...]) -> Value:
@@ -174,18 +190,19 @@ class Threads:
 
 
 class Effort(enum.Enum):
-    """What is worth spending on the compilation of a step."""
+    """How much optimisation is worth spending on the compilation of a step."""
 
-    FULL = enum.auto()  # for one of several threads
-    FULL_ALONE = enum.auto()  # so XLA may share an operation among the cores
+    FULL = enum.auto()  # full optimisation, for a step that runs on one of several threads
+    FULL_ALONE = enum.auto()  # full optimisation, for a lone step that XLA may parallelise
     BRISK = enum.auto()  # for many small operations, which take longer to compile than to run
-    QUICK = enum.auto()  # the same on so few numbers that optimising never pays
+    QUICK = enum.auto()  # for a step with so little work that optimising never pays
 
 
 def compiler_options(platform: str, effort: Effort, keep_fences: bool = True) -> dict[str, Any]:
     if platform != "cpu":
         return {}
-    # JAX 0.10 would otherwise drop the compiler's fences before it fuses.
+    # JAX 0.10 would otherwise remove the optimisation barriers ("fences") that mdjax's compiler
+    # inserts, before it fuses operations.
     skipped = ["cse_barrier_expander"] * keep_fences
     skipped += ["cpu-parallel-task-assigner"] * (effort is not Effort.FULL_ALONE)
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
@@ -193,7 +210,7 @@ def compiler_options(platform: str, effort: Effort, keep_fences: bool = True) ->
 
 
 def pack(tree: PyTree) -> PyTree:
-    """Pack those of its parts that have many small arrays, each of which leads with the seeds."""
+    """Pack the parts of a pytree that have many small arrays, each with an axis of seeds first."""
     return map_parts(Packed.of, (Cells, Count, RuleState, Request, Stretch, Verdict), tree)
 
 
@@ -203,12 +220,12 @@ def types_of(tree: PyTree) -> Types:
 
 
 def shaped_like(types: Types) -> PyTree:
-    """Arrays that take no memory."""
+    """Return a pytree of zeros of these types, as broadcast views that take no memory."""
     return types[0].unflatten(np.broadcast_to(np.zeros((), x), shape) for shape, x in types[1])
 
 
 def bound(executable: Executable, shared: tuple[Any, ...]) -> Callable[..., Any]:
-    """As a function of its packed rows."""
+    """Return the executable as a function of its packed rows, with `shared` already supplied."""
     return lambda *rows: executable.result()(shared, rows)
 
 
@@ -222,9 +239,11 @@ def compiled(
     *,
     of_model: bool = False,
 ) -> Executable:
-    """`step(*static, *shared, *rows)` as a function of `(shared, rows)`, which have these types.
+    """Compile `step(*static, *shared, *rows)` as a function of `(shared, rows)`, of these types.
 
-    Its rows come and go packed. It is traced now, under this thread's JAX settings.
+    Each device gets all of `shared` and its own part of `rows`. The rows and the results are
+    packed. The step is traced at once, under this thread's JAX settings, and compiled in the
+    background. If it holds a model's code (`of_model`), an error is raised as a `CompilerFault`.
     """
 
     def on_packed(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
@@ -245,7 +264,9 @@ def compiled(
     keep_fences = platform == "cpu" and not loops_over_a_joint_barrier(traced.jaxpr.jaxpr)
 
     def finish() -> jax.stages.Compiled:
-        if keep_fences:  # XLA cannot emit every fence of a small loop, and they only buy speed.
+        # XLA fails on some fences in small loops. They only add speed, so on failure compile
+        # without them.
+        if keep_fences:
             with contextlib.suppress(Exception):
                 return compile_with(lowered, compiler_options(platform, effort))
         with guard():

@@ -1,4 +1,7 @@
-"""Let points of params that share their code be more rows of one tile."""
+"""Run several points of a sweep as rows of one tile, if their models have the same code.
+
+A point is one value of the sweep's `params`, and a tile is a group of seeds that advance together.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +20,11 @@ from mdjax._run.arrangement import is_small
 
 
 class Stacked(NamedTuple):
-    """The parameters of several points. Each leaf is in one tree, and None in the other."""
+    """The parameters of several points. A leaf is in `own` or `common`, and None in the other."""
 
-    own: PyTree  # one row for each point that the tile has room for
-    common: PyTree
-    points: Int[Array, ""]  # that it holds
+    own: PyTree  # the small arrays, with one row for each point that the tile has room for
+    common: PyTree  # the large arrays, which all the points share
+    points: Int[Array, ""]  # the number of rows that are real points and not padding
 
     @staticmethod
     def of(parameters: list[PyTree], room: int) -> Stacked:
@@ -34,11 +37,14 @@ class Stacked(NamedTuple):
 def at_each_point(
     step: Callable[..., Any], static: tuple[Any, ...], room: int, stacked: Stacked, *rows: PyTree
 ) -> PyTree:
-    """`step(*static, parameters, *rows)` for each point in turn, so that none idles."""
+    """Run `step(*static, parameters, *rows)` for each point in turn, and join the results.
+
+    The points are looped over, and not vectorised, so that none idles while another draws.
+    """
 
     by_point = jax.tree.map(lambda x: x.reshape(room, len(x) // room, *x.shape[1:]), rows)
 
-    @jax.jit  # So that it is traced only once.
+    @jax.jit  # The jit lets `eval_shape` and the loop share one trace.
     def at(point: jax.Array) -> PyTree:
         own, its_rows = jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, point, keepdims=False, **FROM_0),

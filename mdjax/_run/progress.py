@@ -1,4 +1,4 @@
-"""What the progress bar says of an eager call."""
+"""Update the progress bar of an eager call."""
 
 from __future__ import annotations
 
@@ -15,14 +15,17 @@ from mdjax._run.job import Job
 from mdjax._run.runner import Runner
 from mdjax._status import Status
 
-_FEWEST_BATCHES = 8  # behind a forecast
+_FEWEST_BATCHES = 8  # The bar shows a forecast of the total only after this many batches.
 
 
 @contextlib.contextmanager
 def showing_progress(
     progress: bool | None, job: Job, cells: Cells
 ) -> Iterator[Callable[[Runner, Runner], None]]:
-    """Give a function to call with a tile's runner before and after each slice."""
+    """Open a bar, and yield a function that updates it after each slice of work.
+
+    The function takes a tile's runner from before the slice and from after it.
+    """
     total, done = cells.status.size, int((~cells.open).sum())
 
     def show(before: Runner, after: Runner) -> None:
@@ -37,7 +40,7 @@ def showing_progress(
 
 
 def _show(bar: Any, job: Job, tile: Runner, *, cells_done: int) -> None:
-    """The widest half-width that is still open; for one estimate, also the draws foreseen."""
+    """Show the widest half-width of the tile's open cells and, for an estimate, the total draws."""
     cells, settings, (main, position) = tile.cells, job.settings, tile.drawn
     finishing, n_final = cells.has(Status.FINISHING), cells.n_final.to_numpy()
     widths = half_widths(cells, main, position)[..., -settings.subject.size :].max(-1)

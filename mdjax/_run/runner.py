@@ -1,4 +1,8 @@
-"""Run one tile from the host: compile the loop's steps apart, and turn them a slice at a time."""
+"""Run one tile of seeds from the host.
+
+The steps of the loop are compiled separately, and a Python loop calls them. It returns after each
+slice of about 0.2 s, so that the caller can report, save or stop.
+"""
 
 from __future__ import annotations
 
@@ -46,24 +50,32 @@ from mdjax._run.machine import (
 from mdjax._run.params import Stacked, at_each_point
 from mdjax.rules._protocol import Rule, Target
 
-_SLICE_TURNS = 8  # on several hosts, which must all take the same turns whatever their clocks say
-_FEW_BYTES = 256  # of a tile's cells
-_LITTLE_WORK = 2**24  # in the units of `costs`
-_PER_ELEMENT = 2**12  # of a state, in the same units, so that only a small one counts as little
+# On several hosts, a slice is this many turns. All hosts must take the same turns, whatever their
+# clocks say.
+_SLICE_TURNS = 8
+_FEW_BYTES = 256  # If a tile's cells fit in this, the rule's steps are compiled without optimising.
+# A model's `adapt` or `start` is compiled without optimising if its work, in the units of
+# `analyses.costs`, is at most this.
+_LITTLE_WORK = 2**24
+# Each element of the model's state adds this to that work, so that a large state is always
+# optimised.
+_PER_ELEMENT = 2**12
 
 
-# For each step, by its name: all that stays the same from one turn to the next.
+# The arguments of each step that stay the same from one turn to the next, by the step's name.
 Constants = dict[str, tuple[PyTree, ...]]
 
-_PLACED: dict[Any, Constants] = {}  # Placing one array takes as long as making thousands of draws.
-_MOST_PLACED, _LARGEST_PLACED = 32, 2**14  # models; elements of one
+# A cache of the constants that are already on their devices. Placing one array takes as long as
+# making thousands of draws.
+_PLACED: dict[Any, Constants] = {}
+_MOST_PLACED, _LARGEST_PLACED = 32, 2**14  # the most models in the cache; the most elements in one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Runner:
-    """A tile on its devices, with its compiled steps. Only plain tiles go in and come out.
+    """A tile on its devices, with its compiled steps. Callers see only unpacked tiles.
 
-    `advance` gives a new runner, so an old one can be fetched while the next slice is under way.
+    `advance` returns a new runner, so an old one can be fetched while the next slice is under way.
     Between slices the host reads only the cells and the counts of draws.
     """
 
@@ -77,7 +89,7 @@ class Runner:
     _programs: dict[str, Executable]
     _constants: Constants
     _packed: PyTree
-    _readable: PyTree  # the same, gathered on this host if it lies on several
+    _readable: PyTree  # `_packed`, gathered on this host if it is spread over several
 
     @staticmethod
     def start(
@@ -90,7 +102,11 @@ class Runner:
         blank: Tile,
         restore: Callable[[Tile], None] = lambda tile: None,
     ) -> Runner:
-        """For a blank tile of these points, after their models' `start` and then `restore`."""
+        """Compile the steps for these points, and return a runner for the `blank` tile.
+
+        The models' `start` runs first. `restore` may then overwrite the tile's states in place with
+        saved ones.
+        """
         models, placement = [job.points[i].model for i in points], arrangement.placement
         sampler = job.points[points[0]].sampler
         pace = sampler.pace(arrangement.tiling, arrangement.workers)
@@ -115,7 +131,10 @@ class Runner:
         return Runner(job, tile.cells, 0, *compiled_for, placed, on_host)
 
     def advance(self, most_turns: float = math.inf, seconds: float = math.inf) -> Runner:
-        """Take one slice of turns, which ends early after `seconds` or at `most_turns` in all."""
+        """Run one slice of turns, and return the new runner.
+
+        The slice ends early after `seconds`, or when the tile has taken `most_turns` in all.
+        """
         machine, (tiling, placement, everywhere, workers, _) = self._machine, self._arrangement
         deadline = machine.now() + min(seconds, machine.slice_seconds)
         spans_hosts = everywhere.spans_hosts
@@ -134,14 +153,16 @@ class Runner:
             if machine.on_turn:
                 machine.on_turn(size_of_next(tile))
             earlier, tile = tile, turn(alone if size <= tiling.cheap else steps, tile)
-            # While stretches are cheap, the host prepares each turn without waiting for the last.
+            # While stretches are cheap, the host starts each turn without waiting for the one
+            # before, and so goes by the size of an earlier request.
             size = size_of_next(earlier)
             if not 0 < size <= tiling.cheap:
                 size = size_of_next(tile)
             is_late = turns % _SLICE_TURNS == 0 if spans_hosts else machine.now() > deadline
             if is_late or size == 0 or turns >= most_turns:
                 break
-        # Hosts gather together, but each chooses by its own clock when to write a checkpoint.
+        # Gather the tile after every slice. All hosts must take part in a gather, but each decides
+        # by its own clock when to write a checkpoint.
         readable = placement.fetch(tile) if placement.spans_hosts else tile
         cells = readable.cells.on_host()
         return dataclasses.replace(self, cells=cells, turns=turns, _packed=tile, _readable=readable)
@@ -153,22 +174,22 @@ class Runner:
 
     @property
     def batches(self) -> Int[Array, " seeds"]:
-        """How many each seed's main path has."""
+        """The number of complete batches in each seed's main path."""
         return self._readable.state.rule_state.read(lambda state: state.batch.t)
 
     @property
     def drawn(self) -> tuple[Int[Array, "seeds 1"], Int[Array, "seeds 1"]]:
-        """Each seed's draws in those batches, and since."""
+        """Each seed's draws in its complete batches, and its draws since the last of them."""
         place = self._readable.state.rule_state.read(lambda state: (state.phase, state.position))
         return draws_made(self.job.rule, self.batches, *place)
 
     def under(self, time: Time, affordable: float = 0.0, longest: float = math.inf) -> Runner:
-        """With what the clock now says, and with stretches of at most `longest` draws."""
+        """Return a runner with this state of the clock, and at most `longest` draws a stretch."""
         target, pace, packed = self.job.target, self._pace, self._packed
         pace = pace._replace(longest=np.int32(np.clip(longest, pace.chunk, pace.longest)))
         own = constants_of_rule(target._replace(budget=target.budget.at(time, affordable)), pace)
         constants = self._constants | {"decide": self._arrangement.placement.share(own)}
-        if time is Time.UP:  # The next turn is only to close the cells, and draws nothing.
+        if time is Time.UP:  # The next turn only closes the cells, and draws nothing.
             request = packed.request.on_host()
             request = pack(request._replace(size=0 * request.size))
             packed = packed._replace(request=self._arrangement.placement.split(request, once=True))
@@ -176,7 +197,7 @@ class Runner:
 
 
 def steps_of(programs: dict[str, Executable], constants: Constants) -> Steps:
-    """A step that has no program returns its first argument as it is."""
+    """Bind each compiled step to its constants. A step with no program returns its first input."""
     steps = {name: bound(program, constants[name]) for name, program in programs.items()}
     return Steps(*(steps.get(name, lambda first, *_: first) for name in Steps._fields))
 
@@ -186,7 +207,7 @@ def constants_of_rule(target: Target, pace: Pace) -> tuple[Packed]:
 
 
 def _constants_of_models(models: list[TracedModel], room: int) -> Constants:
-    """For a tile that has `room` for so many points."""
+    """Return the models' parameters for each step, for a tile with `room` for that many points."""
     parts: dict[str, list[PyTree]] = {
         "draw": [model.parameters._replace(adapt=[], start=[]) for model in models],
         "carry": [model.parameters.adapt for model in models],
@@ -196,7 +217,10 @@ def _constants_of_models(models: list[TracedModel], room: int) -> Constants:
 
 
 class Uploads:
-    """One copy of each large array, for all tiles. It must not outlive the models that own them."""
+    """Keeps one device copy of each large array, which all tiles share.
+
+    Arrays are recognised by their address, so this must not outlive the models that own them.
+    """
 
     def __init__(self) -> None:
         self._large: dict[tuple[Placement, Hashable], Array] = {}
@@ -204,14 +228,15 @@ class Uploads:
     def place(
         self, model: TracedModel, constants: Constants, arrangement: Arrangement
     ) -> Constants:
-        """Put these on their devices. Those of one small model stay there for later calls."""
+        """Put the constants on their devices. A single small model's are cached for later calls."""
         tiling, placement, everywhere, workers, _ = arrangement
         key = model.code, model.fingerprint, arrangement
         is_worth_keeping = tiling.points == 1 and size_of(model.parameters) <= _LARGEST_PLACED
         if is_worth_keeping:
             if key in _PLACED:
                 return _PLACED[key]
-            # A placed array may share its memory with the caller's, who may change or donate it.
+            # Copy first: a placed array may share its memory with the caller's array, which the
+            # caller may change or donate.
             constants = jax.tree.map(np.array, constants)
         where = {"draw": everywhere} if workers > 1 else {}
         placed = {name: self._share(where.get(name, placement), x) for name, x in constants.items()}
@@ -232,7 +257,7 @@ class Uploads:
 
 
 def _address(array: Array) -> Hashable:
-    """Each point of a sweep has a view of its own of an array from NumPy."""
+    """Identify an array by its memory, since each point of a sweep has its own NumPy view of it."""
     if isinstance(array, np.ndarray):
         return array.ctypes.data, array.shape, array.strides, array.dtype
     return id(array)
@@ -242,7 +267,10 @@ def _address(array: Array) -> Hashable:
 def compile_steps(
     sampler: Sampler, rule: Rule, arrangement: Arrangement, types: Types
 ) -> dict[str, Executable]:
-    """Steps that would do nothing are left out. Each compiles while the next is traced."""
+    """Start compiling the loop's steps, leaving out those that would do nothing.
+
+    Each step compiles in the background while the next is traced.
+    """
     constants, tile = shaped_like(types)
     tiling, placement, everywhere, workers, tiles = arrangement
     code, chains, request = sampler.code, tile.state.chains, pack(tile.request)
@@ -256,7 +284,7 @@ def compile_steps(
         programs[name] = compiled(step, static, types, where, effort, of_model=True)
 
     def effort_for(program: Program | None) -> Effort:
-        """A function of the states runs far less often than the step."""
+        """Choose the effort for `adapt` or `start`, which run far less often than `step`."""
         lanes = tiling.points * tiling.seeds * sampler.chains
         work = lanes * cost_of(program, program.operations).time if program else 0
         work += _PER_ELEMENT * size_of(current)
@@ -282,7 +310,7 @@ def compile_steps(
 def compile_steps_of_rule(
     rule: Rule, side_by_side: int, placement: Placement, constants: tuple[Any, ...], tile: Tile
 ) -> dict[str, Executable]:
-    """The steps that know no model: `decide`, and `check` if the tile has blocks."""
+    """Start compiling the steps that need no model: `decide`, and `check` if there are blocks."""
     origin, cells, (rule_state, _, blocks), request = tile
     seeds, components = rule_state.scaling.shift.shape
     details, kept = take((rule_state.details, rule_state.kept), 0)

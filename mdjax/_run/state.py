@@ -1,4 +1,4 @@
-"""All that an eager call has on the host: every cell, and the state of each seed that may go on."""
+"""The state of an eager call on the host: all its cells, and the seeds that may be continued."""
 
 from __future__ import annotations
 
@@ -24,28 +24,34 @@ from mdjax._store.identity import check_compatible
 from mdjax._store.record import Identity, Resumable, SavedRun
 from mdjax._store.schema import named_arrays
 
-_MOST_HELD = 2**26  # bytes. Finished seeds' states are held for `resume` if they all fit in this.
+# The states of finished seeds are kept for `resume` if the states of all seeds fit in this many
+# bytes.
+_MOST_HELD = 2**26
 
 
 class Place(NamedTuple):
-    """Which seeds a tile holds: a range of each of some points. Its other rows are padding."""
+    """The seeds that a tile holds: the same range of seeds at each of some points of a sweep.
+
+    The tile's other rows are padding.
+    """
 
     points: tuple[int, ...]
     seeds: range
-    shape: tuple[int, int]  # of the tile, in points and seeds
+    shape: tuple[int, int]  # the numbers of points and of seeds that the tile has room for
 
     @property
     def rows(self) -> Int[Array, "points seeds"]:
+        """The tile's row for each of its points and seeds."""
         return np.arange(len(self.points))[:, None] * self.shape[1] + np.arange(len(self.seeds))
 
     @property
     def region(self) -> tuple[list[int], slice]:
-        """Into arrays that lead with all points and all seeds."""
+        """The index of these seeds in an array whose first axes are all points and all seeds."""
         return [*self.points], slice(self.seeds.start, self.seeds.stop)
 
 
 class Held(NamedTuple):
-    """Some seeds of a point, in order, and their states."""
+    """The indices of some seeds of one point, in increasing order, and their states."""
 
     seeds: Int[Array, " held"]
     states: SeedState
@@ -60,8 +66,9 @@ class RunState:
         size = job.n_seeds * byte_size([state[1:] for state in self._blank])
         size += job.n_seeds * len(job.points) * byte_size(job.rule_state)
         self._holds_finished = job.is_single or size <= _MOST_HELD
-        self._held: list[dict[int, Held]] = [{} for _ in job.points]  # by their tile's first seed
-        self.under_way: dict[Place, Runner] = {}  # tiles that are newer on a device
+        # For each point, the states on the host, keyed by the first seed of their tile.
+        self._held: list[dict[int, Held]] = [{} for _ in job.points]
+        self.under_way: dict[Place, Runner] = {}  # tiles whose latest state is still on a device
 
     def go_on_from(
         self,
@@ -72,7 +79,11 @@ class RunState:
         same_grid: bool,
         timed: bool,
     ) -> None:
-        """`redraw` draws the point's first batches again, and gives their history."""
+        """Check that an earlier run matches this point, and take over its cells and states.
+
+        `redraw` draws the point's first batches again and returns their history, in case the check
+        needs to compare draws.
+        """
         job, identity, rule = self._job, self.identities[point], self._job.rule
         new = job.record_at_a_point(take(self.cells, point))
 
@@ -83,18 +94,20 @@ class RunState:
         check_compatible(earlier, new, identity, model, redrawn, same_grid=same_grid)
         held = Held(*carry_over(earlier, new, rule, self._blank[point], keeps_draws=timed))
         self._held[point] = {0: held}
-        stored = earlier.resumable.identity  # A run that goes on never draws these again.
+        # A continued run does not draw its first batches again, so it keeps the stored record of
+        # them.
+        stored = earlier.resumable.identity
         self.identities[point] = dataclasses.replace(
             identity, first_batches=stored.first_batches, probe=stored.probe
         )
 
     def places(self, points: list[int], shape: tuple[int, int], at_once: int) -> Iterator[Place]:
-        """Tiles of this shape over these points, without those that have ended."""
+        """Yield the tiles of this shape that cover these points, skipping those that have ended."""
         (count, width), is_open = shape, self.cells.open.any(-1)
         points = [point for point in points if is_open[point].any()]
         for point in points:
             self._regroup(point, width)
-        # So that every thread has a tile.
+        # Put fewer points in each tile, if that is needed to give every thread a tile.
         by_point = -(-at_once // -(-self._job.n_seeds // width))
         count = min(count, -(-len(points) // by_point) or 1)
         for i in range(0, len(points), count):
@@ -105,13 +118,13 @@ class RunState:
                     yield place
 
     def blank_tile(self, place: Place) -> Tile:
-        """With the cells as they stand."""
+        """Return a tile with this place's current cells, and states that have drawn nothing."""
         (count, width), points = place.shape, np.resize(place.points, place.shape[0])
         seeds = np.minimum(place.seeds.start + np.arange(width), place.seeds[-1])
         cells = take(self.cells, (points.repeat(width), np.tile(seeds, count)))
         is_padding = np.ones(count * width, bool)
         is_padding[place.rows] = False
-        cells.status[is_padding] = Status.OK  # It has nothing to do.
+        cells.status[is_padding] = Status.OK  # Padding counts as finished, so it draws nothing.
         chains = [self._blank[point].chains for point in points]
         rule_state, _, blocks = self._blank[points[0]]
         state = SeedState(
@@ -122,13 +135,13 @@ class RunState:
         return Tile.of(self._job.rule, self._origins[np.tile(seeds, count)], cells, state)
 
     def restore(self, place: Place, tile: Tile) -> None:
-        """Write the states that are held over the tile's blank ones."""
+        """Overwrite the tile's blank states with any that the host holds for its seeds."""
         for point, rows in zip(place.points, place.rows, strict=True):
             if held := self._held[point].get(place.seeds.start):
                 put(tile.state, rows[held.seeds - place.seeds.start], held.states)
 
     def store(self, place: Place) -> None:
-        """Fetch a tile that was under way. If Ctrl-C breaks in, it can be done again."""
+        """Copy a running tile to the host. It is safe to call this again after Ctrl-C."""
         tile = self.under_way[place].tile
         put(self.cells, place.region, take(tile.cells, place.rows))
         seeds, first = np.array(place.seeds, np.int64), place.seeds.start
@@ -145,7 +158,7 @@ class RunState:
         return any(place.seeds.start in self._held[point] for point in place.points)
 
     def paused(self) -> Cells:
-        """With the estimates so far of those that are open."""
+        """Return a copy of the cells, in which the open ones have their provisional estimates."""
         self._store_all()
         job, cells = self._job, jax.tree.map(np.array, self.cells)
         for point in np.flatnonzero(cells.open.any((1, 2))).tolist():
@@ -176,6 +189,7 @@ class RunState:
         return jax.tree.map(lambda *each: np.concatenate(each), nothing, *parts)
 
     def _regroup(self, point: int, width: int) -> None:
+        """Regroup a point's stored states to match tiles of `width` seeds."""
         if self._held[point]:
             held = self._all_held(point)
             firsts = np.unique(held.seeds // width) * width

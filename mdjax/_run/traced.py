@@ -1,4 +1,4 @@
-"""Run a call under the caller's trace, as one `while_loop`."""
+"""Run a call under the caller's `jit` or `vmap`, as one `while_loop`."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from mdjax.rules._protocol import Rule, Target
 
 
 def run_traced(job: Job) -> Record:
-    """The points run one after another."""
+    """Run the job and return its record. The points of a sweep run one after another."""
     samplers = [point.sampler for point in job.points]
     inputs = [(point.model.parameters, job.blank_state(point)) for point in job.points]
     if not job.axes:
@@ -71,7 +71,7 @@ def _run(
 
 
 def _replicated(value: Array) -> Array:
-    """A model's programs take whole arrays, where an explicit mesh puts shards in their types."""
+    """Undo any sharding by an explicit mesh, because a model's programs expect whole arrays."""
     sharding = jax.typeof(value).sharding
     if all(axis is None for axis in sharding.spec):
         return value
@@ -120,7 +120,8 @@ def _loop(
 @_loop.defjvp
 def _refuse_to_differentiate(*_: Any) -> Any:
     raise TypeError(
-        "A stopping rule cannot be differentiated: the number of draws jumps with the parameters. "
-        "Make the gradient the draw, as in mdjax.iid(lambda key: jax.grad(f)(theta, key)), or "
-        "pass the parameters through jax.lax.stop_gradient before building the model."
+        "A stopping rule cannot be differentiated, because the number of draws jumps as the "
+        "parameters change. To estimate a gradient, make it the draw, as in "
+        "mdjax.iid(lambda key: jax.grad(f)(theta, key)). To treat the estimate as a constant, pass "
+        "the parameters through jax.lax.stop_gradient before building the model."
     )
