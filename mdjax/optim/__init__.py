@@ -1,4 +1,10 @@
-"""Stop optax training once it has stopped making progress, with no validation set."""
+"""Stop optax training once it has stopped making progress, with no validation set.
+
+`fit` runs a whole training job, and `stop_when_converged` wraps the optimizer in a loop of your
+own. Both keep an *averaged iterate*, which is a mean of recent parameter values, and now and then
+pause training to test it on fresh gradients. Parameters that have passed are called *certified*.
+`find_minimum` estimates the minimiser of a small, smooth loss, with error bars.
+"""
 
 from mdjax.optim._fit import fit
 from mdjax.optim._fit_result import FitResult

@@ -1,8 +1,9 @@
 """`anneal=True`: cut the learning rate where a run would have ended, until a cut gains nothing.
 
-The looks keep their schedule and share one delta, so the last certificate means what any other
-does. The two looks after a cut compare an average from before it with one from after it. If either
-passes, the cut gained no more than the tolerance.
+A cut changes neither the schedule of checks nor the delta that all tests share, so the guarantee is
+the same as without annealing. The first two checks after a cut compare an averaged iterate from
+before the cut with one from after it. If either test passes, the cut gained no more than the
+tolerance, and the run ends.
 """
 
 import jax
@@ -12,7 +13,7 @@ import optax
 from mdjax._base.arrays import PyTree
 from mdjax.optim._state import LossControl, Notes, Status, holds
 
-_CUT = 4.0  # the factor by which each cut divides the updates
+_CUT = 4.0  # Each cut divides the updates by this factor.
 _MOST_CUTS = 12
 _LOOKS_ACROSS_A_CUT = 2
 
@@ -32,14 +33,17 @@ def start(control: LossControl) -> LossControl:
 
 
 def scaled(updates: PyTree, control: LossControl) -> PyTree:
-    """The inner optimizer's updates at the rate that is now in force."""
+    """Scale the inner optimizer's updates by all the cuts so far."""
     assert control.cuts is not None
     factor = jnp.power(jnp.float32(1 / _CUT), control.cuts.astype(jnp.float32))
     return jax.tree.map(lambda update: update * factor.astype(update.dtype), updates)
 
 
 def after_a_draw(before: LossControl, control: LossControl) -> LossControl:
-    """If a hold has just ended in a reason to cut the rate, cut it and train on."""
+    """Cut the rate and resume training, if a test has just ended with a reason to do so.
+
+    The reasons are a pass, a stall before the first cut, and a clear rise in the loss.
+    """
     if control.cuts is None or control.looks_since_cut is None:
         return control
     has_ended = (before.status == Status.CONFIRMING.value) & (control.status != before.status)
@@ -59,5 +63,5 @@ def after_a_draw(before: LossControl, control: LossControl) -> LossControl:
 
 
 def has_risen(control: LossControl) -> jax.Array:
-    """Whether the latest look found the loss higher, by over the tolerance and over its error."""
+    """Return whether the latest check found a rise above both `loss_tol` and its error margin."""
     return (control.change > control.loss_tol) & (control.bound < 2 * control.change)

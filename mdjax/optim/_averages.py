@@ -1,7 +1,8 @@
-"""The loss test's averaged iterates, in the room of three copies of the parameters.
+"""The loss test's averaged iterates, stored in the memory of three copies of the parameters.
 
-Two are held as their offsets from the latest, in half the width, which moves each by about a
-thousandth of that offset. bfloat16 would need no scale, but NumPy's files cannot hold it.
+The two older averages are stored as offsets from the latest, with half as many bits. The rounding
+moves each by about a thousandth of its offset. A float16 offset needs a scale, to stay in range.
+bfloat16 would need none, but NumPy's files cannot store it.
 """
 
 from typing import Any
@@ -14,11 +15,12 @@ from mdjax._base.arrays import PyTree
 from mdjax.optim import _holding
 from mdjax.optim._state import Averages, LossControl, Notes
 
-_ROUNDINGS = 8  # that may lie between a held point and where it was sent
-_LARGEST = 2.0**14  # stored number, which leaves float16 the most room below
-_SCALES = 62  # powers of 4, on either side of 1
+_ROUNDINGS = 8  # Rounding errors allowed between the parameters and the test's point.
+_LARGEST = 2.0**14  # The largest stored offset. It is high, so that small ones do not underflow.
+_SCALES = 62  # A scale is a power of 4, with an exponent between -62 and 62.
 
-Books = tuple[Averages, LossControl]  # The control's notes hold the scale of each offset.
+# The two go together, because the control's `Notes` store the scale of each offset.
+Books = tuple[Averages, LossControl]
 
 
 def start(params: PyTree) -> Averages:
@@ -31,7 +33,7 @@ def start(params: PyTree) -> Averages:
 
 
 def segment(averages: Averages, control: LossControl) -> PyTree:
-    """From the latest to the earliest."""
+    """Return the vector from the latest average to the earliest."""
     return offset(averages.earliest, Notes.of(control).earliest_scale, averages.latest)
 
 
@@ -55,7 +57,7 @@ def with_offsets(averages: Averages, control: LossControl, **offsets: PyTree) ->
 
 
 def upgraded(old: Averages, control: LossControl, is_holding: jax.Array) -> Books:
-    """From version 2, which held each average whole, and summed the iterates in `latest`."""
+    """Convert from version 2, which stored whole averages and summed the iterates in `latest`."""
     earliest, middle, total, snapshot = (optax.tree.cast_like(x, old.latest) for x in old)
     latest = optax.tree.where(is_holding, total, middle)
     new = old._replace(latest=latest, snapshot=optax.tree.where(is_holding, snapshot, total))
@@ -71,7 +73,10 @@ def with_iterate(averages: Averages, params: PyTree) -> Averages:
 
 
 def new_average(latest: PyTree, total: PyTree, control: LossControl, params: PyTree) -> PyTree:
-    """It is rounded as the parameters are, so that they can reach it."""
+    """Return the average of the iterates since the last check, blended with `latest` if asked.
+
+    It is rounded to the dtype of the parameters, so that they can be set to it exactly.
+    """
     samples = jnp.maximum(control.samples, 1) * (1 + Notes.of(control).blend)
 
     def mean(latest: jax.Array, total: jax.Array, like: jax.Array) -> jax.Array:
@@ -82,7 +87,7 @@ def new_average(latest: PyTree, total: PyTree, control: LossControl, params: PyT
 
 
 def completed(averages: Averages, control: LossControl, trained: PyTree) -> Books:
-    """With the iterates since the last look as the latest average."""
+    """Make the mean of the iterates since the last check the latest average, and save `trained`."""
     latest = new_average(averages.latest, averages.snapshot, control, trained)
     middle = optax.tree.sub(averages.latest, latest)
     earliest = optax.tree.add(segment(averages, control), middle)
@@ -91,13 +96,14 @@ def completed(averages: Averages, control: LossControl, trained: PyTree) -> Book
 
 
 def released(averages: Averages, control: LossControl) -> Books:
-    """For training on."""
+    """Prepare for more training: drop the earliest average, and start a new sum of iterates."""
     total, notes = optax.tree.zeros_like(averages.snapshot), Notes.of(control)
     control = notes._replace(earliest_scale=notes.middle_scale).into(control)
     return averages._replace(earliest=averages.middle, snapshot=total), control
 
 
 def held_point(averages: Averages, control: LossControl) -> PyTree:
+    """Return the point of the segment at which the test wants its next gradient."""
     return jax.tree.map(
         lambda offset, latest: latest + control.position.astype(latest.dtype) * offset,
         segment(averages, control),
@@ -106,6 +112,8 @@ def held_point(averages: Averages, control: LossControl) -> PyTree:
 
 
 def has_moved(averages: Averages, control: LossControl, params: PyTree) -> jax.Array:
+    """Return whether the parameters differ from the test's point by more than rounding."""
+
     def of_leaf(p: jax.Array, sent: jax.Array, *origins: Any) -> jax.Array:
         limits = jnp.finfo(p.dtype)
         room = _ROUNDINGS * float(limits.eps) * sum(map(jnp.abs, origins)) + float(limits.tiny)

@@ -1,10 +1,11 @@
 """For `fit`: keep the best averaged iterate so far, and notice a loss that has blown up.
 
-The run is reviewed each time that its steps have grown by about √2. An average is scored by the
-training loss since the review before, which costs no gradient.
+The run is reviewed each time that its steps have grown by a factor of about √2. A review scores the
+current average by the mean training loss since the previous review, which needs no extra gradient.
 
-The value of a surrogate loss, such as REINFORCE's, may rise while training goes well. So a rise is
-checked against the gradients on the way from the best average to the latest.
+The value of a surrogate loss, such as REINFORCE's, may rise while training goes well. So before a
+rise counts as a blow-up, `fit` estimates the true change in the loss from gradients taken along the
+line from the best average to the latest.
 """
 
 from __future__ import annotations
@@ -23,11 +24,12 @@ from mdjax.optim._holding import all_finite
 from mdjax.optim._report import Report, averaged, report
 from mdjax.optim._state import State, Status, is_running
 
-_FIRST_REVIEW, _FEWEST_LOSSES = 16, 8  # steps
-_SURE = 4.0  # standard errors
-_RISE = 10.0  # times `loss_tol`
-_PATIENCE = 4  # reviews in a row at which the loss has risen, since a spike may pass
-_PROOF = 256  # steps for each of those reviews, in which the gradients may show a fall
+# The step of the first review, and the fewest training losses that can score an average.
+_FIRST_REVIEW, _FEWEST_LOSSES = 16, 8
+_SURE = 4.0  # Standard errors that are added to a mean loss to bound it from above.
+_RISE = 10.0  # A loss counts as risen when it is this many times `loss_tol` above the best.
+_PATIENCE = 4  # Successive reviews that must see the rise, since a spike may pass.
+_PROOF = 256  # Gradients spent on checking a rise, for each review that has seen it.
 
 
 class Losses(NamedTuple):
@@ -35,7 +37,7 @@ class Losses(NamedTuple):
 
     count: Float[Array, ""]
     mean: Float[Array, ""]
-    squares: Float[Array, ""]  # of their deviations
+    squares: Float[Array, ""]  # The sum of squared deviations from the mean.
 
     @staticmethod
     def none(dtype: jnp.dtype) -> Losses:
@@ -57,12 +59,15 @@ class Losses(NamedTuple):
 
 
 class Best(NamedTuple):
+    """The best averaged iterate so far, and the evidence that the loss has since blown up."""
+
     params: PyTree
-    losses: Losses  # that scored it
-    recent_std: Float[Array, ""]  # of the losses at the latest review
-    rises: Int[Array, ""]  # reviews in a row at which the loss was far above those
+    losses: Losses  # The training losses by which `params` was scored.
+    recent_std: Float[Array, ""]  # The standard deviation of the losses at the latest review.
+    rises: Int[Array, ""]  # Successive reviews at which the loss was far above the best.
     next_review: Int[Array, ""]
-    is_surrogate: Bool[Array, ""]  # whether the gradients have shown that a rise was a fall
+    # Whether gradients have proved a fall while the loss's value rose.
+    is_surrogate: Bool[Array, ""]
 
     @staticmethod
     def start(params: PyTree, dtype: jnp.dtype) -> Best:
@@ -80,15 +85,16 @@ class Best(NamedTuple):
     @jax.jit
     @lenient_promotion()
     def is_far_below(self, now: Report) -> jax.Array:
-        """Whether the loss that the run's tests last measured is far above this one's."""
+        """Return whether the best loss is far below the one that the run last measured."""
         # A short run of losses may have missed the rare, large ones that a later one has seen.
         ceiling = self.losses.upper_bound(jnp.maximum(self.losses.std, self.recent_std))
         has_risen = now.loss - 2 * now.loss_half_width > ceiling + _RISE * now.tolerance
         return now.of_loss & has_risen & ~self.is_surrogate
 
     def compared(self, measured: Report) -> Best:
-        """After a measurement of the change in the loss from this average to the latest."""
-        # The bound is the change's size plus two standard errors, so this asks for four.
+        """Mark the loss as a surrogate if `measured` shows a fall from the best to the latest."""
+        # At the default delta, the bound is the size of the change plus two standard errors. So
+        # this asks for a fall of four standard errors.
         has_fallen = (measured.status == Status.OUT_OF_STEPS.value) & (
             measured.bound < -1.5 * measured.loss_change
         )
@@ -98,7 +104,7 @@ class Best(NamedTuple):
 @jax.jit
 @lenient_promotion()
 def review(best: Best, params: PyTree, state: State, losses: Losses) -> tuple[Best, Losses]:
-    """Return the best so far, and the losses to go on from."""
+    """Score the current average if a review is due, and return the new best and running losses."""
     now, candidate = report(state), averaged(state, params)
     is_due = is_running(now.status) & (now.steps >= best.next_review)
     is_scored = is_due & (losses.count >= _FEWEST_LOSSES)
@@ -116,13 +122,13 @@ def review(best: Best, params: PyTree, state: State, losses: Losses) -> tuple[Be
 
 
 def ends_on_the_best(best: Best, now: Report) -> jax.Array:
-    """Whether the run's own parameters are worthless beside the best."""
+    """Return whether `fit` must fall back on the best average, after a NaN or a blow-up."""
     return (now.status == Status.NON_FINITE.value) | best.is_far_below(now)
 
 
 @jax.jit
 def report_for(best: Best, now: Report) -> Report:
-    """The report of a run that ends on the best."""
+    """Return the report of a run that falls back on the best average."""
     is_finite, losses = now.status != Status.NON_FINITE.value, best.losses
     error = 2 * losses.std / jnp.sqrt(losses.count)
     return dataclasses.replace(

@@ -1,7 +1,8 @@
-"""Join many small parameter arrays into one vector, for the steps that a test attends to.
+"""Join many small parameter arrays into one vector, so that the tests compile faster.
 
-Such a step does dozens of things to each array, and XLA compiles each of them apart. Large arrays
-stay as they are, since copying them would cost more than that saves.
+A step that checks for convergence applies dozens of operations to each array, and XLA compiles them
+separately for every array. Large arrays are not joined, since copying them would cost more than it
+saves.
 """
 
 from __future__ import annotations
@@ -20,13 +21,13 @@ from jax import lax
 from mdjax._base.arrays import Array, PyTree
 from mdjax._base.trees import FROM_0
 
-_LARGEST = 2**14  # elements of an array that is joined to others
-_FEWEST = 5  # arrays that are worth joining
+_LARGEST = 2**14  # An array with more elements than this is not joined to others.
+_FEWEST = 5  # Fewer arrays than this are not worth joining.
 
 
 @dataclasses.dataclass(frozen=True)
 class Bundles:
-    """How a tree like the parameters becomes a list, with an entry for each group of its leaves."""
+    """A grouping of the parameters' leaves, which turns a tree into a list of one array a group."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -34,7 +35,7 @@ class Bundles:
 
     @staticmethod
     def of(*trees: PyTree) -> Bundles:
-        """Group the small leaves that have the same dtypes as each other, in all of these trees."""
+        """Group the small leaves whose dtypes match each other's in every one of `trees`."""
         leaves, structure = jax.tree.flatten(trees[0])
         # With several devices an array may be sharded, and joining it would gather it.
         largest = _LARGEST if jax.device_count() == 1 else -1
@@ -47,12 +48,12 @@ class Bundles:
 
     @property
     def sizes(self) -> list[list[int]]:
-        """Of the arrays in each group."""
+        """The number of elements in each array, listed by group."""
         return [[math.prod(self.shapes[i]) for i in group] for group in self.groups]
 
     @property
     def starts(self) -> dict[int, Array]:
-        """Where each array that is joined to others starts in its vector."""
+        """The position of each joined array in its group's vector, by the index of its leaf."""
         return {
             i: np.int32(start)
             for group, sizes in zip(self.groups, self.sizes, strict=True)
@@ -70,7 +71,11 @@ class Bundles:
         ]
 
     def split(self, joined: list[jax.Array], starts: dict[int, Array]) -> PyTree:
-        """If XLA cannot see that the `starts` are constants, arrays of one shape share a kernel."""
+        """Undo `join`.
+
+        `starts` is an argument so that the caller can hide from XLA that it is constant. Arrays of
+        the same shape then share one compiled kernel.
+        """
         leaves = {}
         for vector, group, sizes in zip(joined, self.groups, self.sizes, strict=True):
             for i, size in zip(group, sizes, strict=True):
@@ -83,7 +88,7 @@ class Bundles:
 
 
 def sums_by_array(entry: jax.Array, sizes: list[int]) -> jax.Array:
-    """For each element of a group's entry, the sum over the array that the element came from."""
+    """Return, for each element of a joined vector, the sum of the array that it came from."""
     if len(sizes) == 1:
         return entry.sum()
     edges = np.cumsum(sizes, dtype=np.int32)

@@ -22,12 +22,12 @@ _END = object()
 class Place(NamedTuple):
     """How far a stream of batches has been read."""
 
-    first: str = ""  # a digest of its first batch, by which it is recognised
+    first: str = ""  # A digest of the first batch, by which a resumed run recognises the stream.
     used: int = 0
 
 
 class FromKeys:
-    """For a loss that draws its own minibatch."""
+    """Runs the steps in a compiled loop, for a loss that draws its own minibatch from a key."""
 
     place = Place()
 
@@ -36,7 +36,7 @@ class FromKeys:
         self._advance = functools.partial(advance, traced.program, traced.numbers, key)
 
     def advance(self, steps: int, until: int) -> bool:
-        """Go on from `steps` to `until`, or to any news. Return whether the data has lasted."""
+        """Step until step `until`, or until the status or bound changes, and return True."""
         self.carry = self._advance(self.carry, until=until, pause=True)
         return True
 
@@ -45,7 +45,10 @@ class FromKeys:
 def advance(
     train: Program, numbers: list[Array], key: jax.Array, carry: Carry, *, until: int, pause: bool
 ) -> Carry:
-    """Train until the run ends or has used `until` steps. It may `pause` at any news."""
+    """Step until the run ends or has used `until` steps.
+
+    With `pause`, also return as soon as the status or the bound changes.
+    """
     structure, first = jax.tree.structure(carry), report(carry.state)
 
     def unfinished(carry: Carry) -> jax.Array:
@@ -63,7 +66,7 @@ def _is_news(before: Report, now: Report) -> jax.Array:
 
 
 class Batches:
-    """The user's iterable, of which the first batch is read at once."""
+    """The user's iterable of batches. The first is read at once, to check it and trace the step."""
 
     def __init__(self, data: Iterable[Any]) -> None:
         if isinstance(data, Mapping | str) or not (
@@ -76,7 +79,7 @@ class Batches:
         rest = iter(data)
         self.first = next(rest, _END)
         if self.first is _END:
-            raise ValueError("data has no batch. An iterator that has been read must be made anew.")
+            raise ValueError("data has no batch. If it is a used-up iterator, create it again.")
         for leaf in jax.tree.leaves(self.first):
             try:
                 jax.typeof(leaf)
@@ -90,7 +93,7 @@ class Batches:
 
 
 class FromBatches:
-    """For a loss that is given its minibatch."""
+    """Runs one compiled step for each batch of the user's data."""
 
     def __init__(
         self,
@@ -108,10 +111,11 @@ class FromBatches:
             after = trainer.step(key, before, batch)
             return jax.tree.leaves(after), _is_news(report(before.state), report(after.state))
 
-        # The step reuses the memory of its carry, which must therefore be no one else's.
+        # The step donates its input buffers, so it gets copies that nothing else refers to.
         self._latest = [([jnp.copy(leaf) for leaf in leaves], False)]
         self._step, self._is_late = jax.jit(step, donate_argnums=0), is_late
-        # A stream that starts as the stored one did is that one again, and any other is new data.
+        # If the first batch matches the checkpoint's, skip the batches that were already used. Any
+        # other stream is new data, and is read from its start.
         self._first, self._used = batches.digest, place.used * (place.first == batches.digest)
         self._stream = itertools.islice(batches.stream, self._used, None)
 
@@ -128,13 +132,18 @@ class FromBatches:
         return Place(self._first, self._used)
 
     def advance(self, steps: int, until: int) -> bool:
-        """Go on from `steps` to `until`, or to any news. Return whether the data has lasted."""
+        """Step from `steps` to `until`, and return False if the data ran out.
+
+        Return early if the status or the bound changes, or the time is up.
+        """
         had_news: Any = False
         for _ in range(until - steps):
             if (batch := next(self._stream, _END)) is _END:
                 return False
             self._used += 1
-            # Ctrl-C cannot fall between the call and the assignment, since no bytecode does.
+            # The call donates the old carry, so the new one must not be lost to Ctrl-C. With
+            # starmap, no bytecode runs between the call and the assignment, so Python cannot raise
+            # KeyboardInterrupt there.
             self._latest[:] = itertools.starmap(self._step, [(self._latest[0][0], batch)])
             # The flag is read one step late, so that the device works while Python loads a batch.
             if had_news or self._is_late():

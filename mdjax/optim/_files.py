@@ -19,12 +19,12 @@ from mdjax.optim._report import Report
 
 FORMAT, FORMAT_VERSION = "mdjax_fit", 1
 
-# The stored names of a report's fields, which are public and so never change.
+# A report's fields are stored under their own names, which are public and so never change.
 _REPORT = [field.name for field in dataclasses.fields(Report)]
 
 
 class SavedFit(NamedTuple):
-    result: FitResult  # as it would be if the run ended here
+    result: FitResult  # What `fit` would return if the run ended here.
     # The leaves of the `Carry` and the `Best`, whose order is therefore part of the format.
     leaves: list[Any]
     place: Place

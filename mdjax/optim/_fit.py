@@ -1,4 +1,4 @@
-"""`fit`: a whole training job round the stopping rule, from its arguments to its result."""
+"""`fit`: check the arguments, set up any checkpoint, and run a whole training job."""
 
 from __future__ import annotations
 
@@ -62,12 +62,14 @@ def fit(
 ) -> FitResult:
     """Minimise the mean of a loss until it has levelled off.
 
-    The tolerances, `anneal` and the guarantee are those of `stop_when_converged`. It raises nothing
-    if the run fails, so check `ok`. After Ctrl-C or an error in `data` or `callback`, the exception
-    has the best average so far as its `result`.
+    The arguments `loss_tol`, `eps`, `rtol`, `delta`, `anneal` and `min_steps` are those of
+    `stop_when_converged`, and so is the asymptotic guarantee. `fit` does not raise when a run
+    fails, so check the result's `ok`. After Ctrl-C, or an error in `data` or `callback`, the
+    exception's attribute `result` is the `FitResult` so far.
 
-    It works under `jit` and `vmap`, but then takes no `data`, `max_time`, `callback` or
-    `checkpoint`. Without `data`, a repeated call compiles nothing if only arrays have changed.
+    `fit` works under `jit` and `vmap`, but then takes no `data`, `max_time`, `callback` or
+    `checkpoint`. Without `data`, a repeated call compiles nothing if only the values of arrays have
+    changed.
 
     Args:
         loss: A pure function `loss(params, key)` that draws its minibatch and returns a scalar.
@@ -80,15 +82,17 @@ def fit(
         data: An iterable of batches, each a pytree of NumPy or JAX arrays. It is read once, so
             chain the epochs in a generator. Each new shape of batch compiles the step again.
         has_aux: Whether `loss` returns a pair `(value, aux)`.
-        max_steps: The most steps to take, held ones included. A run that reaches it takes a
-            sixteenth as many gradients again, to measure the parameters that it returns.
+        max_steps: The most steps to take, including those spent on tests. A run that reaches it
+            takes a further `max_steps / 16` gradients (at least 64), to measure the parameters that
+            it returns.
         max_time: A budget in seconds, counted from the call.
         callback: A function of one argument, which has the fields `step`, `params` (the averaged
             iterate), `loss`, `aux` and `report`. If it returns True, the run stops.
         callback_every: The steps between two calls of `callback`.
-        checkpoint: A file to save progress in. The same call continues from it, and skips the
-            batches that it has used if `data` begins with the same one as before.
-        progress: Whether to show a bar. By default, on a terminal or in a notebook after a second.
+        checkpoint: A file to save progress in. Repeating the call continues from it. If `data`
+            begins with the same batch as before, the batches that were already used are skipped.
+        progress: Whether to show a progress bar. By default one appears after a second, on a
+            terminal or in a notebook.
 
     Examples:
         >>> def loss(w, key):
@@ -128,7 +132,8 @@ def fit(
             "key": str(np.asarray(jax.random.key_data(key))),
             "shape of parameters or optimizer state": _files.describe_shapes((carry, best)),
             _CODE: traced.fingerprint,
-            # A batch of another shape traces to other code, as another release may.
+            # The code's fingerprint is compared only if this entry is unchanged. Another release,
+            # or a batch of another shape, may trace the same loss to other code.
             "versions": repr(
                 (
                     *machine.versions[:2],
@@ -184,17 +189,18 @@ def _run(
             file.finish(lambda: snapshot(status))
         return host.with_last_word(result) if result.status == Status.OUT_OF_STEPS else result
     except (KeyboardInterrupt, Exception) as error:
-        # An error on the device may have taken the parameters with it, and must not be hidden.
+        # After an error on the device the parameters may be unreadable. A failure to read them must
+        # not hide the original error.
         with contextlib.suppress(Exception):
             error.__dict__["result"] = _whole(result or host.result(Status.INTERRUPTED), params)
-            error.add_note("This exception's result holds the best average so far.")
+            error.add_note("This exception's `result` attribute has the training result so far.")
             if file and result is None:
                 file.finish(snapshot)
         raise
 
 
 def _read_params(params: PyTree, optimizer: Optimizer) -> PyTree:
-    # Strong dtypes, or a Python float would change type after one slice and compile twice.
+    # Fix the dtypes, or a Python float would change type after the first steps and compile twice.
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), trainable(params))
     if not jax.tree.leaves(start):
         raise ValueError("params has no arrays: pass the parameters to train.")
@@ -206,7 +212,7 @@ def _read_params(params: PyTree, optimizer: Optimizer) -> PyTree:
 def _refuse_under_a_trace(**options: Any) -> None:
     for name, value in options.items():
         if value is not None:
-            raise ValueError(f"{name} needs an eager call of fit, outside jit and vmap.")
+            raise ValueError(f"{name} needs an eager call: call fit outside jit and vmap.")
 
 
 def _whole(result: FitResult, params: PyTree) -> FitResult:

@@ -24,11 +24,13 @@ class FitResult:
     """The outcome of `fit`. Check `ok`.
 
     Attributes:
-        params: The certified parameters. If the run ended early, the latest averaged iterate; after
-            `BLEW_UP` or `NON_FINITE`, the best one; after another failure, where the run ended.
+        params: The trained parameters, which have passed the test if `ok`. If the run was
+            interrupted or ran out of steps, data or time, they are the latest averaged iterate.
+            After `BLEW_UP` or `NON_FINITE` they are the average with the lowest training loss, and
+            after any other failure they are the parameters at which the run ended.
         report: The last `Report`.
-        history: A `Report` for each change of phase or bound. Empty under `jit` or `vmap`.
-        aux: With `has_aux`, what the loss returned at the last step that trained.
+        history: A `Report` for each change of status or bound. It is empty under `jit` or `vmap`.
+        aux: With `has_aux`, the auxiliary output of the loss at the last training step.
 
     Examples:
         >>> def loss(w, key):
@@ -45,7 +47,7 @@ class FitResult:
 
     @property
     def ok(self) -> jax.Array:
-        """Whether `params` are certified."""
+        """Whether `params` passed the test of convergence, so that the guarantee applies."""
         return self.report.ok
 
     @property
@@ -54,7 +56,7 @@ class FitResult:
         return self.report.status
 
     def __getitem__(self, index: Any) -> FitResult:
-        """Runs of a result from `vmap`, indexed as `ok` is."""
+        """Select runs from a result that `vmap` made, with an index into the axes of `ok`."""
         report = self.report[index]
         params, aux = jax.tree.map(lambda x: x[index] if np.ndim(x) else x, (self.params, self.aux))
         return FitResult(params, report, aux=aux)
@@ -66,8 +68,8 @@ class FitResult:
 class Progress(NamedTuple):
     """What `fit` shows its callback."""
 
-    step: int  # the steps so far, held ones included
-    params: PyTree  # the averaged iterate, which is the one to evaluate
-    loss: float  # of the latest minibatch that was trained on
-    aux: PyTree  # of the same, with `has_aux`
+    step: int  # The steps so far, including those spent on tests.
+    params: PyTree  # The averaged iterate. These are the parameters to evaluate.
+    loss: float  # The loss of the latest minibatch that was trained on.
+    aux: PyTree  # With `has_aux`, the loss's auxiliary output on that minibatch.
     report: Report

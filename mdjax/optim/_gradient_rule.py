@@ -1,6 +1,11 @@
-"""The rule for a tolerance on the gradient: what to do at each look. It sees only scalars.
+"""The decisions behind a tolerance on the gradient norm, made from scalar summaries alone.
 
 MEASURING (only with rtol) ─▶ SCREENING ⇄ CONFIRMING ─▶ CONVERGED
+
+MEASURING estimates the initial gradient norm. SCREENING trains, and watches for a small mean
+gradient. CONFIRMING pauses training, and tests the averaged iterate on fresh gradients. Each phase
+sums its gradients over a *window* of successive steps, which `look` checks from time to time. A
+window of training steps is also called a batch.
 """
 
 import functools
@@ -14,18 +19,19 @@ from mdjax.optim._bounds import GAP, error_radius, later_by, sequential_margin, 
 from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, Control, Status
 from mdjax.optim._window import GradientMoments
 
-# None of these constants bears on the guarantee, only on the cost.
-# Train to this fraction of eps. In units of tr Σ/eps², screening takes 1/AIM² steps and confirming
-# about 2·log(1/δ)·(top/total variance)/(1 - GOAL)². Their sum is flat around GOAL = 0.4.
+# These constants affect only the cost, and not the guarantee.
+# Training goes on until the gradient norm seems to be GOAL times eps. In units of tr Σ/eps², that
+# takes 1/GOAL² steps, and the test takes about 2·log(1/δ)·(top/total variance)/(1 - GOAL)². The sum
+# of the two is flat around GOAL = 0.4.
 GOAL = 1 - GAP
-GROWTH = 1.5  # of the training so far from one batch's end to the next
-LOOK_SPACING = 16  # a look every 1/16 of the window overshoots by 3% on average
+GROWTH = 1.5  # The training steps grow by this factor from the end of one batch to the next.
+LOOK_SPACING = 16  # Checking every 1/16 of the window overshoots by 3% on average.
 INITIAL_NORM_PRECISION = 0.2
 
 
-@jax.jit  # Run eagerly, each of its operations would be compiled apart.
+@jax.jit  # Without jit, each operation would be compiled separately.
 def start(eps: jax.Array, rtol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> Control:
-    """The control before the first step."""
+    """Return the rule's scalars before the first step."""
     valid = (eps >= 0) & jnp.isfinite(eps) & (rtol >= 0) & (rtol < 1) & (eps + rtol > 0)
     valid &= (delta > 0) & (delta < 1) & (min_steps >= FEWEST_STEPS)
     status = jnp.where(rtol > 0, Status.MEASURING.value, Status.SCREENING.value)
@@ -51,7 +57,7 @@ def start(eps: jax.Array, rtol: jax.Array, delta: jax.Array, min_steps: jax.Arra
 
 
 def differs(control: Control, fresh: Control) -> jax.Array:
-    """Whether the settings behind `fresh` are others than those that the run began with."""
+    """Return whether the settings in `fresh` differ from those that the run began with."""
     measured = (control.rtol > 0) & (control.status != Status.MEASURING.value)
     eps = jnp.where(measured, fresh.eps > control.eps, fresh.eps != control.eps)
     return eps | (fresh.rtol != control.rtol) | (fresh.delta != control.delta)
@@ -60,7 +66,7 @@ def differs(control: Control, fresh: Control) -> jax.Array:
 def look(
     control: Control, moments: GradientMoments, has_failed: jax.Array
 ) -> tuple[Control, jax.Array]:
-    """The next control, and whether the window closes."""
+    """Check the window, and return the next control and whether to start a new window."""
     n, held = moments.size, control.status != Status.SCREENING.value
     outcomes = [phase(control, moments) for phase in (_measure, _screen, _confirm)]
     outcome = jax.tree.map(functools.partial(jax.lax.select_n, control.status), *outcomes)
@@ -104,7 +110,7 @@ def _measure(control: Control, moments: GradientMoments) -> tuple[Control, jax.A
 
 
 def _screen(control: Control, moments: GradientMoments) -> tuple[Control, jax.Array]:
-    """Decide whether the averaged iterate is worth a confirmation. This certifies nothing."""
+    """Decide whether the averaged iterate is worth testing. This decision certifies nothing."""
     n, dtype = moments.size, control.eps.dtype
     goal = GOAL * control.eps
     # For a quadratic loss the gradient at the averaged iterate is the batch's mean gradient less
@@ -114,7 +120,8 @@ def _screen(control: Control, moments: GradientMoments) -> tuple[Control, jax.Ar
     # A batch is dropped only if it shows drift. Otherwise its steps still improve the average.
     drifting = due & (moments.norm**2 > 2 * moments.noise)
 
-    # A failed confirmation has seen the averaging bias, to which a batch without drift is blind.
+    # A failed test has measured the bias of averaging, which a batch without drift cannot show. So
+    # such a batch does not overwrite the bound that a test reported.
     informative = drifting | (due & (control.attempts == 0))
     estimate = _record(control, moments, moments.norm + error_radius(moments, control.delta))
     control = optax.tree.where(informative, estimate, control)
@@ -128,9 +135,9 @@ def _screen(control: Control, moments: GradientMoments) -> tuple[Control, jax.Ar
         status=jnp.int32(Status.CONFIRMING),
         attempts=control.attempts + 1,
         screened_variance=moments.total_variance,
-        # Long enough to meet again any rare, large gradients that the batch has seen.
+        # The test must be long enough to meet any rare, large gradients that the batch saw.
         min_confirmation=jnp.maximum(control.min_steps, to_count(moments.total_variance / goal**2)),
-        # Should it fail: growing batches keep the attempts, and so the delta they cost, few.
+        # If the test fails, longer batches keep further tests few, since each spends delta.
         min_batch=longer_batch,
         deadline=jnp.maximum(length, longer_batch),
     )
@@ -138,20 +145,21 @@ def _screen(control: Control, moments: GradientMoments) -> tuple[Control, jax.Ar
 
 
 def _confirm(control: Control, moments: GradientMoments) -> tuple[Control, jax.Array]:
-    """Test the held parameters. The bound holds at all sizes at once, so looks are free."""
+    """Test the averaged iterate. The bound holds at all sizes at once, so checks cost no delta."""
     n, eps = moments.size, control.eps
     delta = jnp.where(control.rtol > 0, control.delta / 2, control.delta)
     gap = (1 - GOAL) * eps
-    # With skewed noise, a sample whose mean is too low also has too low a variance. The screening
-    # batch's estimate does not share that luck, so it serves as a floor.
+    # With skewed noise, a sample whose mean is too low also has too low a variance. The training
+    # batch is a separate sample, so its variance serves as a floor.
     concentration = jnp.fmin(moments.top_variance / moments.total_variance, 1)
     variance = concentration * jnp.maximum(moments.total_variance, control.screened_variance)
     margin = sequential_margin(variance, n, share(delta, control.attempts), gap)
     bound = moments.norm + gap / 2 + margin
     certified = bound <= eps
 
-    # Giving up can cost steps but never a false certificate. The test passes in the long run just
-    # when the true norm is under `threshold`; close to it, it would dither, so it is cut short.
+    # Giving up can cost steps, but cannot certify wrongly. In the long run the test passes exactly
+    # when the true norm is under `threshold`. Close to that value it would stay undecided for a
+    # long time, so it is cut short.
     threshold = eps - gap / 2
     hopeless = moments.norm**2 - moments.noise > (threshold + margin / 2) ** 2
     dithering = (margin <= gap / 8) & (n // 4 >= control.min_confirmation)

@@ -1,4 +1,4 @@
-"""The test of a gradient norm: hold the averaged iterate still, and add up its gradients."""
+"""The test of a gradient norm: pause at the averaged iterate, and average the gradients there."""
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class GradientTest(Test[StopState, Control]):
         return state
 
     def sample(self, state: StopState, params: PyTree) -> StopState:
-        """Its screen reads every step, so `count` has averaged them all."""
+        """Do nothing, because `count` has already added every iterate to the average."""
         return state
 
     def look(self, state: StopState, step: Step, updates: PyTree) -> tuple[StopState, Faults]:
@@ -40,7 +40,7 @@ class GradientTest(Test[StopState, Control]):
         fingerprint = _holding.fingerprint(step.params)
         finite = _window.is_finite(window) & jnp.isfinite(summary.norm)
         screening = before.status == Status.SCREENING.value
-        # A new window's first look comes at once, to take the fingerprint.
+        # A window is checked after its first step, to record the checksum of the parameters.
         before = before._replace(
             fingerprint=jnp.where(window.size == 1, fingerprint, before.fingerprint)
         )
@@ -50,7 +50,8 @@ class GradientTest(Test[StopState, Control]):
         )
         control, closes = _gradient_rule.look(before, summary, faults.non_finite | faults.moved)
 
-        # Folding the offsets into the anchor keeps them centred, so that their sum cannot stall.
+        # Move the anchor to the current average. The offsets from it then stay small, so their sum
+        # does not grow until rounding swallows new terms.
         window = window._replace(
             anchor=optax.tree.where(screening, _window.averaged_iterate(window), window.anchor),
             scratch=jax.tree.map(lambda leaf: jnp.where(screening, 0, leaf), window.scratch),

@@ -1,4 +1,4 @@
-"""What both tests do to whole trees of parameters: move, compare and multiply them."""
+"""Operations on whole trees of parameters, which the loss test and the gradient test share."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from mdjax._base.arrays import PyTree
 
 
 def jump(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
-    """The updates that reach `target`."""
+    """Return the updates that move `params` to `target`, in the dtypes of `like`."""
     return jax.tree.map(
         lambda u, to, p: (to - p.astype(to.dtype)).astype(u.dtype), like, target, params
     )
@@ -19,7 +19,7 @@ def jump_if(condition: jax.Array, target: PyTree, params: PyTree, updates: PyTre
 
 
 def wide_copy(params: PyTree) -> PyTree:
-    """In float32 or wider, and sharing no buffer, so that it can be donated."""
+    """Copy the parameters, in float32 or wider, into new buffers that can be donated."""
 
     def copy(leaf: jax.Array) -> jax.Array:
         dtype = jnp.result_type(leaf)
@@ -34,16 +34,16 @@ def all_finite(tree: PyTree) -> jax.Array:
 
 def dot(left: PyTree, right: PyTree, dtype: jnp.dtype) -> jax.Array:
     def of_leaves(a: jax.Array, b: jax.Array) -> jax.Array:
-        if any(jax.typeof(a).sharding.spec):  # a contraction refuses explicitly sharded axes
+        if any(jax.typeof(a).sharding.spec):  # tensordot refuses explicitly sharded axes.
             return jnp.sum(a * b).astype(dtype)
-        # Faster than the sum on CPUs. Not vdot, whose flattening gathers sharded leaves.
+        # On CPUs this is faster than the sum. vdot would flatten, and so gather, sharded leaves.
         return jnp.tensordot(a, b, a.ndim, precision="highest").astype(dtype)
 
     return sum(jax.tree.leaves(jax.tree.map(of_leaves, left, right)), jnp.zeros((), dtype))
 
 
 def fingerprint(params: PyTree) -> jax.Array:
-    """A checksum of the parameters' bits: an integer sum is exact in any order of reduction."""
+    """Return a checksum of the parameters' bits. An integer sum is the same in any order."""
     total = jnp.uint32(0)
     for leaf in jax.tree.leaves(params):
         # Adding a zero update turns -0.0 into 0.0, which is not a move.

@@ -24,12 +24,15 @@ from mdjax.optim._report import TESTS, Report, averaged, report
 from mdjax.optim._state import MAX_STEPS, LossState, Status, is_running
 from mdjax.optim._step import Carry, Traced
 
-_LAST_WORD = 16  # A run that is out of steps is measured for a sixteenth as many again.
+_LAST_WORD = 16  # A run that is out of steps takes 1/16 as many more, to measure its result.
 
 
 @dataclasses.dataclass
 class Host:
-    """An eager run. Between two slices it reviews, reports, saves, and answers Ctrl-C."""
+    """A run outside `jit`, which Python drives in slices of a fraction of a second.
+
+    Between slices it updates the best average, reports progress, saves, and responds to Ctrl-C.
+    """
 
     feed: _feeds.Feed
     best: Best
@@ -40,7 +43,10 @@ class Host:
     callback_every: int
 
     def train(self, on_slice: Callable[[Report], None]) -> Status:
-        """Return the status that the run ends in, unless it has ended by itself."""
+        """Train until the run ends or must be stopped, and return the reason for stopping it.
+
+        If the run has ended by itself or blown up, `result` ignores the returned status.
+        """
         now = first = self._look()
         slices, every = Slices(), self.callback_every if self.callback else MAX_STEPS
         while is_running(now.status) and not self.best.gives_up:
@@ -65,7 +71,7 @@ class Host:
         return Status.INTERRUPTED
 
     def result(self, status: Status) -> FitResult:
-        """As the run stands, with this status if it has not ended by itself."""
+        """Return the result so far, with `status` unless the run has ended by itself."""
         carry = self.feed.carry
         now = report(carry.state)
         if _best.ends_on_the_best(self.best, now):
@@ -78,7 +84,7 @@ class Host:
         return FitResult(params, now, (*self.history, now), carry.aux)
 
     def with_last_word(self, result: FitResult) -> FitResult:
-        """For a run that is out of steps, measure the parameters that it returns."""
+        """Measure the bound and the loss of the parameters of a run that is out of steps."""
         extra = _extra_steps(self.max_steps)
         self.feed.carry = hold_for_last_word(self.feed.carry, True, extra)[1]
         now = self._measure(extra)
@@ -88,10 +94,10 @@ class Host:
         return dataclasses.replace(result, report=now, history=(*result.history[:-1], now))
 
     def _compare_with_the_best(self, steps: int) -> None:
-        """The run goes on afterwards from where it was."""
+        """Check a rise in the loss against the gradients, then put the run back as it was."""
         carry, extra = self.feed.carry, max(_extra_steps(steps), int(self.best.proof_steps))
         try:
-            # A step on data reuses the memory of its carry.
+            # A step on data donates its buffers, so the measurement works on a copy.
             self.feed.carry = jax.tree.map(jnp.copy, _compare(carry, self.best, True, extra))
             if now := self._measure(extra):
                 self.best = self.best.compared(now)
@@ -99,7 +105,7 @@ class Host:
             self.feed.carry = carry
 
     def _measure(self, steps: int) -> Report | None:
-        """Take the steps of a hold, and return None if the data or the time ran out first."""
+        """Take a measurement's steps and report it, or return None if data or time runs out."""
         now, has_data = report(self.feed.carry.state), True
         until = int(now.steps) + steps
         while is_running(now.status) and now.steps < until:
@@ -127,7 +133,7 @@ class Host:
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a boolean stops a run, since a logger may return a count or a handle."""
+    """Return whether a callback returned True. A logger's count or handle must not stop a run."""
     return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(answer)
 
 
@@ -147,7 +153,8 @@ def run_traced(
 
     carry, best = jax.lax.while_loop(unfinished, to_next_review, (carry, best))
     before, extra = report(carry.state), _extra_steps(max_steps)
-    # One hold serves both ends, since each would compile the step again.
+    # One loop of extra steps either checks a rise in the loss or measures a run that is out of
+    # steps. A loop for each would compile the step once more.
     has_risen = best.is_far_below(before)
     is_out_of_steps = is_running(before.status) & ~has_risen
     params, held = hold_for_last_word(carry, is_out_of_steps, extra)
@@ -171,7 +178,7 @@ def _extra_steps(max_steps: int) -> int:
 
 @jax.jit
 def hold_for_last_word(carry: Carry, is_wanted: jax.Array, steps: int) -> tuple[PyTree, Carry]:
-    """Return the latest average, and a carry that measures it for so many steps."""
+    """If `is_wanted`, return the latest average and a carry that measures it for `steps` steps."""
 
     def hold(_: Any) -> tuple[PyTree, Carry]:
         test = TESTS[type(carry.state)]
@@ -198,6 +205,7 @@ def _compare(carry: Carry, best: Best, is_wanted: jax.Array, steps: int) -> Carr
 
 
 def _measured(before: Report, after: Report) -> Report:
+    """Return the final measurement's findings, with the step counts from before it began."""
     faulty = after.status > Status.OUT_OF_STEPS.value
     return dataclasses.replace(
         after,

@@ -1,8 +1,10 @@
-"""The rule for a tolerance on the loss: when to look, and what to make of a hold's draws.
+"""The decisions behind a tolerance on the loss: when to test, and what the draws show.
 
-With a and b two averaged iterates and U uniform, the gradient at b + U(a - b), times a - b, is an
-unbiased draw of f(a) - f(b). A hold takes a pilot of these, and if that is promising tests fresh
-ones. Draws are in units of `loss_tol`. The rule sees only scalars.
+With a and b two averaged iterates and U uniform on [0, 1], the dot product of a - b with the
+gradient at b + U(a - b) is an unbiased draw of f(a) - f(b). At each scheduled check, training may
+pause to take a few such draws, the *pilot*. If the pilot suggests that a test can pass, the test
+follows on fresh draws. Draws of the change are in units of `loss_tol`. This module sees only
+scalars.
 """
 
 import enum
@@ -18,37 +20,40 @@ from mdjax._base.normal import two_sided_z
 from mdjax.optim._bounds import GAP, later_by, sequential_margin, share, to_count
 from mdjax.optim._state import FEWEST_STEPS, MAX_STEPS, LossControl, Notes, Status
 
-# None of these constants bears on the guarantee, only on the cost.
-_FIRST_HOLD = 8  # times `min_steps`
-_HELD_PER_TRAINED = 1.0  # A longer test would cost more than waiting for the next look.
-_LENGTH_PER_STEP, _LENGTH_PER_DRAW = 1 / 32, 1 / 4  # of the run, and of its test, whichever is more
-_SUSPICION = 4  # times as long, once a fall has been proved
+# These constants affect only the cost, and not the guarantee.
+_FIRST_HOLD = 8  # The first test waits for this many times `min_steps` training steps.
+# Paused steps allowed for each training step. A longer test would cost more than waiting for the
+# next check.
+_HELD_PER_TRAINED = 1.0
+# `Stage.AIM` lasts for this fraction of the run's steps, or of the test's draws if that is more.
+_LENGTH_PER_STEP, _LENGTH_PER_DRAW = 1 / 32, 1 / 4
+_SUSPICION = 4  # That stage is this many times as long once the loss was proved able to fall.
 _NO_LOSS = -1e30
 _SLACK = 0.15  # A test is begun only if it has time to pass a change of this size.
 _NEGLIGIBLE = 1e-3  # A smaller change is no sign of a trend, however certain.
 
 
 class Stage(enum.IntEnum):
-    """What a hold's draws are for. The numbers are stored in optimizer states."""
+    """The purpose of the draws during a pause. The numbers are stored in optimizer states."""
 
     PILOT = 0
     TEST = 1
-    LAST_WORD = 2  # on a run that is out of steps
-    AIM = 3  # These two are `_refutation`'s.
-    PROBE = 4
+    LAST_WORD = 2  # A measurement for `fit` that certifies nothing, as when it is out of steps.
+    AIM = 3  # After a pass, average the gradient to find a downhill direction (see `_refutation`).
+    PROBE = 4  # Test whether the loss falls by more than the tolerance in that direction.
 
 
 class Draw(NamedTuple):
-    fall: Float[Array, ""]  # unbiased for f(a) - f(b)
-    position: Float[Array, ""]  # U
-    product: Float[Array, ""]  # of the two, for the curvature
-    loss: Float[Array, ""]  # unbiased for f(b)
-    seen_loss: Float[Array, ""]  # at the held point, or `_NO_LOSS` if the step came without one
+    fall: Float[Array, ""]  # An unbiased draw of f(a) - f(b).
+    position: Float[Array, ""]  # U, the position on the segment from b to a.
+    product: Float[Array, ""]  # `fall` times `position`, from which the curvature is estimated.
+    loss: Float[Array, ""]  # An unbiased draw of f(b).
+    seen_loss: Float[Array, ""]  # The loss at that position, or `_NO_LOSS` if none was given.
 
 
-@jax.jit  # Run eagerly, each of its operations would be compiled apart.
+@jax.jit  # Without jit, each operation would be compiled separately.
 def start(loss_tol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> LossControl:
-    """The control before the first step."""
+    """Return the rule's scalars before the first step."""
     valid = (loss_tol > 0) & jnp.isfinite(loss_tol) & (delta > 0) & (delta < 1)
     valid &= min_steps >= FEWEST_STEPS
     count, zero = jnp.int32(0), jnp.zeros_like(delta)
@@ -77,7 +82,7 @@ def start(loss_tol: jax.Array, delta: jax.Array, min_steps: jax.Array) -> LossCo
 
 
 def differs(control: LossControl, fresh: LossControl) -> jax.Array:
-    """Whether the settings behind `fresh` are others than those that the run began with."""
+    """Return whether the settings in `fresh` differ from those that the run began with."""
     return (fresh.loss_tol != control.loss_tol) | (fresh.delta != control.delta)
 
 
@@ -86,10 +91,10 @@ def no_draws(dtype: jnp.dtype) -> Moments:
 
 
 def add_draw(control: LossControl, draws: Moments, slope: jax.Array, loss: Any) -> Moments:
-    """`slope` is the gradient times a - b."""
+    """Add one draw to `draws`. `slope` is the dot product of the gradient with a - b."""
     u, fall = control.position, slope / control.loss_tol
     seen = 0 * u + (_NO_LOSS if loss is None else loss.astype(u.dtype))
-    # By parts, the loss along the segment averages f(b) + E[(1 - U) slope].
+    # Integrating by parts, the mean loss along the segment is f(b) + E[(1 - U) slope].
     at_end = 0 * u if loss is None else seen - (1 - u) * slope
     values = jnp.stack(Draw(fall, u, fall * u, at_end, seen))
     one = Moments.of(n=1.0, mean=values, low=values, high=values)
@@ -97,8 +102,9 @@ def add_draw(control: LossControl, draws: Moments, slope: jax.Array, loss: Any) 
 
 
 def look(control: LossControl) -> LossControl:
-    """An average is complete. Hold the parameters to test it, if enough steps can be spared."""
-    # Each look comes at twice the steps of the one before the last, so about √2 apart.
+    """Schedule the next check, and pause to test the new average if enough steps can be spared."""
+    # Each check comes at twice the steps of the one before the last, so successive checks are a
+    # factor of about √2 apart.
     first_gap = control.trained * 41 // 99
     following = jnp.where(
         control.last_look > 0, _twice(control.last_look), control.trained + first_gap
@@ -118,23 +124,26 @@ def look(control: LossControl) -> LossControl:
 
 
 def judge(control: LossControl, draws: Moments) -> LossControl:
-    """After a draw. A new `stage` starts from no draws."""
+    """Decide after a draw whether to go on, start the next stage or end the pause.
+
+    The caller empties `draws` when the stage changes.
+    """
     n, mean, std = draws.n[0], Draw(*draws.mean), Draw(*draws.std)
     size, error = jnp.abs(mean.fall), std.fall / jnp.sqrt(n)
     left = (control.deadline - control.steps).astype(n.dtype)
     min_steps, testing = control.min_steps.astype(n.dtype), control.stage == Stage.TEST.value
     delta = share(control.delta, jnp.where(testing, control.attempts, control.attempts + 1))
-    # With skewed noise, draws whose mean is too low also have too low a variance. The pilot's
-    # does not share that luck, so it serves as a floor.
+    # With skewed noise, draws whose mean is too low also have too low a variance. The pilot is a
+    # separate sample, so its variance serves as a floor.
     variance = jnp.maximum(std.fall**2, jnp.where(testing, control.pilot_variance, 0))
     margin = sequential_margin(variance, n, delta, jnp.asarray(GAP, n.dtype))
 
     def fits(change: jax.Array, steps: jax.Array) -> jax.Array:
-        """Whether the test would pass such a change within so many steps."""
+        """Return whether the test would pass a change of this size within `steps` steps."""
         room = 1 - GAP / 2 - jnp.maximum(change, 0)
         return (steps >= min_steps) & (margin * n < room * steps)
 
-    # Giving up can cost steps, but never a false certificate.
+    # Giving up can cost steps, but cannot certify wrongly.
     trending = _trending(n, mean, std)
     informed = n >= pilot_size(control).astype(n.dtype)
     promising = ~testing & informed & ~trending & fits(jnp.maximum(size - error, _SLACK), left)
@@ -167,12 +176,12 @@ def judge(control: LossControl, draws: Moments) -> LossControl:
 
 
 def _trending(n: jax.Array, mean: Draw, std: Draw) -> jax.Array:
-    """Whether the loss has clearly risen, or would fall by more than the tolerance beyond b."""
+    """Return whether the loss has clearly risen, or would fall by over the tolerance beyond b."""
     covariance = (mean.product - mean.fall * mean.position) * ratio(n, n - 1)
     curvature = ratio(covariance, std.position**2)
     error = jnp.sqrt(jnp.maximum(std.fall**2 - curvature * covariance, 0) / n)
     risen = mean.fall + 3 * std.fall / jnp.sqrt(n) < -_NEGLIGIBLE
-    # The slope at b, less two of its standard errors, each twice that of the mean.
+    # This is the slope at b less two standard errors. Its standard error is twice the mean's.
     slope = mean.fall - curvature * mean.position - 4 * error
     # In a curved valley the segment crosses a hump, whose slope at b says nothing of what follows.
     is_a_hump = (curvature < 0) & (mean.fall - 2 * std.fall / jnp.sqrt(n) < _NEGLIGIBLE)

@@ -1,4 +1,8 @@
-"""The test of a change in the loss: hold the parameters at random points of a segment."""
+"""The test of a change in the loss, from gradients at random points between two averages.
+
+`_loss_rule` makes the decisions. This module maintains the averaged iterates, and moves the
+parameters to the points at which the test needs gradients while training is paused.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +28,11 @@ from mdjax.optim._state import (
     with_control,
 )
 
-# Steps between two averaged iterates. Even, so that a growing oscillation cannot cancel.
+# One iterate in this many enters the average. The stride is even, so that an oscillation that
+# changes sign at every step cannot cancel out and hide its growth.
 _STRIDE, _LONG_STRIDE = 4, 16
-_MANY_PARAMETERS = 2**16  # for which a pass over them is a large part of a step
+# Above this, averaging is a large part of a step, so it uses the long stride.
+_MANY_PARAMETERS = 2**16
 _WHOLE_AVERAGES, _VERSION, _VERSION_THAT_ANNEALS = VERSIONS[LossState]
 
 
@@ -45,11 +51,12 @@ class LossTest(Test[LossState, LossControl]):
     def count(self, state: LossState, step: Step) -> tuple[LossState, Due]:
         control, inner = state.control.unpack(), state.inner_state
         holds, trains = (control.status == x.value for x in (Status.CONFIRMING, Status.SCREENING))
-        if isinstance(inner, StopState):  # It has holds of its own, which this one sits out.
+        if isinstance(inner, StopState):  # The inner gradient test's pauses are not training.
             trains &= inner.control.status == Status.SCREENING.value
         is_old = state.version == _WHOLE_AVERAGES
         sampled = trains & (control.trained % _stride(step.params) == 0) & ~is_old
-        # An inner hold begins only at one of its looks, and this one must not begin with it.
+        # The inner test can pause only at its own checks. Avoid those steps, so that the two tests
+        # never pause together.
         may_look = trains & (control.trained >= control.next_look - 1)
         if isinstance(inner, StopState):
             may_look &= inner.window.size + 1 < inner.control.unpack().next_look
@@ -83,13 +90,15 @@ class LossTest(Test[LossState, LossControl]):
             lambda x: _averages.completed(*x, optax.apply_updates(step.params, updates)),
             (state.averages, before),
         )
-        # The first jump's rounding is that of the iterate it left, which is not kept.
+        # Do not check the parameters at the first step of a pause. Their rounding error depends on
+        # the iterate that they jumped from, which is not stored.
         first = (before.stage == Stage.PILOT.value) & (draws.n[0] == 0)
         moved = held & ~first & _averages.has_moved(averages, before, step.params)
         grads = optax.tree.cast_like(step.grads, averages.latest)
         segment = _averages.segment(averages, before)
 
-        # What has read an average passes through the loop that may change it, or XLA would copy it.
+        # The slope and `moved` are computed from the averages, which this `once_if` may overwrite.
+        # Passing them through it orders the reads first, so XLA need not copy the averages.
         averages, slope, moved = once_if(
             aiming,
             lambda x: (*_refutation.aim(x[0], grads, dtype), False),
@@ -111,7 +120,7 @@ class LossTest(Test[LossState, LossControl]):
             position=_uniform(before, slope)
         )
         state = state._replace(control=control.pack(), draws=draws, averages=averages)
-        # A probe may leave the loss's domain, which proves nothing and harms nothing.
+        # The line of `Stage.PROBE` may leave the loss's domain, so a NaN there is not a fault.
         return state, Faults(~jnp.isfinite(slope) & ~probing, moved)
 
     def move(
@@ -146,7 +155,7 @@ class LossTest(Test[LossState, LossControl]):
         partial = _averages.new_average(latest, total, control, params)
         trains, holds = (control.status == x.value for x in (Status.SCREENING, Status.CONFIRMING))
         average = optax.tree.cast_like(optax.tree.where(trains, partial, latest), params)
-        # While a run aims, the parameters are the average and `latest` is put to another use.
+        # During `Stage.AIM` the parameters are the average, and `latest` holds a sum of gradients.
         is_held = (holds & (control.stage == Stage.AIM.value)) | (
             control.status == Status.CONVERGED.value
         )
@@ -162,7 +171,7 @@ class LossTest(Test[LossState, LossControl]):
         averages, control = optax.tree.where(held, (averages, control), completed)
 
         measuring = _measuring(control, steps)
-        # One that had passed its test has just been measured.
+        # A run that is paused after passing its test already has a fresh measurement.
         measured = control._replace(status=jnp.int32(Status.OUT_OF_STEPS))
         control = optax.tree.where(held & (control.stage >= Stage.AIM.value), measured, measuring)
         averages = averages._replace(snapshot=averages.latest)
@@ -173,7 +182,7 @@ class LossTest(Test[LossState, LossControl]):
     def comparison(
         self, state: LossState, params: PyTree, earlier: PyTree, steps: jax.Array
     ) -> tuple[PyTree, LossState]:
-        """Parameters and a state that measure how the loss has changed since `earlier`."""
+        """Return the parameters and state that measure the change in the loss since `earlier`."""
         control, like = state.control.unpack(), state.averages.latest
         latest, earlier = (optax.tree.cast_like(x, like) for x in (params, earlier))
         averages, control = _averages.with_offsets(
@@ -187,7 +196,7 @@ class LossTest(Test[LossState, LossControl]):
 
 
 def _measuring(control: LossControl, steps: jax.Array) -> LossControl:
-    """A hold of so many steps that measures the segment, and certifies nothing."""
+    """Start a pause of `steps` steps that measures the change in the loss and certifies nothing."""
     return control._replace(
         status=jnp.int32(Status.CONFIRMING),
         stage=jnp.int32(Stage.LAST_WORD),
@@ -198,7 +207,7 @@ def _measuring(control: LossControl, steps: jax.Array) -> LossControl:
 
 
 def _with_enough_samples(control: LossControl, params: PyTree) -> LossControl:
-    """An average that has only just begun is made up with the one before it."""
+    """Pad an average that has few iterates so far with copies of the previous average."""
     least = jnp.where(control.last_look > 0, (control.next_look - control.last_look) // 4, 0)
     return control._replace(samples=jnp.maximum(control.samples, least // _stride(params)))
 
@@ -208,7 +217,11 @@ def _stride(params: PyTree) -> int:
 
 
 def _uniform(control: LossControl, salt: jax.Array) -> jax.Array:
-    """An optimizer gets no key, so this hashes the step and a number that differs between runs."""
+    """Return a uniform number in (0, 1).
+
+    An optimizer gets no random key, so this hashes the step with `salt`, which differs between
+    runs.
+    """
     words = (x.astype(jnp.uint32) for x in (_holding.fingerprint(salt), control.steps))
     bits, _ = threefry(np.uint32(0x6D646A61), np.uint32(0x786C6F73), *words)
     return ((bits >> np.uint32(9)).astype(control.delta.dtype) + 0.5) * 2.0**-23

@@ -1,9 +1,15 @@
-"""Screen, hold and confirm: one step of a supervised optimizer, whichever test it is under.
+"""One step of the wrapped optimizer, under either the loss test or the gradient test.
 
 SCREENING ⇄ CONFIRMING ─▶ CONVERGED, or a failure
 
-An ordinary step only trains and counts. All else lies behind one condition, so that an accelerator
-reads back one flag.
+While SCREENING, the inner optimizer trains and its iterates are averaged. At scheduled steps the
+test checks the progress; names in this package call such a check a *look*. A check may start a
+pause, called a *hold*, whose status is CONFIRMING. During a pause the inner optimizer does not run,
+and the updates move the parameters to wherever the test needs a gradient. A *control* is the record
+of a test's scalar settings, plans and findings.
+
+An ordinary step only trains and counts. All other work lies behind one condition, so that an
+accelerator has to send only one flag back to the host.
 """
 
 import functools
@@ -34,28 +40,30 @@ from mdjax.optim._state import (
     with_control,
 )
 
-Proposal = tuple[PyTree, PyTree]  # the inner optimizer's updates and its next state
-Update = Callable[[PyTree], Proposal]  # from its state
+Proposal = tuple[PyTree, PyTree]  # The inner optimizer's updates and its next state.
+Update = Callable[[PyTree], Proposal]  # The inner optimizer's step, as a function of its state.
 
 
 class Step(NamedTuple):
-    """What the user's loop hands over."""
+    """The gradients, parameters and loss that the user's loop passes to `update`."""
 
     grads: PyTree
     params: PyTree
     loss: jax.Array | None
-    bundles: Bundles | None = None  # by which the trees have been joined, at a look
+    bundles: Bundles | None = None  # How small arrays were joined. It is set only during a check.
 
 
 class Due(NamedTuple):
-    sample: Bool[Array, ""]  # of the iterate, for its average
-    look: Bool[Array, ""]
-    upgrade: Bool[Array, ""]  # of a state that was stored in an older format
+    """The work that this step needs besides training."""
+
+    sample: Bool[Array, ""]  # Add the iterate to the average.
+    look: Bool[Array, ""]  # Check the progress, or process a step of a pause.
+    upgrade: Bool[Array, ""]  # Convert a state that was stored in an older format.
 
 
 class Faults(NamedTuple):
     non_finite: Bool[Array, ""]
-    moved: Bool[Array, ""]  # The held parameters are not where they were sent.
+    moved: Bool[Array, ""]  # During a pause, the parameters are not where the test put them.
 
 
 OwnState = TypeVar("OwnState", StopState, LossState)
@@ -63,46 +71,50 @@ OwnControl = TypeVar("OwnControl", Control, LossControl)
 
 
 class Test(Protocol[OwnState, OwnControl]):
-    """What is claimed of the averaged iterate, and how gradients bear on that."""
+    """A test of convergence, which judges the averaged iterate from gradients."""
 
     def first_control(self, *arguments: Any, **settings: Any) -> OwnControl:
-        """The test's scalars before the first step, from its tolerances, δ and `min_steps`."""
+        """Return the test's scalars before the first step, from its settings."""
 
     def differs(self, control: OwnControl, fresh: OwnControl) -> Bool[Array, ""]:
-        """Whether the settings behind `fresh` are others than those that the run began with."""
+        """Return whether the settings in `fresh` differ from those that the run began with."""
 
     def start(self, control: OwnControl, params: PyTree, inner_state: PyTree) -> OwnState:
-        """The optimizer's state before the first step."""
+        """Return the optimizer's state before the first step."""
 
     def count(self, state: OwnState, step: Step) -> tuple[OwnState, Due]:
-        """At every step."""
+        """Record a step, and return what further work it needs. This runs at every step."""
 
     def upgraded(self, state: OwnState) -> OwnState:
-        """The state in the current format."""
+        """Return the state in the current format."""
 
     def sample(self, state: OwnState, params: PyTree) -> OwnState:
         """Add an iterate to the average."""
 
     def look(self, state: OwnState, step: Step, updates: PyTree) -> tuple[OwnState, Faults]:
-        """Set the next status. The `updates` are the inner optimizer's."""
+        """Check the progress and set the next status. `updates` are the inner optimizer's."""
 
     def move(
         self, state: OwnState, before: OwnControl, step: Step, updates: PyTree
     ) -> tuple[OwnState, PyTree]:
-        """The updates that reach the next point to hold, or the one to train on from."""
+        """Return the updates that reach the test's next point, or the point to resume from."""
 
     def average(self, state: OwnState, params: PyTree) -> PyTree:
-        """The latest averaged iterate, in any phase."""
+        """Return the latest averaged iterate, in any phase."""
 
     def last_hold(
         self, state: OwnState, params: PyTree, steps: jax.Array
     ) -> tuple[PyTree, PyTree, OwnState]:
-        """The best parameters of an unfinished run, those to go on from, and a state to measure."""
+        """Prepare the final measurement of a run that is out of steps.
+
+        Return the latest average, the parameters at which to take the next gradient, and a state
+        whose next `steps` steps measure that average.
+        """
 
 
 def advance(test: Test, update: Update, state: State, step: Step) -> tuple[PyTree, State]:
     updates, inner_state = _propose(state.control.status, update, state.inner_state)
-    # The user's own state may hold leaves that jit rejects.
+    # Keep the state of the user's optimizer out of `_supervise`, since jit may reject its leaves.
     inner = state.inner_state
     inner = inner._replace(inner_state=None) if isinstance(inner, State) else None
     updates, state = _supervise(test, state._replace(inner_state=inner), step, updates)
@@ -110,7 +122,7 @@ def advance(test: Test, update: Update, state: State, step: Step) -> tuple[PyTre
 
 
 def advance_if_finite(test: Test, update: Update, state: State, step: Step) -> tuple[PyTree, State]:
-    """For an optimizer that skips a gradient that is not finite. So does the test."""
+    """Take a step under `optax.apply_if_finite`, whose skipped gradients the test skips too."""
 
     def skip(state: State) -> tuple[PyTree, State]:
         control = state.control.unpack()
@@ -127,7 +139,8 @@ def advance_if_finite(test: Test, update: Update, state: State, step: Step) -> t
     return _choose(_holding.all_finite(step.grads), usual, skip, state)
 
 
-@functools.partial(jax.jit, static_argnums=0)  # so that an eager loop compiles its loops only once
+# Without jit, an eager caller would compile the loops inside at every step.
+@functools.partial(jax.jit, static_argnums=0)
 @lenient_promotion()
 def _supervise(test: Test, state: State, step: Step, updates: PyTree) -> tuple[PyTree, State]:
     state, due = test.count(state, step)
@@ -157,7 +170,7 @@ def _attend(
             due.look | is_faulty, lambda x: _look(test, joined, is_faulty, *x), carry
         )
         split = functools.partial(bundles.split, starts=starts)
-        # The loop changes its starts, so that XLA does not take them for constants.
+        # Return other `starts`, so that XLA cannot treat them as constants (see `Bundles.split`).
         return split(updates), map_copies(split, state), jax.tree.map(jnp.zeros_like, starts)
 
     carry = updates, state, bundles.starts
@@ -183,7 +196,7 @@ def _look(
 
 
 def _propose(status: jax.Array, update: Update, state: PyTree) -> Proposal:
-    """The inner optimizer's step from `state`, or no move while the parameters are held."""
+    """Return the inner optimizer's step from `state`, or zero updates if it is not training."""
 
     def pause(state: PyTree) -> Proposal:
         if not is_traced(status):  # The optimizer may be one that only runs eagerly.
@@ -206,7 +219,8 @@ def _propose(status: jax.Array, update: Update, state: PyTree) -> Proposal:
 
     if not is_traced(status):
         return branch(state)
-    # A select has to copy the old state, and a branch makes an accelerator read back its flag.
+    # A CPU branches, since a select has to copy the old state. An accelerator selects, since a
+    # branch has to send its condition back to the host.
     return jax.lax.platform_dependent(state, cpu=branch, default=select)
 
 
@@ -219,7 +233,7 @@ def _choose(
 
 
 def _ended_with_inner(state: State) -> State:
-    """Given both tolerances, one test lies inside the other, and the end of either is final."""
+    """End the loss test if the gradient test inside it has ended, when both are in use."""
     if not isinstance(state.inner_state, State):
         return state
     own, inner = state.control.status, state.inner_state.control.status

@@ -34,12 +34,13 @@ MOST_PARAMETERS = 200
 
 
 class NewtonState(NamedTuple):
-    point: Float[Array, " parameters"]  # the mean of the draws before this batch
+    point: Float[Array, " parameters"]  # The mean of the draws before this batch.
     inverse_hessian: Float[Array, "parameters parameters"]
-    # The pilot's keys chose the first point, so their steps from it are too short by this factor.
+    # The first point was fitted to the keys of the first batch (see `_pilot`), so their Newton
+    # steps from it are too short. This factor lengthens them, and is 1 in later batches.
     stretch: Float[Array, ""]
-    steps: Float[Array, " parameters"]  # their sum over this batch
-    count: Float[Array, ""]  # of all draws
+    steps: Float[Array, " parameters"]  # The sum of this batch's Newton steps.
+    count: Float[Array, ""]  # The number of draws in all batches.
 
 
 def find_minimum(
@@ -62,17 +63,18 @@ def find_minimum(
 
     The guarantee is asymptotic as the tolerance goes to 0. It assumes a smooth loss, gradients with
     finite fourth moments, and a positive definite Hessian at the minimiser. If there are several
-    minima, it is about the one that the search reaches. The call must be eager.
+    minima, it applies to the one that the search reaches. Call it outside `jit` and `vmap`.
 
     Args:
-        loss: A pure function `loss(params, key)` that draws its rows and returns a scalar.
+        loss: A pure function `loss(params, key)` that draws its data and returns a scalar.
         params: Where the search starts: a pytree of at most 200 floats in all.
         key: A JAX random key.
         eps: The absolute tolerance: a number, or a tree like `params`.
         rtol: A tolerance relative to each parameter's size. With `eps`, the looser applies.
         delta: The allowed probability that any parameter misses its tolerance.
         max_samples: The most keys to give the loss.
-        throw: Whether a run that is out of keys raises `EstimationError`.
+        throw: Whether to raise `EstimationError` if the run fails, as when it reaches
+            `max_samples`.
         progress: Whether to show a bar, as for `estimate`.
 
     Returns:
@@ -102,7 +104,7 @@ def find_minimum(
     any_key = jax.random.key(0, impl=STANDARD)
     program, numbers = trace_whole(lambda *given: [of_vector(*given)], start, any_key)
     if is_traced((jax.lax.stop_gradient(np.float32(0)), key, start, numbers, eps, rtol, delta)):
-        raise ValueError("find_minimum needs an eager call, outside jit and vmap.")
+        raise ValueError("find_minimum needs an eager call: call it outside jit and vmap.")
     absolute, relative = (
         np.zeros(layout.size) if value is None else layout.spread(value, name)
         for name, value in (("eps", eps), ("rtol", rtol))
@@ -128,7 +130,7 @@ def _newton_model(
     unravel: Callable[[jax.Array], PyTree],
     pilot: Pilot,
 ) -> Model:
-    """Each draw is θ - H⁻¹g, whose conditional mean is the minimiser up to second order."""
+    """Return a model whose draws θ - H⁻¹g have the minimiser as their mean, up to second order."""
 
     def step(key: jax.Array, state: NewtonState) -> tuple[PyTree, NewtonState]:
         move = -state.stretch * (state.inverse_hessian @ jax.grad(loss)(state.point, key))
@@ -150,7 +152,7 @@ def _newton_model(
 
 
 def _read_params(params: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree], Layout]:
-    """Return them as one vector of JAX's default floats, and the way back."""
+    """Return the parameters as one vector, a function that restores the tree, and their layout."""
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), trainable(params))
     leaves, structure = jax.tree.flatten(trained)
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))

@@ -1,7 +1,8 @@
 """For `find_minimum`: minimise the loss on a growing sample, until Newton's step can be trusted.
 
-That takes three things. The Hessian is positive definite, the two halves of the sample agree on it,
-and it predicts how the gradient changes within a standard error of the minimiser.
+This first stage is the *pilot*. It trusts the step when the Hessian is positive definite, the two
+halves of the sample agree on it, and it predicts how the gradient changes within a standard error
+of the minimiser.
 """
 
 from __future__ import annotations
@@ -16,32 +17,33 @@ import numpy as np
 
 from mdjax.optim._sample_loss import CHUNK, Derivatives, Matrix, SampleLoss, Vector
 
-# The sample has one of a few sizes, since each compiles the stopping rule again.
+# Only a few sample sizes are used, since each new size compiles the stopping rule again.
 _SIZES = [CHUNK, *(CHUNK * factor * 2**power for power in range(24) for factor in (2, 3))]
-_GROWTH_WITHOUT_A_MINIMUM, _MOST_GROWTH = 4, 16  # from one sample to the next
-_GIVES_UP_AT, _GIVES_UP_PER_PARAMETER = 2**14, 200  # keys, whichever is more
+_GROWTH_WITHOUT_A_MINIMUM, _MOST_GROWTH = 4, 16  # Factors from one sample size to the next.
+# The search gives up at this many keys in all, or this many per parameter if that is more.
+_GIVES_UP_AT, _GIVES_UP_PER_PARAMETER = 2**14, 200
 _MOST_ITERATIONS = 100
-_ROUNDINGS = 8  # of the largest eigenvalue, below which another one is 0
+_ROUNDINGS = 8  # An eigenvalue counts as 0 within this many rounding errors of the largest one.
 
-# The Hessian's relative error in its worst direction. It is about 2 √(parameters / rows).
+# Limits on the Hessian's relative error in its worst direction, about 2 √(parameters / rows).
 _USABLE_NOISE, _HARMLESS_NOISE = 0.45, 0.04
-_SHARE_OF_THE_RUN = 0.8  # beyond which a usable sample does not grow
+_SHARE_OF_THE_RUN = 0.8  # A usable sample does not grow past this share of the forecast draws.
 
 # These are in standard errors of the sample's minimiser.
 _CONVERGED_STEP, _ACCEPTABLE_STEP, _ACCEPTABLE_MISFIT = 0.2, 0.5, 0.15
-_LEAST_ERROR = 20  # roundings of a parameter
-_PROBES = 4  # directions in which the Hessian is compared with a change in the gradient
+_LEAST_ERROR = 20  # The floor on a standard error, as a multiple of the parameter's rounding.
+_PROBES = 4  # Directions in which the Hessian is compared with a change in the gradient.
 
 _KINKS = (
     "The loss has kinks: its gradient changes by jumps that its Hessian does not show, as with "
     "abs, max, relu, a hinge or an L1 penalty. Smooth them, as with optax.huber_loss or softplus."
 )
 _INDEFINITE = (
-    "The loss's Hessian is indefinite where the search ended, so that point is no minimum. Check "
-    "the sign of the loss, or start nearer to a minimum, as from the result of optim.fit."
+    "The loss's Hessian is indefinite where the search ended, so that point is not a minimum. "
+    "Check the sign of the loss, or start nearer to a minimum, as from the result of optim.fit."
 )
 _SINGULAR = (
-    "The loss's Hessian is singular along {names}, so no one point is the minimum. Remove a "
+    "The loss's Hessian is singular along {names}, so the minimum is not unique. Remove a "
     "parameter that is unused or redundant, or add a ridge penalty. If inputs are nearly "
     "collinear, centre them or enable jax_enable_x64."
 )
@@ -51,8 +53,8 @@ _NO_MINIMUM = (
     "jax_enable_x64."
 )
 _NOISY = (
-    "The loss's Hessian is nearly singular along {names}: a few keys decide it. Average more rows "
-    "in each call of loss, or add a ridge penalty."
+    "The loss's Hessian is nearly singular along {names}, so its estimate rests on a few draws. "
+    "Average more rows of data in each call of loss, or add a ridge penalty."
 )
 
 
@@ -67,7 +69,7 @@ class Pilot:
 
     @functools.cached_property
     def scales(self) -> Vector:
-        """Of the parameters. In these units the Hessian's diagonal is 1, wherever it is not 0."""
+        """A unit for each parameter, in which the Hessian's non-zero diagonal entries are ±1."""
         curvatures = np.abs(np.diag(self.at_point.hessian))
         slopes = np.diag(self.at_point.gradient_products)
         return np.where(curvatures > 0, curvatures, np.where(slopes > 0, slopes, 1)) ** -0.5
@@ -85,7 +87,7 @@ class Pilot:
 
     @property
     def least_eigenvalue(self) -> float:
-        """The least that can be told from 0."""
+        """The smallest eigenvalue that rounding lets us tell from 0."""
         return self.rounding * max(np.abs(self.spectrum[0]).max(), 1)
 
     @functools.cached_property
@@ -96,13 +98,13 @@ class Pilot:
 
     @functools.cached_property
     def covariance(self) -> Matrix:
-        """Of one key's Newton step: the sandwich H⁻¹SH⁻¹."""
+        """The covariance of one key's Newton step: H⁻¹SH⁻¹, where S is that of its gradient."""
         return self.inverse_hessian @ self.at_point.gradient_products @ self.inverse_hessian
 
     @functools.cached_property
     def errors(self) -> Vector:
         """The standard errors of the sample's minimiser, or its rounding if that is more."""
-        # Each parameter feels the rounding of the others, through the gradient.
+        # Rounding errors in the other parameters reach each one through the gradient.
         size = np.abs(self.point / self.scales).max() * self.scales / max(self.spectrum[0][0], 0.01)
         floor = _LEAST_ERROR * self.rounding * size + np.finfo(self.sample.dtype).tiny ** 0.5
         return np.maximum(np.sqrt(np.abs(np.diag(self.covariance)) / self.size), floor)
@@ -126,7 +128,7 @@ class Pilot:
 
     @functools.cached_property
     def relative_noise(self) -> tuple[Vector, Matrix]:
-        """The eigenvalues of the Hessian's error over the Hessian itself, and their directions."""
+        """The eigenvalues and directions of the Hessian's error, relative to the Hessian itself."""
         whitening = self.spectrum[1] / np.sqrt(self.spectrum[0])
         noise = whitening.T @ self.scaled(self.at_point.hessian_noise) @ whitening
         values, vectors = np.linalg.eigh(noise)
@@ -137,7 +139,7 @@ class Pilot:
         return float(np.abs(self.relative_noise[0]).max())
 
     def unexplained_change(self, move: Vector) -> Vector:
-        """The change in the gradient over a move, less what the Hessian predicts."""
+        """Return the change in the gradient over a move, less what the Hessian predicts."""
         ends = [(self.point + x).astype(self.sample.dtype).astype(float) for x in (move, -move)]
         ahead, behind = (self.sample.gradient(end, self.size) for end in ends)
         return (ahead - behind - self.at_point.hessian @ (ends[0] - ends[1])) / 2
@@ -172,7 +174,10 @@ def run_pilot(
     max_samples: int,
     labels: list[str],
 ) -> Pilot:
-    """`needed` forecasts the draws of the whole run, of which the pilot's are the first."""
+    """Grow the sample until its minimum can be trusted, or raise an error that names the cause.
+
+    `needed` forecasts the number of draws in the whole run, of which the pilot's are the first.
+    """
     last_try = max(_GIVES_UP_AT, _GIVES_UP_PER_PARAMETER * len(start))
     sizes = [size for size in _SIZES if size <= max_samples]
     size, starts = sizes[0], [start]
@@ -192,17 +197,20 @@ def run_pilot(
                 is_usable = pilot.is_nearly_quadratic
             if is_enough and is_usable:
                 return pilot
-            # A small sample's forecast may be too high, and no key may go unused.
+            # A small sample's forecast may be too high. Grow cautiously, so that the pilot does not
+            # take more keys than the whole run needs.
             wanted = min(wanted, draws / 3, size * _MOST_GROWTH)
         if is_last and not is_usable:
             advice = " A larger max_samples may help too." * (size < last_try)
-            raise ValueError(f"{_cause(pilot, start, labels)} This is on {size:,} keys.{advice}")
+            raise ValueError(
+                f"{_cause(pilot, start, labels)} The search used {size:,} keys.{advice}"
+            )
         starts = [pilot.point, start] if pilot.is_at_a_minimum else [start]
         size = max((x for x in larger if x <= wanted), default=larger[0])
 
 
 def _minimise(sample: SampleLoss, size: int, starts: list[Vector]) -> Pilot:
-    """By Newton's method with a trust region, from the first start at which the loss is finite."""
+    """Minimise by a trust-region Newton method, from the first start where the loss is finite."""
     from scipy import optimize  # It takes long to import, and nothing else needs it.
 
     candidates = (Pilot(sample, size, x, sample.derivatives(x, size)) for x in starts)
@@ -251,7 +259,7 @@ def _minimise(sample: SampleLoss, size: int, starts: list[Vector]) -> Pilot:
 
 
 def _cause(pilot: Pilot, start: Vector, labels: list[str]) -> str:
-    """Why the last sample gave no usable minimum."""
+    """Return the message that says why the last sample gave no usable minimum."""
 
     def names(direction: Vector) -> str:
         chief = itertools.compress(labels, np.abs(direction) > np.abs(direction).max() / 3)

@@ -1,11 +1,12 @@
 """Once the loss has levelled off, look for proof that it could still fall.
 
-An optimizer that does not move passes the loss test too. So gradients at the averaged iterate first
-give a direction of descent, and then the same draws as the test's, along a short line in that
-direction, can prove that its far end is lower by more than the tolerance.
+An optimizer that does not move passes the loss test too, so two more stages follow a pass.
+`Stage.AIM` averages gradients at the averaged iterate, to find a downhill direction. `Stage.PROBE`
+then takes the loss test's draws along a short line in that direction. If they show that the far end
+is lower by more than the tolerance, that is a *proof*, and the run is not certified.
 
-The noisiest parameters decide that direction. If others have a small but clear slope, a line along
-those alone is tried first.
+The parameters with the noisiest gradients dominate that direction. If other parameters have a small
+but clear slope, a line along those alone is tried first.
 """
 
 from __future__ import annotations
@@ -23,22 +24,30 @@ from mdjax.optim._loss_rule import Draw, Stage, pilot_size
 from mdjax.optim._mechanism import Step
 from mdjax.optim._state import Averages, LossControl, Notes, Status
 
-# None of these constants bears on the guarantee. Falls are in units of `loss_tol`.
-_LINEAR_FALL = 4.0  # along the line. A parabola that can fall by F then does so by 4 - 4/F.
-_GAP = 1.0  # A proof is quickest for a fall of 2, and none under 1.5 is looked for.
-_LONGEST_LINE = 16  # times the norm of the parameters, or 1
-_LONGEST_SMALL_SLOPE = 2.0**16  # the same, for a line along small slopes
-_CLEAR = 2.2  # √n times an entry's mean gradient, over its largest; about 5 standard errors
-_PROBE_STEPS = 16  # times those spent aiming, at most
-_ROUNDINGS = 32
-_STALLED = 3  # proofs, while the training's reach has not grown
-_LATEST_START = 1024  # times `min_steps`
-_PROGRESS = 4.0  # a fall that clears the count of proofs
-_REACH_STEPS, _NO_REACH = 4, 2**10  # to a doubling; where the scale of `Notes.reach` starts
+# These constants do not affect the guarantee. Falls in the loss are in units of `loss_tol`.
+# The line is so long that a linear loss would fall by this much. A parabola whose minimum is F
+# lower then falls by 4 - 4/F.
+_LINEAR_FALL = 4.0
+_GAP = 1.0  # The test is designed for a fall of 2, and needs an estimated fall above 1.5.
+_LONGEST_LINE = 16  # The longest line, as a multiple of max(norm of the parameters, 1).
+_LONGEST_SMALL_SLOPE = 2.0**16  # The longest line along small slopes, in the same units.
+# An entry's slope is clear if √n times its mean gradient is this many times its largest gradient,
+# which is about 5 standard errors.
+_CLEAR = 2.2
+_PROBE_STEPS = 16  # The most draws along the line, for each gradient that chose its direction.
+_ROUNDINGS = 32  # A move within this many rounding errors does not count as a move.
+_STALLED = 3  # So many proofs make a stall, unless training has moved further in between.
+_LATEST_START = 1024  # Parameters that never moved can stall only after this many `min_steps`.
+_PROGRESS = 4.0  # A fall of this size during training resets the count of proofs.
+# `Notes.reach` is 4·log₂(distance) + 1024, so that it is a small non-negative integer.
+_REACH_STEPS, _NO_REACH = 4, 2**10
 
 
 def noting(control: LossControl, segment: PyTree) -> LossControl:
-    """At a look or a test's end: how far the training has moved, and whether to any purpose."""
+    """Record how far training has moved, at a check or at the end of a test.
+
+    Reset the count of proofs if the loss has clearly fallen, or training moves further than before.
+    """
     notes, dtype = Notes.of(control), control.delta.dtype
     sizes = [jnp.abs(x).sum().astype(dtype) for x in jax.tree.leaves(segment)]
     steps = jnp.log2(jnp.stack(sizes).sum()) * _REACH_STEPS + _NO_REACH
@@ -50,7 +59,7 @@ def noting(control: LossControl, segment: PyTree) -> LossControl:
         & (control.bound < -2 * control.change)
         & (-control.change > _PROGRESS * control.loss_tol)
     )
-    # A warm-up or a slow start moves further from each look to the next.
+    # A warm-up or a slow start moves further from each check to the next.
     afresh = has_fallen | (has_passed & (reach > notes.reach + 1))
     return notes._replace(
         has_moved=notes.has_moved | (reach > 0),
@@ -60,12 +69,12 @@ def noting(control: LossControl, segment: PyTree) -> LossControl:
 
 
 def before_aiming(averages: Averages, control: LossControl, step: Step) -> Averages:
-    """Make room for what `aim` adds up.
+    """Reuse the memory of two averages for the sums that `aim` keeps.
 
-    The sum of the gradients takes the place of the point that is being held, and the logarithm of
-    each entry's largest gradient takes that of the earliest average. An entry that stands still
-    while others of its array move by more than rounding is masked or at a bound. It gets an
-    infinite logarithm, which leaves it out.
+    `latest` will hold the sum of the gradients, and `earliest` the logarithm of each entry's
+    largest gradient. An entry that stood still while others of its array moved by more than
+    rounding is taken to be masked or at a bound. It gets a logarithm of +inf, which tells `aim` to
+    leave it out.
     """
 
     def first_logarithms(offset: jax.Array, value: jax.Array, sizes: list[int]) -> jax.Array:
@@ -85,7 +94,7 @@ def before_aiming(averages: Averages, control: LossControl, step: Step) -> Avera
 
 
 def aim(averages: Averages, grads: PyTree, dtype: jnp.dtype) -> tuple[Averages, jax.Array]:
-    """Add a gradient to their sum, and return its product with those before it too."""
+    """Add a gradient to the sum, and also return its dot product with the sum before it."""
     grads = jax.tree.map(lambda g, log: jnp.where(log == jnp.inf, 0, g), grads, averages.earliest)
     largest = jax.tree.map(
         lambda g, log: jnp.maximum(log, jnp.log2(jnp.abs(g)).astype(log.dtype)),
@@ -101,12 +110,13 @@ def aim(averages: Averages, grads: PyTree, dtype: jnp.dtype) -> tuple[Averages, 
 def take_aim(
     control: LossControl, draws: Moments, averages: Averages, params: PyTree
 ) -> tuple[Averages, LossControl]:
-    """Lay the line, if the gradient stands out from its noise."""
+    """Choose the downhill line to test, if the mean gradient stands out from its noise."""
     n, mean, std = draws.n[0], Draw(*draws.mean).fall, Draw(*draws.std).fall
     total, point = averages.latest, optax.tree.cast_like(params, averages.latest)
     length, size = (jnp.sqrt(_holding.dot(x, x, n.dtype)) for x in (total, point))
-    # Over all pairs of gradients, so unbiased for the squared norm; in units of the tolerance. Too
-    # low an estimate would overshoot, so it is raised by its standard error.
+    # The mean dot product over all pairs of gradients is unbiased for the squared norm, here
+    # divided by the tolerance. Too low an estimate would make the line too long, so one standard
+    # error is added.
     squared_norm = 2 * (mean + std / jnp.sqrt(n)) / (n - 1)
     scale = _LINEAR_FALL / squared_norm / n
     is_seen = (mean > 0) & (scale * length < _LONGEST_LINE * jnp.maximum(size, 1))
@@ -130,9 +140,10 @@ def take_aim(
 def _along_small_slopes(
     averages: Averages, n: jax.Array, loss_tol: jax.Array
 ) -> tuple[PyTree, jax.Array]:
-    """A line along the entries with a clear slope, and whether other entries hide those.
+    """Return a line along the entries with a clear slope, and whether other entries hide them.
 
-    Each moves by its mean gradient over the square of its largest, so its units do not matter.
+    Each entry moves by its mean gradient over the square of its largest gradient, so the line does
+    not depend on the units of the parameters.
     """
 
     def direction(total: jax.Array, log: jax.Array) -> jax.Array:
@@ -152,7 +163,7 @@ def _along_small_slopes(
 
 
 def judge(control: LossControl, draws: Moments) -> LossControl:
-    """After a draw along the line."""
+    """Decide after a draw along the line whether a fall is proved, or the attempt has failed."""
     n, fall, std = draws.n[0], -Draw(*draws.mean).fall, Draw(*draws.std).fall
     margin = sequential_margin(std**2, n, control.delta, jnp.asarray(_GAP, n.dtype))
     informed, least = n >= pilot_size(control), 1 + _GAP / 2
@@ -180,7 +191,7 @@ def _refuted(control: LossControl) -> LossControl:
 
 
 def _unrefuted(control: LossControl) -> LossControl:
-    """One failure to prove a fall cancels one earlier proof."""
+    """Cancel one earlier proof, or certify the run if there is none and the loss is level."""
     notes = Notes.of(control)
     is_done = (notes.is_level == 1) & (notes.proofs == 0)
     status = jnp.where(is_done, Status.CONVERGED.value, Status.SCREENING.value)

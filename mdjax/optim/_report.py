@@ -42,21 +42,26 @@ class Report:
 
     Attributes:
         status: The phase, or how the run ended, as the integer of a `Status`.
-        bound: On the change in the loss if `of_loss`, else on the gradient norm. If `ok`, it is
-            certified for the current parameters. While a run goes on, it is what the last look
-            found at an earlier averaged iterate, with no guarantee. Infinite before the first.
-        tolerance: What `bound` must reach.
-        of_loss: Which kind of tolerance those two refer to. Given both, the nearer to being met.
-        loss_change: How the loss changed over the last half of the training, at the last look.
-        eps: The tolerance on the gradient, or 0. With `rtol` it is final once measuring ends.
-        steps: Gradients used. It stops counting when the run ends.
-        held_steps: Those of `steps` spent measuring and confirming instead of training.
-        attempts: Confirmations begun.
-        loss: The expected loss at the point that `bound` refers to; NaN without `value=`.
-        loss_half_width: Half the width of its normal interval at level `1 - delta`.
+        bound: An upper bound on the size of the change in the loss if `of_loss`, and otherwise on
+            the gradient norm. If `ok`, the guarantee applies to it, at the current parameters.
+            While a run goes on, it is what the last check found at an earlier averaged iterate,
+            with no guarantee. It is infinite before the first measurement.
+        tolerance: The value that `bound` must fall to.
+        of_loss: Whether `bound` and `tolerance` refer to the loss or to the gradient. Given both
+            kinds of tolerance, they refer to the one that is nearer to being met.
+        loss_change: The latest estimate of the change in the loss over the last half of training.
+        eps: The tolerance on the gradient norm, or 0. With `rtol`, it is final once the initial
+            gradient norm has been measured.
+        steps: The number of gradients used. It stops counting when the run ends.
+        held_steps: How many of `steps` were spent measuring or testing, with training paused.
+        attempts: The number of tests begun.
+        loss: The expected loss at the point that `bound` refers to. It is NaN unless `update` is
+            given `value=`, as it is by `fit`.
+        loss_half_width: Half the width of a normal interval for `loss`, at level `1 - delta`.
         cuts: How often `anneal` has cut the learning rate, each time to a quarter.
-        is_trending: Whether the last look found the loss still clearly falling or rising.
-        could_fall: Whether a step down the gradient was lately proved to gain more than `loss_tol`.
+        is_trending: Whether the last check found the loss still clearly falling or rising.
+        could_fall: Whether a recent test proved that a step down the gradient would lower the loss
+            by more than `loss_tol`.
 
     Examples:
         >>> def loss(w, key):
@@ -83,7 +88,7 @@ class Report:
 
     @property
     def ok(self) -> jax.Array:
-        """Whether the parameters are certified."""
+        """Whether the parameters are certified, which means that they have passed the test."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -92,9 +97,9 @@ class Report:
         return ~is_running(self.status)
 
     def __getitem__(self, index: Any) -> "Report":
-        """Runs of a report from `vmap`, indexed as `ok` is."""
+        """Select runs from a report that `vmap` made, with an index into the axes of `ok`."""
         if not np.ndim(self.status):
-            raise TypeError("This is of one run, and has no axis to index.")
+            raise TypeError("This result is of a single run, so it has no axis to index.")
         if not is_traced(index):
             np.broadcast_to(False, np.shape(self.status))[index]  # JAX would clamp a bad index.
         return jax.tree.map(lambda x: x[index], self)
@@ -110,11 +115,14 @@ class Report:
 
 
 def stopped(opt_state: PyTree) -> jax.Array:
-    """Whether the parameters are certified. For a run that may fail, see `Report.ended`.
+    """Return whether the parameters have passed the test of convergence.
 
-    `opt_state` may be any pytree around the wrapper's state, such as the state of `optax.chain` or
-    `optax.MultiSteps`, or a flax `TrainState`. If it holds several, as `optax.partition` can, all
-    must have stopped; each guarantee then refers to the parameters at the time it was earned.
+    This stays false after a failure, so a loop that may fail should stop on `Report.ended`.
+
+    `opt_state` may be any pytree that contains the state of `stop_when_converged`, such as the
+    state of `optax.chain` or `optax.MultiSteps`, or a flax `TrainState`. If it contains several, as
+    under `optax.partition`, all must have passed. Each guarantee then refers to the parameters at
+    the time when that test passed.
 
     Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
@@ -125,7 +133,7 @@ def stopped(opt_state: PyTree) -> jax.Array:
 
 
 def report(opt_state: PyTree) -> Report:
-    """The phase, bound, steps and loss of the run whose state lies inside `opt_state`.
+    """Return the status, bound, steps and loss of the run whose state lies inside `opt_state`.
 
     Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
@@ -136,10 +144,11 @@ def report(opt_state: PyTree) -> Report:
 
 
 def averaged(opt_state: PyTree, params: PyTree) -> PyTree:
-    """The parameters to evaluate or export now: the latest averaged iterate, in any phase.
+    """Return the parameters to evaluate or export: the latest average of the training iterates.
 
-    While a test holds the parameters, a loop's own are at trial points, which may be far worse than
-    any iterate. Once the run is certified, the two are the same.
+    While training is paused for a test, the loop's own `params` are trial points, which may be far
+    worse than any iterate. This function is safe to call at any step. Once the run has passed its
+    test, it returns `params` unchanged.
 
     Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
@@ -250,7 +259,7 @@ def _status(state: State) -> jax.Array:
 
 
 def _find(opt_state: PyTree) -> list[State]:
-    """Those with parameters to watch."""
+    """Return the wrapper's states inside `opt_state`, leaving out those with no parameters."""
     states = [state for state in find_states(opt_state) if jax.tree.leaves(reference(state))]
     if not states:
         raise ValueError(
@@ -261,7 +270,10 @@ def _find(opt_state: PyTree) -> list[State]:
 
 
 def _scalars(state: Any) -> State:
-    """What a report reads. The rest may hold leaves that jit rejects, or lie on other devices."""
+    """Strip a state down to what a report reads.
+
+    The rest may contain leaves that jit rejects, or that lie on other devices.
+    """
     check_version(state)
     if isinstance(state, StopState):
         return state._replace(

@@ -18,7 +18,7 @@ from mdjax._base.trees import lenient_promotion
 from mdjax._compiler.program import Program
 from mdjax._loop import keys
 
-CHUNK = 32  # keys that are evaluated at once, of which every sample's size is a multiple
+CHUNK = 32  # Keys that are evaluated at once. Every sample size is a multiple of this.
 
 Vector = Float[np.ndarray, " parameters"]
 Matrix = Float[np.ndarray, "parameters parameters"]
@@ -29,9 +29,9 @@ class Derivatives(NamedTuple):
 
     loss: Float[np.ndarray, ""]
     gradient: Vector
-    gradient_products: Matrix  # of each key's gradient with itself
+    gradient_products: Matrix  # The outer product of each key's gradient with itself.
     hessian: Matrix
-    hessian_noise: Matrix  # half the difference between the Hessians of the sample's two halves
+    hessian_noise: Matrix  # Half the difference between the Hessians of the sample's two halves.
 
     @property
     def is_finite(self) -> bool:
@@ -43,7 +43,7 @@ class SampleLoss:
     """A traced loss of one vector, on the keys that `estimate` gives to its first draws."""
 
     program: Program
-    numbers: list[Array]  # that the loss closes over
+    numbers: list[Array]  # The arrays that the loss closes over.
     origin: Count
     dtype: np.dtype
 
@@ -71,7 +71,7 @@ def _add_up(
     point: jax.Array,
     chunks: int,
 ) -> PyTree:
-    """The sums are compensated, since rounding would otherwise hide a singular Hessian."""
+    """Sum `of_chunk` over the chunks, with compensation so rounding hides no singular Hessian."""
 
     def terms(chunk: jax.Array) -> PyTree:
         draws = (chunk * CHUNK + jnp.arange(CHUNK)).astype(jnp.uint32)

@@ -1,4 +1,8 @@
-"""The optimizer's status and state. Users checkpoint it, so a new field needs a new version."""
+"""The wrapped optimizer's status and state.
+
+Users checkpoint the state, so a new field needs a new format version. In the names here, a *look*
+is a scheduled check of the progress, and a *hold* is a pause in training for a test.
+"""
 
 import enum
 import itertools
@@ -14,12 +18,16 @@ from mdjax._base.moments import Moments
 from mdjax._base.trees import is_traced
 
 MAX_STEPS = 2**31 - 1
-FEWEST_STEPS = 8  # that `min_steps` may be
-_NOTES = (0, 1, 2, 3, 5, 16, 23, 30, 31)  # the bit at which each of `Notes` starts
+FEWEST_STEPS = 8  # The smallest allowed `min_steps`.
+_NOTES = (0, 1, 2, 3, 5, 16, 23, 30, 31)  # The first bit of each field of `Notes`, and their end.
 
 
 class Status(enum.IntEnum):
-    """Where a run stands. Only `CONVERGED` carries the guarantee.
+    """The phase of a run, or how it ended. Only `CONVERGED` carries the guarantee.
+
+    A run is `MEASURING` while it estimates the initial gradient norm for `rtol`, `SCREENING` while
+    it trains, and `CONFIRMING` while training is paused for a test. Every other status is final. A
+    printed `Report` gives the cause and the remedy.
 
     Examples:
         >>> state = mdjax.optim.stop_when_converged(optax.sgd(0.1), loss_tol=0.01).init(jnp.ones(3))
@@ -45,27 +53,28 @@ class Status(enum.IntEnum):
 
 
 def is_running(status: jax.Array) -> jax.Array:
-    """Whether the run can still earn a certificate."""
+    """Return whether the run is still in progress."""
     return status < Status.CONVERGED.value
 
 
 def is_training(status: jax.Array) -> jax.Array:
-    """Whether the inner optimizer moves the parameters."""
-    # After a failure the wrapper steps aside: frozen parameters would look like convergence.
+    """Return whether the inner optimizer moves the parameters."""
+    # After a failure training goes on untested, since frozen parameters would look converged.
     return (status == Status.SCREENING.value) | (status > Status.CONVERGED.value)
 
 
 class Window(NamedTuple):
-    """Running sums over the current screening batch, confirmation or initial measurement."""
+    """The gradient test's running sums over the current run of training or paused steps."""
 
     size: Int[Array, ""]
     gradient_sum: PyTree
-    # Screening: the averaged iterate as of the last look. Confirming: the snapshot to resume from.
+    # While training, the averaged iterate at the last check. During a test, where to resume from.
     anchor: PyTree
-    # Screening: the sum of (params - anchor) since the last look. Confirming: the last residual.
+    # While training, the sum of (params - anchor) since the last check. During a test, the last
+    # gradient's residual from the mean gradient.
     scratch: PyTree
-    sums: Float[Array, " terms"]  # the scalar sums, in the order of `_window.Terms`
-    sums_error: Float[Array, " terms"]  # what rounding has dropped from them
+    sums: Float[Array, " terms"]  # The scalar sums, in the order of `_window.Terms`.
+    sums_error: Float[Array, " terms"]  # What rounding has dropped from `sums`.
     first_loss: Float[Array, ""]
 
 
@@ -73,22 +82,22 @@ _WINDOWS_COPIES = "gradient_sum", "anchor", "scratch"
 
 
 class Control(NamedTuple):
-    """The gradient rule's settings, plans and findings: scalars that change only at a look."""
+    """The gradient rule's settings, plans and findings: scalars that change only at a check."""
 
     status: Int[Array, ""]
     min_steps: Int[Array, ""]
-    steps: Int[Array, ""]  # in closed windows
-    held_steps: Int[Array, ""]  # those of them that did not train
+    steps: Int[Array, ""]  # The steps before the current window.
+    held_steps: Int[Array, ""]  # How many of those steps did not train.
     attempts: Int[Array, ""]
-    next_look: Int[Array, ""]  # this and the next three are window sizes
+    next_look: Int[Array, ""]  # This field and the next three count steps of a window.
     deadline: Int[Array, ""]
     min_batch: Int[Array, ""]
     min_confirmation: Int[Array, ""]
-    fingerprint: Int[Array, ""]  # of the held parameters
-    eps: Float[Array, ""]  # the absolute tolerance in force
+    fingerprint: Int[Array, ""]  # A checksum of the parameters during a pause.
+    eps: Float[Array, ""]  # The absolute tolerance in force.
     rtol: Float[Array, ""]
     delta: Float[Array, ""]
-    screened_variance: Float[Array, ""]  # tr Σ in the batch that led to this confirmation
+    screened_variance: Float[Array, ""]  # tr Σ over the training window that led to this test.
     bound: Float[Array, ""]
     loss: Float[Array, ""]
     loss_half_width: Float[Array, ""]
@@ -99,12 +108,14 @@ class Control(NamedTuple):
 
 
 class Averages(NamedTuple):
-    """Averaged iterates, each over the steps between two looks."""
+    """Averaged iterates, each over the steps between two checks."""
 
-    earliest: PyTree  # less the latest, and scaled. It is the one that the next test starts from.
-    middle: PyTree  # likewise, and read only during a hold
+    # The average that the next test compares with, as a scaled offset from `latest`.
+    earliest: PyTree
+    middle: PyTree  # The average before `latest`, stored likewise. It is read only during a pause.
     latest: PyTree
-    snapshot: PyTree  # While holding, where to train on from; else the sum of (params - latest).
+    # During a pause, where to resume from. Otherwise, the sum of (params - latest).
+    snapshot: PyTree
 
 
 class LossControl(NamedTuple):
@@ -113,25 +124,25 @@ class LossControl(NamedTuple):
     status: Int[Array, ""]
     min_steps: Int[Array, ""]
     steps: Int[Array, ""]
-    held_steps: Int[Array, ""]  # those that this rule held
+    held_steps: Int[Array, ""]  # The steps for which this rule paused training.
     attempts: Int[Array, ""]
-    trained: Int[Array, ""]  # the inner optimizer's steps, as are the next two
+    trained: Int[Array, ""]  # This field and the next two count the inner optimizer's steps.
     last_look: Int[Array, ""]
     next_look: Int[Array, ""]
-    samples: Int[Array, ""]  # iterates in the latest average
-    notes: Int[Array, ""]  # the bits of `Notes`
-    stage: Int[Array, ""]  # of a hold: a `_loss_rule.Stage`
-    deadline: Int[Array, ""]  # the step at which that hold must end
+    samples: Int[Array, ""]  # The iterates summed since the last check.
+    notes: Int[Array, ""]  # The fields of `Notes`, packed into bits.
+    stage: Int[Array, ""]  # The `_loss_rule.Stage` of the current pause.
+    deadline: Int[Array, ""]  # The step by which that stage must end.
     loss_tol: Float[Array, ""]
     delta: Float[Array, ""]
-    pilot_variance: Float[Array, ""]  # in units of loss_tol²
-    position: Float[Array, ""]  # of the held parameters: 0 at the latest average, 1 at the earliest
+    pilot_variance: Float[Array, ""]  # The variance of the draws before the test, over loss_tol².
+    position: Float[Array, ""]  # The test's point: 0 at the latest average, 1 at the earliest.
     change: Float[Array, ""]
     bound: Float[Array, ""]
     loss: Float[Array, ""]
     loss_half_width: Float[Array, ""]
     # Only a run that anneals has these.
-    cuts: Int[Array, ""] | None = None  # of the learning rate
+    cuts: Int[Array, ""] | None = None  # How often the learning rate was cut.
     looks_since_cut: Int[Array, ""] | None = None
 
     def pack(self) -> "PackedScalars":
@@ -145,19 +156,20 @@ _INTEGERS = LossControl._fields.index("loss_tol")
 
 
 class Notes(NamedTuple):
-    """Small numbers, mostly of what earlier holds have shown.
+    """Flags and small integers of the loss test, most of which record what earlier tests found.
 
     They share one integer, so that the state keeps the shapes of version 2.
     """
 
-    blend: Int[Array, ""]  # 1 if the next average is to be averaged with the one before it
-    is_level: Int[Array, ""]  # 1 if the latest test saw no trend
-    has_moved: Int[Array, ""]  # 1 if the parameters ever did
-    proofs: Int[Array, ""]  # that the loss could still fall
-    reach: Int[Array, ""]  # the most that training had moved before those, on a log scale
-    earliest_scale: Int[Array, ""]  # of those two of the `Averages`
-    middle_scale: Int[Array, ""]
-    tried_small_slopes: Int[Array, ""]  # 1 from a probe along those until the ordinary one is laid
+    blend: Int[Array, ""]  # 1 if the next average is to be averaged with the one before it.
+    is_level: Int[Array, ""]  # 1 if the latest test saw no trend.
+    has_moved: Int[Array, ""]  # 1 if the parameters have ever moved.
+    proofs: Int[Array, ""]  # Recent proofs that the loss could still fall (see `_refutation`).
+    reach: Int[Array, ""]  # How far training moved before those proofs, on a log scale.
+    earliest_scale: Int[Array, ""]  # The scale of the offset in `Averages.earliest`.
+    middle_scale: Int[Array, ""]  # The scale of the offset in `Averages.middle`.
+    # 1 once `_refutation` has tried its line along small slopes, until it goes on to the gradient.
+    tried_small_slopes: Int[Array, ""]
 
     @staticmethod
     def of(control: LossControl) -> "Notes":
@@ -200,11 +212,15 @@ class StopState(NamedTuple):
 
 
 class LossState(NamedTuple):
-    """The same with `loss_tol`. Given both kinds, its inner state is a `StopState`."""
+    """The state of `stop_when_converged`, with `loss_tol`.
+
+    If there is also a tolerance on the gradient, `inner_state` is a `StopState`.
+    """
 
     version: Int[Array, ""]
     control: PackedScalars
-    draws: Moments  # of the current hold, with the components of `_loss_rule.Draw`
+    # The moments of the current stage's draws, one for each field of `_loss_rule.Draw`.
+    draws: Moments
     averages: Averages
     inner_state: PyTree
 
@@ -241,7 +257,7 @@ def map_copies(function: Callable[[PyTree], PyTree], state: Any) -> Any:
 
 
 def steps_of(state: State) -> jax.Array:
-    """The gradients that it has used."""
+    """Return the number of gradients that the run has used."""
     control = state.control.unpack()
     if isinstance(state, LossState):
         return control.steps
@@ -249,17 +265,17 @@ def steps_of(state: State) -> jax.Array:
 
 
 def reference(state: State) -> PyTree:
-    """A tree with the structure and shapes of the parameters."""
+    """Return a tree with the structure and shapes of the parameters."""
     return state.window.anchor if isinstance(state, StopState) else state.averages.latest
 
 
 def find_states(tree: PyTree) -> list[State]:
-    """The wrapper's states inside any pytree, also as the dicts that `nnx.state` makes of them."""
+    """Find the wrapper's states in any pytree, including the dicts that `nnx.state` makes."""
     return [read_state(node) for node in jax.tree.leaves(tree, is_leaf=is_state) if is_state(node)]
 
 
 def holds(kind: type, state: PyTree) -> bool:
-    """Whether a state of this kind lies anywhere inside an optimizer's state."""
+    """Return whether a state of this kind lies anywhere inside an optimizer's state."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return any(isinstance(node, kind) for node in nodes)
 
@@ -275,7 +291,7 @@ def _kind(node: Any) -> Any:
 
 
 def read_state(node: Any) -> State:
-    """Of plain arrays, as far as `report` and `averaged` read it."""
+    """Rebuild a state from a node or its nnx dict, with only what `report` and `averaged` read."""
 
     def part(*names: str) -> Any:
         value = node

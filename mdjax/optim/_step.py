@@ -26,25 +26,26 @@ from mdjax.optim._trainable import combine
 class Carry(NamedTuple):
     params: PyTree
     state: State
-    losses: Losses  # since the last review
-    # These are of the latest step that trained, since a held point may be far from any iterate.
+    losses: Losses  # The training losses since `_best.review` last scored an average.
+    # These two come from the latest training step, since a test's points may be far from any
+    # iterate.
     loss: Float[Array, ""]
     aux: PyTree
 
 
 class Traced(NamedTuple):
-    """A step as a program of the key and the leaves of the carry and the batch."""
+    """A traced step, whose inputs are the key and the leaves of the carry and of the batch."""
 
     program: Program
-    numbers: list[Array]  # that it closes over
+    numbers: list[Array]  # The arrays that the step closes over.
     fingerprint: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trainer:
     loss: Callable[..., Any]
-    whole: PyTree  # the user's parameters, with the parts that are not trained
-    optimizer: Any  # already wrapped
+    whole: PyTree  # The user's parameters, including the parts that are not trained.
+    optimizer: Any  # The optimizer, already wrapped by `stop_when_converged`.
     has_aux: bool
     has_data: bool
 
@@ -77,7 +78,7 @@ class Trainer:
         return Carry(optax.apply_updates(params, updates), after, losses, *latest)
 
     def start(self, params: PyTree, key: jax.Array, batch: PyTree) -> tuple[Carry, Traced]:
-        """Return the first carry, in its settled dtypes, and the step as it is now."""
+        """Return the first carry, in the dtypes that it has after a step, and the traced step."""
         outside, state, aux = Outside([self.loss]), self.optimizer.init(params), None
         if self.has_aux:
             aux = optax.tree.zeros_like(jax.eval_shape(self.evaluate, params, batch, key)[1])
@@ -106,13 +107,13 @@ class Trainer:
         fingerprint = require_pure(
             [(program, numbers)], lambda: [traced(settled)], outside, name="loss", remedy=remedy
         )
-        # Placed once, or every slice would copy NumPy data to the device again.
+        # Put NumPy data on the device once, or every call of the compiled loop would copy it.
         numbers = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in numbers]
         return jax.tree.unflatten(structure, settled), Traced(program, numbers, fingerprint)
 
 
 def _takes_a_key(loss: Callable[..., Any]) -> bool:
-    """Whether a loss of the parameters and a batch has a third argument for one."""
+    """Return whether `loss(params, batch, ...)` has a third argument that takes a random key."""
     try:
         arguments = inspect.signature(loss).parameters.values()
     except (TypeError, ValueError):

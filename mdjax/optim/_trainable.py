@@ -16,7 +16,10 @@ _NUMBER = int | float | complex | np.generic | np.ndarray | jax.Array
 
 
 def trainable(params: PyTree) -> PyTree:
-    """With None for functions and text, and for all but the float arrays of an equinox module."""
+    """Return `params` with None in place of each leaf that is not trained.
+
+    Those leaves are functions and text, and anything in an equinox module but its float arrays.
+    """
     if all(map(_is_float, jax.tree.leaves(params))):
         return params
     module = getattr(sys.modules.get("equinox"), "Module", ())
@@ -42,24 +45,24 @@ def trainable(params: PyTree) -> PyTree:
 
 
 def combine(trained: PyTree, whole: PyTree) -> PyTree:
-    """`whole`, with the leaves of `trained` in place of its own."""
+    """Return `whole`, with the leaves of `trained` in place of its own."""
     return _with_nones(lambda new, old: old if new is None else new, trained, whole)
 
 
 def only_like(grads: PyTree, params: PyTree) -> PyTree:
-    """Without the leaves that have no gradient, as in a whole equinox module."""
+    """Return `params` without the leaves that have no gradient, as in a whole equinox module."""
     if len(jax.tree.leaves(grads)) == len(jax.tree.leaves(params)):
         return params
     try:
         return _with_nones(lambda g, p: None if g is None else p, grads, params)
-    except ValueError:  # The caller's own check says more.
+    except ValueError:  # The caller checks the structures, and has a clearer message.
         return params
 
 
 def frozen_leaves(
     update: Callable[..., Any], grads: PyTree, state: PyTree, params: PyTree
 ) -> list[bool]:
-    """Those whose updates never depend on a gradient or a parameter, as under `set_to_zero`."""
+    """Flag the leaves whose updates depend on no gradient or parameter, as under `set_to_zero`."""
     leaves, structure = jax.tree.flatten((state, grads, params))
     n_state, n_grads = len(jax.tree.leaves(state)), len(jax.tree.leaves(grads))
 
@@ -69,7 +72,7 @@ def frozen_leaves(
 
     try:
         program, _ = trace(flat, *leaves)
-    except TypeError:  # It can only run eagerly, or the real call is about to raise the same.
+    except TypeError:  # The optimizer cannot be traced, or the real call will raise this error too.
         return [False] * n_grads
     informed = [False] * n_state
     while True:  # What reaches the state in one step may reach an update in the next.
@@ -78,7 +81,7 @@ def frozen_leaves(
         if after == informed or len(after) != n_state:
             break
         informed = after
-    # An optimizer that moves nothing by these leaves a rule nothing to go by.
+    # If every leaf seems frozen, flag none, or the test would see only zero gradients.
     moving = reached[:n_grads]
     return [any(moving) and len(after) == n_state and not moves for moves in moving]
 

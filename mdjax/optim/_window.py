@@ -1,4 +1,7 @@
-"""A summary of a window of gradients, in three copies of the parameters."""
+"""Running sums over a *window* of successive steps, for the test of the gradient norm.
+
+The sums take the memory of three copies of the parameters. Σ is the covariance of one gradient.
+"""
 
 from typing import NamedTuple
 
@@ -13,14 +16,15 @@ from mdjax.optim._state import Control, Status, Window
 
 
 class Terms(NamedTuple):
-    """What one step adds to the scalar sums. `r` is the step's residual."""
+    """What one step adds to the scalar sums. `r` is its gradient's residual from the mean."""
 
     square: Float[Array, ""]  # |r|², with mean tr Σ
     # The next two are in units of eps⁴, because a bare fourth power soon leaves float32's range.
     fourth_power: Float[Array, ""]  # |r|⁴
     overlap: Float[Array, ""]  # (r · previous r)², with mean tr Σ²
     losses: Float[Array, ""]  # 1 if the step came with a loss
-    loss: Float[Array, ""]  # less the window's first, so that a large constant does not cancel
+    # The loss less the window's first, so that a large constant costs no precision.
+    loss: Float[Array, ""]
     loss_square: Float[Array, ""]
 
 
@@ -28,11 +32,11 @@ class GradientMoments(NamedTuple):
     """A window's summary. Σ is the covariance of one gradient."""
 
     size: Float[Array, ""]
-    norm: Float[Array, ""]  # of the mean gradient
+    norm: Float[Array, ""]  # The norm of the mean gradient.
     total_variance: Float[Array, ""]  # tr Σ
-    top_variance: Float[Array, ""]  # at least the largest eigenvalue of Σ; only while confirming
+    top_variance: Float[Array, ""]  # A bound on the largest eigenvalue of Σ, valid during a test.
     loss: Float[Array, ""]
-    loss_error: Float[Array, ""]  # its standard error; infinite without losses
+    loss_error: Float[Array, ""]  # The standard error of `loss`, or infinity without losses.
 
     @property
     def noise(self) -> jax.Array:
@@ -41,7 +45,7 @@ class GradientMoments(NamedTuple):
 
 
 def empty(params: PyTree, dtype: jnp.dtype) -> Window:
-    """A window with no steps. Its leaves share no buffer, so that they can be donated."""
+    """Return a window with no steps. Its leaves share no buffer, so that they can be donated."""
     anchor = wide_copy(params)
     return Window(
         size=jnp.zeros((), jnp.int32),
@@ -57,7 +61,7 @@ def empty(params: PyTree, dtype: jnp.dtype) -> Window:
 def add(
     window: Window, control: Control, grads: PyTree, params: PyTree, loss: jax.Array | None
 ) -> Window:
-    """The window after one more step."""
+    """Return the window after one more step."""
     dtype = window.sums.dtype
     confirming = control.status == Status.CONFIRMING.value
     grads = optax.tree.cast_like(grads, window.anchor)
@@ -82,7 +86,7 @@ def add(
     losses = jnp.asarray(loss is not None, dtype)
     terms = Terms(square, (square / unit) ** 2, (overlap / unit) ** 2, losses, excess, excess**2)
 
-    # A plain float32 sum of positive terms would stall after 2²⁴ of them.
+    # A plain float32 sum of positive terms would stop growing after 2²⁴ of them.
     sums, lost = two_sum(window.sums, jnp.stack(terms) + window.sums_error)
     return Window(
         size=size,
@@ -102,7 +106,7 @@ def add(
 
 
 def is_finite(window: Window) -> jax.Array:
-    """Whether every gradient so far was finite."""
+    """Return whether every gradient so far was finite."""
     return jnp.isfinite(window.sums[Terms._fields.index("square")])
 
 
@@ -135,7 +139,7 @@ def moments(window: Window, eps: jax.Array) -> GradientMoments:
 
 
 def averaged_iterate(window: Window) -> PyTree:
-    """The mean of the parameters over a screening batch."""
+    """Return the mean of the parameters over a window of training steps."""
     return jax.tree.map(
         lambda anchor, offset: anchor + offset / jnp.maximum(window.size, 1).astype(offset.dtype),
         window.anchor,
@@ -144,6 +148,6 @@ def averaged_iterate(window: Window) -> PyTree:
 
 
 def cleared(window: Window, clear: jax.Array) -> Window:
-    """The window emptied if `clear`. Any anchor near the parameters suits an empty window."""
+    """Empty the window if `clear`. Keep its anchor, which need only be near the parameters."""
     zeroed = jax.tree.map(lambda leaf: jnp.where(clear, 0, leaf), window._replace(anchor=None))
     return zeroed._replace(anchor=window.anchor)

@@ -1,4 +1,4 @@
-"""The optax transformation: one test, or one inside the other, round the user's optimizer."""
+"""`stop_when_converged`: wrap an optimizer in the loss test, the gradient test or both."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -46,33 +46,37 @@ def stop_when_converged(
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap an optimizer so that it stops once the loss has levelled off.
 
-    Training runs as usual while its iterates are averaged. Now and then the parameters are held
-    while fresh gradients test the latest average. If it passes, `stopped(opt_state)` turns true,
-    the parameters are that average, and all later updates are zero. If not, training resumes
-    where it left off, with the inner optimizer's state untouched.
+    Training runs as usual while its iterates are averaged. Now and then training pauses, and the
+    next gradients test the latest average. If the average passes, `stopped(opt_state)` turns true,
+    the parameters are that average, and all later updates are zero. If not, training resumes where
+    it left off, with the inner optimizer's state untouched. During a pause the parameters are at
+    trial points, so evaluate `averaged(opt_state, params)` instead.
 
-    Let b be the returned average and a the one at half as many steps. The probability of ever
-    stopping where `|f(a) - f(b)| > loss_tol` is at most `delta`, asymptotically as the tests grow
-    long. This assumes that gradients at given parameters are independent and unbiased for the
-    gradient of f, with finite fourth moments. Nothing is said about generalisation.
+    Let f be the expected loss, b the returned average, and a the average at half as many steps. The
+    probability of ever stopping where `|f(a) - f(b)| > loss_tol` is at most `delta`, asymptotically
+    as the tests grow long. This assumes that gradients at given parameters are independent and
+    unbiased for the gradient of f, with finite fourth moments. Nothing is said about
+    generalisation.
 
-    Before it stops, it looks for proof that a step down the gradient would still gain more than
-    `loss_tol`. If there is one, training goes on; if that keeps happening, the run ends in
-    `Status.STALLED`. Where noise hides the gradient, or at a saddle, nothing is proved.
+    Before it stops on `loss_tol`, the wrapper also tests whether a step down the gradient would
+    still lower the loss by more than `loss_tol`. If so, training goes on, and if that keeps
+    happening the run ends in `Status.STALLED`. This extra test can miss a possible fall at a
+    saddle, or where noise hides the gradient.
 
     Args:
         optimizer: Any optax optimizer. Put clipping and other transformations inside it.
         loss_tol: The change in the expected loss, over the last half of the training, that is
             too small to matter.
-        eps: A tolerance on the Euclidean norm of the gradient instead. Given both kinds, the run
-            stops at the first to be met, and each has half of `delta`.
-        delta: The allowed probability of a false certificate.
-        rtol: As `eps`, but a fraction of the initial gradient norm, which the first steps measure
-            without training. With `eps`, the looser applies.
+        eps: A tolerance on the Euclidean norm of the gradient instead. If `loss_tol` is given too,
+            the run stops at the first to be met, and each has half of `delta`.
+        delta: The allowed probability of stopping when the tolerance is not met.
+        rtol: A tolerance on the gradient norm as a fraction of its initial value, which the first
+            steps measure without training. With `eps`, the looser applies.
         anneal: Whether to cut the learning rate to a quarter where the run would have stopped, and
             train on from the average, until a cut gains no more than `loss_tol`. A cut scales the
-            optimizer's updates. It needs `loss_tol` alone.
-        min_steps: The fewest gradients behind a certificate. Raise it if large gradients are rare.
+            optimizer's updates. It needs `loss_tol`, and cannot be used with `eps` or `rtol`.
+        min_steps: The fewest gradients that a test may pass on. Raise it if large gradients are
+            rare.
 
     Returns:
         A transformation whose `update` needs `params`. It passes extra arguments on to
@@ -111,7 +115,10 @@ def _supervised(
     anneal: bool,
     **settings: ArrayLike | None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The `optimizer` is the user's `own`, or that under another test."""
+    """Wrap `optimizer` in the test whose state is of this `kind`.
+
+    `own` is the user's optimizer. `optimizer` is either `own`, or `own` inside the gradient test.
+    """
     test = TESTS[kind]
     frozen: dict[Any, list[bool]] = {}
     sizes_at_init: set[int] = set()
@@ -147,10 +154,11 @@ def _supervised(
                 updates = _annealing.scaled(updates, state.control.unpack())
             return updates, inner_state
 
-        if not jax.tree.leaves(reference(state)):  # an empty group of optax.partition
+        if not jax.tree.leaves(reference(state)):  # optax.partition can make an empty group.
             updates, inner_state = inner_update(state.inner_state)
             return updates, state._replace(inner_state=inner_state)
-        if any(isinstance(x, jax.Array) for x in settings.values()):  # Only these can change.
+        # Only a setting that is a JAX array can change between steps.
+        if any(isinstance(x, jax.Array) for x in settings.values()):
             state = _unless_changed(state, test.differs, first_control(params))
 
         leaves, structure = jax.tree.flatten(grads)
@@ -181,13 +189,13 @@ def _update_of(optimizer: Any, extra_args: dict[str, Any]) -> Callable[..., Any]
 
 
 def _wide_enough(update: jax.Array, param: jax.Array) -> jax.Array:
-    """An update that is narrower than its parameter could not move it exactly to a held point."""
+    """Widen an update to its parameter's dtype, so that it can reach a test's point exactly."""
     dtype = jnp.result_type(param)
     return update.astype(dtype) if jnp.result_type(update).itemsize < dtype.itemsize else update
 
 
 def _unless_changed(state: State, differs: Callable[..., jax.Array], fresh: Any) -> State:
-    """A test's error rate holds for the settings that it began with."""
+    """End the run as `INVALID` if a setting has changed, since the guarantee needs fixed ones."""
     control = state.control.unpack()
     changed = is_running(control.status) & differs(control, fresh)
     return with_control(state, status=jnp.where(changed, Status.INVALID.value, control.status))
@@ -201,7 +209,7 @@ def _check_optimizer(optimizer: Any) -> None:
 
 
 def _check_settings(*, loss_tol: Any, eps: Any, rtol: Any, delta: Any, min_steps: Any) -> None:
-    """Traced values cannot raise: they end in `Status.INVALID`."""
+    """Raise for a bad setting. A bad traced value cannot raise, and ends in `Status.INVALID`."""
     if loss_tol is None and eps is None and rtol is None:
         raise ValueError(
             "Give a tolerance: loss_tol in the units of the loss, eps for the gradient norm, or "
@@ -222,7 +230,7 @@ def _check_settings(*, loss_tol: Any, eps: Any, rtol: Any, delta: Any, min_steps
 
 
 def _check_not_empty(params: PyTree) -> None:
-    """optax's own stand-ins have no leaves either, and those are welcome."""
+    """Refuse empty parameters, but allow optax's placeholders for masked ones."""
     plain = (dict, list, tuple, type(None))
     if not jax.tree.leaves(params, is_leaf=lambda node: type(node) not in plain):
         raise ValueError("params has no arrays: pass the parameters to train.")
