@@ -121,7 +121,7 @@ def _loop(
 def _refuse_to_differentiate(*_: Any) -> Any:
     raise TypeError(
         "A stopping rule cannot be differentiated, because the number of draws jumps as the "
-        "parameters change. To estimate a gradient, make it the draw, as in "
+        "parameters change. Make the gradient the draw if you want to estimate it, as in "
         "mdjax.iid(lambda key: jax.grad(f)(theta, key)). To treat the estimate as a constant, pass "
         "the parameters through jax.lax.stop_gradient before building the model."
     )
