@@ -1,4 +1,8 @@
-"""A schedule, evaluated once with exact integers and checked."""
+"""Tables of batch sizes, and the schedules that the built-in rules use.
+
+A *schedule* is a function t -> m(t) that gives the total number of draws by the end of batch t. It
+is evaluated once, with exact integers, and checked.
+"""
 
 from __future__ import annotations
 
@@ -23,14 +27,14 @@ MAX_SAMPLES = 2**56
 
 @dataclasses.dataclass(frozen=True)
 class Batches:
-    ends: tuple[int, ...]  # m(0) = 0, m(1), m(2), ...
+    ends: tuple[int, ...]  # The running totals m(0) = 0, m(1), m(2), ...
 
     @staticmethod
     def of(schedule: Callable[[int], float]) -> Batches:
         if not callable(schedule):
             raise TypeError(
-                "schedule must be a function t -> m(t), such as mdjax.schedules.power(5); "
-                f"got {schedule!r}."
+                "schedule must be a function from a batch's number to the total draws by its end, "
+                f"such as mdjax.schedules.power(5); got {schedule!r}."
             )
         ends = [0]
         while ends[-1] <= MAX_SAMPLES and len(ends) <= MAX_BATCHES:
@@ -43,9 +47,9 @@ class Batches:
                 ) from error
             if end <= ends[-1]:
                 raise ValueError(
-                    f"schedule must increase, but m({t}) = {end} follows m({t - 1}) = {ends[-1]}. "
-                    "It gives the total drawn by the end of batch t. If it overflows, compute it "
-                    "with Python integers."
+                    f"schedule must increase, but it gives {end} at t = {t}, after {ends[-1]}. It "
+                    "should return the total number of draws by the end of batch t. If it "
+                    "overflows, compute it with Python integers."
                 )
             ends.append(end)
         middle = len(ends) // 2
@@ -53,7 +57,8 @@ class Batches:
         if len(ends) > MAX_BATCHES and is_linear:
             raise ValueError(
                 "schedule's batches do not grow, so none would be large enough for a small eps. "
-                "It gives the total drawn by the end of batch t: try mdjax.schedules.power(5)."
+                "It should return the total number of draws by the end of batch t, and grow "
+                "faster than linearly, as mdjax.schedules.power(5) does."
             )
         return Batches(tuple(ends))
 
@@ -64,19 +69,19 @@ class Batches:
         return len(self.ends) - 1
 
     def within(self, max_samples: int) -> int:
-        """How many batches a budget covers."""
+        """Return the number of whole batches that fit in a budget."""
         return bisect.bisect_right(self.ends, max_samples) - 1
 
     def end(self, t: Int[Array, "..."] | int) -> Count:
-        """m(t)."""
+        """Return the total number of draws by the end of batch t, as an exact count."""
         return jax.tree.map(lambda words: entry(words, t), self._end_counts)
 
     def drawn(self, t: Int[Array, "..."]) -> Float[Array, "..."]:
-        """m(t) as a float."""
+        """Return the total number of draws by the end of batch t, as a float."""
         return entry(self._ends.astype(float_dtype()), t)
 
     def size(self, t: Int[Array, ""] | int) -> Count:
-        """|M(t)|, which is 0 past the last batch."""
+        """Return the number of draws in batch t, which is 0 past the last batch."""
         return jax.tree.map(lambda words: entry(words, t), self._size_counts)
 
     @functools.cached_property
@@ -93,7 +98,7 @@ class Batches:
 
 
 def entry(table: np.ndarray, index: Int[Array, "..."] | int) -> Array:
-    """An index outside the table gives the nearest entry."""
+    """Return `table[index]`. A traced index past the end gives the last entry."""
     if isinstance(index, int):
         return table[index]
     if index.ndim:
@@ -101,13 +106,14 @@ def entry(table: np.ndarray, index: Int[Array, "..."] | int) -> Array:
     return lax.dynamic_index_in_dim(table, index, keepdims=False, **FROM_0)
 
 
-# For schedules that compare by value; a user's function may change between calls.
+# Use this cache only for schedules that compare by value. A user's function may give other values
+# from one call to the next.
 cached_batches = functools.lru_cache(maxsize=32)(Batches.of)
 
 
 @dataclasses.dataclass(frozen=True)
 class SmallStart:
-    """One batch of `first` draws, then each an eighth of all before it, and at least 8."""
+    """A schedule of `first` draws, then batches that add an eighth each, and at least 8 draws."""
 
     first: int
 
@@ -120,7 +126,11 @@ class SmallStart:
 
 @dataclasses.dataclass(frozen=True)
 class SideBySide:
-    """Each chain makes `first` draws in each of `parts` batches, then that part of all before."""
+    """A schedule for several chains that all make the same number of draws.
+
+    In each of the first `parts` batches, each chain makes `first` draws. Every later batch adds 1 /
+    `parts` of the draws before it.
+    """
 
     chains: int
     first: int
@@ -133,5 +143,5 @@ class SideBySide:
 
 
 def steady_growth(t: int) -> int:
-    """Eight batches of 128 draws, then each an eighth of all before it."""
+    """Return m(t) for eight batches of 128 draws, then batches that each add an eighth."""
     return 128 * t if t <= 8 else 1024 * 9 ** (t - 8) // 8 ** (t - 8)

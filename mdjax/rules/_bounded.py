@@ -1,4 +1,9 @@
-"""The predictable plug-in empirical Bernstein bound of Waudby-Smith and Ramdas."""
+"""The predictable plug-in empirical Bernstein bound of Waudby-Smith and Ramdas.
+
+Each draw gets a weight, its *bet*, that depends only on earlier draws, and the estimate is the
+weighted mean. For draws scaled to [0, 1], the half-width is log(2 / delta) plus a *penalty* for
+their squared deviations, divided by the sum of the bets.
+"""
 
 from __future__ import annotations
 
@@ -32,16 +37,16 @@ _LARGEST_BET = 0.75  # The penalty grows without bound as a bet nears 1.
 
 
 def bounded(low: PyTree, high: PyTree) -> Rule:
-    """A finite-sample guarantee for draws that lie in [low, high].
+    """Stop with a finite-sample guarantee, for draws that lie in [low, high].
 
-    It holds at every sample size and assumes only the bounds and one conditional mean. The
-    estimate is a weighted mean of all draws, and slightly biased by the stopping. A draw outside
-    the bounds ends the run with `Status.OUT_OF_BOUNDS`.
+    The guarantee holds at every sample size. It assumes only the bounds, and that every draw has
+    the same mean given the past. The estimate is a weighted mean of all draws, and stopping biases
+    it slightly. A draw outside the bounds ends the run with `Status.OUT_OF_BOUNDS`.
 
     Args:
-        low: a number, or an array or tree with one for each component of a draw. Names, as
-            in a dict, must be the draw's.
-        high: likewise.
+        low: the lower bound. Give one number, or an array or tree with one for each component of a
+            draw. Any names, such as the keys of a dict, must match those of the draw.
+        high: the upper bound, in any of the same forms.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.bounded(0, 1)
@@ -64,8 +69,9 @@ def _require_order(low: tuple[float, ...], high: tuple[float, ...]) -> None:
 
 class BoundedMemory(NamedTuple):
     past: Moments
-    bets: Float[Array, "cells components"]  # their sum over all draws
-    # The bet-weighted mean minus the plain one, so that a large mean costs no digits.
+    bets: Float[Array, "cells components"]  # The sum of the bets over all draws.
+    # The bet-weighted mean minus the plain mean. Storing the difference keeps its precision when
+    # the mean is large.
     offset: Float[Array, "cells components"]
     penalty: Float[Array, "cells components"]
 
@@ -75,8 +81,8 @@ class Bounded(Rule):
     low: tuple[float, ...]
     high: tuple[float, ...]
     batches: Batches
-    in_dicts: bool = dataclasses.field(compare=False)
-    given: tuple[Bounds, Bounds] | None
+    in_dicts: bool = dataclasses.field(compare=False)  # Whether the user gave a dict of bounds.
+    given: tuple[Bounds, Bounds] | None  # The user's bounds, until `bind` matches them to a draw.
 
     @property
     def traits(self) -> Traits:
@@ -101,7 +107,7 @@ class Bounded(Rule):
         low, high = self._bounds()
         past, new, width = memory.past, batch.moments, high - low
 
-        # The bet and the centre use the past alone, with one imagined draw of variance 1/4.
+        # The bet and the centre must depend on earlier batches alone.
         centre = jnp.where(past.n > 0, past.mean, low + width / 2)
         bet = _bet(target.tolerance(centre, 0.0) / width, past, width)
 
@@ -118,7 +124,9 @@ class Bounded(Rule):
         past = memory.past
         mean = past.mean + memory.offset
         half_width = (high - low) * ((jnp.log(2 / target.delta) + memory.penalty) / memory.bets)
-        # Each further draw adds a bet, and on average this much less its penalty.
+        # The run can stop once goal * bets exceeds the penalty by log(2 / delta). For the forecast,
+        # `gain` is the average progress of one more draw, and `lacking` is the progress still
+        # needed.
         goal = target.tolerance(mean, 0.0) / (high - low)
         bet = _bet(goal, past, high - low)
         gain = goal * bet - (past.std / (high - low)) ** 2 * _psi(bet)
@@ -127,7 +135,8 @@ class Bounded(Rule):
             stop=half_width <= target.tolerance(mean, half_width),
             half_width=half_width,
             std=past.std,
-            n_needed=(past.n + lacking / gain) * (9 / 8),  # to the end of a batch
+            # The factor 9/8 allows for running on to the end of a batch.
+            n_needed=(past.n + lacking / gain) * (9 / 8),
             pool=Pool(past),
             mean=mean,
             failure=status_where((past.low < low) | (past.high > high), Status.OUT_OF_BOUNDS),
@@ -138,10 +147,14 @@ class Bounded(Rule):
 
 
 def _bet(goal: jax.Array, past: Moments, width: Array) -> jax.Array:
+    """Return the bet for a tolerance of `goal`, which is in units of the range `width`.
+
+    The variance includes one imagined draw of variance 1/4, the most that [0, 1] allows.
+    """
     variance = (0.25 + past.n * (past.std / width) ** 2) / (past.n + 1)
     return jnp.minimum(goal / (variance + goal), _LARGEST_BET)
 
 
 def _psi(bet: jax.Array) -> jax.Array:
-    """-log(1 - bet) - bet; for small bets, where that cancels, a tight upper bound on it."""
+    """Return -log(1 - bet) - bet, or a tight upper bound for small bets, where that cancels."""
     return jnp.where(bet < 0.01, bet**2 / 2 + bet**3 / (3 * (1 - bet)), -jnp.log1p(-bet) - bet)

@@ -1,4 +1,4 @@
-"""Numbers that a rule is given for each component of a draw: matched by name if they have names."""
+"""Bounds that a user gives for the components of a draw, matched by name if they have names."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ _NAMES = (jax.tree_util.DictKey, jax.tree_util.GetAttrKey)
 
 
 class Bounds(NamedTuple):
-    name: str  # of the argument
+    name: str  # The name of the argument, for error messages.
     numbers: tuple[float, ...]
-    places: tuple[KeyPath, ...]  # of each number, as far as its last name
-    is_a_series: bool = False  # which is read in order if a draw has no names
+    places: tuple[KeyPath, ...]  # The path of each number, up to its last dict key or attribute.
+    # Whether the bounds are a labelled series, which is read by position if a draw has no names.
+    is_a_series: bool = False
 
     @staticmethod
     def read(tree: PyTree, name: str, **limits: float) -> Bounds:
@@ -34,14 +35,14 @@ class Bounds(NamedTuple):
         return any(self.places)
 
     def for_draw(self, draw: Layout) -> tuple[float, ...]:
-        """One number for all components, or one for each, in their order."""
+        """Return one number for all components, or one for each, in the order of the draw's."""
         paths = _paths(draw)
         needs_no_names = self.is_a_series or len(set(self.places)) == 1
         if not self.is_named or (needs_no_names and not any(map(_named, paths))):
             if len(self.numbers) not in (1, draw.size):
                 raise ValueError(
-                    f"A draw has {draw.size} components, so bounds must each have 1 or "
-                    f"{draw.size} entries; {self.name} has {len(self.numbers)}."
+                    f"{self.name} has {len(self.numbers)} entries, but a draw has {draw.size} "
+                    "components. Give a single number, or one for each component."
                 )
             return self.numbers
 
@@ -59,13 +60,13 @@ class Bounds(NamedTuple):
     def _mismatch(self, draw: Layout) -> ValueError:
         names = ", ".join(".".join(place) for place in dict.fromkeys(self.places))
         return ValueError(
-            f"{self.name} is given for {names}, but a draw has the shape {draw}. Give it the "
-            "draw's names, each with one number or one for each entry; or give a single number."
+            f"{self.name} is given for {names}, but a draw has the shape {draw}. Give a single "
+            "number, or use the draw's names, each with one number or with one for each entry."
         )
 
 
 def _paths(draw: Layout) -> list[tuple[Any, ...]]:
-    """Of each component."""
+    """Return the path of each component within a draw."""
     if draw.names:
         return [(jax.tree_util.DictKey(name),) for name in draw.names]
     leaves = jax.tree.leaves_with_path(draw.unflatten(np.zeros(draw.size)))
@@ -73,5 +74,6 @@ def _paths(draw: Layout) -> list[tuple[Any, ...]]:
 
 
 def _named(path: tuple[Any, ...]) -> KeyPath:
+    """Return the path up to its last dict key or attribute."""
     ends = [i + 1 for i, step in enumerate(path) if isinstance(step, _NAMES)]
     return path_of(path[: max(ends, default=0)])

@@ -1,4 +1,4 @@
-"""A user's own rule: trace their half-width, check it, and stop by it."""
+"""A rule made from a user's half-width function, which is traced and checked before the run."""
 
 from __future__ import annotations
 
@@ -39,9 +39,9 @@ from mdjax.rules._protocol import (
 _FINALS = {"regenerate": Final.REWIND, "fresh": Final.FRESH, "none": Final.NONE}
 _PAPERS = schedules.power(5)
 _VARIANCES = ("conditional_variance", "theoretical_variance")
-_DELTAS = (1e-6, 1e-3, 0.01, 0.05, 0.2)  # at which a rule is tried
-_TRIALS = 8  # batches, of draws between 0 and 1
-_ROUNDING = 1e-4
+_DELTAS = (1e-6, 1e-3, 0.01, 0.05, 0.2)  # The deltas at which a rule is checked before the run.
+_TRIALS = 8  # The number of made-up batches in that check. Their draws lie between 0 and 1.
+_ROUNDING = 1e-4  # The relative growth of a width with delta that is put down to rounding.
 
 
 def custom(
@@ -54,22 +54,25 @@ def custom(
 ) -> Rule:
     """Stop at the first batch whose `half_width(memory, batch, delta)` is within the tolerance.
 
-    Both functions are JAX code for one component of a draw, so all that they see is scalar, and
-    `delta` is already divided among the components. The guarantee is whatever your width earns.
+    Write `half_width` and `update` in JAX, for a single component of a draw. All that they see is
+    therefore scalar, and `delta` is already divided among the components. The coverage is only as
+    good as your half-width.
 
-    `batch` holds floats: its number `t`, from 1; its size `n`; all draws so far, `drawn`; its
-    `mean`, `std`, `skewness`, `kurtosis`, lag-one `autocorrelation`, `low` and `high`; and its
-    `conditional_variance` and `theoretical_variance`, if the model has them.
+    `batch` has these float attributes: its number `t`, counted from 1; its size `n`; the total
+    number of draws so far, `drawn`; its `mean`, `std`, `skewness`, `kurtosis`, lag-one
+    `autocorrelation`, `low` and `high`; and its `conditional_variance` and `theoretical_variance`,
+    if the model provides them.
 
     Args:
-        half_width: returns a number that does not grow with `delta`, or infinity to go on. A
-            batch of one draw never stops the run.
-        init: the memory before the first batch: any pytree of numbers.
-        update: `(memory, batch) -> memory`, applied to each batch before `half_width` is.
-        schedule: t -> m(t), the total drawn by the end of batch t.
-        final: where the estimate comes from. "regenerate": the stopping batch, drawn again from
-            the state before it. "fresh": a new batch of that size, from the state after it. Both
-            are unbiased. "none": all draws so far, whose mean is biased by the stop.
+        half_width: returns the half-width of the confidence interval, or infinity to keep sampling.
+            It must not grow with `delta`. A batch of one draw never stops the run.
+        init: the memory before the first batch, which may be any pytree of numbers.
+        update: a function `(memory, batch) -> memory`, which sees each batch before `half_width`
+            does.
+        schedule: a function from t to the total number of draws by the end of batch t.
+        final: where the estimate comes from. "regenerate" draws the last batch again, from the
+            state before it. "fresh" draws a new batch of that size, from the state after it. Both
+            are unbiased. "none" takes the mean of all draws so far, which stopping biases.
 
     Examples:
         >>> def paper(memory, batch, delta):
@@ -94,8 +97,8 @@ def custom(
 
 
 class CustomMemory(NamedTuple):
-    own: list[Array]  # the leaves of the user's, with one row a component
-    pooled: Moments | None  # if there is no final batch
+    own: list[Array]  # The leaves of the user's memory, with one row for each component.
+    pooled: Moments | None  # The moments of all draws, kept only if there is no final batch.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -103,13 +106,13 @@ class Custom(Rule):
     batches: Batches
     final: Final
     options: str = dataclasses.field(compare=False)
-    given: Any  # the user's functions and first memory; once they are traced, a `Formula`
+    given: Any  # The user's functions and initial memory, which `bind` replaces with a `Formula`.
 
     def __repr__(self) -> str:
         return f"custom({self.options})"
 
     def __hash__(self) -> int:
-        return hash((self.batches, self.final))  # A memory may hold arrays.
+        return hash((self.batches, self.final))  # `given` may hold unhashable arrays.
 
     @property
     def traits(self) -> Traits:
@@ -160,7 +163,7 @@ class Custom(Rule):
 
 
 class Summary(NamedTuple):
-    """One component of a batch, as `custom` describes it."""
+    """What the user's functions see of one component of a batch. `custom` lists the fields."""
 
     t: Float[Array, "*each"]
     n: Float[Array, "*each"]
@@ -178,6 +181,8 @@ class Summary(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
+    """The user's two functions as traced programs, with the initial memory."""
+
     half_width: Program  # (*summary, delta, *memory) -> width
     update: Program  # (*summary, *memory) -> (*memory)
     init: list[np.ndarray] = dataclasses.field(compare=False)
@@ -185,7 +190,7 @@ class Formula:
 
     @functools.cached_property
     def variances(self) -> tuple[str, ...]:
-        """Those of the model's that it reads."""
+        """The names of the model's variance functions that the user's functions read."""
 
         def reads(program: Program, name: str) -> bool:
             read = [x for op in needed_for(program.operations, program.outputs) for x in op.read]
@@ -194,7 +199,7 @@ class Formula:
         return tuple(x for x in _VARIANCES if reads(self.half_width, x) or reads(self.update, x))
 
     def updated(self, numbers: PyTree, memory: list[Array], batch: Summary) -> list[Array]:
-        with jax.disable_jit(False):  # Rules are traced with `lean_tracing`.
+        with jax.disable_jit(False):  # Rules are traced under `lean_tracing`, which disables jit.
             return self.update(numbers[1], *batch, *memory)
 
     def width(self, numbers: PyTree, memory: list[Array], batch: Summary, delta: Array) -> Array:
@@ -252,7 +257,10 @@ def _scalar(value: Any) -> jax.Array:
 
 
 def _try_out(formula: Formula, numbers: PyTree) -> np.ndarray:
-    """Its widths for each of some made-up batches and deltas. It raises if they are no widths."""
+    """Return the rule's half-widths for some made-up batches and deltas.
+
+    It raises `ValueError` if all of them are negative or NaN, or if one grows with delta.
+    """
     t = np.arange(1.0, _TRIALS + 1)
     n, std = 8 * t**4, 0.25 + 0.05 / t
     rows = t, n, n.cumsum(), 0.4 + 0.1 / t, std, 0.3, 2.5, 0.01, 0.01, 0.99, 0.07, 0.06
@@ -264,16 +272,16 @@ def _try_out(formula: Formula, numbers: PyTree) -> np.ndarray:
     if not (table >= 0).any():
         raise ValueError(
             f"half_width(memory, batch, delta) gave {table[-1, 3]:g} for delta={_DELTAS[3]} and "
-            f"{_text(take(batches, -1))}, and no width for any other batch that was tried. It must "
-            "be 0 or more. A normal's two-sided quantile is -ndtri(delta / 2)."
+            f"{_text(take(batches, -1))}, and was negative or NaN for every other trial batch too. "
+            "It must return 0 or more. The two-sided normal quantile is -ndtri(delta / 2)."
         )
     if len(growths := np.argwhere(has_grown(table[:, :-1], table[:, 1:]))):
         row, column = growths[-1]
         raise ValueError(
             "half_width(memory, batch, delta) grows with delta: it gave "
             f"{table[row, column]:.3g} at {_DELTAS[column]} and {table[row, column + 1]:.3g} at "
-            f"{_DELTAS[column + 1]}. delta is the probability of a miss, such as 0.05, so a larger "
-            "one allows a narrower interval."
+            f"{_DELTAS[column + 1]}. delta is the probability that the interval misses the mean, "
+            "such as 0.05, so a larger delta must not give a wider interval."
         )
     return table
 
@@ -282,7 +290,7 @@ def _try_out(formula: Formula, numbers: PyTree) -> np.ndarray:
 def _compiled_trial(
     formula: Formula, of_width: tuple[Any, ...], of_update: tuple[Any, ...], dtype: np.dtype
 ) -> jax.stages.Compiled:
-    """Compiled by hand, so that it runs at once even under the caller's trace."""
+    """Compile the trial ahead of time, so that it gives numbers even under the caller's trace."""
 
     @lenient_promotion()
     def widths(numbers: PyTree, batches: Summary) -> jax.Array:

@@ -16,14 +16,16 @@ from mdjax.rules._protocol import Batch, Decision, Final, Rule, Target, Traits
 
 
 def higher_moments(*, min_samples: int = 1024) -> Rule:
-    """Double the batch until a skewness-aware estimate of the failure probability is <= delta.
+    """Double the batch until the estimated chance of an error above eps is at most delta.
 
-    The estimate blends Berry-Esseen and Edgeworth terms. The result is the mean of a fresh
-    batch of that size, and so unbiased. The moments are estimated, so coverage is asymptotic as
-    eps -> 0, and the corrections assume independent draws.
+    That chance is estimated from the batch's variance, skewness and kurtosis, with Berry-Esseen and
+    Edgeworth terms. The result is the mean of a fresh batch of the last size, so it is unbiased.
+    The corrections assume independent draws. Coverage is asymptotic as eps -> 0, because the
+    moments are themselves estimates.
 
     Args:
-        min_samples: the smallest batch to stop at. One of half that size comes first.
+        min_samples: the smallest batch at which the run may stop. A batch of half that size comes
+            first.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.higher_moments()
@@ -51,7 +53,7 @@ class HigherMoments(Rule):
         root_n, std, beta = jnp.sqrt(m.n), m.std, m.absolute_skewness
         half_width = target.z * std / root_n
         tolerance = target.tolerance(m.mean, half_width)
-        x = jnp.minimum(ratio(tolerance, std) * root_n, 1e9)  # Keeps x**3 finite.
+        x = jnp.minimum(ratio(tolerance, std) * root_n, 1e9)  # The cap keeps x**3 finite.
 
         doubt = jnp.clip(4 * (2 / (m.n - 1) + (m.kurtosis - 3) / m.n), 0, 1)
         berry_esseen = jnp.minimum(0.3328 * (beta + 0.429), 18.1139 * beta / (1 + x**3))

@@ -1,4 +1,11 @@
-"""A finite-sample guarantee from a bound on the variance. docs/methods/rules.md proves it."""
+"""A rule with a finite-sample guarantee, given a bound on the variance.
+
+Each draw gets a weight, its *bet*, that depends only on earlier draws, and the estimate is the
+weighted mean. A martingale inequality that is quadratic in the error confines that error to a
+*near* interval or a *far* region, and a second inequality rules out the far region. If the variance
+rises suddenly, the sums start again in a new *round*, with its own share of delta.
+docs/methods/rules.md has the proof.
+"""
 
 from __future__ import annotations
 
@@ -29,23 +36,28 @@ from mdjax.rules._protocol import (
     UserCode,
 )
 
-# None of these bears on the guarantee.
-_FIRST_ROUND = 0.98  # its share of delta
-_FAR_REGION = 0.01  # of a round's share
-_BOLDEST = 1.5  # At 3, the bound on the error would keep pace with the far root.
-_HARMLESS_RATIO = 1.1
+# The guarantee holds whatever values these constants have.
+_FIRST_ROUND = 0.98  # The share of delta that the first round uses.
+_FAR_REGION = 0.01  # The share of a round's delta that is spent on ruling out the far region.
+# This factor caps the bets. At 3, the second inequality's bound would grow as fast as the far
+# region recedes, and so would never rule it out.
+_BOLDEST = 1.5
+_HARMLESS_RATIO = 1.1  # A sample variance up to this multiple of the declared one is not flagged.
 
 
 def known_variance(bound: PyTree = None) -> Rule:
-    """A finite-sample guarantee for unbounded draws, given a bound on their conditional variance.
+    """Stop with a finite-sample guarantee, given a bound on the variance of each draw.
 
-    It holds at every sample size, and assumes only that bound and one conditional mean. It costs
-    about twice the draws of `planned()`. The estimate is a weighted mean of the draws, and slightly
-    biased by the stopping. Draws that vary more than was declared raise `variance_mismatch`.
+    The draws may be unbounded. The guarantee holds at every sample size, and assumes only that,
+    given the past, every draw has the same mean and a variance within the bound. The rule takes
+    about twice the draws of `planned()`. The estimate is a weighted mean of the draws, and stopping
+    biases it slightly. If the draws vary more than the bound allows, the result has the
+    `variance_mismatch` diagnostic.
 
     Args:
-        bound: on Var(draw | past): a number, or an array or tree with one for each component. By
-            default the model's `conditional_variance`, which then need only be an upper bound.
+        bound: an upper bound on Var(draw | past). Give one number, or an array or tree with one for
+            each component. By default the rule uses the model's `conditional_variance`, which then
+            need only be an upper bound.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.known_variance(1.0)
@@ -58,19 +70,22 @@ def known_variance(bound: PyTree = None) -> Rule:
 
 
 class Round(NamedTuple):
-    """Sums since the round began, one row a cell."""
+    """The sums over the draws of the current round, with one row for each cell."""
 
     number: Float[Array, "cells components"]
     bets: Float[Array, "cells components"]
-    squared_bets: Float[Array, "cells components"]  # over `bets` squared, so it cannot overflow
-    offset: Float[Array, "cells components"]  # the mean weighted by the bets, less the plain one
-    second_offset: Float[Array, "cells components"]  # the same, weighted by their squares
-    scatter: Float[Array, "cells components"]  # the sum of bet² (draw - that mean)²
-    variance: Float[Array, "cells components"]  # the sum of bet² times the declared variance
+    # The sum of the squared bets, divided by `bets` squared so that it cannot overflow.
+    squared_bets: Float[Array, "cells components"]
+    offset: Float[Array, "cells components"]  # The bet-weighted mean minus the plain mean.
+    # The mean weighted by the squared bets, minus the plain mean.
+    second_offset: Float[Array, "cells components"]
+    # The sum of bet² (draw - m)², where m is the mean weighted by the squared bets.
+    scatter: Float[Array, "cells components"]
+    variance: Float[Array, "cells components"]  # The sum of bet² times the declared variance.
 
 
 class KnownVarianceMemory(NamedTuple):
-    past: Moments  # whose `conditional` is the declared variance
+    past: Moments  # All draws so far. Its `conditional` row averages the model's declared variance.
     round: Round
 
 
@@ -78,8 +93,8 @@ class KnownVarianceMemory(NamedTuple):
 class KnownVariance(Rule):
     bound: tuple[float, ...] | None
     batches: Batches
-    in_dicts: bool = dataclasses.field(compare=False)
-    given: Bounds | None
+    in_dicts: bool = dataclasses.field(compare=False)  # Whether the user gave a dict of bounds.
+    given: Bounds | None  # The user's bounds, until `bind` matches them to the draw's components.
 
     def __repr__(self) -> str:
         bound = self.bound or ()
@@ -110,11 +125,11 @@ class KnownVariance(Rule):
 
         # The bet, and whether to begin a new round, depend on the past alone.
         goal, std = self._goal(past, target), self._declared_std(past)
-        # A sudden rise in the variance can lose more than starting again costs.
+        # Begin a new round if a sudden rise in the variance has cost more than a fresh start would.
         fresh = 2 * jnp.log(2 / _delta_of(old.number + 1, target))
         lost = _penalty(old, target) - goal * old.bets > fresh
         old = Round(old.number + lost, *(jnp.where(lost, 0, total) for total in old[1:]))
-        # Larger bets could never rule out the far root.
+        # The cap on the bet makes sure that the far region can be ruled out.
         largest = jnp.sqrt(_BOLDEST * _far_margin(_delta_of(old.number, target))[1]) / std
         known = (past.n > 0) | (self.bound is not None)
         bet = jnp.minimum(1 / (goal + std * ratio(std, goal)), largest)
@@ -142,7 +157,8 @@ class KnownVariance(Rule):
     def decide(self, memory: KnownVarianceMemory, batch: Batch, target: Target) -> Decision:
         past, r = memory
         delta, penalty = _delta_of(r.number, target), _penalty(r, target)
-        # With x = bets * |error|: x <= penalty + curve * (x + apart)**2, so x is near or far.
+        # With x = bets * |error|, the first inequality is x <= penalty + curve * (x + apart)**2. So
+        # x is either below the root `near` or above the root `far`.
         curve, apart = r.squared_bets / 6, r.bets * jnp.abs(r.offset - r.second_offset)
         root = jnp.sqrt(1 - 4 * curve * (penalty + apart))
         near, far = 2 * (penalty + apart) / (1 + root) - apart, (1 + root) / (2 * curve) - apart
@@ -158,7 +174,8 @@ class KnownVariance(Rule):
             stop=half_width <= target.tolerance(mean, half_width),
             half_width=half_width,
             std=past.std,
-            n_needed=jnp.maximum(past.n + lacking, scale / margin) * (9 / 8),  # to a batch's end
+            # The factor 9/8 allows for running on to the end of a batch.
+            n_needed=jnp.maximum(past.n + lacking, scale / margin) * (9 / 8),
             pool=Pool(past),
             mean=mean,
             flags=Flag.VARIANCE_MISMATCH.bits(contradicted) | Flag.DECLARED.bits(contradicted),
@@ -171,17 +188,18 @@ class KnownVariance(Rule):
         return jnp.asarray(np.sqrt(self.bound).astype(float_dtype()))
 
     def _goal(self, past: Moments, target: Target) -> jax.Array:
-        """The tolerance that the run is expected to end with."""
+        """Return the tolerance that the run is expected to end with, which sets the bet."""
         return target.tolerance(past.mean, -ratio(past.std, jnp.sqrt(past.n)))
 
 
 def _delta_of(number: jax.Array, target: Target) -> jax.Array:
+    """Return the part of delta that belongs to this round, counting rounds from 0."""
     later = (1 - _FIRST_ROUND) * ratio(1.0, number * (number + 1))
     return target.delta * jnp.where(number == 0, _FIRST_ROUND, later)
 
 
 def _far_margin(delta: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """W and m, such that bets * |error| stays below 2 (W + variance) / m."""
+    """Return W and m of the second inequality, bets * |error| <= 2 (W + variance) / m."""
     scale = 2 * jnp.log(2 / delta)
     return scale, jnp.sqrt(scale * _FAR_REGION * delta)
 

@@ -23,14 +23,21 @@ Inflation = Callable[[int], float] | float
 
 
 def empirical(*, schedule: Schedule | None = None, inflation: Inflation | None = None) -> Rule:
-    """Stop at the first batch t with eps * sqrt(|M(t)|) >= z * (v(t) + a(t)), and redraw it.
+    """Stop by Wu and Kawai's rule, using each batch's sample standard deviation.
 
-    Here v(t) is the batch's sample standard deviation. The estimate is unbiased; its coverage
-    is asymptotic as eps -> 0. The rule can stop far too early on rare events.
+    The rule stops at the first batch t with z * (v(t) + a(t)) / sqrt(n) <= eps. Here n is the size
+    of the batch, v(t) is its sample standard deviation, a(t) is the inflation, and z is the
+    two-sided normal quantile for delta. That batch is then drawn again with new keys, and its mean
+    is the estimate.
+
+    The estimate is unbiased, and coverage is asymptotic as eps -> 0. The rule can stop far too
+    early on rare events.
 
     Args:
-        schedule: t -> m(t), the total drawn by the end of batch t. By default t**5.
-        inflation: t -> a(t), or a constant, in the units of the draws. By default 1/t.
+        schedule: a function from t to the total number of draws by the end of batch t. The default
+            is t**5.
+        inflation: the margin a(t) that is added to the standard deviation, in the units of the
+            draws. Give a function of t or a constant. The default is 1/t.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.empirical()
@@ -41,7 +48,10 @@ def empirical(*, schedule: Schedule | None = None, inflation: Inflation | None =
 
 
 def conditional(*, schedule: Schedule | None = None, inflation: Inflation | None = None) -> Rule:
-    """As `empirical`, with v(t)**2 the batch's average of the model's `conditional_variance`.
+    """Stop by Wu and Kawai's rule, using the model's `conditional_variance`.
+
+    The rule and its arguments are those of `empirical`, except that v(t)**2 is the average of
+    `conditional_variance` over batch t.
 
     Examples:
         >>> model, rule = mdjax.models.arch1(), mdjax.rules.conditional()
@@ -52,7 +62,10 @@ def conditional(*, schedule: Schedule | None = None, inflation: Inflation | None
 
 
 def theoretical(*, schedule: Schedule | None = None, inflation: Inflation | None = None) -> Rule:
-    """As `empirical`, with v(t)**2 the model's `theoretical_variance` of the batch.
+    """Stop by Wu and Kawai's rule, using the model's `theoretical_variance`.
+
+    The rule and its arguments are those of `empirical`, except that v(t)**2 is the
+    `theoretical_variance` of batch t.
 
     Examples:
         >>> model, rule = mdjax.models.arch1(), mdjax.rules.theoretical()

@@ -1,4 +1,7 @@
-"""Learn the variance, then draw one fresh batch of just the size needed."""
+"""A rule that learns the variance from a pilot, then draws one batch of just the size needed.
+
+The *pilot* is all draws before the rule stops. The estimate comes from the final batch after it.
+"""
 
 from __future__ import annotations
 
@@ -29,30 +32,44 @@ from mdjax.rules._protocol import (
     UserCode,
 )
 
-# docs/methods/rules.md derives these.
-_WINDOW = 24  # batches remembered: the latest 94% of the draws
-_MAX_ERROR = 0.25  # of the variance, relatively: 32 degrees of freedom
-_TAIL_RATIO = 3.0  # E[largest square / second largest] in a power tail of index 3
-_UNSEEN_KURTOSIS = 64  # that a calm pilot may hide; it sets the least pilot, 1,024 at z = 2
-_SMALL_PILOT = 256  # Below this `min_samples`, each draw is taken to be precious.
-_LEAST_AGE = 32  # draws by each of several chains, so that a rising variance can show
-_YOUNG_SHARE = 1 / 24  # of the final batch, likewise
-_SIZE_BITS = 8  # final sizes are rounded up to this, so rounding errors seldom move them
+# docs/methods/rules.md derives these constants.
+_WINDOW = 24  # The number of batches in the memory. They hold the latest 94% of the draws.
+# The largest relative standard error of the variance at which the pilot may end. It corresponds to
+# 32 degrees of freedom.
+_MAX_ERROR = 0.25
+# In a power tail of index 3, the largest squared deviation averages this many times the second
+# largest.
+_TAIL_RATIO = 3.0
+# The kurtosis that a pilot with no extreme draws may be hiding. It sets the smallest pilot, which
+# is 1,024 draws at z = 2.
+_UNSEEN_KURTOSIS = 64
+_SMALL_PILOT = 256  # A `min_samples` below this signals costly draws, and selects small batches.
+# Each of several chains must make this many draws, so that a rising variance can show.
+_LEAST_AGE = 32
+# For the same reason, the pilot of several short chains must be this share of the final batch.
+_YOUNG_SHARE = 1 / 24
+# The final batch's size is rounded up to this many significant bits, so that rounding errors seldom
+# change it.
+_SIZE_BITS = 8
 
 
 def planned(*, min_samples: int | None = None) -> Rule:
     """Sample until the variance is known well enough, then draw one batch of the size needed.
 
-    The estimate is exactly unbiased, and the rule does not depend on the units of the draws.
-    Coverage is asymptotic as eps -> 0, for draws with one conditional mean, a bounded fourth
-    moment and an average variance that settles. No rule can see an event that never occurred:
-    if one of probability p matters, set `min_samples` to 10 / p or more.
+    The estimate is the mean of that final batch, so it is exactly unbiased. The rule does not
+    depend on the units of the draws.
+
+    Coverage is asymptotic as eps -> 0. It assumes that every draw has the same mean given the past,
+    that the fourth moment is bounded, and that the average variance converges. No rule can see an
+    event that never occurred: if an event of probability p matters, set `min_samples` to 10 / p or
+    more.
 
     Args:
-        min_samples: the fewest draws that the plan may rest on. By default 1,024, and more for
-            delta below 0.045: 2,818 at 0.01 and 7,504 at 0.001. A component that has not varied
-            by then counts as constant. It may be as low as 16, which assumes tails no heavier
-            than an exponential's. For few and costly draws, `sequential()` is cheaper and safer.
+        min_samples: the fewest draws from which the variance may be estimated. The default is
+            1,024, and more for delta below 0.045: 2,818 at 0.01 and 7,504 at 0.001. If you give it,
+            a component that has not varied by then counts as constant. It may be as low as 16,
+            which assumes tails no heavier than an exponential's. For few and costly draws,
+            `sequential()` is cheaper and safer.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.planned()
@@ -102,7 +119,7 @@ class Planned(Rule):
         tolerance = target.tolerance(mean, mean_error, std)
         needed = (target.z * ratio(safe_std, tolerance)) ** 2
 
-        # Go on while one more draw now saves more than one in the final batch.
+        # Extend the pilot while one more draw in it saves more than one in the final batch.
         relative = tolerance > target.tolerance(0.0, 0.0, std)
         shrinkage = error / 2 + student + tail / (1 + tail)
         shrinkage += jnp.where(relative, ratio(mean_error, jnp.abs(mean) - mean_error), 0)
@@ -111,14 +128,15 @@ class Planned(Rule):
         least = float(self.min_samples or 0) or _UNSEEN_KURTOSIS * jnp.maximum(target.z, 2) ** 4
         least_pilot = target.least_draws(self.min_samples, least, std)
 
-        # Below this size the final mean's tails, at z, are not yet normal.
+        # Below this size, the normal approximation to the final mean is poor as far out as z.
         normal_enough = jnp.maximum(n * error**2, 2) * jnp.maximum(target.z**4, _MAX_ERROR**-2)
         normal_enough /= 4 if small else 1
         n_final = jnp.where(target.judged, jnp.maximum(needed, normal_enough), 0)
         n_final = jnp.ceil(round_up(n_final.max(-1, keepdims=True), _SIZE_BITS))
 
-        # Chains share the pilot, so each may still be near its start, where the variance can be
-        # another. Until each is as old as one chain's pilot, the variance must not be rising.
+        # Chains share the pilot, so each may still be near its start, where the variance can differ
+        # from its long-run value. Until each chain is as long as the smallest pilot of a single
+        # chain, the rule therefore also requires that the variance is not rising.
         young = (target.chains > 1) & (drawn < least * target.chains)
         too_soon = drawn < jnp.maximum(_LEAST_AGE * target.chains, _YOUNG_SHARE * n_final)
         unproven = young & (rising | too_soon)
@@ -128,7 +146,8 @@ class Planned(Rule):
         return Decision(
             stop=~target.judged | (settled & (tolerance > 0) & (drawn >= least_pilot) & ~unproven),
             half_width=mean_error,
-            std=safe_std * jnp.exp(error),  # The variance plus three of its standard errors.
+            # This allows the variance to be three standard errors above its estimate.
+            std=safe_std * jnp.exp(error),
             mean=mean,
             n_needed=jnp.maximum(drawn, least_pilot) + jnp.where(tolerance > 0, needed, jnp.inf),
             flags=Flag.LEAST_PILOT.bits(target.judged & (least_pilot > n_final)),
@@ -138,11 +157,16 @@ class Planned(Rule):
 
 class WindowMemory(NamedTuple):
     window: Float[Array, "5 window components"]
-    lag_one: Float[Array, "2 components"]  # the sum of its products, and a bound on its variance
+    # The sum of standardised products of successive draws, and a bound on that sum's variance.
+    lag_one: Float[Array, "2 components"]
 
 
 class PlannedWithoutFinalBatch(Planned):
-    """It goes on until the batches that it remembers are as many draws as it would plan."""
+    """The form of `planned()` for a quantile, whose final batch cannot be sized in advance.
+
+    It samples until the batches in its memory hold as many draws as the final batch would have had,
+    and takes the estimate from them.
+    """
 
     @property
     def traits(self) -> Traits:
@@ -177,15 +201,15 @@ class PlannedWithoutFinalBatch(Planned):
 
 
 class _Spread(NamedTuple):
-    """Of the batches that are remembered."""
+    """The mean and standard deviation of the batches in the memory, and how well they are known."""
 
     n: Float[Array, " components"]
     mean: Float[Array, " components"]
     std: Float[Array, " components"]
-    error: Float[Array, " components"]  # of the variance, relatively
-    student: Float[Array, "cells components"]  # what Student's t adds to its logarithm
-    tail: Float[Array, " components"]  # the share of it that a heavy tail may hide
-    rising: Bool[Array, " components"]
+    error: Float[Array, " components"]  # The relative standard error of the variance.
+    student: Float[Array, "cells components"]  # Student's correction to the log of the variance.
+    tail: Float[Array, " components"]  # The share of the variance that a heavy tail may be hiding.
+    rising: Bool[Array, " components"]  # Whether the later half of the draws varies more.
 
     @staticmethod
     def of(memory: jax.Array, z: Float[Array, "cells 1"], *, small: bool) -> _Spread:
@@ -196,12 +220,13 @@ class _Spread(NamedTuple):
         unit = stds.max(0)  # Squares of the raw values could overflow.
         std = unit * jnp.sqrt((weights * ratio(stds, unit) ** 2).sum(0))
 
-        # The squared relative error of std**2: from the kurtosis if the draws are independent,
-        # from the scatter between batches if volatility clusters or drifts.
+        # The squared relative error of std**2 is estimated in two ways. The kurtosis gives it for
+        # independent draws, and the scatter between batches gives it if volatility clusters or
+        # drifts.
         variances = ratio(stds, std) ** 2
         within = ((weights * variances**2 * kurtoses).sum(0) - 1) / n
         between = (weights * (variances - 1) ** 2).sum(0) / jnp.maximum((sizes > 0).sum(0) - 1, 1)
-        if small:  # So few draws understate their kurtosis, and batches of 8 scatter by chance.
+        if small:  # Small samples understate their kurtosis, and batches of 8 scatter by chance.
             within = jnp.maximum(within, 2 / (n - 1))
             between = jnp.where(n < _SMALL_PILOT, 0, between)
         error = jnp.where(std > 0, jnp.sqrt(jnp.maximum(within, between)), 0)
@@ -216,7 +241,7 @@ class _Spread(NamedTuple):
 
 
 def _tail_shortfall(squares: jax.Array) -> jax.Array:
-    """How far the largest square falls short of what a heavy tail would give on average."""
+    """Return how far the largest square falls short of its average under a heavy tail."""
     largest = squares.max(0)
     position = jnp.arange(len(squares))[:, None]
     second = jnp.where(position == squares.argmax(0), 0, squares).max(0)

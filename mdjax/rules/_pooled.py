@@ -13,13 +13,15 @@ from mdjax.rules._protocol import Batch, Decision, Final, Pool, Rule, Target, Tr
 
 
 def pooled(*, min_samples: int = 1024) -> Rule:
-    """Stop once z * s / sqrt(n) <= eps over all draws so far, and return their mean.
+    """Stop once the usual normal interval of all draws is narrow enough, and return their mean.
 
-    Nothing is drawn twice, so the cost is near the oracle's. The estimate is biased, because the
-    same draws decide when to stop, and coverage is asymptotic as eps -> 0.
+    The test is z * s / sqrt(n) <= eps, where s is the standard deviation of the n draws so far and
+    z is the two-sided normal quantile for delta. Every draw is in the estimate, so the cost is
+    close to what you would need if you knew the variance beforehand. The estimate is biased,
+    because the same draws decide when to stop. Coverage is asymptotic as eps -> 0.
 
     Args:
-        min_samples: the fewest draws to stop at.
+        min_samples: the fewest draws at which the run may stop.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.pooled()

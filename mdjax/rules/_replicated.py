@@ -1,4 +1,7 @@
-"""Randomised quasi-Monte Carlo: judge by independent replicates, then make fresh ones."""
+"""A rule for randomised quasi-Monte Carlo, which judges by independent replicates.
+
+Each chain is one *replicate*: an independent randomisation of the same point set.
+"""
 
 from __future__ import annotations
 
@@ -30,25 +33,34 @@ from mdjax.rules._protocol import (
 )
 from mdjax.rules._spread import replicates_half_width
 
-_FIRST = 128  # points in each replicate
+_FIRST = 128  # The number of points in each replicate's first batch.
 _FEWEST_CHAINS, _DEFAULT_CHAINS = 8, 16
+# Chains tie if their means differ by at most this many machine epsilons, relative to the standard
+# deviation of the draws.
 _ROUNDINGS = 4
-_SURELY = 5.0  # standard errors, which independent draws pass in under one look in a million
-# Two spreads of 16 normal replicates differ by these ratios in 6% and in 0.1% of runs.
+# The threshold of the tests for dependence, in standard errors. Independent draws exceed it in
+# fewer than one test in a million.
+_SURELY = 5.0
+# For two sets of 16 normal replicates, one spread exceeds the other by these ratios in 6% and in
+# 0.1% of runs.
 _NOTABLE_RATIO, _REFUTING_RATIO = 1.5, 2.3
 
 
 def replicated(*, min_samples: int | None = None) -> Rule:
-    """For `models.sobol`: double each chain's points until the chains' means agree closely enough.
+    """Double the points of each chain until the chains' means agree closely enough.
 
-    Each of 16 chains is one randomisation, made by the model's `start`. The estimate comes from
-    fresh ones of the same size, and so is unbiased. The interval is Student's: it takes a
-    chain's mean to be nearly normal, so coverage is asymptotic in the number of chains. A Markov
-    chain would keep the bias of its start, and ends in `Status.CORRELATED`.
+    This is the rule for `models.sobol`. Each of its 16 chains is an independent randomisation of
+    the points, made by the model's `start`. The estimate comes from fresh randomisations of the
+    final size, so it is unbiased.
+
+    The interval is Student's, which takes each chain's mean to be nearly normal, so coverage is
+    asymptotic in the number of chains. The rule does not suit a Markov chain, whose mean would keep
+    the bias of its start. Such a run ends in `Status.CORRELATED`.
 
     Args:
-        min_samples: the fewest points, over all chains, to stop at. By default 128 for each. If
-            given, a component that is still constant then counts as such.
+        min_samples: the fewest points, over all chains, at which the run may stop. The default is
+            128 for each chain. If you give it, a component that has not varied by then counts as
+            constant.
 
     Examples:
         >>> model = mdjax.models.sobol(lambda u: 8 * u.prod(), 3)
@@ -66,9 +78,11 @@ class ReplicatedMemory(NamedTuple):
     chain_sums: Float[Array, "chains components"]
 
     def mapped(self, matrix: Array, columns: slice) -> ReplicatedMemory:
-        """As if these components had always been this linear map of the first ones.
+        """Return the memory with the sums in `columns` set to `matrix` times the first sums.
 
-        The errors of successive batches cancel only under one map.
+        A function of the means is linearised anew after each batch. The quasi-Monte Carlo errors of
+        successive batches cancel only if all batches use the same linear map, so the latest map is
+        applied to all of them.
         """
         sums = self.chain_sums
         values = jnp.matmul(sums[:, : matrix.shape[1]], matrix.T, precision="highest")
@@ -101,8 +115,8 @@ class Replicated(Rule):
     def bind(self, problem: Problem) -> tuple[Rule, UserCode]:
         if problem.chains < _FEWEST_CHAINS:
             raise ValueError(
-                f"rules.replicated() judges by the spread of at least {_FEWEST_CHAINS} chains; got "
-                f"chains={problem.chains}."
+                f"rules.replicated() needs at least {_FEWEST_CHAINS} chains, since it estimates "
+                f"the error from their spread; got chains={problem.chains}."
             )
         return Replicated(self.min_samples, problem.chains), UserCode()
 
@@ -120,7 +134,8 @@ class Replicated(Rule):
         drawn, std = self.batches.drawn(batch.t), pooled.std
         errors = (sums - sums.mean(0)) * (chains / drawn)
         half_width = replicates_half_width(errors, target.z)
-        # On a step function all chains can tie by chance, each short of the same odd point.
+        # On a step function, all chains can give the same mean by chance and all be off by the same
+        # single point. The half-width then allows for an event that no point has hit.
         limits = np.finfo(sums.dtype)
         tied = jnp.maximum(jnp.abs(errors).max(0), limits.tiny) <= _ROUNDINGS * limits.eps * std
         unseen = (pooled.high - pooled.low) * jnp.log(2 / target.delta) / drawn
@@ -129,7 +144,8 @@ class Replicated(Rule):
         tolerance = target.tolerance(pooled.mean, half_width)
         least = target.least_draws(self.min_samples, 0, std)
         follow, alternate = _dependence(batch.moments, ratio(errors, std) ** 2 * (drawn / chains))
-        # A statistic's components change their meaning between batches.
+        # A statistic's components change their meaning between batches, so they are not tested for
+        # dependence.
         tested = target.watched & (~target.judged | target.judged.all())
         return Decision(
             stop=(half_width <= tolerance) & (tolerance > 0) & (drawn >= least),
@@ -144,10 +160,11 @@ class Replicated(Rule):
     def conclude(
         self, memory: ReplicatedMemory, final: Batch, half_width: Array, target: Target
     ) -> Answer:
-        """Widen the interval if the fresh replicates spread more than the first did.
+        """Widen the interval if the fresh replicates spread more than the first ones did.
 
-        Where few points reach a jump, all of the first replicates can miss it and agree too well.
-        So can the fresh ones, so it allows for what one more point could add.
+        If few points land beyond a jump in the integrand, all of the first replicates can miss it
+        and agree too well. The fresh ones can miss it too. So the half-width is also at least what
+        one point can move the mean, or the tolerance if that is less.
         """
         moments, sums = final.moments, final.chain_sums
         assert sums is not None
@@ -162,12 +179,15 @@ class Replicated(Rule):
 
 
 def _dependence(latest: Moments, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether a chain's draws follow one another, and whether they alternate.
+    """Return whether a chain's draws are positively correlated, and whether negatively.
 
-    `squares` are of the chains' errors, over what independent draws give on average.
+    `squares` holds the squared error of each chain's mean, divided by its expected value for
+    independent draws.
     """
     lag_one = latest.autocorrelation * jnp.sqrt(ratio(latest.n, latest.kurtosis))
     freedom = len(squares) - 1
-    variance = 2 / (9 * freedom)  # of the cube root (Wilson and Hilferty 1931)
+    # The cube root of a chi-square variable over its degrees of freedom is nearly normal, with this
+    # variance (Wilson and Hilferty 1931).
+    variance = 2 / (9 * freedom)
     apart = squares.sum(0) > freedom * (1 - variance + _SURELY * variance**0.5) ** 3
     return apart | (lag_one > _SURELY), lag_one < -_SURELY

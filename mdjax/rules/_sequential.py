@@ -1,4 +1,4 @@
-"""Put every draw in the estimate, and look at Student's interval after every few."""
+"""A rule that averages every draw, and checks a widened Student interval after every few."""
 
 from __future__ import annotations
 
@@ -29,31 +29,41 @@ from mdjax.rules._protocol import (
     UserCode,
 )
 
-# docs/methods/rules.md explains these.
-_PARTS = 32  # Each batch is this part of the draws before it, and at least one draw.
-_MISSED_SHARE, _MISSED_VARIANCE = 0.15, 0.7  # of a part of the law that few draws may all miss
-_AT_THE_EXTREME = 1.3  # imagined draws, as far from the mean as the furthest real one
-_FOR_THE_STOP, _FOR_THE_SKEW = 1.6, 0.5  # more imagined draws, for each z²
-_SKEW_IS_KNOWN = 160.0  # draws, below which a sample's skewness is discounted
-_EQUAL_DRAWS = 2 / 3  # the share of delta that a run of equal draws may use
-_ONE_DRAW, _MANY = 0.5, 50  # a share of the variance that raises a doubt, among so many draws
-_PAIRED = 16  # draws of each of several chains, below which a batch has too few successive pairs
+# docs/methods/rules.md explains these constants. To allow for a small sample, the variance is
+# raised as if some imagined draws had been added to the real ones.
+_PARTS = 32  # Each batch is 1/32 of the draws before it, and at least one draw.
+# The probability and the relative variance of a part of the distribution that a small sample may
+# miss altogether.
+_MISSED_SHARE, _MISSED_VARIANCE = 0.15, 0.7
+_AT_THE_EXTREME = 1.3  # Imagined draws that lie as far from the mean as the furthest real one.
+# Further imagined draws for each z², which allow for early stopping and for skewness.
+_FOR_THE_STOP, _FOR_THE_SKEW = 1.6, 0.5
+_SKEW_IS_KNOWN = 160.0  # With fewer draws than this, the sample skewness is discounted.
+_EQUAL_DRAWS = 2 / 3  # The share of delta that the bound for all-equal draws may use.
+# In 50 draws or more, a kurtosis above n / 2 is flagged: one draw carries most of the variance.
+_ONE_DRAW, _MANY = 0.5, 50
+# With several chains, the differences between a batch's successive draws are used only if each
+# chain made this many.
+_PAIRED = 16
 
 
 def sequential(*, min_samples: int = 10) -> Rule:
-    """For few and costly draws: use every one, and stop as soon as their interval is narrow enough.
+    """Use every draw, and stop as soon as their confidence interval is narrow enough.
 
-    The interval is Student's, widened for the skewness and the extremes that the draws show, and
-    for stopping on them. Coverage is asymptotic as eps -> 0, for draws with one conditional mean, a
-    bounded fourth moment and an average variance that settles. From 30 draws on it is close to
-    nominal if no tail is heavier than an exponential's. The stop biases the estimate a little.
+    This rule suits draws that are few and costly. Its interval is Student's, widened to allow for
+    the skewness and the extreme values in the sample, and for the same draws deciding when to stop.
+    Stopping biases the estimate a little.
 
-    If all draws are equal, as when an event never occurs, it stops after about 3.4 / eps of them at
-    delta = 0.05. That bound holds at every sample size for draws that are 0 or 1.
+    Coverage is asymptotic as eps -> 0. It assumes that every draw has the same mean given the past,
+    that the fourth moment is bounded, and that the average variance converges. From 30 draws on,
+    coverage is close to 1 - delta if no tail is heavier than an exponential's.
+
+    If all draws are equal, as when an event never occurs, the rule stops after about 3.4 / eps of
+    them at delta = 0.05. For draws that are 0 or 1, that bound holds at every sample size.
 
     Args:
-        min_samples: the fewest draws to stop at. If a large value of probability p matters, set it
-            to 10 / p or more.
+        min_samples: the fewest draws at which the run may stop. If a large value that occurs with
+            probability p matters, set this to 10 / p or more.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.uniform), mdjax.rules.sequential()
@@ -66,7 +76,7 @@ def sequential(*, min_samples: int = 10) -> Rule:
 
 @dataclasses.dataclass(frozen=True)
 class _Often:
-    """One batch of `first` draws, then small ones in which each chain draws equally often."""
+    """A schedule of `first` draws and then small batches, each shared equally by the chains."""
 
     first: int
     chains: int
@@ -84,8 +94,9 @@ class _Often:
 
 class PooledMemory(NamedTuple):
     pooled: Moments
-    latest: Moments  # the batch before this one
-    squared_jumps: Float[Array, " components"]  # their sum, in units of the pooled range
+    latest: Moments  # The moments of the last batch that was observed.
+    # The sum of squared differences between successive draws, in units of the pooled range.
+    squared_jumps: Float[Array, " components"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -115,7 +126,10 @@ class Sequential(Rule):
         return PooledMemory(empty, empty, np.zeros(components, float_dtype()))
 
     def observe(self, memory: PooledMemory, batch: Batch, target: Target) -> PooledMemory:
-        """A batch may be one draw, so the jumps between successive draws are added up here."""
+        """Pool the batch, and add up the squared differences between successive draws.
+
+        A batch may be a single draw, so its own moments cannot supply those differences.
+        """
         (past, latest, squared_jumps), new = memory, batch.moments
         pooled = merge(past, new)
         unit = pooled.high - pooled.low
@@ -125,7 +139,8 @@ class Sequential(Rule):
             (self.chains == 1) | (new.n >= _PAIRED * self.chains)
         )
         within = new.n * jnp.where(is_compared, new.row("jump"), 2 * new.row("second"))
-        # For uncorrelated draws this is as large, on average, as one more squared jump.
+        # The weighted gap between two batches' means stands for the pair that straddles them. For
+        # uncorrelated draws, its square has the same expected value as that pair's.
         weight = 2 * ratio(new.n * latest.n, new.n + latest.n)
         between = weight * ratio(difference(new, latest), unit) ** 2
         squared_jumps *= ratio(past.high - past.low, unit) ** 2
@@ -134,7 +149,7 @@ class Sequential(Rule):
 
     def decide(self, memory: PooledMemory, batch: Batch, target: Target) -> Decision:
         seen = memory.pooled.with_row("jump", ratio(memory.squared_jumps, memory.pooled.n))
-        # A statistic's components join after the first batch, so they may have seen fewer draws.
+        # A statistic's components are counted only after the first batch, so their n may be lower.
         n, drawn, mean, std = seen.n, seen.n[0], seen.mean, seen.std
         is_equal, is_exact = std == 0, drawn >= float(self.population or np.inf)
         varied, equal = _half_width(seen, target), unseen_size(mean) * _unseen_share(n, target)
@@ -146,7 +161,8 @@ class Sequential(Rule):
         half_width = jnp.where(is_exact, 0, jnp.where(n < 2, np.inf, half_width))
 
         tolerance = target.tolerance(mean, half_width, std)
-        # Equal draws have no deviation for `std_tol` to scale, so they end by waiting.
+        # Equal draws have no standard deviation for `std_tol` to multiply, so they stop once a rare
+        # event has had time to occur.
         has_waited = is_equal & (target.std_tol > 0) & (n >= target.wait_for_rare_events)
         half_width = jnp.where(has_waited, 0, half_width)
         is_enough = (drawn >= float(self.min_samples)) & (2 * n >= float(self.min_samples))
@@ -163,7 +179,11 @@ class Sequential(Rule):
         )
 
     def _needed(self, seen: Moments, width: Array, tolerance: Array, target: Target) -> jax.Array:
-        """The widening that few draws need fades, so the forecast starts from a normal interval."""
+        """Forecast the total number of draws.
+
+        The widening for a small sample fades as draws are added, so scaling up the current width
+        would overestimate. The forecast is therefore capped near what a normal interval needs.
+        """
         n = seen.n
         normal = (target.z * ratio(seen.std, tolerance)) ** 2
         scaled = n * (width / tolerance) ** jnp.where(seen.std == 0, 1, 2)
@@ -177,7 +197,7 @@ class Sequential(Rule):
 
 
 def _half_width(seen: Moments, target: Target) -> Float[Array, "cells components"]:
-    """Student's, with the variance raised as if by some more draws."""
+    """Return Student's half-width, with the variance raised as if by some imagined draws."""
     n, std = jnp.maximum(seen.n, 2), seen.std
     reach = ratio(jnp.maximum(seen.high - seen.mean, seen.mean - seen.low), std)
     skew = seen.skewness**2 / (1 + (_SKEW_IS_KNOWN / n) ** 2)
@@ -188,12 +208,16 @@ def _half_width(seen: Moments, target: Target) -> Float[Array, "cells components
 
 
 def _unseen_share(n: Array, target: Target) -> Float[Array, "cells components"]:
-    """A bound on the probability of an event that all `n` draws missed."""
+    """Return an upper confidence bound on the probability of an event that `n` draws missed."""
     return -jnp.log(_EQUAL_DRAWS * target.delta) / jnp.maximum(n, 1)
 
 
 def _doubts(seen: Moments) -> jax.Array:
-    """The interval allows for rare values of an indicator, whose size is known, but of no other."""
+    """Flag draws that are all equal, or whose variance comes mostly from one of them.
+
+    Draws of 0 or 1 are exempt. The size of their rare value is known, so the interval already
+    allows for it.
+    """
     low, high, mean = seen.low, seen.high, seen.mean
     is_binary = ((low == 0) | (low == 1)) & ((high == 0) | (high == 1))
     is_binary &= (low == high) | (seen.row("second") > 0.99 * mean * (1 - mean))

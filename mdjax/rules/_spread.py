@@ -1,4 +1,9 @@
-"""What the spread of whole chains says: a half-width, and signs that a few chains decide it."""
+"""Half-widths from the spread between chains, and tests for chains that make it unreliable.
+
+A *block* is a chain, or one span of time within a chain. Its *score* is the deviation of its mean
+from the overall mean, up to a scale. `offsets` are the deviations of the chains' means from the
+mean of each batch, and the latest batch comes first.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +15,20 @@ from mdjax._base.arrays import Array, Bool, Float, Int
 from mdjax._base.moments import ratio
 from mdjax._base.normal import student_quantile
 
-# docs/methods/mcmc.md explains these.
-_FEWEST_CARRIERS = 4
-_FEWEST_CHAINS = 8  # to compare one with
-_STILL = 1e-4  # of a chain's distance from the others, which allows for the rounding of its sum
-_FAR = 3.0  # deviations of the other chains' means
-_MIXING = 0.5  # the most that those deviate, as a share of what single draws do
-_STILL_COMPONENTS = 0.25  # at least, since one of many can tie by chance
-_COMPARED = 256
+# docs/methods/mcmc.md explains these constants.
+_FEWEST_CARRIERS = 4  # About this many blocks, or more, must share the variance.
+_FEWEST_CHAINS = 8  # With fewer chains, a stuck one has too few others to be compared with.
+# A chain counts as still if its mean moves by less than this share of its distance from the others.
+# That allows for the rounding of its sum.
+_STILL = 1e-4
+_FAR = 3.0  # A stuck chain lies this many standard deviations of the others' means away.
+# The other chains count as mixing if their means vary by less than this share of the standard
+# deviation of single draws.
+_MIXING = 0.5
+# A stuck chain is still in at least this share of the components, since one of many components can
+# repeat its mean by chance.
+_STILL_COMPONENTS = 0.25
+_COMPARED = 256  # `never_moved` compares each chain with at most this many chains.
 
 
 def kurtosis_of(scores: jax.Array, blocks: jax.Array) -> jax.Array:
@@ -26,17 +37,18 @@ def kurtosis_of(scores: jax.Array, blocks: jax.Array) -> jax.Array:
 
 
 def spread_half_width(scores: jax.Array, blocks: jax.Array, z: Array) -> jax.Array:
-    """In standard errors as estimated from these `scores`, one row for each of so many `blocks`.
+    """Return the half-width, in units of the standard error that the scores give.
 
-    A run tends to stop when that estimate is low, so the variance is raised by half of its own
-    standard error, which the scores' kurtosis gives.
+    `scores` has one row for each block, and `blocks` counts the rows in use. A run tends to stop
+    when the estimated variance is low, so the variance is raised by half of its own standard error,
+    which follows from the kurtosis of the scores.
     """
     error = jnp.sqrt((jnp.maximum(kurtosis_of(scores, blocks), 3) - 1) / blocks)
     return student_quantile(z, jnp.maximum(blocks - 1, 2)) * jnp.exp(error / 4)
 
 
 def replicates_half_width(errors: jax.Array, z: Array) -> jax.Array:
-    """Of the mean of some replicates, from how far each lies from it."""
+    """Return the half-width of the mean of some replicates, given their deviations from it."""
     count = jnp.asarray(len(errors), errors.dtype)
     unit = jnp.maximum(jnp.abs(errors).max(0), np.finfo(errors.dtype).tiny)
     error = unit * jnp.sqrt(((errors / unit) ** 2).sum(0) / (count * (count - 1)))
@@ -46,7 +58,10 @@ def replicates_half_width(errors: jax.Array, z: Array) -> jax.Array:
 def few_carry_the_variance(
     scores: Float[Array, "rows components"], blocks: Int[Array, ""]
 ) -> jax.Array:
-    """If k blocks hold all of it, their kurtosis is blocks / k."""
+    """Return whether a few blocks account for nearly all of the variance.
+
+    If k blocks share all of it equally, the kurtosis of the scores is blocks / k.
+    """
     return kurtosis_of(scores, blocks) > 3 + blocks / _FEWEST_CARRIERS
 
 
@@ -55,9 +70,10 @@ def has_stuck(
     std: Float[Array, "batches components"],
     offsets: Float[Array, "batches chains components"],
 ) -> jax.Array:
-    """Whether a chain had one mean in two batches running, far from others that were mixing.
+    """Return whether a chain kept its mean for two batches, far from others that were mixing.
 
-    A jump process also rests, and an indicator stays 0, but not for long or far by their own pace.
+    A healthy jump process also rests, and a rare event's indicator stays at 0. Those pass the test,
+    because they do not rest for long or far away by the standard of their other chains.
     """
     if offsets.shape[1] < _FEWEST_CHAINS:
         return jnp.zeros(mean.shape[1], bool)
@@ -80,17 +96,19 @@ def never_moved(
     is_drawn: Bool[Array, " batches"],
     is_early: Bool[Array, " batches"],
 ) -> jax.Array:
-    """Count the chains that have kept a value of their own in every batch, the latest first.
+    """Count the chains that have stayed, in every batch, at a value that no other chain has.
 
-    Chains that share a value may be waiting for a rare event. The count is 0 if a chain that rested
-    in the early batches has moved since, as the states of a slow jump process do one by one.
+    Chains that share a value are not counted, since they may be waiting for a rare event. The count
+    is 0 if a chain that rested in the early batches has moved since, because the chains of a slow
+    jump process leave their starts one by one.
     """
     moved = jnp.abs(offsets - offsets[0] + (mean - mean[0])[:, None])
     sizes = jnp.abs(offsets).max((0, 1))
     rounding = _STILL * sizes + np.finfo(mean.dtype).eps * jnp.abs(mean[0])
     rests = (moved <= rounding).all(2) | ~is_drawn[:, None]
     always, at_first = rests.all(0), rests.all(0, where=is_early[:, None])
-    # Chains are compared by one sum of their components, and only with the first few hundred.
+    # To save work, chains are compared by a weighted sum of their components, and only with the
+    # first `_COMPARED` chains.
     weights = np.sqrt(np.arange(2, 2 + len(sizes), dtype=mean.dtype) / len(sizes))
     places = (ratio(offsets[0], sizes) * weights).sum(1)
     equals = (jnp.abs(places[:, None] - places[:_COMPARED]) <= _STILL).sum(1)

@@ -1,4 +1,8 @@
-"""The mean of an ergodic chain, judged by how far whole chains differ."""
+"""A rule for the mean of an ergodic Markov chain, which judges by the spread between chains.
+
+The standard error comes from the means of *blocks*. A block is a whole chain, unless there are few
+chains, in which case each is cut into spans of time.
+"""
 
 from __future__ import annotations
 
@@ -34,31 +38,37 @@ from mdjax.rules._protocol import (
 )
 from mdjax.rules._spread import few_carry_the_variance, has_stuck, never_moved, spread_half_width
 
-# docs/methods/mcmc.md explains these.
-_BLOCKS = 32  # Fewer chains than this are cut into spans of time.
-_BLOCK_LENGTH = 20  # autocorrelation times, at least
-_LARGEST_R_HAT = 1.05  # what halves of such a block give
-_LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # of the run
-_FALSE_DRIFT = 0.01
-_LEAST_LENGTH = 256  # draws in each block, so that a slow part can show
-_PATIENCE = 2.0**26  # draws of 64 chains, after which unmixed ones are given up
-_IDLE_DRAWS = 2.0**15  # of chains that have never moved, after which the run is given up
-_RAREST_MOVE = 2.0**19  # The same, if all rest at one start. An event of 1 in 10⁵ shows by then.
-_SUMMARIES = 4  # rows of the memory before those of the chains
+# docs/methods/mcmc.md explains these constants.
+_BLOCKS = 32  # Fewer chains than this are cut into spans, to make at least this many blocks.
+_BLOCK_LENGTH = 20  # The fewest effective draws in each block.
+_LARGEST_R_HAT = 1.05  # The split R-hat that blocks of that length give on average.
+_LEAST_BURN_IN, _MOST_BURN_IN = 1 / 16, 1 / 4  # Limits on the burn-in, as shares of the run.
+_FALSE_DRIFT = 0.01  # The significance level of the test for drift.
+_LEAST_LENGTH = 256  # The fewest draws in each block, so that a slow trend has time to show.
+_PATIENCE = 2.0**26  # A run of 64 chains gives up if they have not mixed after this many draws.
+# A run gives up once the chains that have never moved have made this many draws in all.
+_IDLE_DRAWS = 2.0**15
+# A run gives up after this many draws if all chains are still at one common start. An event of
+# probability 10⁻⁵ would have occurred by then.
+_RAREST_MOVE = 2.0**19
+_SUMMARIES = 4  # The rows n, mean, std and kurtosis, which precede the chains' rows in the memory.
 
 
 def steady_state(*, min_samples: int | None = None) -> Rule:
-    """For MCMC and steady-state simulations: drop a burn-in, and stop on the chains' spread.
+    """Stop MCMC or a steady-state simulation by the spread between chains, after a burn-in.
 
-    It runs 64 chains unless told otherwise. Coverage is asymptotic as eps -> 0, for independent
-    copies of a geometrically ergodic chain whose draws have a finite fourth moment. The estimate
-    is not unbiased. It goes on while chains disagree, drift or stick, or a few carry the variance,
-    and may end in `Status.NOT_MIXED`. A mode that no chain visits cannot be seen: give the model
-    a dispersed `start`.
+    The rule runs 64 chains by default, and chooses the burn-in itself. It keeps sampling while the
+    chains disagree, drift or stick, or while a few of them account for most of the variance. If
+    that persists, the run ends in `Status.NOT_MIXED`.
+
+    Coverage is asymptotic as eps -> 0. It assumes independent copies of a geometrically ergodic
+    chain whose draws have a finite fourth moment. The estimate is not unbiased. The rule cannot
+    detect a mode that no chain visits, so give the model a `start` that spreads the chains widely.
 
     Args:
-        min_samples: the fewest draws, over all chains, to stop at. By default 256 for each,
-            and at least 8,192. If given, a component that is still constant then counts as such.
+        min_samples: the fewest draws, over all chains, at which the run may stop. The default is
+            256 for each chain, and at least 8,192. If you give it, a component that has not varied
+            by then counts as constant.
 
     Examples:
         >>> def step(key, x):
@@ -74,18 +84,18 @@ def steady_state(*, min_samples: int | None = None) -> Rule:
 
 
 class _Recent(NamedTuple):
-    """One row for each batch that is remembered, the latest first."""
+    """Summaries of the batches in the memory, one row for each, with the latest first."""
 
-    before: Float[Array, " batches"]  # draws
+    before: Float[Array, " batches"]  # The number of draws made before the batch.
     n: Float[Array, " batches"]
     mean: Float[Array, "batches components"]
     std: Float[Array, "batches components"]
     kurtosis: Float[Array, "batches components"]
-    offsets: Float[Array, "batches chains components"]  # of each chain's mean from the batch's
+    offsets: Float[Array, "batches chains components"]  # Each chain's mean minus the batch's.
 
 
 class _Pooled(NamedTuple):
-    """Some of those batches together. Variances and sums are in the unit."""
+    """Some of the recent batches, pooled. `variance` and `shares` are scaled by `unit`."""
 
     n: Float[Array, ""]
     weights: Float[Array, " batches"]
@@ -93,7 +103,8 @@ class _Pooled(NamedTuple):
     mean: Float[Array, " components"]
     variance: Float[Array, " components"]
     kurtosis: Float[Array, " components"]
-    shares: Float[Array, "batches chains components"]  # what each adds to the mean's error
+    # What each chain in each batch contributes to the error of the mean.
+    shares: Float[Array, "batches chains components"]
 
     @staticmethod
     def of(recent: _Recent, chosen: jax.Array) -> _Pooled:
@@ -112,7 +123,11 @@ class _Pooled(NamedTuple):
         return _Pooled(n, weights, unit, mean, variance, ratio(fourth, variance**2), shares)
 
     def scores(self, spans: int) -> tuple[jax.Array, jax.Array]:
-        """Of each span of each chain, whose squares add up to their variance; and how many."""
+        """Cut each chain into `spans` blocks, and return their scores and their number.
+
+        A score is the deviation of a block's mean, weighted so that the squared scores add up to
+        the variance of the blocks' means.
+        """
         span = (spans * (jnp.cumsum(self.weights) - self.weights / 2)).astype(np.int32)
         inside = (jnp.arange(spans)[:, None] == span).astype(self.weights.dtype)
         sizes, chains = (inside * self.weights).sum(1), self.shares.shape[1]
@@ -120,13 +135,17 @@ class _Pooled(NamedTuple):
         return ratio(sums, jnp.sqrt(sizes / chains)[:, None, None]), (sizes > 0).sum() * chains
 
     def squared_error(self, spans: int) -> jax.Array:
-        """Of the mean. Spans too short to be independent show in their neighbours' products."""
+        """Return the squared standard error of the mean.
+
+        Short spans of one chain may be correlated, so a positive covariance between neighbouring
+        spans is added.
+        """
         scores, blocks = self.scores(spans)
         neighbours = jnp.maximum((scores[1:] * scores[:-1]).sum((0, 1)), 0)
         return ratio((scores**2).sum((0, 1)) + 2 * neighbours, blocks - 1)
 
     def r_hat(self) -> jax.Array:
-        """Gelman and Rubin's, with each chain split in two."""
+        """Return Gelman and Rubin's R-hat, with each chain split in two."""
         halves, blocks = self.scores(2)
         between = (halves**2).sum((0, 1))
         within = jnp.maximum(self.variance - between, 0)
@@ -138,7 +157,9 @@ class _Pooled(NamedTuple):
 class SteadyState(Rule):
     min_samples: int | None
     chains: int
-    drawn_components: int | None = None  # Those after them are a statistic's. By default, none is.
+    # The number of the draw's own components. Any after them belong to a statistic. None means that
+    # all are the draw's own.
+    drawn_components: int | None = None
 
     def __repr__(self) -> str:
         return f"steady_state({f'min_samples={self.min_samples}' if self.min_samples else ''})"
@@ -158,7 +179,7 @@ class SteadyState(Rule):
         return SteadyState(self.min_samples, problem.chains, drawn_components), UserCode()
 
     def start(self, cells: int, components: int) -> np.ndarray:
-        # All but the first 2% of the run.
+        # This many batches cover all but the first 2% of the run.
         shape = 4 * _parts(self.chains), _SUMMARIES + self.chains, components
         return np.zeros(shape, float_dtype())
 
@@ -177,7 +198,8 @@ class SteadyState(Rule):
         recent = _Recent(before, n[:, 0], *summaries, memory[:, _SUMMARIES:])  # type: ignore[call-arg]
 
         late = (before >= drawn / 2) | (np.arange(len(memory)) == 0)
-        # What a test lets through is still a bias. Twice the time squares an exponential decay.
+        # A drift too small for the test to detect is still a bias. So the burn-in is doubled, which
+        # squares what is left of an exponential decay.
         burn_in = jnp.maximum(2 * _end_of_drift(recent, late, spans), _LEAST_BURN_IN * drawn)
         used = (recent.n > 0) & (late | (before >= burn_in))
         window, dropped = _Pooled.of(recent, used), batch.t - used.sum(dtype=np.int32)
@@ -192,7 +214,8 @@ class SteadyState(Rule):
         unvaried = (std == 0) & ~target.constant
         frozen = unvaried & (std == 0).all() & (self.min_samples is None)
         carried = few_carry_the_variance(scores, blocks) & target.judged
-        # Among many components, as in a histogram, some have always had only a few visits.
+        # Among many components, as in a histogram, some always have only a few visits. Such a
+        # component delays the stop only for a limited time, unless no other component passes.
         is_alone = (carried | (std == 0) | ~target.judged).all()
         is_idle = self._is_idle(recent, drawn, frozen.any(), target)
         stuck = (
@@ -226,11 +249,11 @@ class SteadyState(Rule):
     def _is_idle(
         self, recent: _Recent, drawn: jax.Array, are_all_equal: jax.Array, target: Target
     ) -> jax.Array:
-        """Whether chains have rested at their starts for so long that waiting would be in vain."""
+        """Return whether chains have stayed at their starts for so long that the run should end."""
         own, is_drawn = np.s_[..., : self.drawn_components], recent.n > 0
         mean, is_early = recent.mean[own], recent.before <= drawn / 8
         resting = never_moved(mean, recent.offsets[own], is_drawn, is_early) * (self.chains > 1)
-        # Draws that are all 0 or 1 are what a rare event gives before it occurs.
+        # Draws that are all 0 or all 1 may indicate a rare event that has not occurred yet.
         is_a_place = ((mean[0] != 0) & (mean[0] != 1) & ~target.constant[own]).any()
         at_one_start = are_all_equal & is_a_place & (drawn >= _RAREST_MOVE)
         is_idle = at_one_start | (resting * drawn >= _IDLE_DRAWS * self.chains)
@@ -238,16 +261,24 @@ class SteadyState(Rule):
 
 
 def _parts(chains: int) -> int:
-    """Each batch is this part of the run so far. Spans of time are made of whole batches."""
+    """Return k such that each batch adds 1/k to the run.
+
+    Spans are made of whole batches, so a few chains with many spans each need smaller batches.
+    """
     return 8 if chains >= 8 else _BLOCKS
 
 
 def _end_of_drift(recent: _Recent, late: jax.Array, spans: int) -> jax.Array:
-    """The first time from which no stretch of the early half differs from the late one."""
+    """Return the number of draws after which the chains show no more drift.
+
+    This is the earliest time after which no interval in the first half of the run differs
+    significantly from the second half.
+    """
     window, chains = _Pooled.of(recent, late), recent.offsets.shape[1]
     early = ~late & (recent.n > 0)
     sizes = jnp.where(early, recent.n, 0)
-    # Summed from the latest back, so that a huge start costs the others no digits.
+    # The sum runs from the latest batch backward, so that huge values at the start do not cost the
+    # later sums their precision.
     excess = jnp.cumsum(sizes[:, None] * jnp.where(early[:, None], recent.mean - window.mean, 0), 0)
     # The barrier keeps XLA from summing again for every pair of times.
     every = np.s_[:: max(len(sizes) // _BLOCKS, 1)]
@@ -255,7 +286,7 @@ def _end_of_drift(recent: _Recent, late: jax.Array, spans: int) -> jax.Array:
         (excess[::-1][every], jnp.cumsum(sizes)[::-1][every], window.squared_error(spans))
     )
     lengths = (times[:, None] - times)[..., None]
-    # The last term allows for the two ends of a stretch, where correlations are cut off.
+    # The last term allows for the two ends of an interval, where correlations are cut off.
     variance = lengths * (window.n + lengths) * squared_error + chains * window.variance
     limit = host_two_sided_z(_FALSE_DRIFT / len(window.mean)) * window.unit * jnp.sqrt(variance)
     calm = ((lengths <= 0) | (jnp.abs(excess[:, None] - excess) <= limit)).all((1, 2))
