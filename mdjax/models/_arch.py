@@ -1,4 +1,4 @@
-"""The paper's ARCH(1) series."""
+"""The ARCH(1) series of Wu and Kawai's paper."""
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from mdjax.random import student_t
 
 
 def arch1(alpha: ArrayLike = 0.03, beta: ArrayLike = 0.3, nu: ArrayLike = 6) -> Model:
-    """X_k = sqrt(beta + alpha * X_{k-1}**2) * V_k from X_0 = 0, whose mean is 0.
+    """Return the ARCH(1) series X_k = sqrt(beta + alpha * X_{k-1}**2) * V_k, whose mean is 0.
 
-    The V_k are Student-t with `nu` degrees of freedom, scaled to unit variance. The model offers
-    both its conditional and its theoretical variance.
+    The series starts from X_0 = 0. The V_k are Student-t with `nu` degrees of freedom, scaled to
+    unit variance. The model provides both its conditional and its theoretical variance.
 
     Examples:
         >>> model = mdjax.models.arch1()
@@ -24,7 +24,7 @@ def arch1(alpha: ArrayLike = 0.03, beta: ArrayLike = 0.3, nu: ArrayLike = 6) -> 
     check_parameter(alpha, "alpha", at_least=0, below=1)
     check_parameter(beta, "beta", above=0)
     check_parameter(nu, "nu", above=2)
-    # As floats, so that a new value compiles nothing even if it was given as an int.
+    # Convert to floats, so that a new value causes no recompilation even if it is an int.
     alpha, beta, nu = alpha * 1.0, beta * 1.0, nu * 1.0
 
     def conditional_variance(x: jax.Array) -> jax.Array:
@@ -35,7 +35,7 @@ def arch1(alpha: ArrayLike = 0.03, beta: ArrayLike = 0.3, nu: ArrayLike = 6) -> 
         return x, x
 
     def theoretical_variance(start: jax.Array, size: jax.Array) -> jax.Array:
-        # The average of Var(X_k) = beta * (1 - alpha**k) / (1 - alpha) over the batch.
+        # Average Var(X_k) = beta * (1 - alpha**k) / (1 - alpha) over the batch.
         transient = alpha ** (start + 1) * (1 - alpha**size) / ((1 - alpha) * size)
         return jnp.multiply(beta / (1 - alpha), 1 - transient)
 

@@ -1,4 +1,4 @@
-"""The paper's adaptive control variates on the unit cube."""
+"""Wu and Kawai's adaptive control variates on the unit cube."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -17,22 +17,23 @@ from mdjax.models._common import open_uniform, scalar
 
 class ControlState(NamedTuple):
     theta: Float[Array, " dim"]
-    sums: Float[Array, " dim+1"]  # of psi(U) * (U - 1/2), and last the number of draws
-    rounding: Float[Array, " dim+1"]  # what the sums have lost, when every draw reads them
+    sums: Float[Array, " dim+1"]  # The sums of psi(U) * (U - 1/2), followed by the number of draws.
+    rounding: Float[Array, " dim+1"]  # What rounding has taken from the sums, if update="draw".
 
 
 def control_variates(
     psi: Callable[[jax.Array], Any], dim: int, *, update: Literal["batch", "draw"] = "batch"
 ) -> Model:
-    """The integral of `psi` over (0, 1)**dim, drawn as psi(U) + theta . (U - 1/2).
+    """Integrate `psi` over (0, 1)**dim, with the coordinates as control variates.
 
-    theta starts at 0 and tracks its optimum, -12 E[psi(U) (U - 1/2)]; it is `result.state.theta`.
+    Each draw is psi(U) + theta . (U - 1/2), for a uniform point U. The vector theta starts at 0 and
+    is refitted toward its optimum, -12 E[psi(U) (U - 1/2)]. Its last value is `result.state.theta`.
 
     Args:
         psi: maps an array of shape `(dim,)` to a scalar.
         dim: the dimension.
-        update: "batch" refits theta after each batch, from that batch alone. "draw" refits it
-            after every draw, from all draws so far, which is slower.
+        update: "batch" refits theta after each batch, from that batch alone. "draw" refits it after
+            every draw, from all draws so far, which is slower.
 
     Examples:
         >>> model = mdjax.models.control_variates(lambda u: jnp.exp(u[0]), 1)

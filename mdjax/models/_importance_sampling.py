@@ -1,4 +1,11 @@
-"""Importance sampling of a Gaussian vector, with mean shifts learned while sampling."""
+"""Importance sampling of a Gaussian vector, with mean shifts learned while sampling.
+
+A *hit* is a point with a non-zero payoff, or a point in the tail if a quantile or a shortfall is
+estimated. The sampler first searches for hits, and then refines its shift by cross-entropy steps,
+which move it to a weighted mean of the points. A point's *merit* sets its weight in that mean. The
+merit is the log of |payoff| times the likelihood ratio, or the user's score while the search is
+still climbing it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,25 +23,31 @@ from mdjax._model import Model, TailModel, require_function
 from mdjax.models._common import scalar
 from mdjax.models._regions import MOST_REGIONS, find_regions
 
-# Shares of N(0, I), N(0, width**2 I) and N(shift, I). Dyadic, so a uniform hits them exactly.
+# The proposal's shares of N(0, I), N(0, width**2 I) and N(shift, I), in three settings. Their
+# denominators are powers of two, so that a uniform variate gives them exactly.
 _WIDENING = (1 / 16, 7 / 8, 1 / 16)
 _SHIFTED = (1 / 16, 1 / 16, 7 / 8)
 _HEDGED = (1 / 16, 15 / 32, 15 / 32)
-_POWERS = (0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # that temper uneven weights
-_LOOK = 128  # draws before a share of hits is judged
-_ENOUGH_HITS = 0.05  # the share at which a search has arrived
-_LOST = 0.01  # the share at which it begins again
-_WIDER, _WIDEST = 1.5, 12.0  # 12 reaches the smallest probability that float32 holds
-_MISFIT = 4.0  # excess variance of the target, as from two regions 4 deviations apart
+# The exponents with which uneven weights may be tempered.
+_POWERS = (0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
+_LOOK = 128  # The number of draws needed before the share of hits is judged.
+_ENOUGH_HITS = 0.05  # The search ends once this share of the draws are hits.
+_LOST = 0.01  # The search for a tail starts again if the share of hits falls below this.
+# The factor by which the search widens the proposal, and the largest width. A width of 12 reaches
+# the smallest probability that float32 can hold.
+_WIDER, _WIDEST = 1.5, 12.0
+# If the hits have this much more total variance than a unit normal, one shift fits them poorly. Two
+# regions that lie 4 standard deviations apart give this excess.
+_MISFIT = 4.0
 _FLAT = 1e-5  # Merits that differ by no more than this differ by rounding alone.
-_GREED = 2.0  # the longest step up the score, in standard deviations
+_GREED = 2.0  # The longest step up the score, in standard deviations.
 
 
 class Sums(NamedTuple):
-    """Over the draws that teach: those with a non-zero payoff, or all while climbing a score."""
+    """Sums over the points that the shift learns from: the hits, or all while climbing a score."""
 
-    merit: Float[Array, ""]  # less its reference
-    deviation: Float[Array, ""]  # the same, in absolute value
+    merit: Float[Array, ""]  # The sum of merit - reference.
+    deviation: Float[Array, ""]  # The sum of |merit - reference|.
     weights: Float[Array, " powers"]
     squared_weights: Float[Array, " powers"]
     points: Float[Array, "powers dim"]
@@ -45,19 +58,20 @@ class ImportanceState(NamedTuple):
     shift: Float[Array, " dim"]
     width: Float[Array, ""]
     shares: Float[Array, "3"]
-    found: Bool[Array, ""]  # whether the search for a non-zero payoff is over
-    reference: Float[
-        Array, ""
-    ]  # a typical merit, which keeps weights in range; NaN until one is seen
-    spread: Float[Array, ""]  # of the score
-    look: Float[Array, "2"]  # draws and hits since the share of hits was last judged
+    found: Bool[Array, ""]  # Whether the search for hits is over.
+    # A typical merit, which is subtracted to keep the weights in range. NaN until one is seen.
+    reference: Float[Array, ""]
+    spread: Float[Array, ""]  # The mean absolute deviation of the score, which scales its steps.
+    # The numbers of draws and hits since the share of hits was last judged.
+    look: Float[Array, "2"]
     sums: Sums
-    regions: Int[Array, ""]  # how many have a shift; 0 until they have been looked for
-    other_shifts: Float[
-        Array, "7 dim"
-    ]  # of those after the first, which take turns to be `shift` and learn
-    entropy: UInt32[Array, ""]  # for the search, since `adapt` gets no key
-    aim: Float[Array, "2"] | None  # for a quantile or a shortfall: where its tails begin
+    regions: Int[Array, ""]  # The number of regions with a shift, or 0 before the search for them.
+    # The shifts of the other regions. Only `shift` is refined, so the regions take turns in it.
+    other_shifts: Float[Array, "7 dim"]
+    # Random bits to seed the search for regions, since `adapt` gets no key.
+    entropy: UInt32[Array, ""]
+    # Where the lower and the upper tail begin, for a quantile or a shortfall. None for a mean.
+    aim: Float[Array, "2"] | None
 
 
 def importance_sampling(
@@ -66,24 +80,27 @@ def importance_sampling(
     *,
     score: Callable[[jax.Array], Any] | None = None,
 ) -> Model:
-    """The mean of `payoff(Z)` for a standard normal Z, drawn where the payoff matters.
+    """Estimate the mean of `payoff(Z)` for a standard normal Z, sampling where it matters most.
 
-    The proposal mixes N(shift, I), a widened normal and N(0, I), so no weight exceeds 16. It first
-    searches for a non-zero payoff, then moves the shift to the mean of Z under |payoff|; that is
-    `result.state.shift`. After the first batch, about 1,000 more calls of `payoff` look for
-    separate regions. Up to eight get a shift each, for up to 1,024 calls more; all but one are
-    `result.state.other_shifts`. A region that the search does not reach can still be missed with
-    no warning.
+    The proposal is a mixture of N(shift, I), a widened normal and N(0, I), so no weight exceeds 16.
+    The sampler first searches for points with a non-zero payoff. It then moves the shift,
+    `result.state.shift`, to the mean of Z weighted by |payoff|.
 
-    A quantile or a shortfall is that of `payoff(Z)`. The tail beyond its estimate so far then takes
-    the place of the non-zero payoff, and `score` should rise toward that.
+    After the first batch, about 1,000 more calls of `payoff` search for separate regions of
+    non-zero payoff. If there are several, up to eight get a shift each, at a cost of up to 1,024
+    more calls for each. The further shifts are `result.state.other_shifts`. A region that the
+    search does not reach can still be missed with no warning.
+
+    With a quantile or an expected shortfall as the statistic, the result is that statistic of
+    `payoff(Z)`. The sampler then seeks the tail beyond the current estimate of the quantile, in
+    place of a non-zero payoff, and `score` should rise toward that tail.
 
     Args:
         payoff: maps an array of shape `(dim,)` to a scalar, or to a bool for a probability.
         dim: the dimension.
-        score: a continuous function that rises toward the region of non-zero payoff, for the
-            search to climb. Without it the search widens the proposal, which finds a half-space
-            however rare, but not a small or narrow region in many dimensions.
+        score: a continuous function that rises toward the region of non-zero payoff, for the search
+            to climb. Without it the search widens the proposal, which finds a half-space however
+            rare, but not a small or narrow region in many dimensions.
 
     Examples:
         >>> model = mdjax.models.importance_sampling(lambda z: z[:2].max() > 4.5, 10)
@@ -95,13 +112,14 @@ def importance_sampling(
     if score is not None:
         require_function(score, "score")
     dim = require_integer(dim, "dim", at_least=1)
-    # A mean of this many points errs by under 1/2 in squared length.
+    # The mean of this many unit normal points has an expected squared error below 1/2.
     fewest = 20 + 2 * dim
 
     def step(key: jax.Array, state: ImportanceState) -> tuple[Any, ImportanceState]:
         z, log_weight, nearest, bits = _propose(key, state)
         value = scalar(payoff(z), "payoff")
-        # In two halves, because a large payoff can redeem a weight that underflows.
+        # The weight is applied as two square roots, because its product with a large payoff can be
+        # in range even if the weight alone would underflow.
         root = jnp.exp(log_weight / 2)
         draw: Any = jnp.where(root > 0, value * root * root, 0)
         if state.aim is not None:
@@ -148,10 +166,10 @@ def importance_sampling(
             state = select(state.found & judged & (hits < _LOST * draws), searching, state)
         teachers = state.sums.weights[0]
         calibrated = ~jnp.isnan(state.reference)
-        # A payoff that has not varied teaches nothing, and a move would only add noise to it.
+        # If every point is a hit with the same merit, a move could only add variance.
         is_flat = (hits == draws) & (state.sums.deviation <= _FLAT * teachers)
         can_learn = calibrated & ~is_flat
-        # A surplus of teachers leaves room for their weights to be uneven.
+        # Waiting for three times the fewest points leaves room for their weights to be uneven.
         ready = can_learn & (teachers >= 3 * fewest)
 
         if score is None:
@@ -191,16 +209,17 @@ def importance_sampling(
 
 
 def _sought(value: jax.Array, state: ImportanceState) -> jax.Array:
-    """What the proposal is to follow: the payoff, or whether it is in a tail."""
+    """Return the value that the proposal follows: the payoff, or the indicator of a tail."""
     if state.aim is None:
         return value
     return ((value < state.aim[0]) | (value >= state.aim[1])).astype(value.dtype)
 
 
 def _propose(key: jax.Array, state: ImportanceState) -> tuple[jax.Array, ...]:
-    """A point from the mixture, and the log of the standard density over the mixture's.
+    """Draw a point from the mixture.
 
-    Also whether `shift` is the nearest to it, and some random bits.
+    Return the point, the log of its likelihood ratio (the standard normal density over the
+    mixture's), whether `shift` is the nearest of the shifts to it, and some random bits.
     """
     width, shares, shifts = state.width, state.shares, _all_shifts(state)
     parts = _parts(shifts, state.regions)
@@ -225,7 +244,7 @@ def _all_shifts(state: ImportanceState) -> jax.Array:
 
 
 def _parts(shifts: jax.Array, regions: jax.Array) -> jax.Array:
-    """Of the shifted share: half evenly, and half by how likely each region is."""
+    """Divide the shifted draws among the regions: half evenly, and half by their densities."""
     used = jnp.arange(MOST_REGIONS, dtype=np.int32) < jnp.maximum(regions, 1)
     likely = jax.nn.softmax(jnp.where(used, -(shifts**2).sum(1) / 2, -jnp.inf))
     return (likely + jnp.where(used, 1 / used.sum(dtype=shifts.dtype), 0)) / 2
@@ -242,23 +261,28 @@ def _terms(z: jax.Array, merit: jax.Array, sharpness: jax.Array) -> Sums:
 
 
 def _move(state: ImportanceState, fewest: int) -> ImportanceState:
-    """A cross-entropy step, with the least tempered weights that still rest on enough points."""
+    """Move the shift by one cross-entropy step.
+
+    The step tempers the weights as little as it can while keeping `fewest` effective points.
+    """
     sums = state.sums
     effective = sums.weights * ratio(sums.weights, sums.squared_weights)
     in_range = (sums.squared_weights > 1e-24) & (sums.squared_weights < 1e24)
     row = jnp.where(in_range & (effective >= fewest), jnp.arange(len(_POWERS)), 0).max()
     centre = sums.points[row] / sums.weights[row]
-    # James-Stein shrinkage, so that a payoff with no use for a shift does not pay for its noise.
+    # James-Stein shrinkage pulls a noisy shift toward 0, so that a payoff which gains nothing from
+    # a shift does not lose by it.
     shrinkage = jnp.maximum(1 - ratio(centre.size / effective[row], (centre**2).sum()), 0)
     radius = sums.squared_radii[row] / sums.weights[row]
-    # A target much wider than N(centre, I) has several regions, which only widening covers.
+    # Hits that spread much wider than N(centre, I) lie in several regions, which only the widened
+    # normal covers.
     misfit = state.found & (centre.size * (radius - 1) - (centre**2).sum() > _MISFIT)
     state = state._replace(
         shift=shrinkage * centre,
         width=jnp.sqrt(jnp.maximum(radius, 1)),
         shares=jnp.where(misfit, jnp.array(_HEDGED), jnp.array(_SHIFTED)),
     )
-    # Untempered weights aim at one target whatever the proposal, so their sums may keep growing.
+    # Untempered weights estimate the same mean under any proposal, so their sums can be kept.
     is_settled = state.found & (row == len(_POWERS) - 1) & (state.aim is None)
     alone = select(is_settled, state, _restart(state))
     order = (jnp.arange(MOST_REGIONS, dtype=np.int32) + 1) % jnp.maximum(state.regions, 1)

@@ -1,4 +1,4 @@
-"""The rows of a finite set, each drawn once, in an order that needs no table."""
+"""Sampling the rows of a finite set without replacement, in an order that is never stored."""
 
 import math
 from collections.abc import Callable
@@ -14,21 +14,21 @@ from mdjax._base.threefry import hash_words
 from mdjax._model import Model, PopulationModel, require_function
 
 _ROUNDS = 8
-_LEAST_SIDE = 16  # A smaller square would need more rounds to shuffle evenly.
+_LEAST_SIDE = 16  # A smaller Feistel square would need more rounds to shuffle evenly.
 _MOST_ROWS = 2**31 - 1
 
 
 class PopulationState(NamedTuple):
     drawn: UInt32[Array, ""]
-    order: UInt32[Array, "2"]  # the key of the shuffle
+    order: UInt32[Array, "2"]  # The key that determines the order of the rows.
 
 
 def population(score: Callable[[Any], Any], data: PyTree) -> Model:
-    """The mean of `score(row)` over the rows of `data`, which are drawn without replacement.
+    """Estimate the mean of `score(row)` over the rows of `data`, drawn without replacement.
 
-    It needs `rules.sequential()`, whose interval narrows as the rows are used up. Once all are, the
-    answer is exact. The interval is for the mean over these rows, and not for that of a law which
-    they came from.
+    This model needs `rules.sequential()`, whose interval narrows as the rows are used up. Once
+    every row has been drawn, the answer is exact. The interval is for the mean over these rows, and
+    not for the mean of a distribution that they were sampled from.
 
     Args:
         score: maps one row to a draw.
@@ -60,8 +60,8 @@ def population(score: Callable[[Any], Any], data: PyTree) -> Model:
 def shuffled(position: jax.Array, size: int, order: jax.Array) -> jax.Array:
     """Return the row at this position of a pseudo-random order of `size` rows.
 
-    A Feistel network shuffles a square of at least that many cells, and is applied again until it
-    lands on a row (Black and Rogaway 2002).
+    A Feistel network permutes the numbers below side**2, where that square is at least `size`. It
+    is applied again until the result is below `size` (Black and Rogaway 2002).
     """
     side = np.uint32(max(math.isqrt(size - 1) + 1, _LEAST_SIDE))
 
@@ -91,7 +91,7 @@ def _count_rows(data: PyTree) -> int:
     lengths = sorted({len(x) for x in leaves})
     if len(lengths) > 1 or not 0 < lengths[0] <= _MOST_ROWS:
         raise ValueError(
-            f"All arrays in data must have one number of rows, from 1 to {_MOST_ROWS:,}; got "
-            f"{' and '.join(f'{n:,}' for n in lengths)}."
+            f"All arrays in data must have the same number of rows, from 1 to {_MOST_ROWS:,}; "
+            f"got {' and '.join(f'{n:,}' for n in lengths)}."
         )
     return lengths[0]

@@ -1,4 +1,7 @@
-"""Find the separate regions in which a payoff is not zero, for importance sampling to aim at."""
+"""Find the separate regions in which a payoff is not zero, to give each its own shift.
+
+A *scout* is an independent random search for one point with a non-zero payoff.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +14,14 @@ from jax import lax
 from mdjax._base.moments import ratio
 
 MOST_REGIONS = 8
-_SCOUTS = 40  # All miss one of four equal regions once in 25,000 times.
+_SCOUTS = 40  # This many scouts leave one of four equal regions unfound once in 25,000 runs.
 _MOST_STEPS = 48
-_STRIDE = 0.7  # up a score, in standard deviations
+_STRIDE = 0.7  # The size of a scout's step up the score, in standard deviations.
 _WIDER, _WIDEST = 1.25, 12.0
 _BISECTIONS = 5
-_DESCENT, _LONGEST_DESCENT = 32, 1024  # steps for each dimension, and in all
-_APART = 2.0  # Two unit normals any closer make one bump.
+# The steps of one descent: so many for each dimension, up to a limit.
+_DESCENT, _LONGEST_DESCENT = 32, 1024
+_APART = 2.0  # Closer regions are merged, since two unit normals that close have a single mode.
 
 Function = Callable[[jax.Array], Any]
 
@@ -25,10 +29,10 @@ Function = Callable[[jax.Array], Any]
 def find_regions(
     hits: Function, score: Function | None, dim: int, key: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """A point near each region, and how many were found.
+    """Return a point near each region, and the number of regions found.
 
-    Scouts set out on their own, so none draws the others to its region. Two are in one region if
-    the point between them is too.
+    The scouts search independently, so that none attracts the others to its own region. Two scouts
+    count as being in one region if the payoff is also non-zero midway between them.
     """
     for_scouts, for_descents = jnp.split(jax.random.split(key, _SCOUTS + MOST_REGIONS), [_SCOUTS])
     points, found = lax.map(lambda key: _scout(hits, score, dim, key), for_scouts)
@@ -45,7 +49,8 @@ def find_regions(
 
     search = jnp.zeros((MOST_REGIONS, dim), points.dtype), jnp.int32(0), found
     centres, count, _ = lax.while_loop(lambda s: s[2].any() & (s[1] < MOST_REGIONS), gather, search)
-    # Several regions take turns to learn, so a poor start costs more than these steps do.
+    # Several regions take turns to refine their shifts, which is slow, so it pays to start each
+    # from its likeliest point.
     wanted = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & (count > 1)
     steps = jnp.where(wanted, np.int32(min(_DESCENT * dim, _LONGEST_DESCENT)), 0)
     likeliest = lax.map(lambda row: _descend(hits, *row), (centres, steps, for_descents))
@@ -53,14 +58,20 @@ def find_regions(
 
 
 def _without_repeats(points: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The parts of a concave region fail the test by midpoints, but descend to one place."""
+    """Drop each point that is close to an earlier one, and return the rest and their number.
+
+    The midpoint test can split a non-convex region into parts, but those descend to one place.
+    """
     close = ((points[:, None] - points[None]) ** 2).sum(2) < _APART**2
     is_new = (jnp.arange(MOST_REGIONS, dtype=np.int32) < count) & ~jnp.tril(close, -1).any(1)
     return points[jnp.argsort(~is_new)], is_new.sum(dtype=np.int32)
 
 
 def _descend(hits: Function, point: jax.Array, steps: jax.Array, key: jax.Array) -> jax.Array:
-    """Toward the region's likeliest point, by a random search whose stride follows its success."""
+    """Move a point toward the likeliest point of its region, which is the nearest to 0.
+
+    This is a random search, whose stride grows after a success and shrinks after a failure.
+    """
 
     def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
         done, point, stride = walk
@@ -77,7 +88,11 @@ def _descend(hits: Function, point: jax.Array, steps: jax.Array, key: jax.Array)
 def _scout(
     hits: Function, score: Function | None, dim: int, key: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Climb the score, or without one look ever further out. Then back off to the region's edge."""
+    """Search for a point with a non-zero payoff, and return it and whether it was found.
+
+    The scout climbs the score, or tries ever wider normal points if there is no score. It then
+    moves back toward 0 by bisection, as far as the edge of the region.
+    """
 
     def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, point, height, _ = walk

@@ -1,4 +1,4 @@
-"""Sobol' points under a hashed Owen scrambling, made one by one from their numbers."""
+"""Sobol' points under a hashed Owen scrambling, each computed directly from its index."""
 
 import functools
 from collections.abc import Callable
@@ -16,21 +16,21 @@ from mdjax._model import Model, require_function
 from mdjax.models._common import inside_unit_interval
 
 _BITS = 32
-_ROUNDS = 3  # of the hash
-_MOST_DIMENSIONS = 21_201  # that Joe and Kuo's direction numbers reach
+_ROUNDS = 3  # The number of rounds in the hash that scrambles the digits.
+_MOST_DIMENSIONS = 21_201  # Joe and Kuo's table of direction numbers ends here.
 
 
 class SobolState(NamedTuple):
-    index: UInt32[Array, ""]  # of the next point
+    index: UInt32[Array, ""]  # The index of the next point.
     scrambling: UInt32[Array, "words dim"]
 
 
 def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
-    """The integral of `f` over the unit cube by quasi-Monte Carlo, for `rules.replicated()`.
+    """Integrate `f` over the unit cube by quasi-Monte Carlo. Use it with `rules.replicated()`.
 
     Each chain is an independent scrambling of Sobol' points, with Joe and Kuo's direction numbers.
-    Every point is uniform, and no coordinate is ever 0 or 1. The gain over plain sampling is
-    largest if `f` is smooth and its first coordinates matter most.
+    Every point is uniformly distributed, and no coordinate is ever 0 or 1. The gain over plain
+    sampling is largest if `f` is smooth and its first coordinates matter most.
 
     Args:
         f: maps an array of shape `(dim,)` to a draw.
@@ -58,7 +58,10 @@ def sobol(f: Callable[[jax.Array], Any], dim: int) -> Model:
 
 
 def reversed_digits(index: jax.Array, dim: int) -> jax.Array:
-    """Of each coordinate of a point in Gray code order, the leading digit in the lowest bit."""
+    """Return the binary digits of each coordinate, with the leading digit in the lowest bit.
+
+    `index` counts the Sobol' points in Gray code order.
+    """
     gray, directions = index ^ (index >> np.uint32(1)), jnp.asarray(_reversed_directions(dim))
     digits = jnp.zeros(dim, np.uint32)
     for bit in range(_BITS):
@@ -67,9 +70,11 @@ def reversed_digits(index: jax.Array, dim: int) -> jax.Array:
 
 
 def scramble(digits: jax.Array, words: jax.Array) -> jax.Array:
-    """Carries only rise, so each digit is flipped by those before it alone (Laine and Karras).
+    """Apply Laine and Karras's hash, which approximates Owen scrambling, to reversed digits.
 
-    The last word is a digital shift, which makes the point exactly uniform.
+    Addition and multiplication carry only toward higher bits, so whether a digit is flipped depends
+    only on the digits before it. The last word is a digital shift, which makes the point exactly
+    uniform.
     """
     for i in range(_ROUNDS):
         digits += words[2 * i]
@@ -86,8 +91,11 @@ def reverse_bits(x: Any) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _reversed_directions(dim: int) -> np.ndarray:
-    """From SciPy's copy of Joe and Kuo's table, since `scipy.stats` takes a second to import."""
-    # SciPy has no public name for them. A test compares our points with its own.
+    """Return the direction numbers with their bits reversed, from Joe and Kuo's table.
+
+    It reads SciPy's data file directly, because `scipy.stats` takes a second to import.
+    """
+    # The file is not part of SciPy's public interface, so a test compares our points with SciPy's.
     with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
         polynomials, initial = table["poly"][:dim], table["vinit"][:dim].T
     degrees, lags = np.frexp(polynomials)[1] - 1, np.arange(1, len(initial) + 1)[:, None]

@@ -15,32 +15,38 @@ from mdjax._base.trees import float_dtype
 from mdjax._model import Model, require_function
 from mdjax.models._common import in_units, open_uniform, scalar
 
-_EVEN_SHARE = 1 / 8  # of the draws ignores the allocation, so no weight is much above 8
-_MAX_STRATA = 1024  # the work of a draw grows with their number
-_GRID = 2.0**22  # a float32 uniform hits multiples of 1 / _GRID exactly
+# This share of the draws is spread evenly over the strata, so that no weight is much above 8.
+_EVEN_SHARE = 1 / 8
+_MAX_STRATA = 1024  # The work of a draw grows with the number of strata.
+# Probabilities are rounded to multiples of 1 / _GRID, which a float32 uniform gives exactly.
+_GRID = 2.0**22
 
 
 class StratifiedState(NamedTuple):
     allocation: Float[Array, " strata"]
     means: Float[Array, " strata"]
-    counts: Float[Array, " strata"]  # of the draws behind the means
-    unit: Float[Array, ""]  # a typical residual, which keeps squares in range; 0 until one is seen
-    new_counts: Float[Array, " strata"]  # this and the next two cover the current batch
+    counts: Float[Array, " strata"]  # The number of draws behind each mean.
+    # A typical residual, by which residuals are divided so that their squares stay in range. It is
+    # 0 until one has been seen.
+    unit: Float[Array, ""]
+    # This field and the next two are sums over the current batch.
+    new_counts: Float[Array, " strata"]
     residuals: Float[Array, " strata"]
     magnitude: Float[Array, ""]
-    squares: Float[Array, " strata"]  # of the residuals from a stratum's own mean, in units
+    # The sums of squared residuals about each stratum's own mean, scaled by `unit`.
+    squares: Float[Array, " strata"]
     square_counts: Float[Array, " strata"]
 
 
 def stratified(
     psi: Callable[[jax.Array], Any], dim: int, *, strata: int | Sequence[int] = 32
 ) -> Model:
-    """The integral of `psi` over (0, 1)**dim, with one call of `psi` for each draw.
+    """Integrate `psi` over (0, 1)**dim by stratified sampling, with a learned allocation.
 
-    A draw picks stratum j of K with probability q[j], then U inside it, and is
-    mean(c) + (psi(U) - c[j]) / (K q[j]). c tracks the strata's means, which removes the variance
-    between them, and q their standard deviations. They are `result.state.means` and
-    `result.state.allocation`, flat in C order.
+    Each draw picks stratum j out of K with probability q[j], and then a uniform point U inside it.
+    It calls `psi` once, and its value is mean(c) + (psi(U) - c[j]) / (K q[j]). c holds the running
+    means of the strata, which removes the variance between them, and q follows their standard
+    deviations. They are `result.state.means` and `result.state.allocation`, flattened in C order.
 
     Args:
         psi: maps an array of shape `(dim,)` to a scalar.
@@ -94,8 +100,8 @@ def _adapt(state: StratifiedState) -> StratifiedState:
     overall = (means * counts / counts.sum()).sum()
     typical = state.magnitude / state.new_counts.sum()
 
-    # Each stratum starts with one imagined draw of the average variance, so that one which has
-    # looked constant so far is starved only gradually.
+    # Each stratum starts with one imagined draw of the average variance, so that a stratum which
+    # has looked constant so far loses its share of the draws only gradually.
     pooled = ratio(state.squares, state.square_counts).mean()
     stds = jnp.sqrt((state.squares + pooled) / (state.square_counts + 1))
     neyman = jnp.where(pooled > 0, ratio(stds, stds.sum()), 1 / stds.size)
@@ -112,7 +118,10 @@ def _adapt(state: StratifiedState) -> StratifiedState:
 
 
 def _average(values: jax.Array) -> jax.Array:
-    """With one rounding at the scale of the values, since any error here is a bias."""
+    """Return the mean with only one rounding at the scale of the values.
+
+    Any error here would enter every draw as a bias.
+    """
     return values[0] + (values - values[0]).mean()
 
 
@@ -125,7 +134,7 @@ def _read_strata(strata: Any, dim: int) -> list[int]:
         )
     if math.prod(slices) > _MAX_STRATA:
         raise ValueError(
-            f"strata={strata!r} makes {math.prod(slices):,} strata, and the most is "
+            f"strata={strata!r} makes {math.prod(slices):,} strata, but the limit is "
             f"{_MAX_STRATA:,}. Slice fewer coordinates, or more coarsely."
         )
     return slices

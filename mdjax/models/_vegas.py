@@ -1,4 +1,7 @@
-"""Lepage's VEGAS: importance sampling through a map of each axis, refined between batches."""
+"""Lepage's VEGAS: importance sampling through a map of each axis, refined between batches.
+
+A draw is f J, the integrand at a mapped point times the Jacobian J of the map.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,37 +19,47 @@ from mdjax.models._common import in_units, inside_unit_interval, real
 
 _BIN_BITS = 7
 _BINS = 2**_BIN_BITS
-_FEWEST_DRAWS = 4 * _BINS  # behind a refinement
+_FEWEST_DRAWS = 4 * _BINS  # The map is refined only after this many new draws.
 _DAMPING = 0.5
-_LEAST_SHARE = 1e-30  # A bin where f was 0 shrinks by degrees, and is never left out.
-_BEYOND = 12.0  # Past the last float, (1 - u)**-a has a / (1 - a) times its share: 9 at a = 0.9.
+# This floor on a bin's share of the mean square makes the sampling thin out gradually where f was
+# 0, and never stop there.
+_LEAST_SHARE = 1e-30
+# This factor allows for a singularity at 1. For (1 - u)**-a, the part of the integral beyond the
+# last float is a / (1 - a) times the part on that float, or 9 times at a = 0.9.
+_BEYOND = 12.0
 
 
 class Sums(NamedTuple):
-    """Since the last refinement."""
+    """Sums over the draws since the map was last refined."""
 
-    size: Float[Array, ""]  # of |f J|
-    table: Float[Array, "dim bins 2"]  # the squares of f J in the unit, and the draws
+    size: Float[Array, ""]  # The sum of |f J|.
+    # For each bin, the sum of (f J / unit)² and the number of draws.
+    table: Float[Array, "dim bins 2"]
 
 
 class VegasState(NamedTuple):
     edges: Float[Array, "dim bins+1"]
-    unit: Float[Array, ""]  # a typical |f J|, which keeps its squares in range; 0 until one is seen
+    # A typical |f J|, which keeps the squares in range. 0 until one is seen.
+    unit: Float[Array, ""]
     sums: Sums
-    rounding: Float[Array, ""]  # the share of the integral that the spacing of floats may hide
+    # The share of the integral that may be lost between adjacent floats.
+    rounding: Float[Array, ""]
 
 
 def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
-    """The integral of `f` over the unit cube, sampled where each coordinate matters most.
+    """Integrate `f` over the unit cube, sampling each coordinate where it matters most.
 
-    Each axis has 128 bins of equal probability, whose edges are `result.state.edges`. Earlier
-    batches fix them, so every draw has the integral as its conditional mean, and `rules.planned()`
-    gives an unbiased estimate. It suits one peak, or ridges along the axes. It can lose a second
-    peak, or one that its first draws never touch. If too much of the integral lies between floats,
-    as at a singularity where a coordinate is 1, the run ends in `Status.UNRESOLVABLE`.
+    Each axis has 128 bins of equal probability, whose edges are `result.state.edges`. The edges
+    depend only on earlier batches, so every draw has the integral as its conditional mean, and
+    `rules.planned()` gives an unbiased estimate.
+
+    The method suits one peak, or ridges along the axes. It can lose a second peak, or a peak that
+    its first draws never touch. If too much of the integral lies between adjacent floats, as at a
+    singularity where a coordinate is 1, the run ends in `Status.UNRESOLVABLE`.
 
     Args:
-        f: maps an array of shape `(dim,)` to a draw. The map follows the sum of its magnitudes.
+        f: maps an array of shape `(dim,)` to a draw. If the draw has several components, the bins
+            adapt to the sum of their absolute values.
         dim: the dimension.
 
     Examples:
@@ -62,7 +75,8 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
         bits = jax.random.bits(key, (dim,), np.uint32)
         bins, axes = (bits % np.uint32(_BINS)).astype(np.int32), np.arange(dim)
         left, width = state.edges[axes, bins], jnp.diff(state.edges)[axes, bins]
-        # The bin's own bits are blanked, in case the float has room for them.
+        # The bits that chose the bin are overwritten, since a float64 would otherwise reuse them
+        # for the position within the bin.
         inside = inside_unit_interval(bits & ~np.uint32(_BINS - 1) | np.uint32(_BINS // 2))
         limits = np.finfo(width.dtype)
         point = jnp.clip(left + inside * width, limits.tiny, 1 - limits.epsneg)
@@ -92,9 +106,11 @@ def vegas(f: Callable[[jax.Array], Any], dim: int) -> Model:
 
 
 def _hidden_share(edges: jax.Array, masses: jax.Array) -> jax.Array:
-    """From each bin's share of the integral, by the most that rests on one float of each axis.
+    """Estimate the share of the integral that rounding the points to floats may lose.
 
-    Inside the cube, errors on the two sides of a float cancel until a bin is as narrow as one.
+    `masses` is each bin's share of the integral. The estimate adds up, over the axes, the largest
+    share that rests on a single float. It discounts all bins but the last, because the errors on
+    the two sides of an interior float cancel until its bin is about one float wide.
     """
     right = edges[:, 1:]
     spacing = right * np.finfo(edges.dtype).epsneg
@@ -103,7 +119,7 @@ def _hidden_share(edges: jax.Array, masses: jax.Array) -> jax.Array:
 
 
 def _refine(edges: jax.Array, squares: jax.Array, counts: jax.Array) -> jax.Array:
-    """One axis, with its edges moved toward equal shares of the mean square."""
+    """Return the edges of one axis, moved toward equal shares of the mean square."""
 
     def smooth(x: jax.Array) -> jax.Array:
         padded = jnp.pad(x, 1, mode="edge")

@@ -13,30 +13,33 @@ from mdjax._base.trees import float_dtype, is_traced, select
 from mdjax._model import Model, require_function
 from mdjax.models._common import in_units, real, scalar
 
-_DRAWS_PER_COEFFICIENT = 10  # before the first fit, whose noise then adds about a tenth
+# The first fit waits for this many draws for each coefficient. Its noise then adds about a tenth to
+# the variance.
+_DRAWS_PER_COEFFICIENT = 10
 
 
 class RegressionState(NamedTuple):
     coefficients: Float[Array, " controls"]
     intercept: Float[Array, ""]
-    units: Float[Array, " controls"]  # a typical deviation of each control; 0 until one is seen
-    magnitudes: Float[Array, " controls"]  # the sums of absolute deviations that set the units
-    gram: Float[
-        Array, "1+controls 1+controls"
-    ]  # sums of x x', for x = (1, the deviations in their units)
-    gradient: Float[Array, " 1+controls"]  # sums of x times the residual of the current fit
+    units: Float[Array, " controls"]  # A typical deviation of each control, or 0 until one is seen.
+    magnitudes: Float[Array, " controls"]  # The sums of absolute deviations, which set the units.
+    # The sum of x x', where x is 1 followed by each control's deviation divided by its unit.
+    gram: Float[Array, "1+controls 1+controls"]
+    gradient: Float[Array, " 1+controls"]  # The sum of x times the residual of the current fit.
 
 
 def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) -> Model:
-    """The mean of a value, drawn as value - coefficients . (controls - means).
+    """Estimate the mean of a value, with control variates whose means you know.
 
-    The coefficients start at 0 and are refitted by least squares after each batch; they are
-    `result.state.coefficients`. Constant and collinear controls are harmless. The means must be
-    exact: an error in one, times its coefficient, is a bias that nothing detects.
+    Each draw is value - coefficients . (controls - means). The coefficients,
+    `result.state.coefficients`, start at 0 and are refitted by least squares after each batch.
+    Constant and collinear controls are harmless. The means must be exact: an error in one, times
+    its coefficient, is a bias that nothing detects.
 
     Args:
-        sample: `key -> (value, controls)`, a scalar and an array or list shaped like `means`.
-        means: the known means of the controls: a number, or a vector.
+        sample: a function `key -> (value, controls)`. The value is a scalar, and the controls are
+            an array or list shaped like `means`.
+        means: the known means of the controls, as a number or a vector.
 
     Examples:
         >>> def sample(key):
@@ -64,7 +67,7 @@ def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) ->
     def adapt(state: RegressionState) -> RegressionState:
         n = state.gram[0, 0]
         units = jnp.where(state.units > 0, state.units, state.magnitudes / n)
-        # Sums made before a control had its unit do not describe it.
+        # Sums made before a control had a unit hold zeros for it, so they must start again.
         restarted = state._replace(
             intercept=state.intercept + state.gradient[0] / n,
             units=units,
@@ -85,7 +88,10 @@ def with_controls(sample: Callable[[jax.Array], tuple[Any, Any]], means: Any) ->
 
 
 def _refit(state: RegressionState, means: Any) -> RegressionState:
-    """Least squares on all draws so far, as a correction so that large values do not cancel."""
+    """Refit the coefficients by least squares on all draws so far.
+
+    It solves for a correction to the current fit, which avoids cancellation between large values.
+    """
     eps = jnp.finfo(state.gram.dtype).eps
     moments, gradient = state.gram / state.gram[0, 0], state.gradient / state.gram[0, 0]
     centres = moments[0, 1:]
@@ -111,7 +117,10 @@ def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def _read_means(given: Any) -> tuple[Any, Any]:
-    """The means as a float vector, and what rounding took from them, which would be a bias."""
+    """Return the means as a float vector, and the remainders that rounding took from them.
+
+    Ignoring the remainders would bias the estimate.
+    """
     dtype = float_dtype()
     exact: Any
     if any(map(np.iscomplexobj, jax.tree.leaves(given))):

@@ -1,4 +1,4 @@
-"""Samplers with the laws and signatures of their `jax.random` counterparts, but faster."""
+"""Faster samplers with the distributions and signatures of their `jax.random` counterparts."""
 
 from mdjax.random._gamma import beta, gamma
 from mdjax.random._poisson import poisson

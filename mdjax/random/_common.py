@@ -1,4 +1,4 @@
-"""Arguments and raw noise that the samplers share."""
+"""Argument checks and random bits that the samplers share."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,7 +18,10 @@ Shape = Sequence[int] | int | None
 
 
 def check_parameters(value: Any, name: str, **limits: float) -> None:
-    """Unless it is traced, when a bad one shows in the variates."""
+    """Check an array of parameters against its limits.
+
+    A traced array cannot be checked here, so a bad value in it shows in the variates.
+    """
     if not is_traced(value) and np.size(value):
         for extreme in (np.min(np.asarray(value)), np.max(np.asarray(value))):
             require_number(extreme.item() if hasattr(extreme, "item") else extreme, name, **limits)
@@ -35,7 +38,7 @@ def read_shape(shape: Shape, **parameters: ArrayLike) -> tuple[int, ...]:
 
 
 def read_float_type(dtype: DTypeLike | None) -> tuple[np.dtype, type]:
-    """The type to return, and the type to work in."""
+    """Return the dtype of the result, and the dtype to compute in."""
     result = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(result, jnp.floating):
         raise TypeError(f"dtype must be a float type; got {result}.")
@@ -43,7 +46,10 @@ def read_float_type(dtype: DTypeLike | None) -> tuple[np.dtype, type]:
 
 
 class Noise(NamedTuple):
-    """Numbered streams of random words, one pair for each position in a shape."""
+    """Numbered streams of random bits from one key.
+
+    Each stream gives two 32-bit words for each position in `shape`.
+    """
 
     high: UInt32[Array, ""]
     low: UInt32[Array, ""]
@@ -60,12 +66,12 @@ class Noise(NamedTuple):
         return hash_positions(self.high, self.low, self.shape, jnp.asarray(stream, np.uint32))
 
     def fine_uniform(self, stream: Any, dtype: Any) -> jax.Array:
-        """In (0, 1], with 64 bits near 0."""
+        """Return uniform variates in (0, 1], which use all 64 random bits near 0."""
         first, second = self.words(stream)
         return (first.astype(dtype) + (second.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
 
     def pair(self, stream: Any, dtype: Any) -> tuple[jax.Array, jax.Array]:
-        """Uniforms in (-1/2, 1/2) and in (0, 1]. In float32, one hash gives both."""
+        """Return uniform variates in (-1/2, 1/2) and in (0, 1]. In float32, one hash gives both."""
         if dtype == np.float64:
             first, second = self.words(2 * stream)
             steps = first.astype(dtype) * 2.0**20 + (second >> 12).astype(dtype)
@@ -76,7 +82,7 @@ class Noise(NamedTuple):
 
 
 def log1p_remainder(t: jax.Array) -> jax.Array:
-    """log(1 + t) - t + t**2/2 - t**3/3, with no cancellation near 0."""
+    """Return log(1 + t) - t + t**2/2 - t**3/3, with no cancellation near 0."""
     series: ArrayLike = 0.0
     for power in range(12 if t.dtype == np.float32 else 26, 3, -1):
         series = 1 / power - t * series

@@ -23,10 +23,10 @@ from mdjax.random._common import (
 def gamma(
     key: jax.Array, a: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Gamma variates with shape parameter `a` and unit scale, in place of `jax.random.gamma`.
+    """Draw gamma variates with shape parameter `a` and unit scale, like `jax.random.gamma`.
 
-    In float32 the tails are right to a probability near 1e-7. A traced `a` that is negative or
-    NaN gives NaN, and 0 gives 0.
+    In float32 the tails are accurate down to a probability of about 1e-7. A traced `a` that is
+    negative or NaN gives NaN, and `a = 0` gives 0.
 
     Examples:
         >>> print(f"{mdjax.random.gamma(jax.random.key(0), 2.0, (10**5,)).mean():.1f}")
@@ -40,9 +40,10 @@ def gamma(
 def beta(
     key: jax.Array, a: ArrayLike, b: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Beta variates, in place of `jax.random.beta`: X / (X + Y) for two gammas.
+    """Draw beta variates, like `jax.random.beta`.
 
-    The ratio is taken in logarithms, so tiny `a` and `b` give no NaN.
+    Each is X / (X + Y) for two gamma variates. Their scales are kept as logarithms, so tiny `a` and
+    `b` give no NaN.
 
     Examples:
         >>> print(f"{mdjax.random.beta(jax.random.key(0), 2.0, 3.0, (10**5,)).mean():.1f}")
@@ -77,19 +78,24 @@ def _beta(key: jax.Array, a: jax.Array, b: jax.Array, shape: tuple[int, ...]) ->
 def _in_two_factors(
     high: jax.Array, low: jax.Array, a: jax.Array, shape: tuple[int, ...], which: int
 ) -> tuple[jax.Array, jax.Array]:
-    """A variate of shape at least 1, and the log of the factor that brings it down to shape `a`.
+    """Return a gamma variate as two factors, the second as a logarithm.
 
-    The two values of `which` give independent variates.
+    The first is a variate of shape `a`, or of shape `a + 1` if `a < 1`. In that case the second
+    brings it down to shape `a`. The two values of `which` give independent variates.
     """
     noise, small = Noise(high, low, shape), a < 1
     d = jnp.where(small, a + 1, a) - 1 / 3
 
     def retry(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-        """The cube root of variate / d stays 0 until one is accepted. NaN ends the loop too."""
+        """Try one more proposal wherever none has been accepted yet.
+
+        `root` is the cube root of variate / d, and stays 0 until a proposal is accepted. A NaN also
+        ends the loop.
+        """
         attempt, root = state
         centred, u = noise.pair(2 * attempt + which, a.dtype)
         t = lax.rsqrt(4.5 * d) * lax.erf_inv(2 * centred)
-        # The usual test, z**2/2 + d - d*v + d*log(v), cancels to nothing for a large shape.
+        # The usual test, z**2/2 + d - d*v + d*log(v), loses all its digits for a large shape.
         rejected = (t <= -1) | (jnp.log(u) > 3 * d * log1p_remainder(t))
         return attempt + 1, jnp.where((root == 0) & ~rejected, 1 + t, root)
 
@@ -106,7 +112,7 @@ def _in_two_factors(
 
 @_in_two_factors.defjvp
 def _reparameterised(shape: tuple[int, ...], which: int, primals: Any, tangents: Any) -> Any:
-    """Each factor moves with `a` so as to keep its quantile."""
+    """Differentiate each factor with respect to `a`, keeping its quantile fixed."""
     high, low, a = primals
     bulk, log_scale = _in_two_factors(high, low, a, shape, which)
     slope = lax.random_gamma_grad(jnp.broadcast_to(jnp.where(a < 1, a + 1, a), shape), bulk)

@@ -1,4 +1,4 @@
-"""Poisson variates: by inversion for a small mean, else by Hörmann's (1993) PTRS."""
+"""Poisson variates, by inversion for a small mean and otherwise by Hörmann's (1993) PTRS."""
 
 import functools
 import math
@@ -14,17 +14,19 @@ from mdjax._base.trees import float_dtype, lenient_promotion
 from mdjax.random._common import Noise, Shape, check_parameters, log1p_remainder, read_shape
 
 _LEAST_FOR_REJECTION = 10
-_BLOCK, _BLOCKS = 8, 6  # Below that mean, a count over 48 has a probability under 1e-17.
-_DEVIATIONS = 10  # of room that the largest mean leaves in the dtype
+# Inversion sums 6 blocks of 8 probabilities. For a mean below 10, a count over 48 has a probability
+# under 1e-17.
+_BLOCK, _BLOCKS = 8, 6
+_DEVIATIONS = 10  # The mean must be this many standard deviations below the largest integer.
 
 
 def poisson(
     key: jax.Array, lam: ArrayLike, shape: Shape = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Poisson variates with mean `lam`, in place of `jax.random.poisson`.
+    """Draw Poisson variates with mean `lam`, like `jax.random.poisson`.
 
-    Any key type will do, and large means keep their accuracy in float32. As in JAX, a traced
-    `lam` that is negative or NaN gives -1; so does one too large for `dtype`.
+    Any type of key works, and large means keep their accuracy in float32. As in JAX, a traced `lam`
+    that is negative or NaN gives -1. So does a traced `lam` that is too large for `dtype`.
 
     Examples:
         >>> print(f"{mdjax.random.poisson(jax.random.key(0), 3.0, (10**5,)).mean():.1f}")
@@ -60,7 +62,10 @@ def _poisson(key: jax.Array, lam: jax.Array, shape: tuple[int, ...], dtype: np.d
 
 
 def _by_inversion(noise: Noise, lam: jax.Array) -> jax.Array:
-    """Count the j with U <= P(X >= j). Summed from the far end, small tails keep their digits."""
+    """Return the number of j >= 1 with U <= P(X >= j), for a uniform U.
+
+    The probabilities are summed from the far end of the tail, so that small ones keep their digits.
+    """
     u = noise.fine_uniform(0, lam.dtype)
 
     def block(state: tuple[Any, Any], first: jax.Array) -> tuple[tuple[Any, Any], None]:
@@ -80,7 +85,8 @@ def _by_inversion(noise: Noise, lam: jax.Array) -> jax.Array:
 
 
 def _by_rejection(noise: Noise, lam: jax.Array) -> jax.Array:
-    # The count is found as an offset from floor(lam), which float32 could not add to it exactly.
+    # The count is found as an offset from floor(lam), because float32 cannot hold a large count
+    # exactly.
     whole = jnp.floor(lam)
     b = 0.931 + 2.53 * jnp.sqrt(lam)
     a, height = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
@@ -100,11 +106,15 @@ def _by_rejection(noise: Noise, lam: jax.Array) -> jax.Array:
 
 
 def _log_mass(k: jax.Array, excess: jax.Array, lam: jax.Array) -> jax.Array:
-    """log P(X = k), given k - lam exactly, in a form that does not cancel (Loader 2000)."""
+    """Return log P(X = k), in a form that avoids cancellation (Loader 2000).
+
+    `excess` is k - lam, which the caller computes without rounding k.
+    """
     t = -excess / k
     near = k * (log1p_remainder(t) - t * t * (1 / 2 - t / 3))
     log_ratio = jnp.where(jnp.abs(t) < 0.25, near, k * jnp.log(lam / k) + excess)
-    # log k! less Stirling's formula: from its series, or from a table where that is too coarse.
+    # `stirling` is log k! minus Stirling's formula. It comes from a series, or from exact values
+    # for k below 5, where the series is too coarse.
     s = 1 / (k * k)
     stirling = (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))) / k
     for n in range(1, 5):

@@ -14,11 +14,11 @@ from mdjax.random._common import Noise, Shape, check_parameters, read_float_type
 def student_t(
     key: jax.Array, df: ArrayLike, shape: Shape = None, dtype: DTypeLike = float
 ) -> jax.Array:
-    """Student-t variates with `df` degrees of freedom, in place of `jax.random.t`.
+    """Draw Student-t variates with `df` degrees of freedom, like `jax.random.t`.
 
     Bailey's (1994) polar form, sqrt(df * (U**(-2/df) - 1)) * cos(2 pi V), is exact and needs no
-    rejection loop. In float32, U has 32 bits, so the tails are right to a probability near 1e-9.
-    A traced `df` that is not positive gives NaN.
+    rejection loop. In float32, U has 32 bits, so the tails are accurate down to a probability of
+    about 1e-9. A traced `df` that is not positive gives NaN.
 
     Examples:
         >>> print(f"{mdjax.random.student_t(jax.random.key(0), 12.0, (10**5,)).var():.1f}")
@@ -38,13 +38,16 @@ def _bailey(key: jax.Array, df: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
     first, second = Noise.of(key, shape).words(0)  # One hash yields both U and V.
     u = (first.astype(np.float32) + 0.5) * 2.0**-32
-    # The sine of a uniform angle in (-pi/2, pi/2) has the law of cos(2 pi V).
+    # The sine of a uniform angle in (-pi/2, pi/2) has the same distribution as cos(2 pi V).
     angle = (second.astype(np.int32).astype(np.float32) + 0.5) * (np.pi * 2.0**-32)
     return jnp.sqrt(df * _expm1(jnp.log(u) * (-2 / df))) * _sine(angle)
 
 
 def _sine(x: jax.Array) -> jax.Array:
-    """Exact to float32 for |x| <= pi/2, and several times faster than jnp.sin on CPU."""
+    """Return sin(x) to float32 precision for |x| <= pi/2.
+
+    On a CPU this is several times faster than `jnp.sin`.
+    """
     series: ArrayLike = 1 / math.factorial(11)
     for power in range(9, 0, -2):
         series = 1 / math.factorial(power) - x * x * series
@@ -52,5 +55,8 @@ def _sine(x: jax.Array) -> jax.Array:
 
 
 def _expm1(x: jax.Array) -> jax.Array:
-    """exp(x) - 1 without cancellation; with no branch, it is faster than jnp.expm1 on CPU."""
+    """Return exp(x) - 1 without cancellation.
+
+    This form has no branch, so on a CPU it is faster than `jnp.expm1`.
+    """
     return jnp.tanh(x / 2) * (jnp.exp(x) + 1)
