@@ -1,4 +1,4 @@
-"""Values for `statistic=`, which also takes any differentiable JAX function of the means."""
+"""Statistics to pass as `statistic=`, which also takes any differentiable function of the means."""
 
 from mdjax.statistics._tails import expected_shortfall, quantile
 

@@ -1,7 +1,8 @@
-"""Statistics are served by a rule of their own, built round the one that the user chose.
+"""The rule that estimates statistics, by wrapping the rule that the user chose.
 
-Each appends one component to a draw for each number in its value. The inner rule bounds the means
-of those, and in a result they give way to the values.
+Each statistic appends one component to a draw for each number in its value. The user's rule, called
+the *inner rule*, bounds the means of those components. A result shows the statistics' values in
+their place.
 """
 
 from __future__ import annotations
@@ -45,10 +46,11 @@ _REFERENCE_DELTA = 0.05
 
 @dataclasses.dataclass(frozen=True)
 class _Joined(Extra):
-    """The components of all parts, one after another."""
+    """The extra components of all parts, one after another."""
 
     extras: tuple[Extra, ...] = ()
-    # The code that makes draws does not depend on how the coefficients are found.
+    # This field is not compared, because the compiled code that makes draws does not depend on how
+    # the coefficients are found.
     parts: tuple[Part, ...] = dataclasses.field(default=(), compare=False)
 
     @property
@@ -76,7 +78,7 @@ class _Joined(Extra):
         return _join([extra.locate(own, draws) for extra, own in pairs if extra.tables[0]])
 
     def thresholds(self, coefficients: PyTree) -> jax.Array | None:
-        """Where the rarest tail begins on each side."""
+        """Return where the rarest lower tail and the rarest upper tail begin."""
         if not self.is_weighted:
             return None
         pairs = zip(self.extras, coefficients, strict=True)
@@ -95,8 +97,8 @@ class AroundMemory(NamedTuple):
 class Around(Rule):
     inner: Rule
     parts: tuple[Part, ...]
-    scales_tails: bool  # whether a quantile or a shortfall has a `std_tol`
-    # These only label the result, so a rule that differs in them compiles nothing new.
+    scales_tails: bool  # Whether `std_tol` applies to a quantile or a shortfall.
+    # These fields only label the result, so a change in them causes no recompilation.
     answer: Layout = dataclasses.field(compare=False)
     answer_parts: tuple[Layout, ...] = dataclasses.field(compare=False)
     name: str = dataclasses.field(compare=False)
@@ -138,17 +140,23 @@ class Around(Rule):
         decision = self.inner.decide(memory.inner, batch, target)
         for part, own, seen, asked in each:
             decision = part.decide(own, decision, seen, asked)
-        # A batch's mean of the extra components need not be near the values that they stand for.
+        # A batch's means of the extra components need not be near the statistics' values, so the
+        # loop is told where those lie.
         region = decision.centre(batch), 2 * decision.half_width
         return decision._replace(region=region, deviation=deviation)
 
     def _with_absolute_tolerances(
         self, memory: AroundMemory, batch: Batch, target: Target
     ) -> tuple[Target, jax.Array]:
-        """Turn each tail's `std_tol` into an `eps`, by the deviation of the draws that it is of."""
+        """Turn the `std_tol` of each quantile or shortfall into an `eps`.
+
+        `std_tol` refers to the standard deviation of the draws themselves, and not to that of the
+        extra component. Return the new target, and the deviations that it rests on.
+        """
         behind = self.inner.decide(memory.inner, batch, _reference(target)).behind
         seen = behind.moments if behind else batch.moments
-        # The deviation is lowered by its standard error, since too high a one would end the run.
+        # The standard deviation is lowered by its standard error, because an overestimate would end
+        # the run too soon.
         lowered = seen.std * jnp.exp(
             -jnp.sqrt(ratio(jnp.maximum(seen.kurtosis - 1, 0), seen.n)) / 2
         )
@@ -156,7 +164,8 @@ class Around(Rule):
         for part in self.parts:
             if isinstance(part, Following):
                 own = lowered[np.array(part.extra.sources)]
-                # Equal draws meet any tolerance, but a rule never stops on one of 0.
+                # Equal draws meet any tolerance, but no rule stops on a tolerance of 0, so it is
+                # kept positive.
                 share = jnp.maximum(part.own(std_tol) * own, np.finfo(own.dtype).tiny)
                 eps = jnp.maximum(eps, part.placed(share * (part.own(std_tol) > 0)))
                 std_tol = part.placed(np.zeros(len(own), own.dtype), std_tol)
@@ -177,7 +186,7 @@ class Around(Rule):
     def _each(
         self, memory: AroundMemory, batch: Batch, target: Target
     ) -> Iterator[tuple[Part, PyTree, Batch, Target]]:
-        """Each part with its memory, its counts and its numbers."""
+        """Yield each part with its memory, and a batch and target cut to its counts and arrays."""
         end = 0
         for part, own, numbers in zip(self.parts, memory.parts, target.numbers, strict=True):
             start, end = end, end + part.extra.tables[0]
@@ -190,7 +199,7 @@ def _join(arrays: list[Array]) -> Array:
 
 
 def _without(batch: Batch, unready: Bool[Array, " values"]) -> Batch:
-    """With no draws in these appended components."""
+    """Return the batch with the `unready` extra components emptied, as if they had no draws."""
     table, sums = batch.moments.table, batch.chain_sums
     unseen = jnp.pad(unready, (table.shape[-1] - len(unready), 0))
     table, sums = jax.tree.map(lambda x: jnp.where(unseen, 0, x), (table, sums))
@@ -198,7 +207,7 @@ def _without(batch: Batch, unready: Bool[Array, " values"]) -> Batch:
 
 
 def _reference(target: Target) -> Target:
-    """Of one cell, which is the same whatever was asked."""
+    """Return a target of one cell, whose tolerance and delta do not depend on the user's."""
     judged, ones = target.judged[:1], np.ones((1, 1), target.z.dtype)
     none = np.zeros(judged.shape, target.z.dtype)
     return target._replace(
@@ -218,27 +227,28 @@ def check_statistic(statistic: Any) -> None:
     leaves, _ = _flatten(statistic)
     if not (leaves and all(map(is_valid, leaves))):
         raise TypeError(
-            "statistic must be a function of the means, one such as "
-            "mdjax.statistics.quantile(0.99), with its p, or a dict or list of these; got "
-            f"{statistic!r}. Among several, the mean is `lambda mean: mean`."
+            "statistic must be a function of the means, a quantile or shortfall with its p, such "
+            "as mdjax.statistics.quantile(0.99), or a dict or list of these; got "
+            f"{statistic!r}. To include the mean itself, add `lambda mean: mean`."
         )
 
 
 def bind_around(
     rule: Rule, statistic: Any, draw: Layout, problem: Problem, hidden: int
 ) -> tuple[Rule, UserCode]:
-    """As `rule.bind`, for a rule round it that estimates the statistic.
+    """Bind `rule` as `Rule.bind` does, and wrap it in a rule that estimates the statistic.
 
-    A model that draws weighted points has `hidden` components, which follow those of its draw.
+    `hidden` is the number of components that a model with weighted draws adds after those of its
+    draw.
     """
     leaves, structure = _flatten(statistic)
     tail = next((x for x in leaves if isinstance(x, Tail)), None)
     if tail and problem.has_std_tol and hidden:
         raise ValueError(
-            f"statistics.{tail} takes no std_tol under importance sampling, whose draws do not "
-            "show the quantity's deviation. Use eps or rtol."
+            f"statistics.{tail} takes no std_tol under importance sampling, because weighted "
+            "draws do not show the payoff's standard deviation. Use eps or rtol."
         )
-    # The size of a final batch for a quantile would depend on a density.
+    # A final batch cannot be planned for a quantile, since its size would depend on the density.
     can_plan = not any(isinstance(x, Tail) and x.name == "quantile" for x in leaves)
     rule, _ = rule.bind(problem._replace(can_plan=can_plan))
     each = [x if isinstance(x, Tail) else _traced(x, draw) for x in leaves]
@@ -270,7 +280,10 @@ def bind_around(
 
 
 def _flatten(statistic: Any) -> tuple[list[Any], Any]:
-    """A function may be a tree itself, and None among statistics is a mistake."""
+    """Flatten a tree of statistics, treating functions and None as leaves.
+
+    A callable may itself be a pytree, and None must be kept so that it can be reported as an error.
+    """
     return jax.tree.flatten(statistic, is_leaf=lambda x: x is None or callable(x))
 
 

@@ -1,4 +1,4 @@
-"""A function of the means with its gradient, and the error that rounding leaves in its value."""
+"""Evaluate a function of the means with its gradient and an estimate of its rounding error."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-# These only move or choose their operands' numbers.
+# These primitives add no rounding error.
 _EXACT = frozenset(
     """
     abs broadcast_in_dim ceil clamp concatenate copy dynamic_slice dynamic_update_slice floor gather
@@ -25,10 +25,11 @@ Disturb = Callable[[jax.Array], jax.Array]
 
 
 def differentiate(function: Callable[[jax.Array], jax.Array], means: jax.Array) -> list[jax.Array]:
-    """Its value, its Jacobian, and about twice the most that rounding moves each value.
+    """Return the function's value, its Jacobian, and the rounding error of each value.
 
-    The means, and each number that is computed from them, may be off by half a spacing. A
-    derivative with respect to each such error says how much of it reaches the value.
+    The means, and each number that is computed from them, may be off by half the spacing of floats.
+    The derivative with respect to each such error says how much of it reaches the value. The error
+    that is returned is about twice the most that rounding moves the value.
     """
     closed, sizes = jax.make_jaxpr(function)(means), []
 
@@ -59,7 +60,7 @@ def differentiate(function: Callable[[jax.Array], jax.Array], means: jax.Array) 
 
 
 def _evaluate(closed: Any, inputs: Sequence[Any], disturb: Disturb) -> list[Any]:
-    """As JAX would, but each rounded result passes through `disturb`."""
+    """Evaluate a closed jaxpr, passing each result that may be rounded through `disturb`."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
@@ -85,7 +86,8 @@ def _evaluate(closed: Any, inputs: Sequence[Any], disturb: Disturb) -> list[Any]
     return [*map(read, jaxpr.outvars)]
 
 
-# JAX's derivatives of these two square the denominator, which halves the range of a float.
+# JAX's own derivatives of a quotient and of a negative power square the denominator, which
+# overflows or underflows much sooner than the value does. These versions avoid the square.
 @jax.custom_jvp
 def _quotient(above: jax.Array, below: jax.Array) -> jax.Array:
     return lax.div(above, below)

@@ -1,4 +1,7 @@
-"""What quantiles and shortfall share: a histogram of the draws near each quantile."""
+"""The histograms that quantiles and expected shortfalls both keep, one round each quantile.
+
+The *guess* is the current estimate of the quantile, which stays fixed during a batch.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +25,11 @@ from mdjax.statistics._tracker import Seen, Tracker
 
 @dataclasses.dataclass(frozen=True)
 class Counted(Extra):
-    sources: tuple[int, ...] = ()  # the component that each value is of
+    """Extra components whose source draws are also counted in one histogram for each value."""
+
+    sources: tuple[int, ...] = ()  # For each value, the component of the draw that it describes.
     levels: tuple[float, ...] = ()
-    weighted: bool = False  # by a draw's last component
+    weighted: bool = False  # Whether each draw is weighted by its last component.
 
     has_offset: ClassVar[bool] = False
 
@@ -43,14 +48,14 @@ class Counted(Extra):
         return bins.bin_of(self.of(draws))
 
     def tails(self, bins: Bins) -> list[tuple[float, Array]]:
-        """Each one's probability, negated for an upper tail, and where it is thought to begin."""
+        """Return the probability of each tail, negated for an upper tail, and its guess."""
         return [(p - 1 if p > 0.5 else p, bins.guess[i]) for i, p in enumerate(self.levels)]
 
     def of(self, draws: Array) -> Array:
         return draws if len(draws) == 1 else draws[np.array(self.sources)]
 
     def levels_for(self, draws: Array) -> np.ndarray:
-        """Shaped to go with them."""
+        """Return the levels p, shaped to broadcast against `draws`."""
         return np.reshape(self.levels, (-1, *[1] * (draws.ndim - 1)))
 
     def above(self, draws: Array) -> np.ndarray:
@@ -59,6 +64,8 @@ class Counted(Extra):
 
 @dataclasses.dataclass(frozen=True)
 class Following(Part):
+    """A part that keeps a histogram round each of its quantiles."""
+
     extra: Counted
 
     @property
@@ -71,7 +78,7 @@ class Following(Part):
 
 
 class Sketched(Following):
-    """Of independent draws, which all count."""
+    """A part for independent draws, each of which counts as one."""
 
     def start(self) -> PyTree:
         return Sketch.empty(self.extra.size)
@@ -97,11 +104,12 @@ class Sketched(Following):
 
 @dataclasses.dataclass(frozen=True)
 class Tracked(Following):
-    """Of draws that are dependent or weighted."""
+    """A part for dependent or weighted draws, whose counts a `Tracker` rescales."""
 
     batches: Batches
 
-    most_worth: ClassVar[float] = np.inf  # of a draw that is not weighted
+    # The largest number of independent draws that one unweighted draw may count as.
+    most_worth: ClassVar[float] = np.inf
 
     def start(self) -> Tracker:
         return Tracker.empty(self.extra.size)
@@ -115,9 +123,11 @@ class Tracked(Following):
     def observe(self, memory: Tracker, batch: Batch, look: Look, target: Target) -> Tracker:
         decision, moments, before = look(), batch.moments, self.batches.drawn(batch.t - 1)
         dropped = self.batches.drawn(jnp.asarray(decision.pool.dropped if decision.pool else 0))
-        if self.extra.weighted:  # By the latest batch alone, since the proposal keeps improving.
+        # Judge by the latest batch alone, since the proposal keeps improving.
+        if self.extra.weighted:
             precision = ratio(self.in_the_tail(memory, batch), self.own(moments.std)) ** 2
-            # That is of the tail beyond the guess, and says less of one of another size.
+            # That precision describes the tail beyond the guess. It is discounted as far as the
+            # probability of that tail differs from the one that was asked for.
             share = jax.vmap(Tracker.beyond_guess)(memory, self.level, batch.counts)
             tail = self.level.tail
             share /= moments.n[0]
@@ -132,7 +142,7 @@ class Tracked(Following):
 
     @abc.abstractmethod
     def in_the_tail(self, memory: Tracker, batch: Batch) -> Float[Array, " values"]:
-        """What the draws beyond the guess add to the means of its components."""
+        """Return what the draws beyond the guess add to the means of the part's components."""
 
     def retarget(self, memory: Tracker, batch: Batch, target: Target) -> Target:
         constant = target.constant[np.array(self.extra.sources)]

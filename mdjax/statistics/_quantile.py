@@ -1,7 +1,12 @@
-"""A quantile: x lies below it exactly when the share of draws up to x is under p.
+"""Confidence intervals for a quantile.
 
-For independent draws that share is binomial. For any others the inner rule bounds it, as the mean
-of an indicator. Either way the histogram turns p ± w into an interval, and needs no density.
+A number x lies below the p-quantile exactly when P(draw <= x) < p. For independent draws, the count
+of draws up to x is binomial. For any others, the inner rule bounds their share as the mean of an
+indicator. Either way, a histogram turns the bounds p ± w on that share into an interval for x, and
+no density is needed.
+
+A *bracket* is a pair of order statistics that encloses the quantile, and a *look* is one check of
+whether to stop.
 """
 
 from __future__ import annotations
@@ -25,18 +30,23 @@ from mdjax.statistics._sketch import INNER, Bins, Level, Sketch
 from mdjax.statistics._tracker import Tracker
 
 _LEAST_DRAWS = 1024
-_LEAST_TAIL = 10  # draws expected beyond the quantile
-_CLUSTERED = 4  # standard errors of the autocorrelation of exceedances
-_ANY_WIDTH = 1e30  # as a tolerance, so that a rule applies only its other tests
-# The outer bracket gets delta over these numbers at the first look. Between atoms it needs less
-# care, since only one side can be in doubt. docs/methods/statistics.md explains the bracket.
+_LEAST_TAIL = 10  # The fewest draws that must be expected beyond the quantile.
+_CLUSTERED = 4  # Exceedances are flagged if their autocorrelation is this many standard errors.
+_ANY_WIDTH = 1e30  # A tolerance so loose that the inner rule applies only its other tests.
+# A second, outer bracket must enclose the quantile at all looks together. At the first look, its
+# failure probability is about delta divided by one of these numbers. The smaller one applies at an
+# atom, where only one side can be in doubt. See docs/methods/statistics.md.
 _LOOKS, _LOOKS_AT_ATOMS = 10.0, 3.0
-_CHANCE_REACH = 1.75  # standard errors by which a bracket may be too wide by chance
+_CHANCE_REACH = 1.75  # A bracket may be too wide by this many standard errors through chance alone.
 
 
 class Exceeds(Counted):
     def derive(self, bins: Bins, draws: Array) -> Array:
-        """Only its correlation is read. It is placed near the quantile for the history's sake."""
+        """Return the indicator that a draw exceeds the guess, shifted and scaled.
+
+        Only its autocorrelation is used. The shift puts its mean near the quantile, so that the
+        run's history shows meaningful values.
+        """
         beyond = (self.of(draws) > bins.guess).astype(draws.dtype)
         return bins.guess + INNER * bins.width * (beyond - self.above(draws))
 
@@ -45,7 +55,11 @@ class InTheTail(Counted):
     has_offset = True
 
     def derive(self, bins: Bins, draws: Array) -> Array:
-        """The offset keeps its mean still while the guess moves, or a chain would seem to drift."""
+        """Return the indicator that a draw lies in the tail beyond the guess.
+
+        A weighted draw gives its weight in place of 1. For other draws, the offset keeps the mean
+        constant while the guess moves, or else a chain would seem to drift.
+        """
         is_inside = (self.of(draws) >= bins.guess) == (self.levels_for(draws) > 0.5)
         inside = is_inside.astype(draws.dtype)
         return inside * draws[-1] if self.weighted else inside + bins.offset
@@ -54,7 +68,7 @@ class InTheTail(Counted):
 class _Interval(NamedTuple):
     value: Float[Array, "..."]
     half_width: Float[Array, "..."]
-    least: Float[Array, "..."]  # the lowest count that can give one
+    least: Float[Array, "..."]  # The smallest total count for which the interval is valid.
 
     @staticmethod
     def of(
@@ -65,26 +79,35 @@ class _Interval(NamedTuple):
         draws_a_count: Number = 1.0,
         first_look: float = _LEAST_DRAWS,
     ) -> _Interval:
-        """For each z, if the counts are `inflation` times less precise than a binomial's."""
-        # The gap between order statistics k apart errs by 1/√k, and a run stops when it is short.
+        """Return the interval for each z.
+
+        `inflation` is the standard error of the counts, divided by a binomial's. `draws_a_count` is
+        the number of real draws behind each count, and `first_look` is the number of draws at the
+        first look.
+        """
+        # The gap between order statistics k apart has a relative error of 1/√k. A run tends to stop
+        # when the gap is short, so z is widened to allow for that.
         between = jnp.maximum(2 * z * sketch.spread(level) * (inflation * draws_a_count), 1)
         wider = z * (1 + (z**2 + 1) / (2 * between) + 0.25 / jnp.sqrt(between))
         first, last = sketch.bracket(level, wider, inflation)
         low, high, sample = sketch.edge(first), sketch.edge(last + 1), sketch.estimate(level)[0]
-        # The middle gives the shortest interval, but between atoms it would be no possible value.
+        # The midpoint gives the shortest interval, but between atoms it would not be a possible
+        # value.
         atoms = sketch.is_heavy(level, jnp.maximum(sketch.counts[first], sketch.counts[last]))
         value = jnp.where(atoms, sample, low / 2 + high / 2)
         enclosed = sketch.ranks(level, wider, inflation)[0] >= 1
         half_width = jnp.where(enclosed, jnp.maximum(value - low, high - value), jnp.inf)
 
-        # Beside a valley or a gap, that interval is narrow just when it has slipped off the
-        # quantile. A bracket that holds at all looks together then still reaches the valley.
+        # Beside a valley or a gap in the density, that interval is narrow exactly when it has
+        # slipped off the quantile. The outer bracket, which holds at all looks together, then still
+        # reaches into the valley, and so widens the interval.
         age = sketch.counts.sum() / jnp.maximum(first_look, _LEAST_TAIL / level.tail)
         looks = jnp.where(atoms, _LOOKS_AT_ATOMS, _LOOKS) * (1 + jnp.log(jnp.maximum(age, 1)))
         outer = jnp.maximum(jnp.sqrt(z**2 + 2 * jnp.log(looks)), wider)
         reach = _scaled_reach(sketch, level, value, wider, outer, inflation)
         reach /= 1 + _CHANCE_REACH / jnp.sqrt(between)
-        # An excess counts twice, since the stop also favours looks at which it is small.
+        # The ratio by which the outer bracket is wider is applied twice, because the run also tends
+        # to stop at looks where that ratio is low.
         half_width = jnp.fmax(half_width, reach * jnp.minimum(reach / half_width, 2))
 
         least = jnp.maximum(_LEAST_TAIL, 3 * z**2) * inflation**2 / level.tail
@@ -94,10 +117,10 @@ class _Interval(NamedTuple):
 def _scaled_reach(
     sketch: Sketch, level: Level, value: Array, inner: Array, outer: Array, inflation: Number
 ) -> jax.Array:
-    """How far the bracket at z = `outer` reaches from the value, scaled down to z = `inner`.
+    """Return how far the bracket at z = `outer` reaches from `value`, scaled to z = `inner`.
 
-    For an ordinary law that is about the inner bracket's half-width. The scale is linear in z, but
-    allows a tail to thin out as fast as an exponential one does.
+    For a distribution with no valley, the result is about the inner bracket's half-width. The
+    scaling is linear in z, except that it lets a tail thin out as fast as an exponential one.
     """
     n = sketch.counts.sum()
     ranks = jnp.stack([jnp.stack(sketch.ranks(level, z, inflation)) for z in (inner, outer)])
@@ -121,13 +144,18 @@ def _amended(
     counted: Array,
     drawn: Array,
 ) -> Decision:
-    """With the intervals, from so many `counts` of the `counted` among all that were `drawn`."""
+    """Return the decision with the quantiles' intervals in place of the part's components.
+
+    `drawn` is the number of all draws, and `counted` the number in the histogram. `counts` is the
+    histogram's total, in equivalent independent draws.
+    """
     assert decision.n_needed is not None
     value, width, least = interval
     tolerance = part.own(target.tolerance(part.placed(value), part.placed(width)))
     growth = jnp.maximum((width / tolerance) ** 2, least / counts)
     needed = jnp.maximum((drawn + counted * (growth - 1)) * (9 / 8), part.own(decision.n_needed))
-    if pool := decision.pool:  # The moments of an indicator should raise no doubt of their own.
+    # An indicator is very skewed, so its moments are replaced lest they set off a diagnostic.
+    if pool := decision.pool:
         plain = Moments.like(drawn, value[0], 1.0, 1.0).table
         pool = pool._replace(moments=Moments(part.placed(plain, pool.moments.table)))
     stop = (width <= tolerance) & (tolerance > 0) & (counts >= least)
@@ -143,11 +171,14 @@ def _amended(
 
 class OrderStatisticsMemory(NamedTuple):
     sketches: Sketch
-    clustering: Float[Array, " values"]  # each batch's autocorrelation of exceedances, times its n
+    # The sum over batches of their size times the autocorrelation of their exceedances.
+    clustering: Float[Array, " values"]
 
 
 @dataclasses.dataclass(frozen=True)
 class OrderStatistics(Sketched):
+    """Quantiles of independent draws, whose intervals come from order statistics alone."""
+
     min_samples: int | None
 
     def start(self) -> OrderStatisticsMemory:
@@ -157,7 +188,7 @@ class OrderStatistics(Sketched):
         return super().coefficients(memory.sketches)
 
     def unready(self, memory: OrderStatisticsMemory) -> Bool[Array, " values"]:
-        return np.ones(self.extra.size, bool)  # The inner rule has nothing to add.
+        return np.ones(self.extra.size, bool)  # The inner rule is not needed for these values.
 
     def observe(
         self, memory: OrderStatisticsMemory, batch: Batch, look: Look, target: Target
@@ -180,7 +211,8 @@ class OrderStatistics(Sketched):
         interval = jax.vmap(of_one, (0, 0, None), 1)(sketches, self.level, z[:, 0])
         least = jnp.maximum(interval.least, first_look)
         counted, drawn = sketches.counts.sum(-1), sketches.drawn
-        # The second term allows for rare exceedances, of which one pair in a row is much.
+        # The second term allows for rare exceedances, where a single consecutive pair would
+        # otherwise look significant.
         clustered = clustering > _CLUSTERED * (jnp.sqrt(drawn) + 1 / self.level.tail)
         decision = decision._replace(
             n_needed=self.placed(least, decision.n_needed),
@@ -192,7 +224,11 @@ class OrderStatistics(Sketched):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Tally(Rule):
-    """The inner rule if order statistics decide everything. It only pools the draws themselves."""
+    """A stand-in for the user's rule when order statistics decide everything.
+
+    It keeps the batch sizes of the rule `asked`, pools the draw's own `raw` components, and always
+    agrees to stop.
+    """
 
     asked: Rule
     raw: int
@@ -217,7 +253,10 @@ class Tally(Rule):
 
 
 def _thinning(main: Sketch, final: Sketch, level: Level, value: Array, worth: Array) -> jax.Array:
-    """How many times further the final bracket reaches than the main one; 1 if by chance."""
+    """Return how many times further the final batch's bracket reaches than the main path's.
+
+    The result is 1 if chance can explain the difference.
+    """
     (first, last), own = (sketch.bracket(level, REFERENCE_Z) for sketch in (main, final))
     planned = (main.edge(last + 1) - main.edge(first)) / 2
     reach = jnp.maximum(value - final.edge(own[0]), final.edge(own[1] + 1) - value)
@@ -228,7 +267,11 @@ def _thinning(main: Sketch, final: Sketch, level: Level, value: Array, worth: Ar
 
 
 class Inverted(Tracked):
-    """The inner rule's bound on the share of the draws in the tail, turned into one on x."""
+    """Quantiles of dependent or weighted draws.
+
+    The inner rule bounds the probability of the tail, and the histogram inverts that into an
+    interval for the quantile.
+    """
 
     def in_the_tail(self, memory: Tracker, batch: Batch) -> Float[Array, " values"]:
         return self.own(batch.moments.mean)
@@ -243,7 +286,8 @@ class Inverted(Tracked):
         error = self.own(decision.half_width) / z
         if pool := decision.pool:  # The histogram may hold fewer draws than the rule's mean.
             error *= jnp.sqrt(jnp.maximum(ratio(pool.moments.n[0], memory.counted), 1))
-        if not self.extra.weighted:  # Beside an atom, the indicator may vary less than at p.
+        # Beside an atom, the indicator may vary less than one with probability p.
+        if not self.extra.weighted:
             error *= jnp.maximum(ratio(binomial, std), 1)
         inflation = jnp.where(error > 0, error * jnp.sqrt(counts) / binomial, 1)
         interval, drawn = self._interval(memory, z, inflation), self.batches.drawn(batch.t)
@@ -252,16 +296,16 @@ class Inverted(Tracked):
         return _amended(self, decision, target, interval, std, counts, memory.counted, drawn)
 
     def restate(self, memory: Tracker, final: Batch) -> Batch:
-        assert final.chain_sums is not None  # Only replicates have a final batch.
+        assert final.chain_sums is not None  # Only `replicated()` gives a quantile a final batch.
         factor = self.placed(self._slope(memory), 1)
         return final._replace(
             moments=final.moments.times(factor), chain_sums=final.chain_sums * factor
         )
 
     def conclude(self, memory: Tracker, answer: Answer, final: Batch, target: Target) -> Answer:
-        """The final batch's own quantile, which is known to within its bin.
+        """Return the final batch's own sample quantile, which is known to within its bin.
 
-        The half-width grows if the law is thinner round it than where the main path put it.
+        The half-width grows if the draws are sparser there than round the main path's estimate.
         """
         zoom, range_ = memory.zoom, self.range_of(final)
         counts, n = final.counts * memory.worth[:, None], self.own(final.moments.n) * memory.worth
@@ -286,7 +330,7 @@ class Inverted(Tracked):
         return of_each(memory.sketch, self.level, z[:, 0], inflation, draws_a_count)
 
     def _slope(self, memory: Tracker) -> Float[Array, " values"]:
-        """Of the quantile against its level."""
+        """Estimate the derivative of each quantile with respect to its level p."""
 
         def of_one(sketch: Sketch, level: Level) -> jax.Array:
             first, last = sketch.bracket(level, REFERENCE_Z)

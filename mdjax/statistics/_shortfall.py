@@ -1,6 +1,8 @@
-"""Expected shortfall: the mean of c + max(x - c, 0) / (1 - p), which is least at the quantile.
+"""Expected shortfall, as the mean of c + max(x - c, 0) / (1 - p).
 
-So an error in c is of second order, and the inner rule bounds that mean as it would any other.
+That mean is least when the threshold c is the p-quantile, and it then equals the shortfall. An
+error in c therefore has only a second-order effect, and the inner rule can bound this mean as it
+would any other.
 """
 
 from __future__ import annotations
@@ -16,7 +18,8 @@ from mdjax.statistics._following import Counted, Following, Sketched, Tracked
 from mdjax.statistics._sketch import INNER, Bins, Sketch
 from mdjax.statistics._tracker import Tracker
 
-# Draws expected beyond the quantile, before the rule sees the excesses and before it may stop.
+# The numbers of draws that must be expected beyond the quantile before the inner rule sees the
+# excesses, and before it may stop.
 _TO_BEGIN, _TO_STOP = 5, 25
 
 
@@ -32,12 +35,15 @@ class Excess(Counted):
 
 class _Shortfall(Following):
     def conclude(self, memory: PyTree, answer: Answer, final: Batch, target: Target) -> Answer:
-        """Move c from the main path's quantile to the final batch's own, bin by bin."""
+        """Correct the answer by moving c from the main path's quantile to the final batch's.
+
+        The histogram gives the slope of the mean with respect to c in each bin on the way.
+        """
         bins = self.coefficients(memory)
         above = 1 - np.array(self.extra.levels)
         counts = final.counts
         assert counts is not None
-        beyond = jnp.cumsum(counts[:, ::-1], -1)[:, ::-1][:, 2:]  # each inner bin
+        beyond = jnp.cumsum(counts[:, ::-1], -1)[:, ::-1][:, 2:]  # The count above each inner bin.
         slopes = 1 - ratio(beyond, final.moments.n[0] * above[:, None].astype(counts.dtype))
         before_guess = np.arange(1, INNER + 1) < bins.bin_of(bins.guess)[:, None]
         gains = jnp.maximum(jnp.where(before_guess, slopes, -slopes), 0).sum(-1) * bins.width
@@ -49,10 +55,10 @@ class SketchedShortfall(_Shortfall, Sketched):
 
 
 class PooledShortfall(SketchedShortfall):
-    """For a rule that pools every draw that it sees, and may stop after a few."""
+    """The shortfall under a rule that pools every draw and may stop after only a few."""
 
     def unready(self, memory: Sketch) -> Bool[Array, " values"]:
-        """Draws that were measured from a poor c would bias the mean for good."""
+        """Hide the first draws, because excesses over a poor c would bias the pooled mean."""
         return (memory.drawn < _TO_BEGIN * self._rarity) | super().unready(memory)
 
     def decide(self, memory: Sketch, decision: Decision, batch: Batch, target: Target) -> Decision:
@@ -69,7 +75,9 @@ class PooledShortfall(SketchedShortfall):
 
 
 class TrackedShortfall(_Shortfall, Tracked):
-    most_worth = 1.0  # Quasi-random points know an excess far better than they know its threshold.
+    # Quasi-random points estimate the mean excess far better than they estimate its threshold, so a
+    # point counts as at most one independent draw.
+    most_worth = 1.0
 
     def in_the_tail(self, memory: Tracker, batch: Batch) -> Float[Array, " values"]:
         return self.own(batch.moments.mean) - memory.guess

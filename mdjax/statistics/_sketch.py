@@ -1,8 +1,11 @@
-"""A histogram that follows one quantile, in constant memory.
+"""A histogram that tracks one quantile in constant memory.
 
-Its bins have a power of two for their width, so a draw's bin is exact and a whole number lies on
-an edge. Two outer bins hold all that is below and above. As the quantile's bracket narrows, the
-bins split, and share out their counts if those are too few to matter; else counting starts again.
+The width of a bin is a power of two, so a draw's bin is computed exactly, and whole numbers lie on
+edges once the width is 1 or less. Two outer bins hold everything below and above the inner ones.
+
+The *bracket* is a pair of order statistics that encloses the quantile. As it narrows, the bins
+round it are split. Their counts are shared evenly among the new bins if they are too small to
+matter. Otherwise counting starts again.
 """
 
 from __future__ import annotations
@@ -21,16 +24,18 @@ from mdjax._base.trees import array_module, float_dtype, select
 
 INNER = 1024
 BINS = INNER + 2
-_SAFE = 6.0  # standard errors that the bins must span twice over
-_NEAR = 3.0  # A quantile within so many of an outer bin is lost.
-_MOST_SPLITS, _WORTH_A_RESTART = 8, 3  # halvings of the width at one time
+_SAFE = 6.0  # After a split, the inner bins span at least twice the bracket at z = _SAFE.
+# The bins are widened if the quantile is within this many standard errors of an outer bin.
+_NEAR = 3.0
+# The most halvings of the width at one time, and the fewest that justify discarding the counts.
+_MOST_SPLITS, _WORTH_A_RESTART = 8, 3
 _FINEST = 2.0**-100
 
 
 class Bins(NamedTuple):
-    first: Float[Array, "*values"]  # the lower edge of the first inner bin, in widths
+    first: Float[Array, "*values"]  # The lower edge of the first inner bin, divided by the width.
     width: Float[Array, "*values"]
-    guess: Float[Array, "*values"]  # of the quantile, on an edge
+    guess: Float[Array, "*values"]  # The current estimate of the quantile, on a bin's edge.
     offset: Float[Array, "*values"] | None = None
 
     def bin_of(self, x: Any) -> Any:
@@ -44,16 +49,16 @@ class Zoom(NamedTuple):
 
     first: Float[Array, "*values"]
     width: Float[Array, "*values"]
-    start: Int[Array, "*values"]  # the old bin that holds the first inner one
-    splits: Int[Array, "*values"]  # halvings of the width
-    restarts: Bool[Array, "*values"]
+    start: Int[Array, "*values"]  # The index of the old bin that contains the first new inner bin.
+    splits: Int[Array, "*values"]  # The number of times that the width is halved.
+    restarts: Bool[Array, "*values"]  # Whether the old counts are discarded.
 
     @staticmethod
     def anew(first: Array, width: Array) -> Zoom:
         return Zoom(first, width, np.int32(1), np.int32(0), np.True_)
 
     def carry_over(self, counts: Float[Array, "*tables bins"]) -> jax.Array:
-        """From the old bins to these."""
+        """Return the counts of the old bins, redistributed over the new ones."""
         start, old = self.start, np.arange(BINS, dtype=np.int32)
         sides = old < start, old >= start + (INNER >> self.splits)
         below, above = (counts.sum(-1, where=side, keepdims=True) for side in sides)
@@ -63,12 +68,16 @@ class Zoom(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """Of one quantile. Ranks count from 1 at the nearer end, where float counts are exact."""
+    """The histogram of one quantile.
+
+    Ranks count from 1 at the end that is nearer to the quantile, where the counts are small enough
+    to be exact as floats.
+    """
 
     first: Float[Array, "*values"]
-    width: Float[Array, "*values"]  # 0 until the first batch has shown a range
+    width: Float[Array, "*values"]  # 0 until the first batch has shown the range of the draws.
     counts: Float[Array, "*values bins"]
-    low: Float[Array, "*values"]  # of all draws
+    low: Float[Array, "*values"]  # The lowest of all draws.
     high: Float[Array, "*values"]
     drawn: Float[Array, "*values"]
 
@@ -84,12 +93,12 @@ class Sketch(NamedTuple):
         return jnp.where(level.upper, BINS - 1 - steps, steps)
 
     def edge(self, index: jax.Array) -> jax.Array:
-        """The lower edge of a bin, or the upper one of the bin before, within the draws' range."""
+        """Return the lower edge of a bin, clipped to the range of the draws."""
         inner = jnp.clip((self.first + (index - 1)) * self.width, self.low, self.high)
         return jnp.where(index <= 0, self.low, jnp.where(index >= BINS, self.high, inner))
 
     def estimate(self, level: Level) -> tuple[jax.Array, jax.Array]:
-        """The sample quantile, rounded down to an edge, and its bin."""
+        """Return the sample quantile, rounded down to an edge, and the index of its bin."""
         share = self.counts.sum() * level.tail
         index = self.bin_at(level, jnp.where(level.upper, jnp.floor(share) + 1, jnp.ceil(share)))
         return self.edge(index), index
@@ -97,26 +106,32 @@ class Sketch(NamedTuple):
     def bracket(
         self, level: Level, z: Number, inflation: Number = 1.0
     ) -> tuple[jax.Array, jax.Array]:
-        """The bins of two order statistics that enclose the quantile, lower first."""
+        """Return the bins of two order statistics that enclose the quantile, the lower first."""
         ends = self.bin_at(level, jnp.maximum(jnp.stack(self.ranks(level, z, inflation)), 1))
         return ends.min(0), ends.max(0)
 
     def ranks(
         self, level: Level, z: Number, inflation: Number = 1.0
     ) -> tuple[jax.Array, jax.Array]:
-        """Binomial quantiles, by Cornish and Fisher's expansion, with their spread inflated."""
+        """Return the ranks of the two order statistics that enclose the quantile.
+
+        They are binomial quantiles by the Cornish-Fisher expansion, with the standard deviation
+        multiplied by `inflation`.
+        """
         middle = self.counts.sum() * level.tail + (z**2 - 1) * (1 - 2 * level.tail) / 6 + 0.5
         reach = z * inflation * self.spread(level)
         return jnp.floor(middle - reach), jnp.ceil(middle + reach)
 
     def spread(self, level: Level) -> jax.Array:
-        """Of the count below the quantile."""
+        """Return the binomial standard deviation of the count below the quantile."""
         return jnp.sqrt(self.counts.sum() * level.tail * (1 - level.tail))
 
     def is_heavy(self, level: Level, counts: jax.Array) -> jax.Array:
+        """Return whether a bin's count is too large to treat as spread evenly, as at an atom."""
         return counts > jnp.maximum(self.spread(level), 4)
 
     def zoom(self, level: Level, most_widening: float = np.inf) -> Zoom:
+        """Choose the next batch's bins: wider if the quantile may be outside, or else finer."""
         n, near = self.counts.sum(), _NEAR * self.spread(level) - _NEAR
         beyond = jnp.where(level.upper, self.counts[-1], self.counts[0])
         outside = beyond > jnp.maximum(n * level.tail - near, _NEAR)
@@ -137,7 +152,7 @@ class Sketch(NamedTuple):
         return Bins(jnp.where(known, following.first, 0), width, jnp.where(known, guess, 0))
 
     def _wider(self, most: float) -> Zoom:
-        """Bins for all draws so far, unless those are over so many times as wide as these."""
+        """Return empty bins that cover all draws so far, but widen by at most a factor `most`."""
         span, middle = self.high - self.low, self.low / 2 + self.high / 2
         least = jnp.maximum(span * (5 / INNER), self._spacing(jnp.abs(middle) + span))
         width = round_up(jnp.nextafter(least, np.inf))
@@ -166,14 +181,17 @@ class Sketch(NamedTuple):
         return select(splits >= jnp.where(heavy, _WORTH_A_RESTART, 1), finer, same)
 
     def _spacing(self, size: jax.Array) -> jax.Array:
-        """The least width worth having there. Bin numbers stay exact, and an atom at 0 ends it."""
+        """Return the smallest useful bin width for values of this size.
+
+        It keeps the bins' numbers exact as floats, and stops the splitting at an atom at 0.
+        """
         eps = np.finfo(size.dtype).eps
         return jnp.maximum(eps * jnp.maximum(size, eps * (self.high - self.low)), _FINEST)
 
 
 class Level(NamedTuple):
-    tail: Float[Array, "*values"]  # the lesser of p and 1 - p
-    upper: Bool[Array, "*values"]  # whether that is the latter
+    tail: Float[Array, "*values"]  # The smaller of p and 1 - p.
+    upper: Bool[Array, "*values"]  # Whether p is above 1/2, so that the tail is the upper one.
 
     @staticmethod
     def of(p: tuple[float, ...]) -> Level:

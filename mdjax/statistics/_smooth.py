@@ -1,7 +1,12 @@
 """A differentiable function of the means, by the delta method.
 
-Each draw x also counts as g(m) + ∇g(m)·(x - m), with m the means so far, so a rule that bounds
-the error of that mean bounds the error of g. No covariance matrix is needed.
+For a function g, each draw x gets the extra components g(m) + ∇g(m)·(x - m), where m is the means
+so far. This is the *tangent* of g. A rule that bounds the error in the mean of those components
+bounds the error in g, and no covariance matrix is needed.
+
+That holds only if g is nearly linear within the uncertainty of the means. To check this, g is
+evaluated at *probes*, which are points scattered round m as the means of recent batches are. Its
+*bend* is its distance from the tangent there.
 """
 
 from __future__ import annotations
@@ -28,24 +33,27 @@ from mdjax.rules._protocol import Answer, Batch, Decision, Extra, Obstacle, Targ
 from mdjax.statistics._derivatives import differentiate
 from mdjax.statistics._part import Look, Part
 
-_UNROLLED = 16  # components, up to which a sum of products fuses better than a matrix product
-_PROBES = 12  # recent batches, whose means show how the pooled ones may err together
+# Up to this many components, XLA fuses a sum of products better than a matrix product.
+_UNROLLED = 16
+_PROBES = 12  # The number of recent batches whose means give the directions of the probes.
 _FEWEST_PROBES = 3
-_MOST_BEND = 0.25  # of the linear change, at the near probes
-_NEAR, _FAR = 2.0, 4.0  # standard errors, by which the probes scatter
-_ROUNDINGS = 16
-_PATIENCE = 2.0**22  # draws
+# The largest bend allowed at the near probes, as a share of the tangent's change.
+_MOST_BEND = 0.25
+_NEAR, _FAR = 2.0, 4.0  # The distances of the near and the far probes, in standard errors.
+_ROUNDINGS = 16  # A bend within this many machine epsilons is put down to rounding.
+_PATIENCE = 2.0**22  # The run gives up if the function is still too bent after this many draws.
 
 
 class Tangent(NamedTuple):
     centre: Float[Array, " raw"]
-    value: Float[Array, " values"]  # This and the gradient are 0 where either is not finite.
+    # The value and its gradient are both 0 where either is not finite.
+    value: Float[Array, " values"]
     gradient: Float[Array, "values raw"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Linearised(Extra):
-    means: int = 0  # the first so many components
+    means: int = 0  # The number of leading components whose means the function takes.
 
     def any_coefficients(self) -> Tangent:
         shapes = self.means, self.size, (self.size, self.means)
@@ -63,9 +71,10 @@ class Linearised(Extra):
 def trace_function(
     function: Callable[..., Any], draw: Layout
 ) -> tuple[Program, list[Any], Layout, list[Any]]:
-    """A program from the means to what `differentiate` gives, and its parameters.
+    """Trace a statistic as a program from the means to the outputs of `differentiate`.
 
-    Also the value's shape, and the numbers that the function itself holds.
+    Return the program, its parameters, the shape of the statistic's value, and the numbers that the
+    user's function itself contains.
     """
     layouts = []
 
@@ -91,9 +100,10 @@ def trace_function(
 
 class SmoothMemory(NamedTuple):
     tangent: Tangent
-    unready: Bool[Array, " values"]  # values with no finite tangent
-    bent: Bool[Array, " values"]  # too far from their tangent, over the means' own uncertainty
-    recent: Float[Array, "probes columns"]  # a size, then the means
+    unready: Bool[Array, " values"]  # Whether the value or its gradient is not finite.
+    # Whether the function departs too far from its tangent within the uncertainty of the means.
+    bent: Bool[Array, " values"]
+    recent: Float[Array, "probes columns"]  # For each recent batch, its size and then its means.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +134,8 @@ class Smooth(Part):
         )
         latest = jnp.append(moments.n[0], moments.mean[:raw])
         recent = jnp.concatenate([latest[None], memory.recent[:-1]])
-        # A flat value has no error to plan for, so its means must be surely inside the flat part.
+        # A value with a zero gradient gets no error bar, so the means must lie well inside the flat
+        # region. It has to pass the far probes too.
         flat = (tangent.gradient == 0).all(1)
         reaches = np.array([_NEAR, _FAR], recent.dtype) / jnp.sqrt(recent[:, 0].sum())
         bends, linear = self._probe(tangent, recent, reaches, rounding, target)
@@ -150,7 +161,8 @@ class Smooth(Part):
         flat = self.placed(self._is_flat(memory, batch, target))
         patience = jnp.where(bent.any(), _PATIENCE, np.inf)
         obstacle = Obstacle(status_where(bent, Status.SINGULAR), patience, np.int32(0))
-        if earlier := decision.obstacle:  # Chains that have not mixed say nothing of the function.
+        # Unmixed chains are reported first, since their means say nothing about the function.
+        if earlier := decision.obstacle:
             obstacle = select(earlier.status.any() | ~bent.any(), earlier, obstacle)
         return decision._replace(
             stop=decision.stop & ~bent,
@@ -180,12 +192,17 @@ class Smooth(Part):
         rounding: jax.Array,
         target: Target,
     ) -> jax.Array:
-        """No less than the pilot's, if the means of fewer draws could leave the tangent's reach."""
+        """Return the size of the final batch, raised to the pilot's if it would be unsafe.
+
+        The means of a smaller batch scatter more widely, and could land where the function is far
+        from its tangent.
+        """
         tangent, recent = memory.tangent, memory.recent
         reaches = _FAR * jnp.maximum(target.z / 2, 1) / jnp.sqrt(size)
         bends, linear = self._probe(tangent, recent, reaches[:, 0], rounding, target)
         tolerance = self.own(target.tolerance(self.placed(tangent.value), 0.0, std))
-        # For a parabola, the first test is the one that the pilot passed.
+        # A parabola's bend grows in proportion to the distance, relative to its linear change. So
+        # this limit is the pilot's, scaled from the near probes to the far ones.
         is_straight = bends.mean(1) <= _MOST_BEND * _FAR / _NEAR * linear
         safe = is_straight | (bends.max(1) <= tolerance / 2)
         return jnp.where(safe.all(1, keepdims=True), size, jnp.maximum(size, recent[:, 0].sum()))
@@ -198,9 +215,10 @@ class Smooth(Part):
         rounding: jax.Array,
         target: Target,
     ) -> tuple[jax.Array, jax.Array]:
-        """How far the function leaves its tangent, in (reaches, probes, values), beyond rounding.
+        """Return the bend at each probe, beyond rounding, and the tangent's mean absolute change.
 
-        Also the tangent's own mean change. A reach is in standard deviations of one draw.
+        `reaches` are the distances of the probes, in standard deviations of one draw. The bends
+        have the shape (reaches, probes, values).
         """
         centre = tangent.centre
         steps = (recent[:, 1:] - centre) * jnp.sqrt(recent[:, :1])
@@ -214,5 +232,5 @@ class Smooth(Part):
 
 
 def _evaluate(function: Program, target: Target, means: jax.Array) -> list[Array]:
-    with jax.disable_jit(False):  # Rules are traced with `lean_tracing`.
+    with jax.disable_jit(False):  # Rules are traced under `lean_tracing`, which disables jit.
         return function(target.numbers, means)

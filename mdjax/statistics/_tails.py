@@ -1,4 +1,4 @@
-"""The statistics of a tail, and the part that serves each under a rule."""
+"""The public quantile and expected shortfall, and the choice of a `Part` to compute each."""
 
 from __future__ import annotations
 
@@ -18,16 +18,19 @@ from mdjax.statistics._shortfall import Excess, PooledShortfall, SketchedShortfa
 
 
 def quantile(p: Any) -> Tail:
-    """The least x with P(draw <= x) >= p, for each component, as `statistic=`.
+    """Return a `statistic=` that estimates the p-quantile of each component of a draw.
 
-    The run stops once two order statistics that enclose it are close enough, and needs no density.
-    Coverage is asymptotic as eps -> 0, and the estimate is not unbiased. Under `planned()`, each
-    draw must fall below the quantile with probability p whatever the past, as independent draws
-    do. Under `steady_state()` it is a quantile of the stationary law, under `replicated()` one of
-    the integrand, and with `models.importance_sampling` one of `payoff(Z)`.
+    The p-quantile is the least x with P(draw <= x) >= p. The run stops once two order statistics
+    that enclose it are close enough, so no density is needed. Coverage is asymptotic as eps -> 0,
+    and the estimate is not unbiased.
+
+    Under `planned()`, each draw must fall below the quantile with probability p whatever the past,
+    as independent draws do. Under `steady_state()` the result is a quantile of the stationary
+    distribution. Under `replicated()` it is a quantile of the integrand at a uniform point, and
+    with `models.importance_sampling` it is a quantile of `payoff(Z)`.
 
     Args:
-        p: a probability, or a list of them, which gives the value a leading axis.
+        p: a probability, or a list of them. A list gives the value a leading axis.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.exponential), mdjax.rules.planned()
@@ -40,13 +43,14 @@ def quantile(p: Any) -> Tail:
 
 
 def expected_shortfall(p: Any) -> Tail:
-    """The mean of the draws' upper 1 - p, as `statistic=`. Negate gains.
+    """Return a `statistic=` that estimates the mean of the draws beyond their p-quantile.
 
-    It is q + E[max(draw - q, 0)] / (1 - p), for q the `quantile`, whose assumptions it shares. It
-    also needs a finite fourth moment.
+    The tail is the upper one, with probability 1 - p, so draws should be losses: negate them if
+    they are gains. The value is q + E[max(draw - q, 0)] / (1 - p), where q is the p-quantile. The
+    estimate makes the same assumptions as `quantile`, and also needs a finite fourth moment.
 
     Args:
-        p: a probability, or a list of them, which gives the value a leading axis.
+        p: a probability, or a list of them. A list gives the value a leading axis.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.exponential), mdjax.rules.planned()
@@ -75,13 +79,17 @@ class Tail:
         return f"{self.name}({list(self.levels) if self.listed else self.levels[0]})"
 
     def layout(self, draw: Layout) -> Layout:
-        """Of its value."""
+        """Return the shape of the statistic's value, for draws of this shape."""
         levels = (len(self.levels),) * self.listed
         shapes = tuple(levels + shape for shape in draw.shapes)
         return Layout(draw.structure, shapes, None if self.listed else draw.names)
 
     def part(self, rule: Rule, draw: Layout, weighted: bool, before: int, after: int) -> Part:
-        """If the draws are `weighted`, the quantity and the weight follow their own components."""
+        """Return the `Part` that computes this statistic under `rule`.
+
+        If the draws are `weighted`, their own components are followed by the unweighted quantity
+        and by the weight.
+        """
         numbers = np.arange(draw.size) + weighted * draw.size
         columns = jax.tree.leaves(Layout(draw.structure, draw.shapes).unflatten(numbers))
         pairs = [(int(i), p) for leaf in columns for p in self.levels for i in np.ravel(leaf)]

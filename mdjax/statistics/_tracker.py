@@ -1,8 +1,11 @@
-"""Follow one quantile of draws that are dependent or weighted.
+"""Track one quantile of draws that are dependent or weighted.
 
-Such draws are worth more or less than independent ones, so their counts are scaled to as many of
-those as would be equally precise, and a `Sketch` reads that. Early draws may have to be dropped,
-so there are several histograms, each begun when the run was twice as long as at the one before.
+One such draw may be as informative as several independent draws, or as a fraction of one. That
+ratio is its *worth*. The counts are multiplied by it, so that a `Sketch` can treat them as counts
+of independent draws.
+
+Early draws may have to be dropped as a burn-in, so several histograms are kept, called
+*generations*. A new one begins whenever the run has doubled in length.
 """
 
 from __future__ import annotations
@@ -18,35 +21,41 @@ from mdjax._base.moments import ratio
 from mdjax._base.trees import float_dtype, repeat, select, take
 from mdjax.statistics._sketch import BINS, INNER, Bins, Level, Sketch, Zoom
 
-_GENERATIONS = 4  # The oldest lacks about a sixteenth of the run, as every rule's estimate does.
-_WIDENING = 16.0  # of bins that have lost the quantile. Any more, and the guess would be lost too.
+# The oldest generation omits about the first sixteenth of the run, much as the rules' own estimates
+# do.
+_GENERATIONS = 4
+# If the quantile has left the bins, they widen by at most this factor at a time. Wider bins would
+# round away the current guess.
+_WIDENING = 16.0
 
 
 class Generations(NamedTuple):
-    """The youngest first."""
+    """The histograms of all generations, with the youngest first."""
 
     counts: Float[Array, "*values generations bins"]
-    counted: Float[Array, "*values generations"]  # draws, since the bins last started again
-    before: Float[Array, "*values generations"]  # the draws that each was begun after
+    # The number of draws in each histogram, since its counts were last reset.
+    counted: Float[Array, "*values generations"]
+    before: Float[Array, "*values generations"]  # The length of the run when each one began.
 
 
 class Seen(NamedTuple):
-    """Of one batch."""
+    """What one batch showed about each quantile."""
 
     counts: Float[Array, "*values bins"]
     low: Float[Array, "*values"]
     high: Float[Array, "*values"]
-    worth: Float[Array, "*values"]  # of a draw, in independent ones; 0 if it cannot tell
+    worth: Float[Array, "*values"]  # The worth of one draw, or 0 if the batch cannot tell.
 
 
 class Tracker(NamedTuple):
     generations: Generations
-    sketch: Sketch  # of the generation in use, scaled by its `worth`
+    sketch: Sketch  # The generation in use, with its counts multiplied by `worth`.
     worth: Float[Array, "*values"]
-    counted: Float[Array, "*values"]  # in that generation
-    zoom: Zoom  # This and the rest are for the next batch.
+    counted: Float[Array, "*values"]  # The number of draws in the generation in use.
+    zoom: Zoom  # This field and those after it apply to the next batch.
     guess: Float[Array, "*values"]
-    offset: Float[Array, "*values"]  # the share of the tail that the guess has given up so far
+    # The share of the draws that moves of the guess have taken out of the tail so far.
+    offset: Float[Array, "*values"]
 
     @staticmethod
     def empty(quantiles: int) -> Tracker:
@@ -65,12 +74,16 @@ class Tracker(NamedTuple):
     def after(
         self, level: Level, seen: Seen, before: jax.Array, n: jax.Array, dropped: jax.Array
     ) -> Tracker:
-        """A batch of `n` draws that follows so many, of which the first are `dropped`."""
+        """Return the tracker after a batch of `n` draws, which follows `before` earlier ones.
+
+        The rule has dropped the first `dropped` draws of the run, so the oldest generation that
+        begins after them is used.
+        """
         generations, zoom = self._counting(seen.counts, before, n), self.zoom
         oldest = jnp.maximum((generations.before >= dropped).sum() - 1, 0)
         counts, counted, _ = take(generations, oldest)
-        # Weights do not add up to the number of draws. Shares are read from the nearer end, so the
-        # other takes up the difference.
+        # Weights do not add up to the number of draws. Tail probabilities are read from the end
+        # that is nearer to the quantile, so the bin at the other end absorbs the difference.
         is_far = np.arange(BINS) == jnp.where(level.upper, 0, BINS - 1)
         counts = jnp.where(is_far, counted - counts.sum(where=~is_far), counts)
         worth = jnp.where((seen.worth > 0) & (seen.worth < np.inf), seen.worth, self.worth)
@@ -106,7 +119,10 @@ class Tracker(NamedTuple):
 
 
 def _nearest_edge(sketch: Sketch, level: Level) -> jax.Array:
-    """The one whose share is nearest the level. At an atom, that is the side that is in doubt."""
+    """Return the bin edge whose tail probability is nearest to the quantile's.
+
+    If the quantile is an atom, this picks the side of the atom that is in doubt.
+    """
     share = sketch.counts.sum() * level.tail
     index = sketch.bin_at(level, share)
     lower, upper = (jnp.abs(_beyond(sketch.counts, level, index + i) - share) for i in (0, 1))
@@ -114,5 +130,5 @@ def _nearest_edge(sketch: Sketch, level: Level) -> jax.Array:
 
 
 def _beyond(counts: jax.Array, level: Level, index: jax.Array) -> jax.Array:
-    """The count on the tail's side of a bin's lower edge."""
+    """Return the count on the tail's side of a bin's lower edge."""
     return counts.sum(where=(np.arange(BINS) >= index) == level.upper)
