@@ -42,7 +42,7 @@ class Bounds(NamedTuple):
             if len(self.numbers) not in (1, draw.size):
                 raise ValueError(
                     f"{self.name} has {len(self.numbers)} entries, but a draw has {draw.size} "
-                    "components. Give a single number, or one for each component."
+                    "components. Bounds must each have 1 entry, or one for each component."
                 )
             return self.numbers
 
