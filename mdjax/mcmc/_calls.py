@@ -1,4 +1,4 @@
-"""`sample_model` and `sample_density`, from their arguments to a run and its result."""
+"""`sample_model` and `sample_density`: check the arguments, run the chains, and report."""
 
 from __future__ import annotations
 
@@ -45,7 +45,9 @@ POSTERIORS: storage.Formats = {
 
 _STD_TOL = 0.1
 _CHAINS_ON_A_CPU, _CHAINS_ON_AN_ACCELERATOR = 4, 64
-_DEFAULT_DRAWS, _DEFAULT_BYTES = 2**23, 2**31  # The default budget is the lesser of these.
+# The default budget ends at whichever is reached first: this many draws, or this many bytes of
+# them.
+_DEFAULT_DRAWS, _DEFAULT_BYTES = 2**23, 2**31
 
 
 def sample_model(
@@ -58,16 +60,16 @@ def sample_model(
 ) -> Posterior:
     """Run NUTS on a NumPyro model, until its means and credible intervals are precise enough.
 
-    By default each mean ends within 0.1 posterior standard deviations, and each end of a 90%
-    interval within 0.2, all together with probability 0.95. Constrained and deterministic sites
-    come back under their names. The options, and what the guarantee assumes, are those of
-    `sample_density`.
+    By default, each mean is estimated to within 0.1 posterior standard deviations, and each end of
+    a 90% interval to within 0.2. These bounds all hold together with probability 0.95. The result
+    has the latent sites, in their constrained form, and the deterministic sites, each under its
+    name. See `sample_density` for the options, and for what the guarantee assumes.
 
     Args:
         model: a function that calls `numpyro.sample`. Its latent sites must be continuous.
         key: one JAX random key.
         args: the model's positional arguments.
-        kwargs: its keyword arguments.
+        kwargs: the model's keyword arguments.
         **options: any keyword argument of `sample_density`, such as `std_tol` or `interval`.
 
     Examples:
@@ -85,8 +87,9 @@ def sample_model(
     defaults = sample_density.__kwdefaults__ or {}
     if unknown := sorted(options.keys() - defaults.keys()):
         raise TypeError(
-            f"sample_model takes no {unknown[0]}. Its options are {', '.join(defaults)}. Pass the "
-            "model's data in args or kwargs, and add other quantities with numpyro.deterministic."
+            f"sample_model takes no {unknown[0]} argument. Its options are {', '.join(defaults)}. "
+            "Pass the model's data in args or kwargs, and add other quantities with "
+            "numpyro.deterministic."
         )
     trace = functools.partial(_density.from_model, model, tuple(args), dict(kwargs or {}))
     return _sample(trace, key, _Options(**defaults | options))
@@ -116,37 +119,45 @@ def sample_density(
 ) -> Posterior:
     """Run NUTS on a log density, until its means and credible intervals are precise enough.
 
-    With probability 1 - `delta`, every mean is within its tolerance and every end of an interval
-    within twice that. This is asymptotic as the tolerance goes to 0, for geometrically ergodic
-    chains and a posterior with finite fourth moments. Divergences are a sign that this fails, and
-    are warned of. A mode that no chain visits cannot be seen.
+    With probability 1 - `delta`, every mean is within its tolerance, and every end of an interval
+    is within twice that tolerance. The guarantee is asymptotic as the tolerance goes to 0. It
+    assumes geometrically ergodic chains and a posterior with finite fourth moments. Divergences are
+    a sign that these assumptions fail, so the call warns of them. It cannot detect a mode that no
+    chain visits.
 
-    It needs NumPyro, and an eager call. After Ctrl-C, the `KeyboardInterrupt` has the run so far as
-    its `result`.
+    The function needs NumPyro, and must be called outside `jit` and `vmap`. After Ctrl-C, the
+    `result` attribute of the `KeyboardInterrupt` holds the run so far.
 
     Args:
         log_density: a differentiable JAX function of a tree of unconstrained real numbers. It need
             not be normalised.
-        init: such a tree. Each chain starts at its own random point, within 2 of each number.
+        init: an argument for `log_density`. Each chain starts at its own random point, which
+            differs from `init` by at most 2 in each coordinate.
         key: one JAX random key. The draws do not depend on the tolerances or the budgets.
         std_tol: the tolerance in posterior standard deviations. It is 0.1 unless `eps` or `rtol` is
             given. Each tolerance is a number, or a tree with one for each site.
         interval: the probability in each central credible interval, or None for means alone.
         eps: an absolute tolerance.
-        rtol: a tolerance relative to the estimate's size. Of several, the loosest applies.
+        rtol: a tolerance relative to the estimate's size. If several tolerances are given, the
+            loosest applies.
         delta: the allowed probability that any estimate misses its tolerance.
-        chains: by default 4 on a CPU, and 64 on an accelerator.
-        target_accept: the acceptance rate that the warm-up aims for. Raise it against divergences.
-        max_tree_depth: a trajectory takes at most 2 to this power of gradients.
-        max_samples: the cap on the steps of all chains, the warm-up included. By default it is 2²³
-            or 2 GiB of draws, and chains that plainly disagree are given up much sooner.
+        chains: the number of chains. The default is 4 on a CPU, and 64 on an accelerator.
+        target_accept: the acceptance rate that the warm-up aims for. Raise it if trajectories
+            diverge.
+        max_tree_depth: limits a trajectory to `2**max_tree_depth` evaluations of the gradient.
+        max_samples: the cap on the steps of all chains, the warm-up included. The default is 2²³
+            steps, or fewer if the draws would take over 2 GiB. Under the default, a run whose
+            chains plainly disagree fails much sooner.
         max_time: a budget in seconds, counted from the call.
-        best_effort: whether a run that spends its budget returns the error bars that it reached.
+        best_effort: whether a run that spends its budget returns the error bars that it reached,
+            instead of failing.
         throw: whether a run that fails raises `EstimationError`.
-        progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
-        checkpoint: a file to save progress in. The same call continues from it.
+        progress: whether to show a progress bar. By default, long runs show one on a terminal or
+            in a notebook.
+        checkpoint: a file to save progress in. Repeat the call to continue from that file.
         resume: an earlier result to continue, to a tighter tolerance or a larger budget.
-        keep_draws: the most draws that `result.draws` and `to_arviz()` give. By default, all.
+        keep_draws: the most draws that `result.draws` and `to_arviz()` return, thinned evenly. By
+            default they return all. The estimates always use all draws.
 
     Examples:
         >>> def log_density(p):
@@ -217,7 +228,7 @@ class _Options:
         return Budget(draws // chains, True, best_effort, is_late)
 
     def earlier(self) -> tuple[Posterior | None, str]:
-        """Return the run to go on from, and the words for where it came from."""
+        """Return the run to continue, if any, and a phrase that names its source in an error."""
         if not isinstance(self.resume, Posterior | None):
             raise TypeError(
                 f"resume must be an mdjax.mcmc.Posterior; got {type(self.resume).__name__}."
@@ -292,7 +303,7 @@ def _sample(trace: Callable[[], _density.Density], key: jax.Array, options: _Opt
                 file.finish(lambda: result)
         except (KeyboardInterrupt, OSError) as error:
             error.__dict__["result"] = result = posterior(Status.RUNNING, driver)
-            error.add_note("To go on, pass this exception's result as resume=.")
+            error.add_note("To continue the run, pass this exception's result as resume=.")
             if file and isinstance(error, KeyboardInterrupt):
                 file.finish(lambda: result)
             raise
@@ -305,6 +316,7 @@ def _started(sampler: Sampler, origin: np.ndarray, count: int) -> Run:
 
 
 def _reported(result: Posterior, options: _Options) -> Posterior:
+    """Warn of each diagnostic, and raise if the run failed and `throw` is set."""
     for message in result._doubts().values():
         warn(message)
     is_spent = result.status in (Status.MAX_SAMPLES, Status.MAX_TIME)

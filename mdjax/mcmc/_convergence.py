@@ -1,6 +1,7 @@
 """Effective sample size and R-hat, as Vehtari and others (2021) define them, in NumPy.
 
-Each function takes draws of the shape (series, chains, steps), and returns one number a series.
+The public functions take draws of shape (series, chains, steps), where a series is one scalar
+quantity. They return one number for each series.
 """
 
 from __future__ import annotations
@@ -9,7 +10,10 @@ import numpy as np
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
-    """Of the mean, from Geyer's initial monotone sequence. A constant series counts in full."""
+    """Return the effective sample size of the mean, by Geyer's initial monotone sequence.
+
+    The effective size of a constant series is its number of draws.
+    """
     from scipy import fft
 
     halves = _halves(draws)
@@ -26,15 +30,18 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     correlations[:, 0] = 1
     pairs = correlations[:, : steps - 1 : 2] + correlations[:, 1::2]
     time = 2 * np.maximum(np.minimum.accumulate(pairs, 1), 0).sum(1) - 1
-    # The lag at which the sequence stops still counts if it is positive. Without it, the size of
-    # a chain that alternates would be overstated.
+    # The first correlation after the cut-off is still added if it is positive. Otherwise the
+    # effective size of a chain with alternating correlations would be overstated.
     first_left_out = np.take_along_axis(correlations, 2 * (pairs <= 0).argmax(1)[:, None], 1)[:, 0]
     time += np.where((pairs <= 0).any(1), np.maximum(first_left_out, 0), 0)
     return np.where(pooled[:, 0] > 0, count / np.maximum(time, 1 / np.log10(count)), count)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of the split R-hats of ranks: of the draws, and of distances to the median."""
+    """Return the rank-normalised split R-hat.
+
+    It is the larger of two values: one for the draws, and one for their distances from the median.
+    """
     halves = _halves(draws)
     distances = np.abs(halves - np.median(halves, (1, 2), keepdims=True))
     return np.maximum(*(_between_and_within(_normal_scores(x)) for x in (halves, distances)))
@@ -50,6 +57,7 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 
 def _between_and_within(chains: np.ndarray) -> np.ndarray:
+    """Return R-hat, from the variances between and within these chains."""
     between, within = chains.mean(2).var(1, ddof=1), chains.var(2, ddof=1).mean(1)
     with np.errstate(all="ignore"):
         return np.sqrt(1 + np.where(between > 0, between / within - 1 / chains.shape[2], 0))
@@ -59,7 +67,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each draw by the normal quantile of its rank. Equal draws share their mean rank."""
     from scipy.special import ndtri
 
-    # scipy.stats.rankdata does the same, but importing it takes a fifth of a short run.
+    # scipy.stats.rankdata gives the same ranks, but its import takes a fifth of a short run's time.
     rows = draws.reshape(len(draws), -1)
     order, count = np.argsort(rows), rows.shape[1]
     places, ordered = np.arange(count, dtype=np.int32), np.take_along_axis(rows, order, 1)

@@ -19,16 +19,19 @@ from mdjax._compiler.tracing import contracts
 
 
 class Code(NamedTuple):
-    """The traced functions. Equal ones share a compilation, whatever data they close over."""
+    """The traced functions, without the data that they close over.
 
-    potential: Program  # from a position to the negative log density and its gradient
-    report: Program  # from a position to the quantities that the user asked about, in one vector
+    Models with equal code share one compilation, even if their data differ.
+    """
+
+    potential: Program  # Maps a position to the negative log density and its gradient.
+    report: Program  # Maps a position to one vector of the quantities to be estimated.
 
 
 class Density(NamedTuple):
     code: Code
-    data: tuple[list[Array], list[Array]]  # the arrays that each of the two functions closes over
-    layout: Layout  # of the reported quantities
+    data: tuple[list[Array], list[Array]]  # The arrays that `potential` and `report` close over.
+    layout: Layout  # The names and shapes of the reported quantities.
     origin: Float[Array, " parameters"]  # The chains start round this point.
 
 
@@ -111,6 +114,7 @@ def _unconstrained_shapes(model: Callable[[], Any]) -> dict[str, tuple[int, ...]
 def _traced(
     potential: Callable[[PyTree], Any], report: Callable[[PyTree], PyTree], origin: PyTree
 ) -> Density:
+    """Trace both functions so that they take one flat vector instead of a tree like `origin`."""
     leaves, structure = jax.tree.flatten(origin)
     positions, layouts = Layout(structure, tuple(map(np.shape, leaves))), []
     vector = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float_dtype())

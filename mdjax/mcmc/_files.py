@@ -1,4 +1,4 @@
-"""The stored form of a posterior, which is also its checkpoint."""
+"""Write and read the file of a posterior. A checkpoint has the same format."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from mdjax.mcmc._warm_up import Window
 
 FORMAT, FORMAT_VERSION = "mdjax_posterior", 1
 
-# The stored names of each record's fields, in their order. These never change.
+# The name under which each field is stored, in the order of the fields. Existing files depend on
+# these names, so they must never change.
 _NAMES: dict[Any, list[str]] = {
     Point: "position potential gradient".split(),
     StepSize: "step/current step/average step/shortfall step/steps step/centre".split(),
@@ -49,7 +50,7 @@ def write(
 
 
 def fields_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Any, ...]:
-    """Return what `write` was given. It raises if the entries do not fit together."""
+    """Return the arguments that `write` was given after `path`. Raise if the shapes disagree."""
 
     def read(kind: Any) -> Any:
         return kind(*(x if x is None or x.ndim else x.item() for x in map(stored, _NAMES[kind])))

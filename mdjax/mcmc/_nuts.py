@@ -1,7 +1,7 @@
 """Advance the chains with NumPyro's NUTS, on all cores or on one accelerator.
 
 The step size and the metric are arguments of the compiled code, so the warm-up and the sampling
-share one compilation. Each step's key depends only on its chain and its number.
+share one compilation. Each step's key depends only on its chain and its step number.
 """
 
 from __future__ import annotations
@@ -21,28 +21,33 @@ from mdjax._compiler.program import calls_back, walk
 from mdjax._run.machine import Effort, Executable, Machine, Placement, Threads, compiled, types_of
 from mdjax.mcmc._density import Code, Density
 
-_MOST_STEPS = 512  # of a chain, in one call of the compiled code
-_MOST_NUMBERS = 2**22  # in the record of those steps, for all chains
+_MOST_STEPS = 512  # The most steps that a chain takes in one call of the compiled code.
+_MOST_NUMBERS = 2**22  # The most numbers that one such call records, over all chains.
 
 
 class Metric(NamedTuple):
     """The inverse mass matrix A Aᵀ, for A = diag(scale) (I + U diag(stretches - 1) Uᵀ)."""
 
     scale: Float[Array, "*chains parameters"]
-    directions: Float[Array, "*chains rank parameters"]  # the orthonormal columns of U
+    directions: Float[Array, "*chains rank parameters"]  # The orthonormal columns of U.
     stretches: Float[Array, "*chains rank"]
 
     def stretched(self, vector: jax.Array) -> jax.Array:
+        """Multiply the vector by I + U diag(stretches - 1) Uᵀ."""
         along = jnp.matmul(self.directions, vector, precision="highest") * (self.stretches - 1)
         return vector + jnp.matmul(along, self.directions, precision="highest")
 
 
 class StepSize(NamedTuple):
-    """The state of NumPyro's dual averaging, in its order. The sizes are logarithms."""
+    """The state of NumPyro's dual averaging, with the fields in NumPyro's order.
+
+    `current`, `average` and `centre` are logarithms of step sizes.
+    """
 
     current: Float[Array, "*chains"]
     average: Float[Array, "*chains"]
-    shortfall: Float[Array, "*chains"]  # of the acceptance rate below its target
+    # The running average of the target acceptance rate less the actual rate.
+    shortfall: Float[Array, "*chains"]
     steps: Float[Array, "*chains"]
     centre: Float[Array, "*chains"]
 
@@ -65,7 +70,11 @@ class Chains(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The record of some steps. After the warm-up, positions and gradients are left empty."""
+    """The record of consecutive NUTS steps.
+
+    A run keeps `position` and `gradient` only during the warm-up, and `draw` only after it. The
+    unused fields have a last axis of length 0.
+    """
 
     draw: Float[Array, "*steps components"]
     position: Float[Array, "*steps parameters"]
@@ -78,12 +87,12 @@ class Steps(NamedTuple):
 
 
 class Order(NamedTuple):
-    """What one call of the compiled code is to do."""
+    """The instructions for one call of the compiled code."""
 
-    first: UInt32[Array, ""]  # the number of its first step
-    count: Int[Array, ""]
-    depth: Int[Array, ""]  # of the deepest tree
-    adapts: Bool[Array, ""]  # whether the step size does
+    first: UInt32[Array, ""]  # The number of the first step, counted from the start of the run.
+    count: Int[Array, ""]  # How many steps each chain takes.
+    depth: Int[Array, ""]  # The greatest depth of a NUTS tree.
+    adapts: Bool[Array, ""]  # Whether the step size is tuned during these steps.
     target_accept: Float[Array, ""]
 
     @staticmethod
@@ -93,7 +102,11 @@ class Order(NamedTuple):
 
 
 class Sampler:
-    """On a CPU each chain runs alone in a thread, so none waits for another's longer trajectory."""
+    """The compiled NUTS steps, and the threads that run them.
+
+    On a CPU each chain is a separate task, so no chain waits for another's longer trajectory. On an
+    accelerator all chains advance in lockstep.
+    """
 
     def __init__(
         self, density: Density, key: jax.Array, like: Chains, deepest: int, machine: Machine
@@ -104,7 +117,8 @@ class Sampler:
         self._groups = (
             [np.s_[:]] if self._in_lockstep else [np.s_[i : i + 1] for i in range(chains)]
         )
-        # NumPy spreads the user's key over the chains, which saves compiling JAX's code for that.
+        # NumPy derives the chains' keys from the user's, because `jax.random.split` would have to
+        # be compiled.
         self.seeds = np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist())
         self._keys = self.seeds.generate_state(2 * chains).reshape(chains, 2)
         width = density.layout.size + 2 * len(density.origin)
@@ -133,7 +147,7 @@ class Sampler:
         return self._map("evaluate", (), (positions,))
 
     def advance(self, chains: Chains, order: Order) -> tuple[Chains, Steps, int]:
-        """Return the chains after these steps, their record, and the gradients that they took."""
+        """Take the steps. Return the new chains, the record, and the count of gradients."""
         chains, steps = self._map("advance", (order,), (self._keys, chains))
         steps = take(steps, np.s_[:, : order.count])
         if self._in_lockstep:
@@ -228,6 +242,7 @@ def _advance(
 def no_steps(
     shape: tuple[int, ...], components: int, parameters: int, dtype: Any, xp: Any = np
 ) -> Steps:
+    """Return a record of this shape that is filled with zeros."""
     vectors = [xp.zeros((*shape, width), dtype) for width in (components, parameters, parameters)]
     numbers = [xp.zeros(shape, kind) for kind in (dtype, dtype, dtype, np.int32, bool)]
     return Steps(*vectors, *numbers)

@@ -1,4 +1,4 @@
-"""The result of `sample_model` and `sample_density`: how it reads, prints and explains itself."""
+"""The result of `sample_model` and `sample_density`, with its printed table and its messages."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from mdjax.mcmc._run import Run
 from mdjax.mcmc._summary import FEWEST_STEPS, LARGEST_R_HAT, Goal, Summary
 
 _MOST_ROWS = 40
-_LOWEST_BFMI = 0.2  # Stan's limit
+_LOWEST_BFMI = 0.2  # The E-BFMI below which Stan warns.
 _REPARAMETRISE = "a hierarchical model usually needs its non-centred form (LocScaleReparam)"
 
 
@@ -31,15 +31,15 @@ class Diagnostics(NamedTuple):
 
     divergent: bool  # A trajectory diverged after the warm-up.
     low_energy: bool  # A chain moves slowly between levels of energy (E-BFMI is under 0.2).
-    few_extremes: bool  # A few draws carry a quantity's variance, which may be infinite.
+    few_extremes: bool  # A quantity's variance rests on a few draws, and may be infinite.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """What `sample_model` and `sample_density` return. Only an `ok` one carries the guarantee.
+    """The result of `sample_model` or `sample_density`. The guarantee applies only if it is `ok`.
 
-    Estimates are trees: a dict of the sites for a model, and a tree like `init` for a density. They
-    are NaN if the run ended during its warm-up.
+    Each estimate is a pytree: a dict of the sites for a model, or a tree like `init` for a density.
+    The estimates are NaN if the run ended during its warm-up.
 
     Attributes:
         status: `Status.OK`, or why the run ended without meeting its tolerance.
@@ -57,7 +57,8 @@ class Posterior:
     _run: Run
     _goal: Goal
     _layout: Layout
-    _identity: dict[str, str]  # what made the draws, so that only the same can add to them
+    # Identifies the key, model and settings, so that only a matching call can continue the run.
+    _identity: dict[str, str]
     _keep_draws: int | None
     _known_summary: Summary | None = None
 
@@ -78,17 +79,24 @@ class Posterior:
 
     @property
     def interval(self) -> PyTree:
-        """The central credible intervals, with their ends on the first axis; None if not asked."""
+        """The central credible intervals, with the lower and upper ends on the first axis.
+
+        This is None if the call had `interval=None`.
+        """
         return self._ends("low", "high")
 
     @property
     def half_width(self) -> PyTree:
-        """Bounds on the means' errors. They and the ends' all hold with probability 1 - delta."""
+        """Bounds on the Monte Carlo errors of the means.
+
+        These bounds and those in `interval_half_width` all hold together, with probability 1 -
+        delta.
+        """
         return self._layout.unflatten(self._columns["half_width"])
 
     @property
     def interval_half_width(self) -> PyTree:
-        """Bounds on the errors of the intervals' ends."""
+        """Bounds on the Monte Carlo errors of the intervals' ends, shaped like `interval`."""
         return self._ends("low_half_width", "high_half_width")
 
     @property
@@ -113,25 +121,28 @@ class Posterior:
 
     @property
     def n_samples(self) -> int:
-        """The steps of all chains, the warm-up included."""
+        """The number of steps that all chains took together, the warm-up included."""
         return self._run.done * self._run.n_chains
 
     @property
     def n_gradients(self) -> int:
-        """The gradients of the log density that were computed, the warm-up included."""
+        """How often the log density's gradient was evaluated, the warm-up included."""
         return self._run.n_gradients
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """The flags `divergent`, `low_energy` and `few_extremes`, of which the call warns."""
+        """The flags `divergent`, `low_energy` and `few_extremes`. The call warns if any is set."""
         return Diagnostics(*(name in self._doubts() for name in Diagnostics._fields))
 
     def to_table(self) -> dict[str, np.ndarray]:
-        """Columns with one row for each parameter, ready for `pandas.DataFrame`."""
+        """Return a dict of columns with one row for each parameter, for `pandas.DataFrame`."""
         return {"name": np.array(self._labels)} | {n: x.copy() for n, x in self._columns.items()}
 
     def to_arviz(self) -> Any:
-        """The draws and NUTS's statistics: an `InferenceData`, or from ArviZ 1 a `DataTree`."""
+        """Return the draws and NUTS's statistics for ArviZ.
+
+        The result is an `InferenceData` before ArviZ 1, and a `DataTree` from ArviZ 1 on.
+        """
         try:
             import arviz
         except ImportError as error:
@@ -151,7 +162,7 @@ class Posterior:
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
     def save(self, path: PathLike) -> None:
-        """Write one file, which `mdjax.load` opens and `resume` can go on from."""
+        """Write the result to one file. `mdjax.load` opens it, and `resume=` can continue it."""
         fields = self._run, self._goal, self._layout, self._identity, self._keep_draws
         _files.write(path, self.status, *fields)
 
@@ -198,7 +209,7 @@ class Posterior:
         return self._layout.unflatten(np.stack([self._columns[name] for name in names]))
 
     def _doubts(self) -> dict[str, str]:
-        """The warning for each diagnostic that is raised."""
+        """Return the warning for each diagnostic flag that is set, by the flag's name."""
         doubts, steps, summary = {}, self._steps, self._summary
         if self.divergences:
             doubts["divergent"] = (
@@ -212,29 +223,30 @@ class Posterior:
         energy = steps.energy.astype(float)
         if ((np.diff(energy) ** 2).mean(1) < _LOWEST_BFMI * energy.var(1)).any():
             doubts["low_energy"] = (
-                f"A chain's E-BFMI is under {_LOWEST_BFMI}: it moves so slowly between levels of "
-                f"energy that it may have missed a tail. Reparametrise: {_REPARAMETRISE}."
+                "A chain moves so slowly between levels of energy that it may have missed a tail "
+                f"(its E-BFMI is under {_LOWEST_BFMI}). Reparametrise: {_REPARAMETRISE}."
             )
         if summary.has_a_heavy_tail.any():
             label = self._labels[summary.has_a_heavy_tail.argmax()]
             doubts["few_extremes"] = (
                 f"The variance of {label} rests on a few extreme draws and may be infinite, "
-                "so its mean and its tolerance may mean little. Tighten the tolerance, or report "
+                "so its mean and its error bar may be unreliable. Tighten the tolerance, or report "
                 "a transform of it with lighter tails, such as its logarithm."
             )
         return doubts
 
     def _failure(self) -> str:
-        """The cause and the remedy."""
+        """Return a message that says why the run is not `ok`, and what to do about it."""
         summary, labels = self._summary, self._labels
         if self.status is Status.NON_FINITE:
             label = labels[np.isfinite(self._steps.draw).all((0, 1)).argmin()]
             return f"A draw of {label} was NaN or infinite. Mend that site, or leave it out."
         if self.status is Status.UNRESOLVABLE:
             return (
-                "The dtype is too coarse for the log density, for a parameter's spread or for the "
-                "tolerance. Enable jax_enable_x64, or centre and scale the data. If a parameter "
-                "ran off to a huge value, the posterior is improper: give that parameter a prior."
+                "The floating-point precision is too low for the log density, for a parameter's "
+                "spread or for the tolerance. Enable jax_enable_x64, or centre and scale the data. "
+                "If a parameter ran off to a huge value, the posterior is improper: give that "
+                "parameter a prior."
             )
         if self.status is Status.NOT_MIXED and summary:
             return (
@@ -242,7 +254,7 @@ class Posterior:
                 f"{labels[summary.r_hat.argmax()]}, and {self.divergences:,} trajectories "
                 "diverged. Look in result.draws for separate modes, or for a parameter that the "
                 f"data and its prior leave free; {_REPARAMETRISE}. If the chains are only slow, "
-                "give a max_samples and pass resume=result."
+                "set max_samples yourself and pass resume=result."
             )
         causes = {
             Status.MAX_SAMPLES: "More draws are needed than max_samples allows. Raise it, and",
@@ -257,7 +269,7 @@ class Posterior:
             return f"{cause} R-hat is {summary.r_hat.max():.3f}, and must reach {LARGEST_R_HAT}."
         worst = labels[summary.relative_errors.max((0, 1)).argmax()]
         if not summary.tolerance[:, ~summary.is_constant].all():
-            return f"An estimate of {worst} may be 0, of which rtol allows no error. Give eps too."
+            return f"An estimate of {worst} may be 0, where rtol allows no error. Give eps too."
         more = self._steps.energy.size * (summary.excess**2 - 1)
         forecast = shortfall(self.n_samples + more, f" of {worst}") if np.isfinite(more) else ""
         return f"{cause} {forecast}".rstrip()
@@ -301,7 +313,7 @@ class Posterior:
 
 
 def _rounded(value: float, error: float) -> str:
-    """Show a value down to the second digit of its error."""
+    """Format a value, rounded at the second significant digit of its error."""
     if not (math.isfinite(value) and error > 0):
         return f"{value:g}"
     decimals = 1 - math.floor(math.log10(error))

@@ -1,4 +1,9 @@
-"""One run: warm up, then draw and look by turns, until the summary is precise or a budget ends."""
+"""Drive one run: warm up, then draw until the estimates are precise enough or a budget ends.
+
+The chains advance in *slices*, which are short runs of steps. After each slice the caller can
+report progress or save a checkpoint. A *look* summarises the draws so far and decides whether to
+stop. Looks are further apart than slices, and are identified by the draws of each chain.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +20,29 @@ from mdjax.mcmc import _warm_up
 from mdjax.mcmc._nuts import Chains, Order, Sampler, Steps
 from mdjax.mcmc._summary import FEWEST_STEPS, LARGEST_R_HAT, Goal, Summary
 
-_FIRST_LOOK = 100  # steps of each chain, and at least
-_FIRST_DRAWS = 400  # of all chains
-_LEAST_GROWTH, _MOST_GROWTH = 1.05, 3.0  # of the run, from one look to the next
-# Chains are given up after the first number of steps, if they would need the second to agree.
+_FIRST_LOOK = 100  # The first look waits until each chain has this many draws.
+_FIRST_DRAWS = 400  # It also waits for about this many draws over all chains.
+# Limits on the factor by which the draws grow from one look to the next.
+_LEAST_GROWTH, _MOST_GROWTH = 1.05, 3.0
+# Once each chain has `_TRIAL` draws, a run under the default budget fails if R-hat is forecast to
+# need more than `_PATIENCE` draws of each chain to reach its limit.
 _TRIAL, _PATIENCE = 1000, 50_000
-_UNMIXED = 1.1  # the R-hat above which a run that ends early has no estimate worth having
-_HOPELESS = 10  # times the budget, for a forecast that ends a run before the budget is spent
-_FEWEST_SPACINGS = 8  # of the dtype, in a parameter's standard deviation
+_UNMIXED = 1.1  # A run that spends its budget with an R-hat above this ends as `NOT_MIXED`.
+_HOPELESS = 10  # A run fails early if it is forecast to need this many times its budget.
+# A parameter's standard deviation must span at least this many gaps between adjacent floats.
+_FEWEST_SPACINGS = 8
 
 
 class Run(NamedTuple):
-    """All that a run needs in order to go on. Each slice of steps makes a new one."""
+    """Everything that is needed to continue a run. Each slice makes a new `Run`."""
 
     chains: Chains
     window: _warm_up.Window
-    done: int  # steps of each chain, the warm-up included
+    done: int  # The steps that each chain has taken, the warm-up included.
     n_gradients: int
-    pieces: tuple[Steps, ...]  # the record of the current window, or of all steps after the warm-up
+    # The record of the current warm-up window, or else of all steps since the warm-up. Each slice
+    # appends one piece.
+    pieces: tuple[Steps, ...]
 
     @property
     def n_chains(self) -> int:
@@ -40,7 +50,7 @@ class Run(NamedTuple):
 
     @property
     def kept(self) -> int:
-        """The steps of each chain since the warm-up."""
+        """The number of steps that each chain has taken since the warm-up."""
         return self.done - self.window.end if self.window.is_over else 0
 
     def joined(self) -> Run:
@@ -51,14 +61,19 @@ class Run(NamedTuple):
 
 
 class Budget(NamedTuple):
-    steps: int  # of each chain
-    is_chosen: bool  # by the user, so that chains which disagree get all of it
+    steps: int  # The most steps that each chain may take.
+    # Whether the user set the budget. If so, slow mixing does not end the run early.
+    is_chosen: bool
     best_effort: bool
     is_late: Callable[[], bool]
 
 
 class Driver:
-    """`run` is whole at every moment, so Ctrl-C loses at most the slice that is under way."""
+    """Advances a run until it ends.
+
+    `self.run` is only ever replaced as a whole, so Ctrl-C loses at most the slice that is under
+    way.
+    """
 
     def __init__(
         self,
@@ -70,11 +85,12 @@ class Driver:
         on_slice: Callable[[Run, float | None], Any],
     ) -> None:
         self.run = run
-        self.summary: Summary | None = None  # of all the run's draws, if it has been made
+        # The summary of all draws so far, or None if it has not been computed.
+        self.summary: Summary | None = None
         self._sampler, self._goal, self._budget = sampler, goal, budget
         (self._target_accept, self._deepest), self._on_slice = tuning, on_slice
         self._slices, self._sliced = Slices(), 0
-        self._forecast: float | None = None  # of the steps of each chain, in all
+        self._forecast: float | None = None  # The total steps that each chain is expected to need.
 
     def finish(self) -> Status:
         status = self._warm_up() or self._sample()
@@ -100,7 +116,11 @@ class Driver:
         return None
 
     def _sample(self) -> Status:
-        """The looks depend only on the draws, so a continued run repeats them and ends alike."""
+        """Draw and look alternately until the run ends, and return its status.
+
+        The schedule of looks depends only on the draws and the goal. A continued run repeats the
+        looks on its stored draws, and so ends where an unbroken run would.
+        """
         warm_up, budget = self.run.window.end, self._budget
         look = max(_FIRST_LOOK, _FIRST_DRAWS // self.run.n_chains)
         while True:
@@ -119,7 +139,8 @@ class Driver:
                 return status
             if summary.is_enough:
                 return Status.OK
-            # The forecast is infinite while an end has no error bar, or rtol no size to scale.
+            # The forecast is infinite while an interval's end has no error bar yet, or while an
+            # estimate that has only `rtol` may be 0. More draws may mend either, so wait longer.
             trial = _TRIAL if math.isfinite(self._forecast) else _PATIENCE
             is_hopeless = look >= trial and self._forecast > _HOPELESS * budget.steps
             if is_hopeless and not budget.best_effort:
@@ -134,7 +155,8 @@ class Driver:
         is_too_fine = (summary.tolerance > 0) & (summary.tolerance < summary.spacing)
         if (is_too_fine & ~summary.is_constant).any():
             return Status.UNRESOLVABLE
-        # R-hat - 1 falls as 1 / steps. It is costly, so only a run that is far from precise asks.
+        # R-hat - 1 falls in proportion to 1 / steps. R-hat is costly to compute, so this test is
+        # made only if some effective sample size is low.
         if steps >= _TRIAL and not self._budget.is_chosen and summary.ess.min() < steps / 2:
             needed = steps * (summary.r_hat.max() - 1) / (LARGEST_R_HAT - 1)
             if needed > max(_PATIENCE, steps):
@@ -142,7 +164,7 @@ class Driver:
         return None
 
     def _advance_to(self, end: int) -> Status | None:
-        """Return the budget that ran out first, if one did."""
+        """Advance each chain to step `end`. If a budget runs out first, return its status."""
         while (run := self.run).done < end:
             if run.done >= self._budget.steps:
                 return Status.MAX_SAMPLES
@@ -168,7 +190,11 @@ class Driver:
 
 
 def _next_look(look: int, summary: Summary) -> int:
-    """Aim short of a distant forecast, since one from few draws is too high as often as not."""
+    """Return how many draws each chain should have at the next look.
+
+    The look falls short of a distant forecast, because a forecast from few draws is too high about
+    half of the time.
+    """
     growth = summary.excess**2
     if growth <= 1:  # Only R-hat is still too high.
         growth = min((summary.r_hat.max() - 1) / (LARGEST_R_HAT - 1), 1.25)
@@ -176,7 +202,7 @@ def _next_look(look: int, summary: Summary) -> int:
 
 
 def _is_too_coarse(steps: Steps) -> bool:
-    """Whether rounding swamps a parameter's spread, or the differences in log density."""
+    """Return whether rounding swamps a parameter's spread, or the changes in log density."""
     resolution = np.finfo(steps.position.dtype).eps
     positions = steps.position.astype(float)
     spacing = resolution * np.abs(positions).max((0, 1))

@@ -1,7 +1,8 @@
 """Estimate each mean and interval from the draws, and judge whether they are precise enough.
 
-The chance that any estimate misses is at most the sum of the chances that each does. So the run
-can stop once that sum is under delta, which takes fewer draws than equal shares of delta would.
+The probability that any estimate misses its tolerance is at most the sum of the probabilities that
+each does. The run can therefore stop once that sum is under delta. This takes fewer draws than
+giving every estimate an equal share of delta.
 """
 
 from __future__ import annotations
@@ -17,16 +18,22 @@ from mdjax._base.normal import host_two_sided_z
 from mdjax.mcmc import _convergence
 
 LARGEST_R_HAT = 1.01
-FEWEST_STEPS = 8  # of each chain, for any summary
+FEWEST_STEPS = 8  # A summary needs at least this many draws of each chain.
 _ENDS = 2.0  # The ends of an interval get this many times the mean's tolerance.
-_ROUNDING = 4  # A quantity that varies by fewer spacings of its dtype is constant.
-_SLACK = 0.01  # the share of delta that keeps the well-known estimates' error bars short
-_UNSURE = (
-    2.0  # Standard errors are noisy, so each grows by this over the root of its effective size.
-)
-_FEWEST_CARRIERS = 5  # The draws over their kurtosis count those that carry the variance.
-_HEAVIEST_TAIL = 0.7  # Pareto's shape. There is no variance from 0.5 on, but the estimate is noisy.
-_BLOCK = 2**20  # numbers that are worked on at once
+# A quantity counts as constant if its range is at most this many gaps between adjacent floats.
+_ROUNDING = 4
+# This share of delta is set aside to cap the error bars. An estimate that is far more precise than
+# its tolerance then gets an error bar that shows it.
+_SLACK = 0.01
+# Standard errors are themselves noisy, so each is multiplied by 1 + _UNSURE / sqrt(ess).
+_UNSURE = 2.0
+# The number of draws divided by their kurtosis is roughly how many draws the variance rests on. A
+# quantity with fewer than this is flagged as heavy-tailed.
+_FEWEST_CARRIERS = 5
+# A tail whose estimated Pareto shape is above this is flagged. The variance is infinite from a
+# shape of 0.5 on, but the estimate is noisy.
+_HEAVIEST_TAIL = 0.7
+_BLOCK = 2**20  # About how many numbers are processed at once, which limits the memory used.
 
 
 class Goal(NamedTuple):
@@ -36,7 +43,7 @@ class Goal(NamedTuple):
     rtol: Float[Array, " components"]
     std_tol: Float[Array, " components"]
     delta: float
-    interval: float | None  # the probability inside it
+    interval: float | None  # The probability inside each credible interval.
 
     @property
     def levels(self) -> list[float]:
@@ -44,7 +51,11 @@ class Goal(NamedTuple):
 
 
 class Summary:
-    """Its estimates have a row for the mean, and then one for each end of the interval."""
+    """The estimates from a set of draws, and their errors.
+
+    An array with an axis of `estimates` has one row for the mean, then one for each end of the
+    interval. A *component* is one scalar quantity of a draw.
+    """
 
     def __init__(self, draws: Float[Array, "chains steps components"], goal: Goal) -> None:
         self._draws, self._goal = draws, goal
@@ -56,7 +67,8 @@ class Summary:
         self._largest_z = host_two_sided_z(_SLACK * goal.delta / quantities)
         parts = self._by_blocks(functools.partial(_estimate, levels=goal.levels, z=self._z))
         self.value, errors, self.ess, self.std = parts
-        self._errors = np.where(self.is_constant, 0, errors)  # below and above each estimate
+        # The first axis holds the standard errors below and above each estimate.
+        self._errors = np.where(self.is_constant, 0, errors)
 
     def _by_blocks(
         self, function: Callable[[np.ndarray], tuple[np.ndarray, ...]]
@@ -74,27 +86,30 @@ class Summary:
 
     @functools.cached_property
     def has_a_heavy_tail(self) -> Bool[Array, " components"]:
-        """Whether a few draws carry the variance, or the tail is too heavy to have one."""
+        """Whether the variance rests on a few draws, or the tail is too heavy for a finite one."""
         (flags,) = self._by_blocks(lambda block: (_has_a_heavy_tail(block),))
         return flags & ~self.is_constant
 
     @functools.cached_property
     def tolerance(self) -> Float[Array, "estimates components"]:
         goal = self._goal
-        # A relative tolerance is taken of a lower bound on the estimate's size.
+        # `rtol` multiplies a lower confidence bound on the estimate's absolute value.
         size = np.maximum(np.abs(self.value) - self._z * self._errors.max(0), 0)
         loosest = np.maximum(np.maximum(goal.eps, goal.std_tol * self.std), goal.rtol * size)
         return loosest * np.array([1] + [_ENDS] * len(goal.levels))[:, None]
 
     @functools.cached_property
     def relative_errors(self) -> Float[Array, "2 estimates components"]:
-        """The standard errors over the tolerances."""
+        """The standard errors, divided by the tolerances."""
         with np.errstate(all="ignore"):
             return np.where(self._errors > 0, self._errors / self.tolerance, 0)
 
     @functools.cached_property
     def excess(self) -> float:
-        """The multiple of the tolerances that all estimates meet together. At most 1 is enough."""
+        """The least multiple of the tolerances that all estimates meet together, by bisection.
+
+        The estimates are precise enough once it is at most 1.
+        """
         from scipy.special import ndtr
 
         errors = self.relative_errors[self.relative_errors > 0]
@@ -118,7 +133,10 @@ class Summary:
 
 
 def _estimate(draws: np.ndarray, levels: list[float], z: float) -> tuple[np.ndarray, ...]:
-    """For draws of the shape (components, chains, steps), what `Summary` holds of each."""
+    """Return the estimates, standard errors, effective sizes and standard deviations.
+
+    `draws` has the shape (components, chains, steps).
+    """
     rows = draws.reshape(len(draws), -1)
     mean = rows.mean(1, dtype=float)
     deviations = rows - mean[:, None]

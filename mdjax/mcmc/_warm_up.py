@@ -1,8 +1,9 @@
-"""Start the chains, and fit their metric and step size, one window of steps after another.
+"""Start the chains, and tune their metric (the inverse mass matrix) and their step size.
 
-Each chain first searches alone, with a metric of its own. Once the chains agree, they share a
-metric for three more windows, of which the last only tunes the step size.
-docs/methods/mcmc.md gives the reasons.
+The warm-up is a series of *windows* of steps, and the metric is fitted again between windows. In
+the *search*, each chain has a metric of its own. The search ends when the chains agree, or after
+about 700 steps. Three *closing* windows follow, in which chains that agreed share one metric. The
+last of them only tunes the step size. docs/methods/mcmc.md gives the reasons.
 """
 
 from __future__ import annotations
@@ -17,28 +18,38 @@ from mdjax._base.trees import take
 from mdjax.mcmc._convergence import split_r_hat
 from mdjax.mcmc._nuts import Chains, Metric, Point, Sampler, Steps, StepSize
 
-_RADIUS = 2.0  # of the starts round the origin, as in Stan and NumPyro
-_ATTEMPTS = 100  # to find each chain a start at which the density is finite
-_SHORTEST_WINDOW, _LONGEST_SEARCH = 12, 700  # steps
-_CLOSING_WINDOWS = (24, 48, 40)  # their least lengths
-_FIRST_DEPTH = 5  # A poor metric would make the early trees deep, and they are mostly wasted.
-_AGREEMENT = 1.3  # R-hat within one window, where even mixed chains do not reach 1.01
-_FULL_RANK, _LOW_RANK = 128, 32  # With more parameters than the first, it has the second's rank.
-_LEAST_STRETCH = 1.2  # A direction that is nearer to 1 is left alone.
+# Chains start within this distance of the origin in each coordinate, as in Stan and NumPyro.
+_RADIUS = 2.0
+_ATTEMPTS = 100  # The most attempts to find each chain a start with a finite density and gradient.
+_SHORTEST_WINDOW, _LONGEST_SEARCH = 12, 700  # Both count the steps of one chain.
+_CLOSING_WINDOWS = (24, 48, 40)  # The least number of steps in each closing window.
+# The limit on the tree depth at the start. The early metric is poor, so unlimited trees would be
+# deep and mostly wasted.
+_FIRST_DEPTH = 5
+# The chains agree if R-hat within one window is under this. A window is too short for even
+# well-mixed chains to reach 1.01.
+_AGREEMENT = 1.3
+# With up to `_FULL_RANK` parameters, the metric may stretch every direction. With more, it
+# stretches at most `_LOW_RANK` directions.
+_FULL_RANK, _LOW_RANK = 128, 32
+_LEAST_STRETCH = 1.2  # A direction is left unstretched if its stretch is within this factor of 1.
 _RIDGE = 1e-6
-_FIRST_RESCUE = 150  # steps, before which a chain may still be on its way
-_NEGLIGIBLE = 30.0  # in log density and in log mass
+# No chain counts as trapped before this step, since it may still be travelling towards a mode.
+_FIRST_RESCUE = 150
+# A chain is trapped only if its log density and its log mass both trail the best chain's by more
+# than this.
+_NEGLIGIBLE = 30.0
 
 
 class Window(NamedTuple):
-    end: int  # the number of steps after which it closes
-    number: int  # from 0
-    closing: int = 0  # 0 during the search, and then which of the closing windows it is
-    agreed: bool = False  # whether the search ended because the chains agreed
+    end: int  # The step of the run at which the window ends.
+    number: int  # The window's position in the warm-up, from 0.
+    closing: int = 0  # 0 during the search, 1 to 3 in the closing windows, and 4 afterwards.
+    agreed: bool = False  # Whether the search ended because the chains agreed.
 
     @property
     def is_over(self) -> bool:
-        """Whether the warm-up is, so that `end` is its length."""
+        """Whether the whole warm-up is over. If it is, `end` is the warm-up's length."""
         return self.closing > len(_CLOSING_WINDOWS)
 
     def depth(self, deepest: int) -> int:
@@ -50,7 +61,7 @@ SHORTEST = _SHORTEST_WINDOW + sum(_CLOSING_WINDOWS)
 
 
 def start(sampler: Sampler, origin: np.ndarray, chains: int) -> tuple[Chains, int]:
-    """Return chains at dispersed points, and the gradients that finding those took."""
+    """Return chains at dispersed points, and the number of gradients that finding them took."""
     generator, shape = np.random.default_rng(sampler.seeds.spawn(1)[0]), (chains, len(origin))
     positions, is_wanted = np.zeros(shape, origin.dtype), np.ones(chains, bool)
     for attempt in range(_ATTEMPTS):
@@ -70,7 +81,7 @@ def start(sampler: Sampler, origin: np.ndarray, chains: int) -> tuple[Chains, in
 
 
 def blank_chains(chains: int, origin: np.ndarray) -> Chains:
-    """Return chains that only have the right shapes."""
+    """Return placeholder chains with the right shapes and dtypes, to compile the sampler for."""
     zeros = np.zeros((chains, len(origin)), origin.dtype)
     return _untuned(Point(zeros, zeros[:, 0], zeros))
 
@@ -88,12 +99,12 @@ def _untuned(point: Point) -> Chains:
 
 
 def _usual_log_step(parameters: int) -> float:
-    """A step that suits a normal law under a metric that fits it."""
+    """Return the log of a step size that suits a normal distribution under a fitted metric."""
     return -np.log(parameters) / 4
 
 
 def close(window: Window, chains: Chains, steps: Steps) -> tuple[Window, Chains]:
-    """Learn from the steps of a window, and return the next window with the chains for it."""
+    """Tune the chains on the steps of a finished window. Return the next window and the chains."""
     if not window.closing and window.end >= _FIRST_RESCUE:
         chains, steps = take((chains, steps), _rescued(chains.metric, steps))
     log_step, parameters = chains.step_size.average, steps.position.shape[-1]
@@ -106,7 +117,8 @@ def close(window: Window, chains: Chains, steps: Steps) -> tuple[Window, Chains]
         return over, chains._replace(step_size=StepSize.starting_at(log_step))
 
     metric, log_step = jax.tree.map(np.array, (chains.metric, log_step))
-    # During the search, the first steps of a window are the furthest from the bulk.
+    # Until the chains agree, drop the first third of the window, which is the furthest from the
+    # bulk of the posterior.
     late = np.s_[0 if agreed else steps.position.shape[1] // 3 :]
     for group in [np.s_[:]] if agreed else [np.s_[i : i + 1] for i in range(len(log_step))]:
         positions, gradients = steps.position[group, late], steps.gradient[group, late]
@@ -123,9 +135,10 @@ def close(window: Window, chains: Chains, steps: Steps) -> tuple[Window, Chains]
 
 
 def _rescued(metric: Metric, steps: Steps) -> np.ndarray:
-    """For each chain, the one to go on from: itself, unless it is trapped where there is no mass.
+    """Return, for each chain, the index of the chain whose state it should continue from.
 
-    A mode's mass is about its density times the volume of the metric that fits it.
+    That is its own index, unless it is trapped in a mode of negligible mass. It then takes the best
+    chain's state. A mode's mass is estimated as its density times the volume of its fitted metric.
     """
     potential, parameters = steps.potential.astype(float), steps.position.shape[-1]
     log_volume = np.log(metric.scale).sum(1) + np.log(metric.stretches).sum(1)
@@ -137,7 +150,7 @@ def _rescued(metric: Metric, steps: Steps) -> np.ndarray:
 
 
 def _agree(steps: Steps) -> bool:
-    """Whether the chains have reached one level of density, and mostly one place."""
+    """Return whether the chains agree on the log density, and on 90% of the parameters."""
     of_density = split_r_hat(steps.potential[None].astype(float))[0]
     of_place = split_r_hat(np.moveaxis(steps.position, -1, 0).astype(float))
     return bool(
@@ -151,10 +164,11 @@ def _fit(
     old_scale: Float[Array, " parameters"],
     rank: int,
 ) -> Metric | None:
-    """Return the metric under which positions and gradients vary alike, or None if none moved.
+    """Return the metric under which the positions and the gradients have the same covariance.
 
-    They do so for a standard normal law. The fit is exact for any normal law after a few steps,
-    even far from its bulk, and assumes nothing about the scale.
+    Their covariances are equal for a standard normal distribution. The fit is exact for any normal
+    distribution after a few steps, even far from its bulk, and assumes nothing about the scale.
+    Return None if no chain moved.
     """
     x, g = (
         values - values.mean(1, keepdims=True, dtype=float) for values in (positions, gradients)
@@ -163,8 +177,9 @@ def _fit(
         return None
     scale = _balancing(x, g, otherwise=np.where(x.any((0, 1)), 4 * old_scale, old_scale))
     x, g, half = x / scale, g * scale, x.shape[1] // 2
-    # Few steps in many dimensions show directions that are only noise. The other half of the steps
-    # gives those a stretch near 1.
+    # With few steps in many dimensions, some principal directions are only noise. So the first half
+    # of the steps finds the directions and the second half measures them, which gives the spurious
+    # ones a stretch near 1.
     directions = _principal_directions(*(v[:, :half].reshape(-1, len(scale)) for v in (x, g)))
     stretches = _balancing(x[:, half:] @ directions.T, g[:, half:] @ directions.T, otherwise=1.0)
     strongest = np.argsort(-np.abs(np.log(stretches)))[:rank]
@@ -175,14 +190,17 @@ def _fit(
 
 
 def _balancing(x: np.ndarray, g: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
-    """For each coordinate, the unit in which the positions vary as much as the gradients."""
+    """Return, for each coordinate, the unit in which positions `x` and gradients `g` vary alike."""
     with np.errstate(all="ignore"):
         unit = ((x**2).sum((0, 1)) / (g**2).sum((0, 1))) ** 0.25
     return np.where((unit > 1e-18) & (unit < 1e18), unit, otherwise)
 
 
 def _principal_directions(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """The eigenvectors, as rows, of the matrix S with S Cov(g) S = Cov(x), within their span."""
+    """Return, as rows, the eigenvectors of the matrix S that solves S Cov(g) S = Cov(x).
+
+    The equation is solved within the span of the rows of `x` and `g`.
+    """
     span = np.linalg.qr(np.concatenate([x, g]).T)[0]
     of_x, of_g = (v.T @ v for v in (x @ span, g @ span))
     ridge = _RIDGE * (np.trace(of_x) + np.trace(of_g) + 1e-300) / len(of_x) * np.eye(len(of_x))

@@ -1,4 +1,4 @@
-"""The same race, for simulators that are not written in JAX."""
+"""`select.AskTell`: select among designs whose simulator is not written in JAX."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ from mdjax.select._race import MOST_DRAWS, Goal
 from mdjax.select._selection import Selection, race_from, read_budget
 
 _IDENTITY = {"kind of call": "AskTell"}
-_LONGEST_LIST = 2**16  # evaluations
+_LONGEST_LIST = 2**16  # The most pairs that one `ask` returns.
 
 
 class AskTell:
     """Runs `best`, or `above` if it is given a `threshold`, on draws that you make yourself.
 
-    `ask` lists pairs of a design's position and a seed. Make each draw from that seed alone, so
-    that the designs share their noise. The other arguments are those of `best`.
+    `ask` returns (design, seed) pairs, where a design is an index from 0 to `n_designs - 1`. Take
+    all the randomness of each draw from its seed, so that the designs share their noise. The
+    arguments that are not listed here are those of `best` and `above`.
 
     Args:
         n_designs: how many designs there are.
@@ -53,7 +54,8 @@ class AskTell:
         goal = Goal.read(eps, delta, threshold, minimize, min_samples)
         if minimize and threshold is not None:
             raise ValueError(
-                "A threshold takes no minimize. For those below it, read ~result.above."
+                "minimize cannot be used with a threshold. For the designs below the threshold, "
+                "read ~result.above."
             )
         count = require_integer(n_designs, "n_designs", at_least=1, below=MOST_DRAWS)
         self._race = race_from(resume, goal, count, _IDENTITY)
@@ -63,14 +65,17 @@ class AskTell:
         return repr(self._selection()).replace("Selection", "AskTell", 1)
 
     def ask(self) -> list[tuple[int, int]]:
-        """The (design, seed) pairs to evaluate next, in any order; none once it has ended."""
+        """Return the (design, seed) pairs to evaluate next, or an empty list once the run ends.
+
+        You may evaluate them in any order, but must `tell` their draws in the order of this list.
+        """
         designs, seeds = self._race.ask(self._wanted)
         return [*zip(designs.tolist(), seeds.tolist(), strict=True)]
 
     def tell(self, draws: Iterable[Any]) -> None:
-        """Hand over one number for each pair of `ask()` in its order, or for the first few.
+        """Hand over one number for each pair that `ask()` lists, in the same order.
 
-        A call that is refused changes nothing.
+        You may tell the draws of only the first few pairs. A call that is refused changes nothing.
         """
         cells: Any = [*draws] if isinstance(draws, Iterator) else draws
         pairs = self.ask()
@@ -87,11 +92,15 @@ class AskTell:
         self._race.tell(values)
 
     def result(self, *, throw: bool = True) -> Selection:
-        """The result, once `ask()` is empty. Until then, `throw=False` gives the survivors."""
+        """Return the `Selection`, once `ask()` is empty.
+
+        Before then, this raises an error. With `throw=False` it returns the unfinished selection,
+        whose `survivors` marks the designs that are still in the race.
+        """
         result = self._selection()
         if throw and result.status is Status.RUNNING:
             raise RuntimeError(
-                "The race is unfinished: tell() the draws that ask() lists. For the survivors so "
+                "The race is unfinished: tell() the draws that ask() lists. For the result so "
                 "far, pass throw=False."
             )
         if result.status is Status.MAX_SAMPLES:

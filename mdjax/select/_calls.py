@@ -1,4 +1,4 @@
-"""`best` and `above`: run the race on a JAX function, within its budgets."""
+"""`best` and `above`: select among designs with a JAX function, within a budget."""
 
 from __future__ import annotations
 
@@ -43,12 +43,14 @@ def best(
 ) -> Selection:
     """Find a design whose mean is within `eps` of the best, with probability 1 - `delta`.
 
-    That holds whatever the gaps between the designs. It is asymptotic as eps -> 0, for draws that
-    are independent between keys and have a finite fourth moment. All designs get the same keys, so
-    their common noise cancels, and one that trails the leader is no longer evaluated.
+    The guarantee holds whatever the gaps between the designs' means. It is asymptotic as `eps` goes
+    to 0, and assumes that draws from different keys are independent and have a finite fourth
+    moment. All designs get the same keys, so their common noise cancels. A design is no longer
+    evaluated once the draws rule out that it is `eps` better than the current leader.
 
-    It is for eager calls only. If a budget ends it, it warns and returns the survivors so far.
-    After Ctrl-C, the `KeyboardInterrupt` has them as its `result`.
+    Call this outside `jit` and `vmap`. If a budget runs out, it warns and returns an unfinished
+    result, whose `survivors` marks the designs that are still in the race. After Ctrl-C, the
+    `result` attribute of the `KeyboardInterrupt` holds such a result.
 
     Args:
         sample: `(design, key) -> draw`, a JAX function that returns one number.
@@ -57,12 +59,13 @@ def best(
         eps: the difference in means that is too small to matter.
         delta: the allowed probability of choosing a design that is more than `eps` worse.
         minimize: whether a lower mean is better.
-        min_samples: the draws of each design before any can leave. If a large value of probability
-            p matters, set it to 10 / p or more.
+        min_samples: the number of draws that each design gets before any is dropped. If a rare
+            outcome of probability p matters to the mean, set this to 10 / p or more.
         max_samples: the cap on the draws of all designs together.
         max_time: a budget in seconds, counted from the call.
-        progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
-        resume: an earlier result to go on from, with a larger budget or another `eps` or `delta`.
+        progress: whether to show a progress bar. By default, long runs show one on a terminal or
+            in a notebook.
+        resume: an earlier result to continue, with a larger budget or another `eps` or `delta`.
 
     Examples:
         >>> def profit(order, key):
@@ -89,10 +92,10 @@ def above(
     progress: bool | None = None,
     resume: Selection | None = None,
 ) -> Selection:
-    """Say of each design whether its mean is above `threshold`, in `result.above`.
+    """Decide for each design whether its mean is above `threshold`, and say so in `result.above`.
 
-    With probability 1 - `delta`, that is right for all whose means are `eps` or more from the
-    threshold. The assumptions and the other arguments are those of `best`.
+    With probability 1 - `delta`, the answer is right for every design whose mean is at least `eps`
+    from the threshold. The assumptions and the other arguments are those of `best`.
 
     Examples:
         >>> def is_served(stock, key):
@@ -147,7 +150,7 @@ def _select(
             )
         except KeyboardInterrupt as interrupt:
             interrupt.__dict__["result"] = result = selection(Status.RUNNING)
-            interrupt.args = (f"{result!r}\nTo go on, pass this exception's result as resume=.",)
+            interrupt.args = (f"{result!r}\nTo continue, pass this exception's result as resume=.",)
             raise
     result = selection(status)
     if not result.ok:
@@ -167,7 +170,8 @@ def _run(
         while not race.has_ended:
             if (room := budget - int(race.n.sum())) <= 0:
                 return Status.MAX_SAMPLES
-            if is_late() and race.n.any():  # Compiling must not use up all of the time.
+            # Always make some draws, even if compiling took all of the time.
+            if is_late() and race.n.any():
                 return Status.MAX_TIME
             designs, seeds = race.ask(min(evaluate.at_once, room))
             draws = evaluate(designs, seeds)
@@ -186,15 +190,15 @@ def _run(
 
 def _not_finite(result: Selection, design: int, seed: int, draw: float) -> ValueError:
     error = ValueError(
-        f"Draw {seed:,} of {result._label(int(design))} was {draw}. Mend sample, or leave that "
-        "design out. This error's result holds the draws before it."
+        f"Draw {seed:,} of {result._label(int(design))} was {draw}. Mend the sample function, or "
+        "leave that design out. This error's result attribute holds the selection so far."
     )
     error.__dict__["result"] = result
     return error
 
 
 def _read_designs(designs: PyTree) -> tuple[PyTree, int]:
-    """Return them with each list of numbers as an array, and how many there are."""
+    """Return the designs, with each list of numbers made an array, and how many there are."""
 
     def is_a_list(x: Any) -> bool:
         return isinstance(x, list | range) and all(
@@ -213,12 +217,12 @@ def _read_designs(designs: PyTree) -> tuple[PyTree, int]:
     lengths = sorted({len(x) for x in leaves})
     if len(lengths) > 1 or not lengths[0]:
         raise ValueError(
-            "All arrays in designs must have one number of rows, and at least one; got "
+            "All arrays in designs must have the same number of rows, and at least one; got "
             f"{' and '.join(map(str, lengths))}."
         )
     return designs, lengths[0]
 
 
 def _on_the_host(leaf: Any) -> np.ndarray:
-    """A copy, since a result holds none of the caller's arrays."""
+    """Copy a leaf to NumPy, so that the result shares no memory with the caller's arrays."""
     return np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf)

@@ -1,7 +1,8 @@
-"""Evaluate a list of designs and seeds with JAX: vectorised, on all cores, and none in vain.
+"""Evaluate a list of (design, seed) pairs with JAX, vectorised and on all cores.
 
-The designs are one more argument of the compiled code, and the list is cut into chunks of a few
-fixed sizes. So the number of compilations does not depend on the number of designs.
+The list is cut into *chunks*, whose pairs are evaluated together. Chunks come in a few fixed sizes,
+down to 1, so no padding is ever evaluated. The designs are an argument of the compiled code, so the
+number of compilations does not depend on the number of designs.
 """
 
 from __future__ import annotations
@@ -31,16 +32,18 @@ from mdjax._loop.draws.chains import Sampler
 from mdjax._model import Model
 from mdjax._run.machine import Effort, Executable, Machine, Placement, Threads, compiled, types_of
 
-_SHRINKING = 32  # from one size of chunk to the next
-_MOST_CHUNKS = 64  # in one call of the compiled code
-_ON_A_CPU = 1024  # evaluations in the largest chunk
-_MOST_COPIED = 2**22  # elements of the designs in one chunk
-_WORK_OF_A_CALL = 2**31  # in the units of `costs`: under a tenth of a second
-_CALLBACK = 2**24  # likewise
+_SHRINKING = 32  # Each size of chunk is this many times the next smaller size.
+_MOST_CHUNKS = 64  # The most chunks in one call of the compiled code.
+_ON_A_CPU = 1024  # The most evaluations in one chunk on a CPU.
+_MOST_COPIED = 2**22  # The most elements of the designs that are copied for one chunk.
+# The work that one call of the compiled code should do, in the units of the compiler's `costs`. It
+# takes under a tenth of a second.
+_WORK_OF_A_CALL = 2**31
+_CALLBACK = 2**24  # The assumed cost of one Python callback, in the same units.
 
 
 def trace_sample(sample: Callable[[Any, jax.Array], Any], designs: PyTree) -> TracedModel:
-    """As a model whose state is one design, which it only reads."""
+    """Trace `sample` as a model whose state is one design, which each step leaves unchanged."""
 
     def step(key: jax.Array, design: PyTree) -> tuple[Any, PyTree]:
         draw = contracts.call(sample, "sample(design, key)", design, key)
@@ -55,6 +58,8 @@ def trace_sample(sample: Callable[[Any, jax.Array], Any], designs: PyTree) -> Tr
 
 
 class Evaluator:
+    """A callable that maps arrays of design indices and seeds to their draws."""
+
     def __init__(
         self, model: TracedModel, designs: PyTree, key: jax.Array, machine: Machine
     ) -> None:
@@ -95,14 +100,15 @@ class Evaluator:
 
     @property
     def at_once(self) -> int:
-        """The evaluations that keep all workers busy for a short while."""
+        """The number of evaluations that keeps all workers busy for one call each."""
         return self._workers * self._chunks * self._sizes[0]
 
     def __call__(self, designs: np.ndarray, seeds: np.ndarray) -> Float[Array, " draws"]:
         try:
             return self._evaluate(designs, seeds)
         except CompilerFault as fault:
-            if not self._model.code.rewrite:  # So the fault was the user's, or JAX's.
+            # The model already runs as written, so the error is the user's or JAX's.
+            if not self._model.code.rewrite:
                 raise fault.__cause__ or fault from None
             warn_of_fault(str(fault))
             self._prepare(as_written(self._model))
@@ -127,7 +133,8 @@ class Evaluator:
         return self._model.parameters.step, self._designs, self._origin
 
     def _program(self, size: int) -> Executable:
-        # A fence saves nothing in a chunk of one, and XLA cannot always emit it there.
+        # A fence stops XLA from computing a value twice. It saves nothing in a chunk of one
+        # evaluation, and XLA cannot always compile it there.
         static = self._stages, size, self._fence if size > 1 else None
         types = types_of((self._constants, _rows(size, np.zeros(0), np.zeros(0))))
         program = compiled(_in_chunks, static, types, self._placement, Effort.FULL, of_model=True)
@@ -140,7 +147,7 @@ class Evaluator:
 
 
 def _rows(size: int, designs: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The designs and seeds in a table of a fixed size, and how many chunks they fill."""
+    """Return the designs and seeds in a table of fixed size, and how many chunks they fill."""
     table = np.zeros((2, _MOST_CHUNKS * size), np.uint32)
     table[0, : len(designs)], table[1, : len(seeds)] = designs, seeds
     return table, np.array([len(designs) // size], np.int32)

@@ -1,8 +1,10 @@
-"""Who stays in the race. This is all in NumPy, and `best`, `above` and `AskTell` all drive it.
+"""Decide which designs stay in the race. `best`, `above` and `AskTell` all use this NumPy code.
 
-Every design is evaluated on the same seeds 0, 1, 2, ..., a round at a time. After each round, a
-rival leaves once the draws rule out that it is `eps` better than the leader.
-docs/methods/selection.md says why that is enough.
+Every design is evaluated on the same seeds 0, 1, 2, ..., one *round* of draws at a time. The
+*leader* has the best mean among the designs with the most draws, and the others are its *rivals*.
+After each round, a rival leaves if the draws rule out that it is `eps` better than the leader. With
+a threshold, each design is compared with the threshold instead. The leader or the threshold is
+called the *reference*. docs/methods/selection.md says why this gives the guarantee.
 """
 
 from __future__ import annotations
@@ -19,23 +21,34 @@ from mdjax._base.checks import read_switch, require_integer, require_number
 from mdjax._base.normal import unseen_size
 
 MOST_DRAWS = 2**32
-_PARTS = 16  # A round adds this part of a design's draws so far, and at least two.
-_SINGLES, _BLOCKS = 256, 4  # Later draws are held only as this many sums for each round.
+_PARTS = 16  # A round adds 1 / _PARTS of a design's draws so far, and at least two draws.
+# A design's first `_SINGLES` draws are stored one by one. To save memory, each later round is
+# stored as only `_BLOCKS` sums.
+_SINGLES, _BLOCKS = 256, 4
 
-# The alternatives that the test bets on, with their shares of delta: a rival that trails by so many
-# times `eps`; and gaps of so many deviations, whatever `eps` is.
+# The test mixes likelihood ratios for several alternatives, and each `_SHARES` array holds their
+# weights. In `_GAPS`, a rival trails by a multiple of `eps`. In `_EFFECTS`, the gap is a multiple
+# of the standard deviation, whatever `eps` is.
 _GAPS, _GAP_SHARES = np.array([0.2, 1.0, 3.0]), np.array([0.16, 0.54, 0.04])
 _EFFECTS, _EFFECT_SHARES = 1.4 / 2 ** np.arange(12), 0.26 / (np.arange(1, 13) * np.arange(2, 14))
-_AT_THE_EXTREME = 0.5  # imagined differences, as far from their mean as the furthest real one
-_FOR_THE_SKEW = 0.8  # times the skewness and the lead, added to the deviation
-_EARLY_EVIDENCE, _EARLY_DRAWS = 12.0, 20.0  # The first is halved after so many draws.
-_ROUNDING = 1e-5  # of the draws' range, within which two differences count as equal
-_DISCRETE = 0.1  # the share of successive draws that are equal, from which a law counts as discrete
-_MISSED_SHARE = 0.15  # Equal differences go on until a part of their law this large would show.
+# The variance includes this many imagined differences, as far from the mean as the furthest real
+# one.
+_AT_THE_EXTREME = 0.5
+# The standard deviation grows by this times the adverse skewness times (lead + eps).
+_FOR_THE_SKEW = 0.8
+# The log evidence must also reach a floor, which starts at `_EARLY_EVIDENCE` and has halved after
+# `_EARLY_DRAWS` draws.
+_EARLY_EVIDENCE, _EARLY_DRAWS = 12.0, 20.0
+_ROUNDING = 1e-5  # Two values count as equal if they are within this share of the draws' range.
+# A design counts as discrete if more than this share of successive draws are equal.
+_DISCRETE = 0.1
+# A design whose differences are all equal stays until an outcome of this probability would have
+# been seen, with probability 1 - delta.
+_MISSED_SHARE = 0.15
 
 
 class Goal(NamedTuple):
-    """What is asked. Each design races against the `threshold` if any, or else against the rest."""
+    """What the user asked for. Without a `threshold`, the designs are compared with each other."""
 
     eps: float
     delta: float
@@ -56,7 +69,7 @@ class Goal(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _schedule(first: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a design's draws after each round, and the seeds at which its sums begin."""
+    """Return a design's total draws after each round, and the first seed of each stored sum."""
     ends, edges = [first], {*range(_SINGLES + 1), *np.linspace(0, first, _SINGLES + 1).astype(int)}
     while ends[-1] <= MOST_DRAWS:
         ends.append(ends[-1] + max(ends[-1] // _PARTS, 2))
@@ -65,27 +78,31 @@ def _schedule(first: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Differences(NamedTuple):
-    """Of each of some designs from a reference, on the seeds of that design's whole rounds."""
+    """Statistics of each design's draws less the reference's, over its complete rounds."""
 
     n: Int[Array, " designs"]
     mean: Float[Array, " designs"]
     variance: Float[Array, " designs"]
-    freedom: Float[Array, " designs"]  # the variance's degrees of it
-    skewness: Float[Array, " designs"]  # This and the rest are of the first 256.
-    reach: Float[Array, " designs"]  # the furthest that a single one lies from their mean
-    ties: Float[Array, " designs"]  # the share of successive ones that are equal
+    freedom: Float[Array, " designs"]  # The degrees of freedom of the variance.
+    # This field and those below use only the first `_SINGLES` differences.
+    skewness: Float[Array, " designs"]
+    reach: Float[Array, " designs"]  # The greatest distance of one difference from the mean.
+    ties: Float[Array, " designs"]  # The share of successive differences that are equal.
 
 
 @dataclasses.dataclass
 class Race:
+    """The state of a selection: each design's draws so far, and whether it is still undecided."""
+
     goal: Goal
-    sums: Float[Array, "designs columns"]  # of the draws whose seeds fall in each column
-    extremes: Float[Array, "2 designs"]  # the lowest and the highest draw
+    # Each column sums the draws of one range of seeds, as `_schedule` lays them out.
+    sums: Float[Array, "designs columns"]
+    extremes: Float[Array, "2 designs"]  # Each design's lowest and highest draw.
     n: Int[Array, " designs"]
-    due: Int[Array, " designs"]  # the draws that each is to have at the end of this round
-    racing: Bool[Array, " designs"]  # those that were undecided after the last round
+    due: Int[Array, " designs"]  # The draws that each design must have when this round ends.
+    racing: Bool[Array, " designs"]  # Whether each design was undecided after the last round.
     leader: int = 0
-    judged_against: int | None = None  # the leader that those who have left were compared with
+    judged_against: int | None = None  # The leader that the dropped designs were compared with.
 
     @staticmethod
     def start(goal: Goal, designs: int) -> Race:
@@ -95,7 +112,7 @@ class Race:
         return Race(goal, np.zeros((designs, columns)), extremes, n, n + goal.min_samples, racing)
 
     def under(self, goal: Goal) -> Race:
-        """Return a copy that goes on towards this goal, for which the same draws count."""
+        """Return a copy of the race that keeps its draws and continues towards a new goal."""
         race = dataclasses.replace(copy.deepcopy(self), goal=goal, judged_against=None)
         if race.has_ended:
             race._judge()
@@ -111,7 +128,7 @@ class Race:
         return designs.repeat(counts), _ranges(self.n[designs], counts)
 
     def tell(self, draws: Float[Array, " draws"]) -> None:
-        """Enter the first of those that `ask` lists, and judge the round if that ends it."""
+        """Record the draws of the first pairs that `ask` lists, and judge a completed round."""
         designs, counts = self._next(len(draws))
         edges, before = _schedule(self.goal.min_samples)[1], self.n[designs]
         first, last = (
@@ -127,25 +144,27 @@ class Race:
         low, high = self.extremes[:, designs]
         low = np.minimum(low, np.minimum.reduceat(draws, starts))
         high = np.maximum(high, np.maximum.reduceat(draws, starts))
-        # One statement, so that Ctrl-C finds these draws entered wholly or not at all.
+        # Assign in one statement, so that Ctrl-C leaves these draws recorded wholly or not at all.
         new = sums, (low, high), before + counts
         self.sums[rows, columns], self.extremes[:, designs], self.n[designs] = new
         if self.has_ended:
             self._judge()
 
     def _next(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The designs that the next so many evaluations are of, and how many each has."""
+        """Return the designs of the next `most` evaluations, and how many of them each gets."""
         totals = np.minimum(np.cumsum(self.due - self.n), most)
         counts = np.diff(totals, prepend=0)
         return np.flatnonzero(counts), counts[counts > 0]
 
     def _judge(self) -> None:
+        """End a round: choose the leader, drop the decided designs, and plan the next round."""
         goal, n, ends = self.goal, self.n, _schedule(self.goal.min_samples)[0]
         leader, racing, has_rivals = self.leader, self.racing.copy(), goal.threshold is None
         if has_rivals:
             longest = np.flatnonzero(n == n.max())
             leader = int(longest[np.argmax(self.sums[longest].sum(1) * (-1) ** goal.minimize)])
-        if leader != self.judged_against:  # Those that have left must trail the new leader too.
+        # Dropped designs must be tested against the new leader too.
+        if leader != self.judged_against:
             racing[:] = True
         racing[leader] &= not has_rivals
         rivals = np.flatnonzero(racing)
@@ -158,20 +177,27 @@ class Race:
         self.leader, self.judged_against, self.racing, self.due = leader, leader, racing, due
 
     def _is_decided(self, designs: np.ndarray, leader: int) -> Bool[Array, " designs"]:
-        """Whether the draws rule out that each is `eps` on the other side of its reference."""
+        """Return whether each design can leave the race.
+
+        A rival can leave once the draws rule out that it is `eps` better than the leader. With a
+        threshold, they must rule out that its mean is `eps` beyond the threshold on the side
+        opposite to its estimate.
+        """
         goal, seen = self.goal, self.differences(designs, leader)
         sign = (-1) ** (not goal.minimize) if goal.threshold is None else np.sign(seen.mean)
         lead = sign * seen.mean
         tests = max(len(self.n) - (goal.threshold is None), 1)
         needed = np.log(tests / goal.delta)
 
-        # Differences that are mostly equal may hide rare ones, whose size a discrete law shows.
+        # If most differences are equal, a rare and large one may not have appeared yet. For
+        # discrete draws, the range of the draws suggests how large it could be.
         is_discrete = self._own_ties(designs) > _DISCRETE
         span = self._span(designs, leader)
         unseen = np.where(span > 0, span, unseen_size(self.extremes[0, designs]))
         rare = seen.ties**2 * needed / 2 * np.maximum(seen.reach, unseen * is_discrete) ** 2
         error = np.sqrt(seen.n * seen.variance + _AT_THE_EXTREME * seen.reach**2 + rare) / seen.n
-        # A long tail against the lead is the one that a short sample understates (Hall 1992).
+        # A short sample understates a long tail, which matters if that tail would reduce the lead
+        # (Hall 1992).
         against = np.maximum(-sign * seen.skewness, 0) * (1 - seen.ties)
         error += _FOR_THE_SKEW * against * np.maximum(lead + goal.eps, 0) / np.sqrt(seen.n)
         needed = np.maximum(needed, _EARLY_EVIDENCE * _EARLY_DRAWS / (_EARLY_DRAWS + seen.n))
@@ -179,7 +205,11 @@ class Race:
         return (_evidence(lead, error, seen, goal.eps) >= needed) & ~is_too_soon
 
     def differences(self, designs: np.ndarray, leader: int | None) -> Differences:
-        """From the threshold if there is one, else from the leader, or else from 0."""
+        """Summarise how these designs' draws differ from a reference.
+
+        The reference is the threshold if there is one. Otherwise it is the leader's draw on the
+        same seed, or 0 if `leader` is None.
+        """
         ends, edges = _schedule(self.goal.min_samples)
         is_paired = self.goal.threshold is None and leader is not None
         drawn = np.minimum(self.n[designs], self.n[leader]) if is_paired else self.n[designs]
@@ -207,17 +237,17 @@ class Race:
         return _share_of_ties(singles, n, self._span(designs, None))
 
     def _span(self, designs: np.ndarray, leader: int | None) -> np.ndarray:
-        """The range of each one's draws, or of the leader's if that is wider."""
+        """Return the range of each design's draws, or the leader's range if that is wider."""
         spans = np.maximum(self.extremes[1] - self.extremes[0], 0)
         is_paired = self.goal.threshold is None and leader is not None
         return np.maximum(spans[designs], spans[leader] if is_paired else 0)
 
 
 def _evidence(lead: np.ndarray, error: np.ndarray, seen: Differences, eps: float) -> np.ndarray:
-    """The log of a mixture of likelihood ratios, against a true lead of -eps or less."""
+    """Return the log of a mixture of likelihood ratios against a true lead of -eps or less."""
     excess, freedom = np.maximum(lead + eps, 0), seen.freedom
     t = excess / np.maximum(error, 1e-12 * (excess + eps))
-    # This is the normal deviate that has the same tail as Student's t.
+    # Convert Student's t to the normal deviate with about the same tail probability.
     z = (freedom - 1) * np.sqrt(np.log1p(t**2 / freedom) / (freedom - 1.5))
     at_gaps = np.outer(z / np.maximum(excess, 1e-12 * eps), eps * (1 + _GAPS))
     bets = np.column_stack([at_gaps, np.outer(np.sqrt(seen.n), _EFFECTS)])
@@ -232,5 +262,5 @@ def _share_of_ties(singles: np.ndarray, n: np.ndarray, span: np.ndarray) -> np.n
 
 
 def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each start and the numbers after it, so many in all, one range after another."""
+    """Concatenate `arange(start, start + count)` for each start and count."""
     return np.arange(counts.sum()) + (starts - (np.cumsum(counts) - counts)).repeat(counts)

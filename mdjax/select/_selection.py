@@ -1,4 +1,4 @@
-"""The result of a selection: how it reads, prints and is stored."""
+"""The result of a selection, with its printed table and its file format."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from mdjax._store import archive, storage
 from mdjax._store.identity import require_same
 from mdjax.select._race import MOST_DRAWS, Goal, Race
 
-# A file holds these under their stored names, on the left, which never change.
+# Each table maps a stored name to a field. Existing files depend on the stored names, so they must
+# never change.
 FORMAT, FORMAT_VERSION = "mdjax_selection", 1
 _GOAL = {name: name for name in ("eps", "delta", "threshold", "minimize", "min_samples")}
 _RACE = {"sums": "sums", "extremes": "extremes", "n": "n", "due": "due", "racing": "racing"}
 
 _MOST_ROWS = 8
-_LONGEST_LABEL = 40  # characters
+_LONGEST_LABEL = 40  # A design's values are left out of its label if they take more characters.
 _CAUSES = {
     Status.MAX_SAMPLES: "The budget was spent. Raise max_samples, and pass resume=result.",
     Status.MAX_TIME: "The time was spent. To go on, pass resume=result.",
@@ -34,10 +35,11 @@ _CAUSES = {
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """What `best`, `above` and `select.AskTell` return. Only an `ok` one carries the guarantee.
+    """The result of `best`, `above` or `select.AskTell`. The guarantee applies only if it is `ok`.
 
     Attributes:
-        status: `Status.OK`; or `MAX_SAMPLES`, `MAX_TIME` or `RUNNING` if it is unfinished.
+        status: `Status.OK`, or why the selection is unfinished: `MAX_SAMPLES`, `MAX_TIME`,
+            `RUNNING` or `NON_FINITE`.
 
     Examples:
         >>> def sample(mean, key):
@@ -51,28 +53,29 @@ class Selection:
     status: Status
     _race: Race
     _designs: PyTree
-    _identity: dict[str, str]  # what made the draws, so that only the same can add to them
+    # Identifies the key, designs and function, so that only a matching call can continue the run.
+    _identity: dict[str, str]
 
     @property
     def ok(self) -> bool:
-        """Whether the race was run to its end."""
+        """Whether the selection finished, with every design decided."""
         return self.status is Status.OK
 
     @property
     def index(self) -> int:
-        """The position of the design that `best` chose; if it is unfinished, of the leader."""
+        """The index of the design that `best` chose, or of the leader in an unfinished run."""
         if self._race.goal.threshold is not None:
-            raise AttributeError("select.above chooses no one design. Read result.above.")
+            raise AttributeError("select.above does not choose one design. Read result.above.")
         return self._race.leader
 
     @property
     def design(self) -> PyTree:
-        """The design at that position."""
+        """The chosen design, which is row `index` of `designs`."""
         return take(self._designs, self.index)
 
     @property
     def above(self) -> Bool[Array, " designs"]:
-        """For each design, whether its mean is above the threshold. A survivor's is a guess."""
+        """Whether each design's mean is above the threshold. For `survivors`, this is a guess."""
         if self._race.goal.threshold is None:
             raise AttributeError(
                 "select.best has no threshold. Read result.index or result.design."
@@ -81,23 +84,30 @@ class Selection:
 
     @property
     def survivors(self) -> Bool[Array, " designs"]:
-        """The designs that are still in the race. Once it is `ok`, only the best is left."""
+        """A mask of the designs that are still in the race.
+
+        In an `ok` result, it marks only the chosen design after `best`, and no design after
+        `above`.
+        """
         return self._race.racing.copy()
 
     @property
     def n_samples(self) -> Int[Array, " designs"]:
-        """How often each design was evaluated. No other evaluation was computed."""
+        """How often each design was evaluated. No evaluations were made beyond these."""
         return self._race.n.copy()
 
     @property
     def mean(self) -> Float[Array, " designs"]:
-        """Each design's, over its own draws. The winner's is biased in its favour."""
+        """The mean of each design's own draws. Being chosen biases the winner's in its favour."""
         with np.errstate(invalid="ignore"):
             return self._race.sums.sum(1) / self._race.n
 
     @property
     def half_width(self) -> Float[Array, " designs"]:
-        """Student's at level 1 - delta, for each mean alone, with no allowance for selection."""
+        """The half-width of Student's confidence interval for each mean, at level 1 - delta.
+
+        Each interval is for one mean alone, and makes no allowance for the selection.
+        """
         from scipy.special import stdtrit
 
         seen = self._race.differences(np.arange(len(self._race.n)), None)
@@ -106,7 +116,7 @@ class Selection:
 
     @property
     def gap(self) -> Float[Array, " designs"]:
-        """Each mean less the threshold, or less the winner's mean on the same keys."""
+        """Each design's mean less the threshold, or less the winner's mean on the same keys."""
         race = self._race
         seen = race.differences(np.arange(len(race.n)), race.leader)
         is_compared = (
@@ -115,7 +125,7 @@ class Selection:
         return np.where(is_compared & (race.n >= seen.n), seen.mean, np.nan)
 
     def to_table(self) -> dict[str, np.ndarray]:
-        """Columns with one row for each design, ready for `pandas.DataFrame`."""
+        """Return a dict of columns with one row for each design, for `pandas.DataFrame`."""
         count = len(self._race.n)
         own = {"above": self.above} if self._race.goal.threshold is not None else {}
         table = {"rank": np.argsort(self._ranking()) + 1, **own, "mean": self.mean}
@@ -127,7 +137,7 @@ class Selection:
         return labels | table
 
     def save(self, path: archive.PathLike) -> None:
-        """Write one file, which `mdjax.load` opens and `resume` can go on from."""
+        """Write the result to one file. `mdjax.load` opens it, and `resume=` can continue it."""
         race, (leaves, structure) = self._race, jax.tree.flatten(self._designs)
         header = {name: getattr(race.goal, field) for name, field in _GOAL.items()}
         header |= {"status": int(self.status), "leader": race.leader, "identity": self._identity}
@@ -138,19 +148,19 @@ class Selection:
         )
 
     def _ranking(self) -> np.ndarray:
-        """Positions from the best design down, by their gaps, which common noise cancels in."""
+        """Return the indices from best to worst, ranked by gap because common noise cancels."""
         race = self._race
         is_chosen = (np.arange(len(race.n)) == race.leader) & (race.goal.threshold is None)
         return np.lexsort([self.gap * (-1) ** (not race.goal.minimize), ~is_chosen])
 
     def _scalars(self) -> dict[str, np.ndarray]:
-        """The parts of the designs that are one number each, by name."""
+        """Return, by name, the leaves of the designs that hold one number for each design."""
         named = jax.tree.leaves_with_path(self._designs)
         names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in named]
         return {n or "design": x for n, (_, x) in zip(names, named, strict=True) if x.ndim == 1}
 
     def _label(self, index: int) -> str:
-        """Such as "design 3 (s=20, S=40)"."""
+        """Return a design's name for messages, such as "design 3 (s=20, S=40)"."""
         parts = [f"{name}={x[index]:g}" for name, x in self._scalars().items()]
         text = ", ".join(parts).removeprefix("design=")
         is_telling = text not in ("", str(index)) and len(text) <= _LONGEST_LABEL
@@ -167,17 +177,20 @@ class Selection:
                 f"OK: {self._label(self.index)} is within {goal.eps:g} of the best, {confidence}."
             )
         found = f"{self.above.sum():,} of {count:,} designs are above {goal.threshold:g}"
-        return f"OK: {found}. That is right for all {goal.eps:g} or more from it, {confidence}."
+        return (
+            f"OK: {found}. Every design whose mean is {goal.eps:g} or more from that threshold is "
+            f"classed correctly, {confidence}."
+        )
 
     def __repr__(self) -> str:
         order, gap, mean, width = self._ranking(), self.gap, self.mean, self.half_width
-        if self._race.goal.threshold is not None:  # Those nearest to it matter most.
+        if self._race.goal.threshold is not None:  # Show the designs nearest to the threshold.
             order = order[np.sort(np.argsort(abs(gap[order]))[:_MOST_ROWS])]
         rows = [("", "mean", "gap", "draws", "")]
         for i in order[:_MOST_ROWS].tolist():
             note = "in the race" * bool(self._race.racing[i] and not self.ok)
             figures = interval(mean[i], width[i]), f"{gap[i]:+.3g}"
-            if np.isnan(gap[i]):  # Its first round is not over.
+            if np.isnan(gap[i]):  # This design has no complete round to compare yet.
                 figures = "", ""
             rows.append((self._label(i), *figures, f"{self._race.n[i]:,}", note))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -188,7 +201,7 @@ class Selection:
 
 
 def from_entries(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Selection:
-    """Read what `Selection.save` wrote. It raises if the entries do not fit together."""
+    """Rebuild the `Selection` that `save` wrote. Raise if the arrays' lengths disagree."""
     goal = Goal(**{field: header[name] for name, field in _GOAL.items()})
     parts: Any = {field: arrays[name] for name, field in _RACE.items()}
     race, structure = (
@@ -207,7 +220,7 @@ def from_entries(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Selec
 
 
 def race_from(resume: Any, goal: Goal, count: int, identity: dict[str, str]) -> Race:
-    """Return a new race, or that of an earlier selection if it was of the same draws."""
+    """Return a new race, or a copy of the one in `resume`. Raise if that came from another call."""
     if resume is None:
         return Race.start(goal, count)
     if not isinstance(resume, Selection):
