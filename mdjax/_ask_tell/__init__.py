@@ -1,1 +1,1 @@
-"""`AskTell`: the same loop, for draws that are made outside JAX. Start at `api`."""
+"""`AskTell` runs the sampling loop on draws that are made outside JAX. Start reading at `api`."""

@@ -1,4 +1,4 @@
-"""The rules, for simulators that are not written in JAX."""
+"""`AskTell`: apply a stopping rule to a simulator that is not written in JAX."""
 
 from __future__ import annotations
 
@@ -29,22 +29,26 @@ from mdjax.rules._protocol import Final, Problem, Rule
 
 
 class AskTell:
-    """Drives a rule with draws that you make yourself.
+    """Applies a stopping rule to draws that you make yourself.
 
-    Every draw must be new, and told in the order it was made. The statistics are float64,
-    whatever JAX's setting. The arguments that are not listed here are those of `estimate`.
-    Printing it shows the estimate so far, and about how many more draws are needed.
+    Call `ask` to learn how many draws the rule wants, make them, and pass them to `tell`. Repeat
+    until `ask` returns 0, then call `result`. Printing an `AskTell` shows the estimate so far, and
+    about how many more draws are needed.
+
+    Tell each draw only once, and in the order in which the draws were made. All statistics are
+    computed in float64, whatever JAX's setting. The arguments that are not listed here are those of
+    `estimate`.
 
     Args:
-        chains: for `rules.steady_state()`, the number of outside chains. If it is given, `ask`
-            counts the steps of each, and `tell` takes arrays of shape (steps, chains, ...).
-        checkpoint: a file that each `tell` is saved in. With the same arguments, a new `AskTell`
-            continues from it, and `n_samples` says how far the simulator had got. Only one
-            `AskTell` at a time may write to it.
-        batch_size: a number of draws that `ask` returns multiples of, to keep so many workers busy.
-            Only the end of the budget or of the population leaves fewer.
-        population: the size of a set that is being drawn from without replacement, in a random
-            order. It needs `rules.sequential()`, and the answer is exact once all are told.
+        chains: for `rules.steady_state()`, the number of chains that you run. If it is given, `ask`
+            counts the steps of each chain, and `tell` takes arrays of shape (steps, chains, ...).
+        checkpoint: a file to which every `tell` saves the run. A new `AskTell` with the same
+            arguments continues from that file, and its `n_samples` says how many draws were told.
+            Only one `AskTell` at a time may write to the file.
+        batch_size: `ask` rounds its answer up to a multiple of this, so that it can keep this many
+            workers busy. It asks for fewer only at the end of the budget or of the population.
+        population: the size of a finite set that you draw from without replacement, in a random
+            order. It needs `rules.sequential()`. The answer is exact once the whole set is told.
         resume: the result of an earlier `AskTell`, whose draws count towards another tolerance or
             a larger budget.
 
@@ -92,13 +96,13 @@ class AskTell:
             rule, _ = rule.bind(Problem(self._chains, draw=None, population=population))
         if rule.traits.needs:
             raise ValueError(
-                f"rules.{rule} reads {rule.traits.needs[0]} from a model, and here there is none. "
+                f"rules.{rule} reads {rule.traits.needs[0]} from a model, but AskTell has none. "
                 "Use rules.planned(), or known_variance() with a bound."
             )
         if chains is not None and not rule.traits.compares_chains:
             raise ValueError(
-                f"rules.{rule} does not tell chains apart. Leave chains out and tell all draws as "
-                "one series, or use rules.steady_state()."
+                f"rules.{rule} does not tell chains apart. Omit the chains argument and tell all "
+                "draws as one series, or use rules.steady_state()."
             )
         is_plain = self._best_effort and statistic is None and not rule.traits.compares_chains
         self._budget = arguments.read_budget(rule, max_samples, any_will_do=is_plain)
@@ -107,11 +111,12 @@ class AskTell:
             arguments.check_tolerances(rule, tolerances)
         arguments.check_meaning(rule, statistic, "law")
         self._tolerances, self._statistic = copy.deepcopy(tolerances), statistic
-        self._run: ToldRun | None = None  # once a draw has shown its shape
+        self._run: ToldRun | None = None  # This is None until the first draws show their shape.
         self._checkpoint = None if checkpoint is None else OwnCheckpoint(checkpoint)
         resumed = read_resume(resume)
         saved = self._checkpoint and self._checkpoint.earlier
-        if earlier := saved or resumed:  # A checkpoint is later than the result it began with.
+        # The checkpoint wins, because it is newer than the result that its run was resumed from.
+        if earlier := saved or resumed:
             require_told(earlier)
             with own_settings(), jax.enable_x64(True):
                 run = self._begin(stored_form(earlier))
@@ -136,11 +141,11 @@ class AskTell:
 
     @property
     def n_samples(self) -> int:
-        """How many draws it has been told, over all chains."""
+        """How many draws have been told, over all chains."""
         return self._run.told if self._run else 0
 
     def ask(self) -> int:
-        """How many draws the rule wants next, of each chain; 0 once it has ended."""
+        """Return how many draws the rule wants next from each chain, or 0 once it has stopped."""
         steps = (self._run.left if self._run else self._first_batch) // self._chains
         return min(steps + -steps % self._batch_size, self._room // self._chains)
 
@@ -151,14 +156,15 @@ class AskTell:
     def tell(self, draws: Any) -> None:
         """Hand over any number of draws, such as a table of earlier results.
 
-        They are an array with one row a draw, a dict of such arrays, a data frame or a list of
-        dicts. Keys and columns are matched by name. From a generator it takes `ask()` at most.
+        `draws` is an array with one row for each draw, a dict of such arrays, a data frame or a
+        list of dicts. Keys and columns are matched by name. If `draws` is a generator, at most
+        `ask()` items are taken from it.
 
-        `rules.sequential()` uses them all. Any other rule ends where it would have ended anyway,
-        and the rest are kept for `resume`.
+        `rules.sequential()` uses all the draws that it is told. Any other rule stops where it would
+        have stopped had you told only what it asked for, and the surplus is kept for `resume`.
 
-        A call that is refused, as for a missing value, changes nothing. If the draws came from a
-        generator, the error holds them as `draws`.
+        A call that is refused, for instance because a value is missing, changes nothing. If the
+        draws came from a generator, the error's `draws` attribute holds those that were taken.
         """
         if not isinstance(draws, Iterator):
             return self._tell(draws)
@@ -167,7 +173,7 @@ class AskTell:
             return self._tell(draws)
         except Exception as error:
             error.__dict__["draws"] = draws
-            error.add_note("The draws that were taken from the generator are this error's draws.")
+            error.add_note("This error's draws attribute holds the draws taken from the generator.")
             raise
 
     def _tell(self, draws: Any) -> None:
@@ -179,7 +185,7 @@ class AskTell:
         with own_settings(), jax.enable_x64(True):
             if run is None:
                 run = self._begin(form)
-            elif run.form != form:  # Draws that had no names have been given some.
+            elif run.form != form:  # Earlier draws had no column names, and these have some.
                 run = run.as_asked_in(self._begin(form))
             run = run.after(values)
         if self._checkpoint:
@@ -191,17 +197,20 @@ class AskTell:
             raise RefusedDraws("tell got no draws. Give at least one.")
         total = f"tell got {count:,} draws, which would make {self.n_samples + count:,} in all"
         if self.n_samples + count > (self._population or np.inf):
-            raise RefusedDraws(f"{total}, of a population of {self._population:,}. Tell each once.")
+            raise RefusedDraws(
+                f"{total}, of a population of {self._population:,}. Tell each member only once."
+            )
         if count > self._room:
             raise RefusedDraws(
                 f"{total}, past max_samples={self._budget:,}. Tell at most {self._room:,}, or "
-                "go on in an AskTell with a larger budget and resume=."
+                "pass the result as resume= to a new AskTell with a larger budget."
             )
 
     def result(self, *, throw: bool = True) -> Result:
-        """The result, once `ask()` is 0. It raises and warns as an eager `estimate` does.
+        """Return the result, once `ask()` is 0. This raises and warns as `estimate` does.
 
-        Before then, `throw=False` gives the estimate so far, with no guarantee. It is not `ok`.
+        Before then, `throw=False` returns the estimate so far, which has no guarantee and is not
+        `ok`.
         """
         if self._run is None or (throw and self.ask()):
             so_far = " For the estimate so far, pass throw=False." * (self._run is not None)

@@ -1,4 +1,4 @@
-"""Turn one column of told draws into floats, or say which of its cells is no number."""
+"""Convert one column of told draws to floats, or raise an error that names the faulty cell."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-_MISSING_TYPES = ("NoneType", "NAType")  # The second is pandas', which mdjax does not import.
-_SELECTION = "Leaving a draw out biases the mean, unless its absence says nothing of its value."
+# These types are matched by name, because mdjax does not import pandas, which defines `NAType`.
+_MISSING_TYPES = ("NoneType", "NAType")
+_SELECTION = "Leaving a draw out biases the mean, unless the reason is unrelated to its value."
 
 
 class RefusedDraws(ValueError):
@@ -19,7 +20,10 @@ class RefusedDraws(ValueError):
 
 
 def read_numbers(column: Any, name: str) -> np.ndarray:
-    """A finite float64 array with one row a draw. `name` is empty for a bare array."""
+    """Return the column as a finite float64 array, with one row for each draw.
+
+    `name` is the column's name in error messages. It is empty for an array that has no name.
+    """
 
     def place(index: tuple[int, ...]) -> str:
         row, *rest = index
@@ -30,14 +34,17 @@ def read_numbers(column: Any, name: str) -> np.ndarray:
 
     if (index := _first_masked(column)) is not None:
         raise RefusedDraws(
-            f"The value in {place(index)} is masked. Fill in what it stands for. {_SELECTION}"
+            f"The value in {place(index)} is masked. Fill in the real value. {_SELECTION}"
         )
     cells = _as_array(column, name)
     if cells.dtype.kind in "OSUT":
         cells = np.asarray(column, object) if cells.dtype != object else cells
         values = _from_objects(cells, getattr(column, "dtype", cells.dtype), place)
     elif cells.dtype.kind in "cmM" or cells.dtype.names:
-        remedy = {"c": "Tell the real and imaginary parts apart.", "m": "Tell its total seconds."}
+        remedy = {
+            "c": "Pass the real and imaginary parts as separate columns.",
+            "m": "Convert it to total seconds.",
+        }
         raise RefusedDraws(
             f"Draws must be real numbers, but {f'column {name}' if name else 'this array'} has the "
             f"dtype {cells.dtype}. {remedy.get(cells.dtype.kind, 'Convert it, or leave it out.')}"
@@ -77,6 +84,7 @@ def _as_array(column: Any, name: str) -> np.ndarray:
 
 
 def _unevenness(rows: Any, name: str) -> str | None:
+    """Return a message that names the first row whose shape differs from row 0's, if any does."""
     shapes = [np.asarray(row, object).shape for row in rows]
     odd = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), None)
     if odd is None:
@@ -88,11 +96,12 @@ def _unevenness(rows: Any, name: str) -> str | None:
 
 
 def _from_objects(cells: np.ndarray, dtype: Any, place: Callable[..., str]) -> np.ndarray:
-    """Missing cells become NaN."""
+    """Convert an array of Python objects to float64, with NaN for each missing cell."""
     kinds = set(map(type, cells.flat))
     if others := {x for x in kinds if not _is_a_number(x) and x.__name__ not in _MISSING_TYPES}:
         is_other = _where(cells, lambda cell: type(cell) in others)
-        # One stray word in a file turns its whole column into text, and that word is the fault.
+        # One stray word in a file turns its whole column into text. Report that word, rather than
+        # the first number that became a string.
         is_a_word = is_other & ~_where(cells, _spells_a_number)
         index = _first(is_a_word if is_a_word.any() else is_other)
         raise RefusedDraws(
@@ -126,7 +135,10 @@ def _first(mask: np.ndarray) -> tuple[int, ...]:
 
 
 def _first_masked(value: Any) -> tuple[int, ...] | None:
-    """NumPy would read a masked entry's hidden value, even inside a list."""
+    """Return the index of the first masked entry, if there is one, searching inside lists too.
+
+    `np.asarray` would silently use the value that lies under the mask.
+    """
     if isinstance(value, np.ma.MaskedArray):
         return _first(np.ma.getmaskarray(value)) if np.ma.is_masked(value) else None
     containers = list, tuple, np.ma.MaskedArray

@@ -1,7 +1,7 @@
 """Read the draws that a caller hands to `AskTell.tell`.
 
-Whatever has a name is matched by it: a dict's keys, a named tuple's fields, a table's columns. So
-the container and the order may change from one `tell` to the next.
+A dict's keys, a named tuple's fields and a table's columns are all matched by name. The kind of
+container and the order of its entries may therefore change from one `tell` to the next.
 """
 
 from __future__ import annotations
@@ -18,21 +18,22 @@ from mdjax._ask_tell.columns import RefusedDraws, read_numbers
 from mdjax._base.layout import KeyPath, Layout, entries_by_name, name_of, path_of
 
 _FORMS = (
-    "draws must be an array of real numbers with one row a draw, a dict of such arrays, a data "
-    "frame or a list of dicts. For a single draw, pass [draw]."
+    "draws must be an array of real numbers with one row for each draw, a dict of such arrays, "
+    "a data frame or a list of dicts. For a single draw, pass [draw]."
 )
 
 
 class Form(NamedTuple):
-    """What the draws told so far have in common."""
+    """The structure, shapes and column names that all told draws must share."""
 
     layout: Layout
-    columns: dict[KeyPath, tuple[str, ...]]  # of each array that came as a table, in their order
+    # The column names, in order, of each array that was told as a table.
+    columns: dict[KeyPath, tuple[str, ...]]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Frame:
-    """A data frame, a structured array, or rows whose entries have names."""
+    """A table: a data frame, a structured array, or a list of rows whose entries have names."""
 
     labels: list[Any]
     columns: list[Any]
@@ -46,10 +47,11 @@ class _Frame:
 def read_draws(
     draws: Any, form: Form | None, *, as_dict: bool, chains: int | None
 ) -> tuple[np.ndarray, Form]:
-    """One row a draw, in float64, with the components in the order of the `form` so far.
+    """Return the draws as a float64 array with one row for each, and their `Form`.
 
-    The first draws set the form. If they are a frame, `as_dict` says whether a draw is a dict of
-    its columns, or a vector. With `chains`, each row that is told holds one step of every chain.
+    The components are put in the order of `form`. For the first draws `form` is None, and they
+    define it. If those first draws are a data frame, `as_dict` says whether a draw becomes a dict
+    of its columns or a vector. With `chains`, each told row holds one step of every chain.
     """
     if _is_a_list(draws) and not draws:
         raise RefusedDraws("tell needs at least one draw.")
@@ -86,12 +88,12 @@ def read_draws(
 
 
 def _as_tree(draws: Any) -> Any:
-    """A pytree whose leaves are tables and columns, each with one row a draw."""
+    """Convert the draws to a pytree of tables and columns, each with one row for each draw."""
 
     def convert(node: Any) -> Any:
         if (table := _as_table(node)) is not None:
             return table
-        if isinstance(node, Mapping):  # JAX knows only some kinds as trees.
+        if isinstance(node, Mapping):  # JAX treats only some kinds of mapping as pytrees.
             return _as_tree(dict(node))
         if isinstance(node, Collection | Iterator) and not isinstance(node, str | bytes | Set):
             return node if hasattr(node, "__array__") else _from_rows(list(node))
@@ -109,7 +111,8 @@ def _is_a_list(node: Any) -> bool:
 
 
 def _as_table(node: Any) -> _Frame | None:
-    if len(getattr(node, "dims", ())) == 2 and hasattr(node, "to_pandas"):  # xarray's DataArray
+    # This is an xarray DataArray.
+    if len(getattr(node, "dims", ())) == 2 and hasattr(node, "to_pandas"):
         node = node.to_pandas()
     labels = getattr(getattr(node, "dtype", None), "names", None)
     labels = list(labels or getattr(node, "column_names", getattr(node, "columns", ())))
@@ -121,7 +124,7 @@ def _as_table(node: Any) -> _Frame | None:
 
 
 def _from_rows(rows: list[Any]) -> Any:
-    """Rows whose entries have names become columns. Any others are left for NumPy."""
+    """Turn rows whose entries have names into columns. Return other rows as they are."""
     if not rows or (first := entries_by_name(rows[0])) is None:
         return rows
     named = [entries_by_name(row) or {} for row in rows]
@@ -139,7 +142,11 @@ def _from_rows(rows: list[Any]) -> Any:
 
 
 def _is_a_dict(table: _Frame, is_wanted: bool) -> bool:
-    """Whether the first table's draws become dicts, as they must if its cells hold arrays."""
+    """Return whether each row of the first table becomes a dict, rather than a vector.
+
+    That needs a data frame with distinct string labels. Its rows become dicts if the caller wants
+    that, or if its cells hold arrays.
+    """
     has_keys = len({x for x in table.labels if isinstance(x, str)}) == len(table.labels)
     if not (has_keys and table.is_a_frame):
         return False
@@ -147,7 +154,10 @@ def _is_a_dict(table: _Frame, is_wanted: bool) -> bool:
 
 
 def _matched(leaves: dict[KeyPath, Any], form: Form) -> dict[KeyPath, Any]:
-    """The leaves that the form has, in its order. A table may stand for a dict, or the reverse."""
+    """Return the leaves in the form's order, or raise if their names differ from the form's.
+
+    A table may stand in for a dict of its columns, and such a dict for a table.
+    """
     wanted = form.layout.paths()
     loose: dict[KeyPath, Any] = {}
     for path, leaf in leaves.items():
@@ -166,7 +176,10 @@ def _matched(leaves: dict[KeyPath, Any], form: Form) -> dict[KeyPath, Any]:
 
 
 def _in_order(table: _Frame, known: tuple[str, ...] | None, *, is_first: bool) -> _Frame:
-    """With its columns where earlier draws had them. Those that are only numbered go by place."""
+    """Put the table's columns in the order that earlier draws had.
+
+    Columns that are labelled only 0, 1, 2, ... are matched by position.
+    """
     names, numbers = table.names, tuple(map(str, range(len(table.labels))))
     order = known or (names if is_first else numbers)
     if _are_distinct(names) and sorted(names) == sorted(order):
@@ -205,7 +218,7 @@ def _require_one_length(arrays: dict[KeyPath, np.ndarray]) -> None:
 
 
 def _by_chain(steps: np.ndarray, chains: int) -> np.ndarray:
-    """From rows that each hold one step of every chain to one row a draw, the chains in turn."""
+    """Reshape (steps, chains, ...) to one row for each draw, with the chain varying fastest."""
     if steps.shape[1:2] != (chains,):
         raise RefusedDraws(
             f"With chains={chains}, each array must have the shape (steps, {chains}, ...); got "

@@ -1,4 +1,9 @@
-"""All that `AskTell` has been told so far, and how a checkpoint holds it."""
+"""The state of an `AskTell` run, and its conversion to and from a checkpoint.
+
+The rule decides when to stop from a series of batches, the *main path*. Some rules then take the
+estimate from a separate *final batch*. A told draw is *unread* until the loop has added it to one
+of these batches.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,9 @@ from mdjax._store.record import Record, Resumable, SavedRun, Told
 from mdjax._store.schema import TOLD, named_arrays
 from mdjax.rules._protocol import Final
 
-_LARGEST_BATCH = 2**20  # numbers. Each `tell` saves them all again.
+# The latest batch's draws are kept only if they have at most this many numbers, because every
+# `tell` writes them to the checkpoint again.
+_LARGEST_BATCH = 2**20
 
 
 def stored_form(earlier: SavedRun) -> Form:
@@ -49,15 +56,18 @@ def _under(job: Job, budget: Budget) -> Job:
 
 
 class ToldRun(NamedTuple):
+    """An immutable snapshot of everything that `AskTell` has been told."""
+
     job: Job
     form: Form
     tile: Tile
     repeats: Repeats
     told: int
-    # The draws of the latest batch, if they are few enough to keep. Under another budget the rule
-    # may want another kind of batch there, and they are then read again as part of that.
+    # The draws of the latest batch, if they are few enough to keep. A run that is continued under
+    # another budget may want a different batch at this point, and then reads them again.
     batch: Draws
-    unread: Draws  # They were told after the rule had ended, and a tighter run can use them.
+    # Draws told after the rule had stopped. A run with a tighter tolerance can use them.
+    unread: Draws
 
     @staticmethod
     def start(job: Job, form: Form) -> ToldRun:
@@ -67,12 +77,12 @@ class ToldRun(NamedTuple):
         return ToldRun(job, form, steps.first_tile(job), repeats, 0, nothing, nothing)
 
     def as_asked_in(self, other: ToldRun) -> ToldRun:
-        """With that run's form, and with the tolerances and bounds that go with its names."""
+        """Return this run with `other`'s form, and with tolerances and bounds that match it."""
         return self._replace(job=_under(other.job, self.job.target.budget), form=other.form)
 
     @property
     def left(self) -> int:
-        """Draws to the end of the batch that is under way, or of the budget."""
+        """The number of draws until the current batch ends, or the budget if that is sooner."""
         rule_state, cells, batches = self._rule_state, self.tile.cells, self.job.rule.traits.batches
         if not cells.open.any():
             return 0
@@ -83,18 +93,20 @@ class ToldRun(NamedTuple):
 
     @property
     def more_needed(self) -> float:
-        """About how many more draws it will take to meet the tolerance; NaN if it cannot tell."""
+        """About how many more draws the tolerance needs, or NaN if there is no forecast."""
         return max(self._paused().n_needed.item() - self.told, self.left) if self.told else np.nan
 
     def after(self, draws: Draws) -> ToldRun:
+        """Return the run after it has been told these draws."""
         run = self._replace(repeats=self.repeats.after(draws), told=self.told + len(draws))
-        if self.job.rule.traits.looks_anywhere:  # It uses every draw, even after it had enough.
+        # Such a rule uses every draw, so reopen the run even if it had stopped.
+        if self.job.rule.traits.looks_anywhere:
             status = np.full_like(self.tile.cells.status, Status.RUNNING)
             run = run._replace(tile=run.tile._replace(cells=run.tile.cells._replace(status=status)))
         return run._reading(draws)
 
     def record(self) -> Record:
-        """With the estimate so far, if it is unfinished."""
+        """Return the record for a `Result`. An unfinished run's holds the estimate so far."""
         cells = self._paused()
         if cells.open.all() and not self.left:
             cells = self._as_a_best_effort(cells)
@@ -112,7 +124,7 @@ class ToldRun(NamedTuple):
         return SavedRun(record, (Resumable(self.job.identity(), np.zeros(1, np.int64), states),))
 
     def continuing(self, earlier: SavedRun, *, same_tolerances: bool) -> ToldRun:
-        """From its start, to where an earlier run had got."""
+        """Return this new run, advanced to the point that an earlier run had reached."""
         job, blank = self.job, self.tile
         new = self._record(jax.tree.map(np.array, blank.cells))
         check_compatible(
@@ -126,13 +138,18 @@ class ToldRun(NamedTuple):
         if not is_spent(job.target.budget, run._paused):
             return run._judged_again()._reading(own.unread[:0])
         tile, _ = steps.read(job, run.tile, run.batch[:0], Time.UP)
-        if not tile.cells.shown.all():  # Its first batch is not whole, so `record` closes it.
+        # The first batch is incomplete, so `record` will supply the estimate.
+        if not tile.cells.shown.all():
             return run
         tile = tile._replace(cells=ended(tile.cells, Status.MAX_SAMPLES))
         return run._replace(tile=tile)
 
     def _judged_again(self) -> ToldRun:
-        """If the rule now gives up the latest batch, its draws are not lost."""
+        """Let the rule decide again, under the tolerance and the budget of the continued run.
+
+        If the rule abandons the latest batch, its draws become unread again, provided that they
+        were kept.
+        """
         judged = self._judged()
         given_up = self._counted - judged._counted
         if not given_up:
@@ -141,7 +158,8 @@ class ToldRun(NamedTuple):
             unread = np.concatenate([self.batch, self.unread])
             return judged._replace(batch=self.batch[:0], unread=unread)
 
-        # They were too many to keep. A best effort that is still short goes on with its batch.
+        # The abandoned draws were too many to keep, so they cannot be read again. If a best effort
+        # would still miss its tolerance, it extends its final batch rather than lose them.
         judged, cells = judged._replace(batch=self.batch[:0])._judged(), self.tile.cells
         is_enough = judged.tile.cells.n_needed <= judged.job.target.budget.max_samples.to_numpy()
         if is_enough.all() or not (self.job.settings.best_effort and self._rule_state.finishing):
@@ -156,14 +174,17 @@ class ToldRun(NamedTuple):
         return self._replace(tile=self.tile._replace(cells=going_on))._judged()
 
     def _judged(self) -> ToldRun:
-        """After a turn that reads nothing. Draws that the loop has given up still cost budget."""
+        """Return the run after one turn of the loop that reads no draws.
+
+        Draws that the loop has abandoned still count against the budget.
+        """
         settings = self.job.settings
         most = settings.max_samples - (self.told - self._counted - len(self.unread))
         job = _under(self.job, Budget.of(max(most, self._counted), settings.best_effort))
         return self._replace(job=job, tile=steps.read(job, self.tile, self.batch[:0])[0])
 
     def _reading(self, draws: Draws) -> ToldRun:
-        """After the loop has read what it wants of the unread draws, and then of these."""
+        """Return the run after the loop has read what it wants of the unread draws, then these."""
         draws = np.concatenate([self.unread, draws]) if len(self.unread) else draws
         tile, unread = steps.read(self.job, self.tile, draws)
         read, batch = draws[: len(draws) - len(unread)], draws[:0]
@@ -174,7 +195,7 @@ class ToldRun(NamedTuple):
         return self._replace(tile=tile, batch=batch, unread=np.array(unread))
 
     def _as_a_best_effort(self, paused: Cells) -> Cells:
-        """The budget has ended inside the first batch, so the rule has seen nothing."""
+        """Close a run whose budget ended inside the first batch, before the rule saw any draws."""
         moments, target = self._rule_state.moments, self.job.target
         with own_settings(), jax.enable_x64(True):
             normal = target.z * moments.std / np.sqrt(moments.n)

@@ -1,6 +1,7 @@
-"""The steps of the loop for draws that were made elsewhere, and told to `AskTell`.
+"""The loop's `draw` and `carry` steps, for draws that were told to `AskTell`.
 
-They are added up in NumPy. The state of this one chain is the draws that are still unread.
+Each turn of the loop takes a *stretch* of consecutive draws and adds them up in NumPy. Where the
+loop would keep a model's state, it keeps the told draws that it has not yet read.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from mdjax._run.job import Job
 from mdjax._run.machine import Placement, pack, this_machine
 from mdjax._run.runner import compile_steps_of_rule, constants_of_rule, steps_of
 
-_LONGEST = 2**20  # numbers in a stretch, whose powers are all held at once
+_LONGEST = 2**20  # The most numbers in one stretch. All their powers are in memory at once.
 
 Draws = Float[Array, "draws components"]
 
@@ -41,15 +42,16 @@ def first_tile(job: Job) -> Tile:
 
 
 def counted(job: Job, tile: Tile) -> int:
-    """The told draws that the loop holds."""
+    """Return how many told draws the loop has counted in its batches."""
     state = tile.state.rule_state
     return np.add(*draws_made(job.rule, state.batch.t, state.phase, state.position)).item()
 
 
 def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> tuple[Tile, Draws]:
-    """Turn the loop until it has read them all, or has ended, and also return those left unread.
+    """Run the loop until it has read all the draws or has stopped.
 
-    With no draws, it turns once.
+    Return the new tile and the draws that are left unread. Given no draws, the loop still makes one
+    turn, unless it has already stopped.
     """
     placement = Placement(this_machine().chosen_devices(all_hosts=False)[:1])
     chains = job.settings.chains
@@ -80,6 +82,7 @@ def read(job: Job, tile: Tile, draws: Draws, time: Time = Time.UNLIMITED) -> tup
 
 @np.errstate(all="ignore")  # A non-finite draw becomes a status.
 def _add_up(job: Job, packed: Any, current: ChainState) -> tuple[Any, Blocks | None, Moved]:
+    """Stand in for the loop's `draw` step: summarise the next stretch of the unread draws."""
     request: Request = take(packed.on_host(), 0)
     (unread,), extra, counts = current.state, job.rule.traits.extra, None
     draws = raw = unread[: request.size]
@@ -115,6 +118,7 @@ def _stretch(
 
 
 def _blocks(draws: Draws, request: Request) -> Blocks:
+    """Sum the draws over blocks of consecutive draws, for the loop's test of dependence."""
     size, columns = draws.shape
     table, shift, unit = np.zeros(block_shape(1, columns)), request.shift, request.unit
     length = span_length(request.before + size, table.shape[-1])
@@ -126,6 +130,7 @@ def _blocks(draws: Draws, request: Request) -> Blocks:
 
 
 def _move_on(chains: Chains, request: Any, moved: Moved, verdict: Any) -> Chains:
+    """Stand in for the loop's `carry` step: drop the draws of a stretch that was accepted."""
     if not verdict.field("accepted")[0]:
         return chains
     return chains._replace(current=ChainState(moved.carried, [], moved.last_draw))

@@ -1,1 +1,1 @@
-"""Save, recognise and continue a run."""
+"""Save a run, check that a stored run matches a new call, and continue it."""

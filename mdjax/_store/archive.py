@@ -1,4 +1,4 @@
-"""Named arrays in an .npz file: written whole or not at all, and read with suspicion."""
+"""Write named arrays to an .npz file atomically, and check them when reading them back."""
 
 from __future__ import annotations
 
@@ -18,8 +18,11 @@ from typing import IO, Any
 import numpy as np
 
 PathLike = str | os.PathLike[str]
-LARGEST_GROWTH = 2**28  # bytes, from a file's size to that of its contents. Ours do not grow.
-_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0)  # seconds between attempts to rename
+# A file's unpacked contents may exceed its own size by this many bytes. mdjax does not compress its
+# files, so they never exceed it at all.
+LARGEST_GROWTH = 2**28
+# Seconds to wait between attempts to rename a file.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0)
 
 
 class TooLargeError(ValueError):
@@ -27,16 +30,21 @@ class TooLargeError(ValueError):
 
 
 def write(path: PathLike, arrays: dict[str, Any]) -> None:
-    """Replace the file in one step, and keep its permissions. A pipe or a device is written to."""
+    """Replace the file atomically, and keep its permissions.
+
+    If the path is a pipe or a device, write to it directly instead.
+    """
     if is_special(path):
         with _explained(path), open(path, "wb") as file:
-            np.savez(contents := io.BytesIO(), **arrays)  # An archive is not written in order.
+            # Writing a zip archive seeks backwards, which a pipe cannot do, so build it in memory.
+            np.savez(contents := io.BytesIO(), **arrays)
             file.write(contents.getbuffer())
         return
     target = Path(path).resolve()
     with _partial_file(path) as partial:
         old = target.stat() if target.exists() else None
-        mode = 0o666 if old is None else 0o600  # Never more open than it will be.
+        # Keep a replacement private until it has been given the old file's permissions.
+        mode = 0o666 if old is None else 0o600
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             np.savez(file, **arrays)
             file.flush()
@@ -44,19 +52,19 @@ def write(path: PathLike, arrays: dict[str, Any]) -> None:
         if old is not None:
             _copy_permissions(old, partial)
         _replace(partial, target)
-    # So that the new name survives a power cut, where the system can promise that.
+    # Sync the folder, where the system allows it, so that the rename survives a power cut.
     with contextlib.suppress(OSError), _opened(target.parent) as folder:
         os.fsync(folder)
 
 
 def is_special(path: PathLike) -> bool:
-    """Whether something is there that is not an ordinary file."""
+    """Return whether the path exists but is not an ordinary file."""
     return os.path.exists(path) and not os.path.isfile(path)
 
 
 @contextlib.contextmanager
 def locked(path: PathLike) -> Iterator[None]:
-    """Keep other holders of this lock out of the file's folder, where the system has locks."""
+    """Hold an exclusive advisory lock on the file's folder, if the system supports such locks."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(ImportError, OSError):
             import fcntl
@@ -66,7 +74,7 @@ def locked(path: PathLike) -> Iterator[None]:
 
 
 def prepare(path: PathLike) -> None:
-    """Clear up after writers that were killed, and raise now if the folder cannot be written."""
+    """Delete partial files that killed writers left, and raise if the folder is not writable."""
     target = Path(path).resolve()
     with _partial_file(path) as own:
         for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.partial"):
@@ -98,7 +106,10 @@ def _explained(path: PathLike) -> Iterator[None]:
 
 
 def _replace(partial: Path, target: Path) -> None:
-    """Windows refuses while another process, such as a virus scanner, has the target open."""
+    """Rename `partial` to `target`, and retry for a few seconds if permission is denied.
+
+    Windows denies it while another process, such as a virus scanner, has the target open.
+    """
     for pause in _PAUSES:
         with contextlib.suppress(PermissionError):
             partial.replace(target)
@@ -108,7 +119,11 @@ def _replace(partial: Path, target: Path) -> None:
 
 
 def read(file: IO[bytes]) -> dict[str, np.ndarray]:
-    """Raises `TooLargeError` before it unpacks anything, and any other error for damage."""
+    """Return the archive's arrays by name.
+
+    If they are too large, raise `TooLargeError` before unpacking any. Any other error means that
+    the file is damaged.
+    """
     size = file.seek(0, os.SEEK_END)
     with zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
@@ -116,7 +131,8 @@ def read(file: IO[bytes]) -> dict[str, np.ndarray]:
         if unpacked > size + LARGEST_GROWTH:
             compressed = any(entry.compress_type != zipfile.ZIP_STORED for entry in entries)
             raise TooLargeError(unpacked) if compressed else ValueError("a size is wrong")
-        # No checksum covers the directory, and one bad length in it hides the entries after it.
+        # No checksum covers the zip directory, and one bad length in it hides the entries after it.
+        # So compare the entries found with the count at the end of the archive.
         file.seek(size - len(archive.comment) - 12)
         if int.from_bytes(file.read(2), "little") != min(len(entries), 0xFFFF):
             raise ValueError("entries are missing")
@@ -124,7 +140,7 @@ def read(file: IO[bytes]) -> dict[str, np.ndarray]:
 
 
 def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
-    # Python unpacks the other methods without bound, whatever size the entry states.
+    # With other compression methods, Python may unpack more than the size that the entry states.
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError("an unknown compression")
     npy = np.lib.format
@@ -134,13 +150,15 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
         shape, _, dtype = read_header(member)
         if math.prod(shape) * dtype.itemsize != entry.file_size - member.tell():
             raise ValueError("a shape is wrong")
-    with archive.open(entry) as member:  # Reading to its end checks its checksum.
+    with archive.open(entry) as member:  # Reading an entry to its end verifies its checksum.
         return npy.read_array(member, allow_pickle=False)
 
 
 def _copy_permissions(old: os.stat_result, path: Path) -> None:
     if hasattr(os, "chown"):
-        for owner in (-1, old.st_uid):  # Anyone may keep a group of their own; only root, an owner.
+        # Set the group alone first. A user may set it to one of their own groups, but only root may
+        # change the owner.
+        for owner in (-1, old.st_uid):
             with contextlib.suppress(OSError):
                 os.chown(path, owner, old.st_gid)
     with contextlib.suppress(OSError):  # Some file systems have no modes.

@@ -1,4 +1,4 @@
-"""When a running call writes its checkpoint."""
+"""Decide when a running call writes its checkpoint, and write it."""
 
 from __future__ import annotations
 
@@ -16,10 +16,13 @@ from jax.experimental import multihost_utils
 from mdjax._store import archive, storage
 from mdjax._store.record import SavedRun
 
-_LONGEST_GAP = 20.0  # seconds
-_WORK_PER_WRITE = 10  # A large file is written less often, so that writing costs at most a tenth.
+_LONGEST_GAP = 20.0  # After this many seconds, a write is due even if no batch has ended.
+# A new batch is saved only once the time since the last write is this many times what that write
+# took. This keeps a large file from slowing the run.
+_WORK_PER_WRITE = 10
 
-Snapshot = Callable[[], Any]  # It gives what is to be written, which by default is a `SavedRun`.
+# A function that returns the object to write, which by default is a `SavedRun`.
+Snapshot = Callable[[], Any]
 
 
 class Checkpoint:
@@ -31,7 +34,7 @@ class Checkpoint:
         shared: bool = False,
         write: Callable[[archive.PathLike, Any], None] = storage.write,
     ) -> None:
-        """A `shared` checkpoint belongs to all hosts of a distributed run; the first writes it."""
+        """All hosts of a distributed run use one `shared` checkpoint, and host 0 writes it."""
         if not isinstance(path, str | os.PathLike) or archive.is_special(path):
             raise ValueError(f"checkpoint must be the path of an ordinary file; got {path!r}.")
         self._path, self._now, self._shared, self._write = path, now, shared, write
@@ -40,7 +43,7 @@ class Checkpoint:
 
     @functools.cached_property
     def earlier(self) -> SavedRun | None:
-        """What the file held before this call."""
+        """The run that the file held before this call, or None if there was no file."""
         if not Path(self._path).exists():
             return None
         return storage.read(self._path)._replace(source=f"The checkpoint {self._path}")
@@ -50,6 +53,7 @@ class Checkpoint:
             archive.prepare(self._path)
 
     def update(self, batches: int, snapshot: Snapshot) -> None:
+        """Save if a write is due. `batches` is the number of batches completed so far."""
         gap = self._now() - self._written_at
         new_batch = batches > self._batches and gap >= _WORK_PER_WRITE * self._write_seconds
         if new_batch or gap >= _LONGEST_GAP:
@@ -65,12 +69,15 @@ class Checkpoint:
 
     def finish(self, snapshot: Snapshot) -> None:
         self.save(snapshot)
-        if self._shared:  # So that no host goes on to read a stale file.
+        if self._shared:  # Wait for the write, so that no host goes on to read a stale file.
             multihost_utils.sync_global_devices("mdjax checkpoint")
 
 
 class OwnCheckpoint:
-    """For draws that cannot be made again: it never replaces what another writer has saved."""
+    """A checkpoint that refuses to overwrite what another writer has saved.
+
+    `AskTell` needs this, because told draws cannot be made again if they are lost.
+    """
 
     def __init__(self, path: archive.PathLike) -> None:
         self._path, self._file = path, Checkpoint(path, time.monotonic, shared=False)
@@ -84,7 +91,7 @@ class OwnCheckpoint:
                 raise RuntimeError(
                     f"Another AskTell has written the checkpoint {self._path} since this one read "
                     "it. The file was left as it is, and none of these draws was used. Make a new "
-                    "AskTell on that path and tell them to it, or give each run its own path."
+                    "AskTell on that path and tell it these draws, or give each run its own path."
                 )
             self._file.save(snapshot)
             self._digest = self._read_digest()

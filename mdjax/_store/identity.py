@@ -1,4 +1,4 @@
-"""Tell whether a stored run came from this call, and refuse it by name if it did not."""
+"""Check that a stored run came from the same call, and say what differs if it did not."""
 
 from __future__ import annotations
 
@@ -28,18 +28,22 @@ from mdjax._store.record import (
     Settings,
 )
 
-_ROUNDING = 1e-4
-_CHANCE = 6  # standard errors
+_ROUNDING = 1e-4  # The relative difference that is put down to rounding.
+_CHANCE = 6  # The standard errors by which two means may differ, if a callback is itself random.
 _BUILD_ON_IT = "To build on it, pass resume=mdjax.load(path) and a new checkpoint path"
 
 
 def at_points(
     earlier: SavedRun, axes: tuple[Axis, ...], *, keep_all: bool
 ) -> list[SavedRun | None]:
-    """The part of an earlier run at each point of a new call, or None where it has none."""
+    """Return the earlier run's part for each point of the new `params`, or None if it has none.
+
+    With `keep_all`, raise if the earlier run has a point that the new call lacks.
+    """
     if not earlier.resumables:
         raise earlier.refusal(
-            "cannot be continued: it passed through jit, vmap or indexing, or is an old AskTell's",
+            "cannot be continued: it passed through jit, vmap or indexing, or came from the "
+            "AskTell of an old release",
             "Start afresh",
         )
     known = earlier.record.settings.axes
@@ -61,7 +65,8 @@ def at_points(
 
 
 def require_told(earlier: SavedRun) -> None:
-    at_points(earlier, (), keep_all=True)  # It refuses a file that cannot be continued.
+    """Raise unless the earlier run came from an `AskTell` and can be continued."""
+    at_points(earlier, (), keep_all=True)  # This raises if the run cannot be continued.
     if (verb := _verb(earlier.record.settings)) != "AskTell":
         raise earlier.refusal(f"comes from {verb}")
 
@@ -75,7 +80,10 @@ def check_compatible(
     *,
     same_grid: bool,
 ) -> None:
-    """Told draws have no model, and no first batches to draw again."""
+    """Raise a `ValueError` that names the difference, unless `new` can continue `earlier`.
+
+    For `AskTell`, `model` is None and `draw_first_batches` is never called.
+    """
     old, stored, refuse = earlier.record, earlier.resumable.identity, earlier.refusal
     was, now = old.settings, new.settings
     if _verb(was) != _verb(now):
@@ -110,28 +118,33 @@ def check_compatible(
 
 
 def _arrays_of(layout: Layout | None) -> Any:
-    """Their names and shapes. A stored layout has lost its classes, so those cannot be compared."""
+    """Return a layout's names and shapes. Its classes are not stored, so cannot be compared."""
     return layout and (layout.paths(), layout.shapes)
 
 
 def _verb(settings: Settings) -> str:
+    """Return the name of the call that made the run."""
     if settings.key_type is None:
         return "AskTell"
     return "estimate" if settings.n_seeds is None else "sweep"
 
 
 def _traces_alike(was: Settings, now: Settings) -> bool:
-    """Whether the releases of mdjax and JAX are the same."""
+    """Return whether both runs used the same releases of mdjax and JAX."""
     return was.versions[:2] == now.versions[:2]
 
 
 def _are_equal(a: Any, b: Any) -> bool:
-    """Arrays, or None."""
+    """Compare two values, each of which is an array or None."""
     return np.array_equal(a, b)
 
 
 def _is_the_same_rule(stored: Identity, new: Identity, *, traces_alike: bool) -> bool:
-    """`traces_alike` says that mdjax and JAX are the releases that wrote the file."""
+    """Return whether both runs have the same rule.
+
+    `traces_alike` says that mdjax and JAX are the releases that wrote the file. If they are not, a
+    user's own rule is compared by its numbers and by its half-widths on fixed batches.
+    """
     theirs, ours = stored.own_rule, new.own_rule
     if stored.rule != new.rule or ours is None or theirs is None:
         return stored.rule == new.rule
@@ -150,7 +163,11 @@ def _is_the_same_model(
     *,
     traces_alike: bool,
 ) -> bool:
-    """If the code cannot settle it, `draw_first_batches` draws the first batches again."""
+    """Return whether both runs have the same model.
+
+    The fingerprint of the code settles this, unless the releases differ or the model has a
+    callback. The model's first draws are then made again, and compared with the stored ones.
+    """
     programs = [program for program, _ in model.programs() if program] if model else []
     if traces_alike:
         if stored.model != new.model:
@@ -168,7 +185,11 @@ def _is_the_same_model(
 
 
 def _begin_alike(stored: Identity, new: Identity, *, by_chance: bool) -> bool:
-    """As far as both have got. With `by_chance`, the draws have randomness of their own."""
+    """Return whether the means and deviations agree in the first batches that both runs have.
+
+    `by_chance` says that the draws have randomness which the key does not fix. Only the means are
+    then compared, and they may differ by `_CHANCE` standard errors.
+    """
     for then, now in zip(stored.first_batches or [], new.first_batches or [], strict=False):
         size = float(then[0])
         means, stds = np.array([then[1:], now[1:]], float).reshape(2, 2, -1).swapaxes(0, 1)
@@ -182,13 +203,18 @@ def _begin_alike(stored: Identity, new: Identity, *, by_chance: bool) -> bool:
 
 
 def _probes_alike(stored: NumbersAsText, model: TracedModel) -> bool:
+    """Return whether the model repeats the draws that a version 1 file stored for fixed keys."""
     then, now = np.array(stored, float), np.asarray(_probe(model), float)
     room = _ROUNDING * np.abs(np.nan_to_num(then)).max(axis=0)
     return bool(np.isclose(then, now, rtol=0, atol=room, equal_nan=True).all())
 
 
 def _replaces_one(numbers: list[str], earlier: list[str]) -> bool:
-    """Another release of JAX may add numbers of its own, or drop some. A user changes one."""
+    """Return whether an earlier number has gone and a new one has appeared.
+
+    Another release of JAX may add constants of its own, or drop some, so neither alone shows that
+    the user changed the model.
+    """
     old, new = collections.Counter(earlier), collections.Counter(numbers)
     return bool(old - new and new - old)
 
@@ -207,10 +233,11 @@ def _probe(model: TracedModel) -> jax.Array:
 
 
 def require_same(was: dict[str, str], now: dict[str, str], source: str, *, traced: str) -> None:
-    """Refuse to continue from `source` unless each thing that made its draws is the same now.
+    """Raise unless the stored run's identity, `was`, matches the new call's, `now`.
 
-    The entry `traced` is a fingerprint of code, which counts only under equal "versions", since
-    another release may trace the same function to other code.
+    `source` names the stored run in the error. `traced` names the entry that is a fingerprint of
+    code. That entry is compared only if the "versions" entries are equal, because another release
+    may trace the same function to different code.
     """
     ignored = {"versions"} if was.get("versions") == now.get("versions") else {"versions", traced}
     for name in now:

@@ -1,6 +1,7 @@
-"""Bring a file of an earlier version of the format up to the one that `schema` describes.
+"""Upgrade a file from an earlier format version to the one that `schema` describes.
 
-Each step knows only stored names, and changes the header and the arrays in place.
+Each step raises the version by one, and changes the header and the arrays in place. A step uses
+only stored names, so renaming a field in the code cannot break it.
 """
 
 from __future__ import annotations
@@ -13,8 +14,9 @@ import numpy as np
 
 Entries = dict[str, Any]
 
-_BETWEEN_BATCHES = 2  # as `Phase` has numbered it since version 3
-_IN_ANY_COMPONENT = 1 << 10  # a bit of `Flag`
+_BETWEEN_BATCHES = 2  # The value of `Phase.BETWEEN` since version 3.
+# The bit of a cell's flags that `_to_2` sets wherever another bit is set.
+_IN_ANY_COMPONENT = 1 << 10  # The bit of `Flag.ANY_COMPONENT`.
 
 
 def migrate(header: Entries, arrays: Entries) -> None:
@@ -35,7 +37,7 @@ def _to_2(header: Entries, arrays: Entries) -> None:
 
 
 def _to_3(header: Entries, arrays: Entries) -> None:
-    """Version 2 had no statistic and no params, and numbered the phases of a seed as they came."""
+    """Version 2 had no statistic and no params, and stored a running count in place of a phase."""
     header |= {"statistic": None, "value": None, "axes": []}
     header["identities"] = [header["identity"]] if header["identity"] else []
     if (job := arrays.pop("paths/ledger.job", None)) is not None:
@@ -44,7 +46,7 @@ def _to_3(header: Entries, arrays: Entries) -> None:
 
 
 def _to_4(header: Entries, arrays: Entries) -> None:
-    """Version 3 had no digests of a model's numbers, which a reader can do without."""
+    """Version 3 had no digests of a model's numbers. They are optional, so nothing changes."""
 
 
 def _to_5(header: Entries, arrays: Entries) -> None:
@@ -66,7 +68,10 @@ def _to_5(header: Entries, arrays: Entries) -> None:
 
 
 def _to_6(header: Entries, arrays: Entries) -> None:
-    """Version 5 kept less of told draws, and had an array of hashes for each component."""
+    """Version 5 stored neither the column names nor the latest batch of an `AskTell`.
+
+    It also kept the hashes that detect repeated draws in a separate array for each component.
+    """
     if "paths/told.count" not in arrays:
         return
     names, folder = header["draw"]["names"], "paths/told.repeats."
@@ -88,6 +93,6 @@ def _to_6(header: Entries, arrays: Entries) -> None:
 
 
 def _to_7(header: Entries, arrays: Entries) -> None:
-    """Version 6 was never told more draws than its rule wanted."""
+    """Version 6 had no unread draws, since `AskTell` took no more than its rule wanted."""
     if "paths/told.count" in arrays:
         arrays["paths/told.unread"] = arrays["paths/told.batch"][:, :0]

@@ -1,12 +1,12 @@
 """The stored format: the name under which each field is saved, and what identifies a rule.
 
-No name in a file is taken from the name of a field. Each table lists stored names, which never
-change. Where the code has another name for a field, the entry reads `stored=field`. So to rename a
-field, change the right side of its entry.
+Stored names never change, and are independent of the names of fields in the code. For example, the
+entry `trail=intervals` in `_FIELDS` stores the field `intervals` under the name "trail". An entry
+without `=` uses the same name for both. To rename a field, change only the right side of its entry.
 
-To store anything new, raise `FORMAT_VERSION`, add a step to `migrations`, and freeze a sample in
+To store anything new, raise `FORMAT_VERSION`, add a step to `migrations`, and add a sample file to
 `tests/data`. The numbers of `Status`, `Flag` and `Phase` and the rows of `Moments` are stored as
-they are, and `tests/store/test_schema.py` holds them still.
+they are, and `tests/store/test_schema.py` checks that they do not change.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ _FIELDS: dict[type, str] = {
         n_seeds chains rule regenerates max_samples best_effort key_type draw statistic value state
         variances batch_ends versions axes hidden keep_draws
     """,
-    Axis: "name labels is_param",  # as a list, in this order
+    Axis: "name labels is_param",  # An axis is stored as a list, in this order.
     Identity: "rule model opening=first_batches probe numbers own_rule",
     # A result, whose parts are arrays, folders of arrays, and the header.
     Record: "header=settings key history grid cells trail=intervals kept state",
@@ -64,7 +64,8 @@ _FIELDS: dict[type, str] = {
     Cells: "status tau n_final n_samples n_needed mean half_width std batch_mean flags mixing",
     Intervals: "main final",
     Kept: "table stride seen",
-    # The folder "paths", from which seeds go on. Its names are joined by dots.
+    # The folder "paths" holds the states from which seeds continue. Nested names are joined by
+    # dots.
     SeedState: """
         ledger.phase=rule_state.phase ledger.position=rule_state.position
         ledger.moments=rule_state.moments ledger.details=rule_state.details frame=rule_state.scaling
@@ -108,11 +109,12 @@ FIELDS = {
 
 FOLDERS = {"grid": Grid, "cells": Cells, "trail": Intervals, "kept": Kept}
 COUNTS = ("cells/n_final", "cells/n_samples", "kept/seen")  # Each is stored as one int64 array.
-TOLD = "told."  # before the names of a `Told`, which lie among those of its seed's state
+TOLD = "told."  # The prefix of a `Told`'s names, which are stored among its seed's state.
 
-# A run can do without these parts of a seed's state, and takes them afresh if its file has none.
+# These parts of a seed's state are optional, and start blank if the file lacks them.
 OPTIONAL = ("cursor.rounding", "blocks", "ledger.trail")
-# A later release of a built-in model may keep more state, after what it kept before.
+# These parts hold the model's state. A later release may append leaves to a built-in model's state,
+# so after an upgrade the missing leaves start blank too.
 OF_THE_MODEL = ("cursor.state", "after", "before")
 
 _FINALS = {Final.REWIND: "REWIND", Final.FRESH: "FRESH", Final.NONE: "NONE"}
@@ -125,7 +127,7 @@ def hash_of(rule: Rule) -> str:
 
 
 def describe_rule(rule: Rule) -> list[Any]:
-    """The values that a stored run must share with a rule. A file holds a hash of their text."""
+    """Return the values that identify a rule. A file stores a hash of their `repr`."""
     ends = rule.traits.batches.ends
     match rule:
         case Planned():
@@ -163,17 +165,17 @@ def _describe_part(added: Any) -> str:
 
 
 def entries(value: Any) -> dict[str, Any]:
-    """Its fields, by their stored names."""
+    """Return the value's fields, keyed by their stored names."""
     return {name: operator.attrgetter(field)(value) for name, field in FIELDS[type(value)].items()}
 
 
 def build(kind: type[Value], stored: Mapping[str, Any]) -> Value:
-    """From its fields, by their stored names."""
+    """Make a `kind` from its fields, which are keyed by their stored names."""
     return kind(**{FIELDS[kind][name]: value for name, value in stored.items()})
 
 
 def named_arrays(tree: PyTree, prefix: str = "") -> dict[str, Array]:
-    """Each leaf under its dotted name, in the order in which JAX flattens the tree."""
+    """Return each leaf under its dotted stored name, in the order in which JAX flattens them."""
     leaves, structure = jax.tree.flatten(tree)
     return {prefix + name: x for name, x in zip(_names(structure), leaves, strict=True)}
 
@@ -187,7 +189,7 @@ def _names(structure: Any) -> list[str]:
 
 
 def _walk(node: Any, path: tuple[str, ...]) -> Iterator[tuple[int, str]]:
-    """The number and the name of each leaf. The entries of a list go by position."""
+    """Yield each leaf's number and stored name. Items of a list or tuple are named by position."""
     if isinstance(node, int):
         yield node, ".".join(path)
     elif type(node) in (list, tuple) or type(node) in FIELDS:

@@ -1,4 +1,4 @@
-"""The one file format of results and checkpoints: an .npz archive with a JSON header."""
+"""The file format of results and checkpoints: an .npz archive with a JSON header."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ from mdjax._store.migrations import migrate
 from mdjax._store.record import Identity, Record, Resumable, SavedRun, Settings
 from mdjax._store.schema import COUNTS, FIELDS, FOLDERS, FORMAT_VERSION, build, entries
 
-# For the header's entry that names a kind of file: its latest version, and how to read it.
+# Maps the header entry that marks a kind of file, such as "mdjax_format", to that kind's latest
+# version and the function that reads it.
 Formats = dict[str, tuple[int, Callable[[dict[str, Any], dict[str, Any]], Any]]]
 
 
@@ -39,7 +40,8 @@ def read(path: PathLike) -> SavedRun:
 
 def write_entries(path: PathLike, header: dict[str, Any], named: dict[str, Any]) -> None:
     arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
-    # NumPy's format has no name for bfloat16 and its kin.
+    # NumPy's format cannot name dtypes such as bfloat16. They are stored as unsigned integers, and
+    # the header records their real names.
     dtypes = {name: a.dtype.name for name, a in arrays.items() if a.dtype.isbuiltin == 2}
     for name in dtypes:
         arrays[name] = arrays[name].view(f"uint{8 * arrays[name].dtype.itemsize}")
@@ -77,7 +79,10 @@ def read_entries(path: PathLike, formats: Formats) -> Any:
 
 
 def _checked(saved: SavedRun) -> SavedRun:
-    """Raise now if the entries do not fit together, and not when one of them is first read."""
+    """Return `saved`, or raise if its entries are inconsistent.
+
+    A damaged file then fails when it is loaded, and not later when one of its fields is read.
+    """
     record, resumables = saved.record, saved.resumables
     settings, cells = record.settings, record.cells
     shape = (settings.n_seeds or 1, np.prod(record.grid.shape), settings.components)
@@ -164,7 +169,7 @@ def decode_layout(encoded: dict[str, Any]) -> Layout:
 
 
 def encode_structure(structure: Any) -> Any:
-    """A tree's structure as JSON. Classes cannot be stored, so they become named tuples."""
+    """Encode a pytree's structure for JSON. Classes are not stored, and decode as named tuples."""
     if structure.node_data() is None:
         return "leaf"
     kind, keys = structure.node_data()
@@ -183,7 +188,7 @@ def encode_structure(structure: Any) -> Any:
 
 @functools.cache
 def _record_type(name: str, names: tuple[str, ...]) -> Any:
-    """A named tuple that also answers to `record["name"]`, since it may stand for a mapping."""
+    """Return a named tuple class that also allows `record["name"]`, as it may replace a mapping."""
     name = name if name.isidentifier() else "Record"
     fields: Any = collections.namedtuple(name, names, rename=True)  # type: ignore[misc]
 
@@ -192,7 +197,7 @@ def _record_type(name: str, names: tuple[str, ...]) -> Any:
         return dict(zip(names, record, strict=True))[index] if is_name else tuple(record)[index]
 
     kind = type(name, (fields,), {"__getitem__": item, "__slots__": ()})
-    # A field's own name may be no identifier, and so differ from the tuple's.
+    # `namedtuple` renames fields that are not identifiers, so give JAX the original names.
     keys = [*map(jax.tree_util.GetAttrKey, names)]
     jax.tree_util.register_pytree_with_keys(
         kind, lambda x: ([*zip(keys, x, strict=True)], None), lambda _, values: kind(*values)
@@ -214,7 +219,7 @@ def decode_structure(encoded: Any) -> Any:
     return jax.tree.structure(build(encoded))
 
 
-# The settings that JSON does not hold as they are, by their stored names.
+# Converters for the settings that JSON cannot hold directly, keyed by their stored names.
 _TO_JSON: dict[str, Callable[[Any], Any]] = {
     "draw": encode_layout,
     "value": encode_layout,
