@@ -10,7 +10,9 @@ from mdjax._base.arrays import Array, Bool
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. Only `OK` carries a guarantee. The numbers are stored in files.
+    """How a run ended, or that it is unfinished. Only `OK` carries a guarantee.
+
+    The numbers are stored in files, so they never change.
 
     Examples:
         >>> print(mdjax.Status(0).name, mdjax.Status.OK.message)
@@ -35,12 +37,12 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
+        """A description of the cause and its remedy."""
         return _MESSAGES[self]
 
 
 def status_where(condition: Bool[Array, "..."], status: Status) -> jax.Array:
-    """Its number, and 0 elsewhere."""
+    """Return the status's number where `condition` holds, and 0 (`OK`) elsewhere."""
     return jnp.where(condition, np.int32(status), np.int32(0))
 
 
@@ -49,7 +51,8 @@ _MESSAGES = {
     Status.OK: "The tolerance was met.",
     Status.MAX_SAMPLES: (
         "The tolerance needs more draws than max_samples allows. Loosen the tolerance, or raise "
-        "max_samples and pass resume=result. With rtol alone the mean may be zero: give eps too."
+        "max_samples and pass resume=result. If you gave only rtol and the answer may be zero, "
+        "give eps too."
     ),
     Status.MAX_TIME: (
         "The tolerance needs more time than max_time allows. Loosen the tolerance, or pass "
@@ -57,7 +60,8 @@ _MESSAGES = {
     ),
     Status.INVALID_WIDTH: (
         "The rule's half_width(memory, batch, delta) was NaN or negative for the last batch of "
-        "result.history, or grew with delta. Fix it; where it has no width yet, return infinity."
+        "result.history, or grew with delta. Fix that function. While it has too few draws to give "
+        "a width, it should return infinity."
     ),
     Status.NON_FINITE: (
         "A draw was NaN or infinite, or the range of the draws overflows their dtype. Fix the "
@@ -69,23 +73,23 @@ _MESSAGES = {
     ),
     Status.INVALID_VARIANCE: (
         "The model's conditional_variance or theoretical_variance was negative or not finite. "
-        "Fix it, or use rules.empirical()."
+        "Fix that function, or use rules.empirical()."
     ),
     Status.UNRESOLVABLE: (
-        "The tolerance is finer than the dtype can resolve: in the mean, in a statistic whose "
-        "terms cancel, or in the points that an adaptive map crowds together. Enable "
-        "jax_enable_x64, loosen eps or rtol, subtract a constant from what is drawn before taking "
-        "its powers, or move a singularity to 0, where floats are finest."
+        "The tolerance is finer than the floating-point type can resolve. Enable jax_enable_x64, "
+        "or loosen eps or rtol. If the terms of a statistic cancel, subtract a constant from the "
+        "draws before taking their powers. If an adaptive sampler crowds its points at a "
+        "singularity, move the singularity to 0, where floats are finest."
     ),
     Status.SCHEDULE_ENDED: (
         "The schedule used up its 65,536 batches before the tolerance was met. Use a schedule "
         "that grows faster."
     ),
     Status.NOT_MIXED: (
-        "The chains disagree, drift or stick, or a few carry the variance, so they show no steady "
-        "state: see result.r_hat and result.ess. Look for separate modes, an unstable system, or "
-        "steps that are rejected or diverge: shorten them, or reparametrise. If the chains are "
-        "only slow, raise max_samples and pass resume=result."
+        "The chains show no steady state: they disagree, drift or stick, or a few of them carry "
+        "the variance. See result.r_hat and result.ess. Look for separate modes or an unstable "
+        "system. If steps are rejected or diverge, shorten them or reparametrise the model. If the "
+        "chains are only slow, raise max_samples and pass resume=result."
     ),
     Status.SINGULAR: (
         "The statistic is not finite at the means, or far from linear within their uncertainty, as "
@@ -93,10 +97,10 @@ _MESSAGES = {
         "If it is only near such a point, raise max_samples and pass resume=result."
     ),
     Status.CORRELATED: (
-        "Each chain's draws follow one another, as a Markov chain's do, so replicates would share "
+        "Each draw depends on the one before, as in a Markov chain, so all replicates would share "
         "the bias of their start. Use rules.steady_state(). If the draws are dependent by design, "
         'and each has the answer as its mean, say so with Model(..., draws="points").'
     ),
-    Status.RUNNING: f"The run is still on its main path. {_UNFINISHED}",
-    Status.FINISHING: f"The run is drawing its final batch. {_UNFINISHED}",
+    Status.RUNNING: f"The run is unfinished: its rule has not stopped yet. {_UNFINISHED}",
+    Status.FINISHING: f"The run is partway through its final batch of draws. {_UNFINISHED}",
 }

@@ -1,4 +1,4 @@
-"""`estimate` and `sweep`, from their arguments to the driver that runs them."""
+"""`estimate` and `sweep`, which check their arguments and choose the driver that runs the loop."""
 
 from __future__ import annotations
 
@@ -53,41 +53,50 @@ def estimate(
     max_time: float | None = None,
     keep_draws: int | None = None,
 ) -> Result:
-    """Sample until the mean is within `eps` with probability 1 - `delta`, as `rule` judges it.
+    """Sample until the estimate is within `eps` of the mean, with probability 1 - `delta`.
 
-    Works under `jit` and `vmap`, where a failure shows in `result.status` and doubts in
-    `result.diagnostics`. An eager call raises and warns about them too. Ctrl-C shows the estimate
-    so far, and the `KeyboardInterrupt` has a `result` that `resume` takes.
+    The `rule` decides when to stop, and its documentation says what that guarantee assumes. Under
+    most rules it is asymptotic, as the tolerance goes to 0.
+
+    An eager call, which is one outside `jit` and `vmap`, raises an error if the run fails and warns
+    if the result is in doubt. Under `jit` or `vmap`, check `result.status` and `result.diagnostics`
+    instead. Ctrl-C shows the estimate so far, and the `KeyboardInterrupt` has a `result` that you
+    can pass as `resume`.
 
     Args:
-        model: the sampler.
+        model: the sampler, such as `mdjax.iid(sample)`.
         rule: the stopping rule, such as `mdjax.rules.planned()`.
-        key: one JAX random key. The draws depend on it and on `chains` alone.
-        eps: the absolute tolerance: a number, or an array or tree like a draw.
+        key: one JAX random key. A model's draws depend only on this key and on `chains`.
+        eps: the absolute tolerance: a number, or an array or pytree shaped like a draw.
         delta: the allowed probability that any component misses its tolerance.
-        rtol: a tolerance relative to |mean|. Of several tolerances, the loosest applies.
+        rtol: a tolerance relative to |mean|. If you give several tolerances, the loosest applies.
         std_tol: a tolerance in standard deviations of the draws.
-        statistic: a differentiable JAX function of the means, one of `mdjax.statistics`, or any
-            pytree of these, which share `delta`. The tolerances then refer to it, and
-            `result.value` is its estimate, which is not unbiased.
-        chains: copies of the state that advance side by side and take turns to draw; by default
-            1, or the rule's own number. With a few hundred, a recurrence is vectorised and shared
-            among the cores and devices. `result.state` then has one row a chain.
-        max_samples: the cap on all draws of all chains, the final batch included.
-        best_effort: whether to spend a budget that is too small all the same. The result then
-            has a mean and the half-width that it reached, `ok` is false, and nothing is raised.
+        statistic: what to estimate instead of the mean: a differentiable JAX function of the
+            means, one of `mdjax.statistics`, or any pytree of these, which then share `delta`. The
+            tolerances refer to the statistic, and `result.value` is its estimate, which is not
+            unbiased.
+        chains: the number of copies of the model's state that advance side by side. The default is
+            1, unless the rule compares chains. With a few hundred, a model whose draws depend on
+            the past is vectorised and shared among the cores and devices. With more than one,
+            `result.state` has a row for each chain.
+        max_samples: the most draws that the run may take in all, over all chains.
+        best_effort: whether to give an estimate even if `max_samples` or `max_time` is too small
+            for the tolerance. The result then has a mean and the half-width that it reached, `ok`
+            is false, and nothing is raised.
         throw: whether an eager call that fails raises `EstimationError`.
-        progress: whether to show a bar. By default, long runs on a terminal or in a notebook do.
-        checkpoint: a file to save progress in. The same call continues from it.
-        resume: an earlier result to continue, to a tighter tolerance or a larger budget. With
-            `best_effort` and `max_time=0`, or its `n_samples` as `max_samples`, an unfinished one
-            closes on what it has drawn.
+        progress: whether to show a progress bar. By default, a long run shows one on a terminal or
+            in a notebook.
+        checkpoint: a file to save progress in. Repeating the same call continues from it.
+        resume: an earlier result to continue, to a tighter tolerance or with a larger budget. To
+            get an estimate from an unfinished result without drawing more, also pass
+            `best_effort=True` and either `max_time=0` or its `n_samples` as `max_samples`.
         all_hosts: whether to use the devices of every process of `jax.distributed`, each of
-            which must then make the same call. By default, only this process's.
-        max_time: a budget in seconds, counted from the call, and kept to within about 0.2 s once
-            the code is compiled. Eager calls only. With `best_effort`, the mean is unbiased only
-            if a final batch gave it and a draw's time says nothing of its value.
-        keep_draws: how many of the draws behind the estimate to keep, at most, in `result.draws`.
+            which must then make the same call. By default, only this process's devices are used.
+        max_time: a budget in seconds for an eager call, counted from its start. Once the code is
+            compiled, the limit is kept to within about 0.2 s. With `best_effort`, the mean is
+            unbiased only if it came from a final batch of fresh draws, and the time that a draw
+            takes is independent of its value.
+        keep_draws: the most draws to keep in `result.draws`, out of those behind the estimate.
 
     Examples:
         >>> model = mdjax.iid(lambda key: 4 * (jnp.sum(jax.random.uniform(key, (2,)) ** 2) < 1))
@@ -125,23 +134,26 @@ def sweep(
     resume: SweepResult | None = None,
     max_time: float | None = None,
 ) -> SweepResult:
-    """Estimate for every seed, tolerance and delta, from one main path for each seed.
+    """Estimate for every combination of seed, tolerance and delta, and of any model parameters.
 
-    Cell (i, j, k) equals `estimate(model, rule, jax.random.fold_in(key, i), eps=eps[j],
-    delta=delta[k])` up to rounding. A cell that fails says so in `status`; nothing is raised.
-    An eager sweep spreads its seeds over all devices. Arguments that are not listed here are
-    those of `estimate`.
+    Each combination is called a cell. Cell (i, j, k) equals `estimate(model, rule,
+    jax.random.fold_in(key, i), eps=eps[j], delta=delta[k])` up to rounding, but the cells of one
+    seed share their draws, which costs less. A cell that fails says so in `status`, and nothing is
+    raised. Outside `jit` and `vmap`, a sweep spreads its seeds over all devices. Arguments that are
+    not listed here are those of `estimate`.
 
     Args:
-        model: the sampler; or, with `params`, a function that makes one from their values.
-        eps: a list of absolute tolerances, or one. `rtol` and `std_tol` share its axis.
-        delta: a list of failure probabilities, or one.
+        model: the sampler or, with `params`, a function that makes one from their values.
+        eps: one absolute tolerance, or a list of them. `rtol` and `std_tol` share its axis.
+        delta: one failure probability, or a list of them.
         n_seeds: the number of independent repetitions.
-        params: a list of numbers or strings for each keyword of `model`. Each gives the result a
-            leading axis, and every point of their grid gets the same keys.
-        max_samples: the cap on the draws of each cell.
-        max_time: for the whole sweep. With `best_effort`, its seeds share the time evenly.
-        resume: an earlier sweep to extend with more points, seeds, cells or a larger budget.
+        params: a list of numbers or strings for each keyword argument of `model`. Each list gives
+            the result a leading axis, and every combination of their values gets the same keys.
+        max_samples: the most draws that each cell may take.
+        max_time: a budget in seconds for the whole sweep. With `best_effort`, the seeds share it
+            evenly.
+        resume: an earlier sweep to extend with more parameter values, seeds, tolerances or deltas,
+            or with a larger budget.
 
     Examples:
         >>> def make_model(rate):
@@ -176,7 +188,10 @@ def _call(
     keep_draws: int | None = None,
     **budget: Any,
 ) -> SavedRun:
-    """Check a call, trace its models and run it. Only an eager run can be continued."""
+    """Check a call's arguments, trace its models and run them.
+
+    Only a run outside `jit` and `vmap` returns `resumables`, the states from which it can continue.
+    """
     keeps = keep_draws is not None
 
     def trace(model: Model) -> TracedModel:
@@ -200,7 +215,7 @@ def _call(
     sizes: Any = {"n_seeds": n_seeds, "chains": chains, "hidden": hidden, "keep_draws": keep_draws}
     sizes["population"] = arguments.read_population([*models.values()], chains)
     job = arguments.read_job(rule, statistic, draw, tolerances, len(models), **sizes, **budget)
-    for traced in models.values():  # A user's rule shows its needs only once it is bound.
+    for traced in models.values():  # A custom rule's needs are known only once it is bound.
         arguments.check_needs(traced, job.rule)
     key = read_key(key)
     needs_law = bool(arguments.first_tail(statistic)) or keeps
@@ -218,7 +233,7 @@ def _call(
         job = job.with_models({i: as_written(x) for i, x in models.items()}, axes, key)
         clock = options.clock and options.clock.restarted()
         return _run(job, options._replace(clock=clock), warnings)
-    except CompilerFault as fault:  # So the fault was the model's, or JAX's.
+    except CompilerFault as fault:  # Nothing was rewritten, so the model or JAX is at fault.
         raise fault.__cause__ or fault from None
 
 
@@ -236,7 +251,10 @@ def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> SavedRu
             "vmap, use max_samples."
         )
     if options.all_hosts and job.is_single:
-        raise ValueError("all_hosts needs an eager call: under jit or vmap, one device runs it.")
+        raise ValueError(
+            "all_hosts needs an eager call, since under jit or vmap an estimate runs on only one "
+            "device. Call it outside them, or leave all_hosts out."
+        )
     record = run_traced(job)
     for model, _ in job.points:
         copies.require(model.code)
@@ -247,7 +265,7 @@ def _run(job: Job, options: Options, warnings: list[dict[Flag, str]]) -> SavedRu
 def _read_options(
     progress: bool | None, path: PathLike | None, resume: Any, max_time: Any, all_hosts: bool
 ) -> Options:
-    """The clock of `max_time` starts here."""
+    """Check the options that need an eager call, and start the clock of `max_time`."""
     machine, clock, checkpoint = this_machine(), None, None
     if max_time is not None:
         clock = Clock(machine, require_number(max_time, "max_time, in seconds,", at_least=0))
@@ -273,7 +291,11 @@ def result_of(run: SavedRun) -> Result | SweepResult:
 
 
 def _leave_result(checkpoint: PathLike | None, error: Any, stored: SavedRun) -> None:
-    """On the exception itself, since Python and notebooks treat a subclass as any other error."""
+    """Attach the result so far, and advice on continuing, to the exception that ended a run.
+
+    The exception is changed in place, because Python and notebooks would treat a subclass of
+    `KeyboardInterrupt` as an ordinary error.
+    """
     error.result = result_of(stored)
     advice = (
         f"{error.result!r}\nTo go on, pass this exception's result as resume=. At a prompt or in a "

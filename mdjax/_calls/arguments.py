@@ -20,6 +20,7 @@ from mdjax._diagnostics.reweighting import is_seen_to_reweight
 from mdjax._loop import kept
 from mdjax._loop.state import Cells
 from mdjax._model import Meaning, PopulationModel, TailModel
+from mdjax._results.messages import by_component, unlike_the_statistic
 from mdjax._run.job import Job
 from mdjax._run.machine import this_machine
 from mdjax._store.record import (
@@ -35,12 +36,12 @@ from mdjax.rules._protocol import Final, Problem, Rule, Traits
 from mdjax.statistics._around import bind_around, check_statistic
 from mdjax.statistics._tails import Tail
 
-_LARGEST_STATES = 2**30  # bytes; a run holds several copies
-_LARGEST_RESULT = 2**32
-_MOST_KEPT = 2**26  # numbers in the table of `keep_draws`, which each turn copies
+_LARGEST_STATES = 2**30  # Bytes for the states of all chains, of which a run holds several copies.
+_LARGEST_RESULT = 2**32  # Bytes for the result of a sweep.
+_MOST_KEPT = 2**26  # Numbers in the table of `keep_draws`, which the loop copies on every pass.
 _SCALAR = Layout(jax.tree.structure(0), ((),))
 _PLAIN = "Use rules.planned() on plain draws of that quantity, from mdjax.iid(sample)."
-_IF_LAW = 'If adapting leaves the law as it is, give the model draws="law".'
+_IF_LAW = 'If adapt does not change the distribution of the draws, give the model draws="law".'
 
 
 def read_job(
@@ -59,7 +60,7 @@ def read_job(
     population: int | None = None,
     is_told: bool = False,
 ) -> Job:
-    """Bind the rule to draws of this shape, and check what depends on that."""
+    """Bind the rule to draws of this shape, check what depends on the shape, and return the job."""
     problem = Problem(
         chains, draw, population=population, has_std_tol=tolerances["std_tol"] is not None
     )
@@ -91,38 +92,53 @@ def read_job(
 
 
 def _read_grid(draw: Layout, traits: Traits, tolerances: dict[str, PyTree], *, lists: bool) -> Grid:
-    """With `lists`, each argument may list several values."""
+    """Return the grid of tolerances and deltas. With `lists`, each may list several values."""
 
-    def spread(value: Any, name: str, layout: Layout) -> Any:
+    answer, of_statistic = traits.answer or draw, traits.answer is not None
+
+    def spread(value: Any, name: str) -> Any:
         try:
-            return layout.spread(value, name)
+            return by_component(value, name, answer, of_statistic=of_statistic)
         except ValueError:
             if not (traits.answer_parts and draw.has_the_names_of(value)):
                 raise
         # A tolerance for each part of the draw applies to all the statistics of that part.
-        like_a_draw = draw.unflatten(draw.spread(value, name))
-        parts = [part.spread(like_a_draw, name) for part in traits.answer_parts]
+        try:
+            like_a_draw = draw.unflatten(draw.spread(value, name))
+            parts = [part.spread(like_a_draw, name) for part in traits.answer_parts]
+        except ValueError as error:
+            raise unlike_the_statistic(value, name, answer) from error.__cause__
         return array_module(parts).concatenate(parts)
 
-    def rows(value: Any, name: str, layout: Layout) -> Any:
+    def read_delta(value: Any, name: str) -> Any:
+        try:
+            return _SCALAR.spread(value, name)
+        except ValueError as error:
+            message = f"delta must be a number, which all components share; got {value!r}."
+            raise ValueError(message) from error.__cause__
+
+    def rows(value: Any, name: str) -> Any:
+        layout, read = (_SCALAR, read_delta) if name == "delta" else (answer, spread)
         listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
         listed &= isinstance(value, tuple) or not layout.has_the_names_of(value)
         if listed and not lists and layout == _SCALAR:
-            raise ValueError(f"{name} must be one number; got {value!r}. For a grid, use sweep.")
-        entries = [spread(x, name, layout) for x in (value if listed and lists else [value])]
+            why = ", as the statistic's value is" * (of_statistic and name != "delta")
+            raise ValueError(
+                f"{name} must be one number{why}; got {value!r}. To try several values, use sweep."
+            )
+        entries = [read(x, name) for x in (value if listed and lists else [value])]
         if not entries:
             raise ValueError(f"{name} is empty; give at least one value.")
         return array_module(entries).stack(entries)
 
-    answer = traits.answer or draw
-    given = {n: rows(x, n, answer) for n in TOLERANCES if (x := tolerances[n]) is not None}
+    given = {n: rows(x, n) for n in TOLERANCES if (x := tolerances[n]) is not None}
     if len({len(x) for x in given.values()} - {1}) > 1:
         lengths = " and ".join(f"{name} lists {len(x)} values" for name, x in given.items())
         raise ValueError(
             f"{lengths}. They share one axis of the grid: give as many of each, or a single value."
         )
     given = dict(zip(given, array_module(given).broadcast_arrays(*given.values()), strict=True))
-    return Grid(rows(tolerances["delta"], "delta", _SCALAR)[:, 0], **given)
+    return Grid(rows(tolerances["delta"], "delta")[:, 0], **given)
 
 
 def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
@@ -134,8 +150,8 @@ def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
         )
     if rtol is not None and "rtol" not in rule.traits.takes:
         raise ValueError(
-            f"rules.{rule} takes no rtol: it keeps no bound on the mean to scale a tolerance by, "
-            "and its inflation is in absolute units. Use eps, or rules.planned()."
+            f"rules.{rule} takes no rtol, since it works only with absolute errors. "
+            "Use eps, or rules.planned()."
         )
     if std_tol is not None and "std_tol" not in rule.traits.takes:
         others = ", or rules.steady_state() or planned()" * (rule.traits.final is not Final.RESTART)
@@ -144,7 +160,7 @@ def check_tolerances(rule: Rule, tolerances: dict[str, PyTree]) -> None:
 
 
 def check_tolerance_values(tolerances: dict[str, PyTree]) -> None:
-    """Check every number that is not traced, whatever holds it."""
+    """Check the range of every tolerance and delta that is not traced, in any array or pytree."""
     eps, rtol, std_tol, delta = (tolerances[name] for name in (*TOLERANCES, "delta"))
     limits = np.finfo(float_dtype())
     ranges = {
@@ -181,17 +197,21 @@ def count_chains(chains: Any, default: int) -> int:
 
 
 def read_draw(models: list[TracedModel]) -> tuple[Layout, int]:
-    """Return the shape that all their draws have, and the hidden components that follow each."""
+    """Return the layout that all the models' draws share, and their number of hidden components.
+
+    Hidden components follow a draw's own, and the user does not see them. A quantile or a shortfall
+    under importance sampling has two: the payoff and its weight.
+    """
     first, *_ = layouts = [model.code.draw for model in models]
     if other := next((layout for layout in layouts if layout != first), None):
         raise ValueError(
             f"Every point of params must give draws of one shape; got {first} and {other}. Make "
-            "a sweep for each."
+            "a separate sweep for each shape."
         )
     if len({model.code.hidden for model in models}) > 1:
         raise ValueError(
             "For a quantile or a shortfall, either every point of params or none must use "
-            "models.importance_sampling. Make a sweep for each."
+            "models.importance_sampling. Make a separate sweep for each kind of model."
         )
     return first, models[0].code.hidden
 
@@ -200,7 +220,7 @@ def read_chains(chains: Any, models: list[TracedModel], rule: Rule) -> int:
     chains = count_chains(chains, rule.traits.default_chains)
     for model in models:
         _check_states(model, chains)
-    # Without a state, they would make the same draws.
+    # Chains of a model with no state would make the same draws as one chain does.
     return chains if any(model.init for model in models) else 1
 
 
@@ -209,8 +229,9 @@ def _check_states(model: TracedModel, chains: int) -> None:
     if chains > 1 and chains * byte_size(init) > _LARGEST_STATES:
         raise ValueError(
             f"The states of {chains:,} chains would take {chains * byte_size(init) / 2**30:,.1f} "
-            f"GiB, over the limit of {_LARGEST_STATES // 2**30} GiB. Use fewer chains, or close "
-            "over the data that the step only reads, which all chains then share."
+            f"GiB, over the limit of {_LARGEST_STATES // 2**30} GiB. Use fewer chains. Or, if "
+            "the state holds data that step only reads, let step close over it instead, so that "
+            "all chains share one copy."
         )
 
 
@@ -218,14 +239,18 @@ def _check_room(*, seeds: int, cells: int, components: int) -> None:
     size = seeds * cells * byte_size(Cells.start(1, components))
     if size > _LARGEST_RESULT:
         raise ValueError(
-            f"The result of {seeds:,} seeds by {cells:,} cells would take {size / 2**30:,.1f} GiB, "
-            f"over the limit of {_LARGEST_RESULT // 2**30} GiB. Lower n_seeds, or split the grid "
-            "between several sweeps."
+            f"The result of {seeds:,} seeds, each with {cells:,} pairs of tolerance and delta, "
+            f"would take {size / 2**30:,.1f} GiB, over the limit of {_LARGEST_RESULT // 2**30} "
+            "GiB. Lower n_seeds, or split the grid between several sweeps."
         )
 
 
 def read_budget(rule: Rule, max_samples: Any, *, any_will_do: bool = False) -> int:
-    """If `any_will_do`, the caller gives an error bar itself where the rule has no whole batch."""
+    """Check `max_samples`, and return it as an int.
+
+    With `any_will_do`, it may be less than the rule's first batch, because the caller computes an
+    error bar itself in that case.
+    """
     budget = require_integer(max_samples, "max_samples", at_least=1, below=2.0 * MAX_SAMPLES)
     least = rule.traits.batches.ends[1] * (1 if rule.traits.final is Final.NONE else 2)
     if budget < 2:
@@ -257,13 +282,14 @@ def _read_keep_draws(wanted: Any, chains: int, draw: Layout, max_samples: int) -
     if max_samples // chains > slots * kept.LONGEST_STRIDE // 2:
         least = max_samples // kept.LONGEST_STRIDE + chains
         raise ValueError(
-            f"keep_draws={wanted:,} is too few to thin max_samples={max_samples:,} to. Use "
-            f"{least:,} or more."
+            f"keep_draws={wanted:,} is too small, since up to max_samples={max_samples:,} draws "
+            f"cannot be thinned that far. Use {least:,} or more."
         )
     return wanted
 
 
 def first_tail(statistic: Any) -> Tail | None:
+    """Return the first quantile or expected shortfall among the statistics, if there is one."""
     leaves = jax.tree.leaves(statistic, is_leaf=callable)
     return next((x for x in leaves if isinstance(x, Tail)), None)
 
@@ -274,13 +300,13 @@ def check_meaning(
     tail = first_tail(statistic)
     if tail and meaning == "mean" and not draws_tails:
         raise ValueError(
-            f"statistics.{tail} needs draws that follow the law of the quantity. This adaptive "
-            f"sampler reweights its draws, so only their mean means anything. {_PLAIN} For a far "
-            f"tail, use models.importance_sampling. {_IF_LAW}"
+            f"statistics.{tail} needs draws that follow the distribution of the quantity. This "
+            f"adaptive sampler reweights its draws, so only their mean is meaningful. {_PLAIN} For "
+            f"a far tail, use models.importance_sampling. {_IF_LAW}"
         )
     if draws_tails and (rule.traits.compares_chains or "statistic" not in rule.traits.takes):
         raise ValueError(
-            f"rules.{rule} cannot serve statistics.{tail} under importance sampling. Use "
+            f"rules.{rule} cannot estimate statistics.{tail} under importance sampling. Use "
             "rules.planned()."
         )
     if meaning == "points" and rule.traits.final is not Final.RESTART:
@@ -326,12 +352,12 @@ def check_population(rule: Rule, statistic: Any) -> None:
 
 
 def read_population(models: list[TracedModel], chains: int) -> int | None:
-    """Return how many rows the models draw without replacement, if they do."""
+    """Return the number of rows that the models draw without replacement, if they do so."""
     sizes = {x.source.size if isinstance(x.source, PopulationModel) else None for x in models}
     if len(sizes) > 1:
         raise ValueError(
-            "Every point of params must draw from a population of one size, or none may. Make a "
-            "sweep for each."
+            "Either every point of params must draw from a population of one size, or none may "
+            "use models.population. Make a separate sweep for each size."
         )
     if (size := sizes.pop()) and chains > 1:
         raise ValueError(
@@ -342,6 +368,7 @@ def read_population(models: list[TracedModel], chains: int) -> int | None:
 
 
 def check_needs(model: TracedModel, rule: Rule) -> None:
+    """Refuse a model that lacks a function which the rule needs, such as `start`."""
     meaning = model.reading.meaning
     missing = next((x for x in rule.traits.needs if getattr(model.source, x) is None), None)
     if missing is None:
@@ -354,18 +381,18 @@ def check_needs(model: TracedModel, rule: Rule) -> None:
     remedy = "Use rules.planned(), or steady_state() for a Markov chain."
     raise ValueError(
         f"rules.{rule} is for quasi-random points, as from models.sobol, and needs a model with "
-        f"start to randomise them. {'Give it one.' if meaning == 'points' else remedy}"
+        f"start=, which randomises them. {'Give it one.' if meaning == 'points' else remedy}"
     )
 
 
 def _check_kept(meaning: Meaning) -> None:
     if meaning == "mean":
         raise ValueError(
-            "keep_draws needs draws that follow the law of the quantity. These are weighted, so "
-            f"their histogram would mislead. {_PLAIN} {_IF_LAW}"
+            "keep_draws needs draws that follow the distribution of the quantity. "
+            f"These are weighted, so their histogram would mislead. {_PLAIN} {_IF_LAW}"
         )
     if meaning == "points":
         raise ValueError(
-            "keep_draws cannot thin quasi-random points: every 2**k-th lies in the same sliver. "
-            + _PLAIN
+            "keep_draws cannot thin quasi-random points, since points that are 2**k apart in the "
+            f"sequence all lie in one narrow strip. {_PLAIN}"
         )

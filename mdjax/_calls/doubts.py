@@ -1,7 +1,7 @@
-"""What a model's code gives reason to warn of, and the flags that keep those doubts in the result.
+"""Warn of problems that a model's code reveals, and record them as flags in the result.
 
-The loop sees only draws, so these flags are added to its record afterwards. The two warnings at the
-end only say that a call will be slow, and have no flag.
+The loop sees only draws, so these flags are added to its record afterwards. `warn_of_few_chains`
+and `warn_of_fault` only say that a call will be slow, and set no flag.
 """
 
 from __future__ import annotations
@@ -24,14 +24,20 @@ from mdjax._run.job import Job
 from mdjax._run.machine import Machine
 from mdjax._store.record import Record
 
-_UNDERUSED = 16  # times too few chains
+_UNDERUSED = 16  # Warn if an accelerator has room for more than this many times the chains.
 _TOLD_OF_FEW_CHAINS: set[Sampler] = set()
-_HARMLESS_BIAS = 1 / 4  # of the half-width
-_HARMLESS_DRIFT = 1 / 2  # likewise; a drift is read from a table, which can overstate it
+# A bias or a drift is flagged only if it passes these shares of the half-width. A drift is allowed
+# more, since it is read from a coarse table that can overstate it.
+_HARMLESS_BIAS = 1 / 4
+_HARMLESS_DRIFT = 1 / 2
 
 
 def warnings_of(model: TracedModel, *, chains: int, needs_law: bool) -> dict[Flag, str]:
-    """The doubts that are known before any draw is made, each with its message."""
+    """Return the doubts that are known before any draw is made, each with its message.
+
+    `needs_law` says that the call relies on the distribution of the draws, and not only on their
+    mean.
+    """
     reading = model.reading
     found = {
         Flag.IGNORED_KEY: reading.ignores_key,
@@ -45,18 +51,20 @@ def warnings_of(model: TracedModel, *, chains: int, needs_law: bool) -> dict[Fla
 
 
 def warn_of_narrow_floats(model: TracedModel) -> None:
-    """A traced call cannot wait to see whether their bias matters."""
+    """Warn of 16-bit random numbers at once, since a traced call cannot weigh their bias."""
     for message, bias in model.reading.coarse:
         if bias < np.inf:
             warn(message)
 
 
 class Doubts(NamedTuple):
-    """One row for each point of a call."""
+    """The doubts that the models' code raises, with a row for each point of a sweep's `params`."""
 
-    flags: Int[Array, " points"]  # that hold whatever is drawn
-    bias: Float[Array, " points"]  # of 16-bit random numbers, in standard deviations of a draw
-    drift: Float[Array, "points doublings raw"] | None  # None unless a steady state may have one
+    flags: Int[Array, " points"]  # The flags that apply whatever the draws turn out to be.
+    bias: Float[Array, " points"]  # The bias of 16-bit random numbers, in standard deviations.
+    # The tables of `remaining_drift`, or None unless the rule seeks a steady state and a model has
+    # a part that may drift.
+    drift: Float[Array, "points doublings raw"] | None
 
     @staticmethod
     def of(job: Job, warnings: list[dict[Flag, str]]) -> Doubts:
@@ -76,7 +84,7 @@ class Doubts(NamedTuple):
         return jax.tree.map(lambda x: xp.concatenate([x, xp.zeros_like(x[:1])])[rows], doubts)
 
     def marked(self, record: Record) -> Record:
-        """The record, with these doubts among the flags of its cells."""
+        """Return the record with these doubts added to its flags."""
         if self.drift is None and not (self.flags.any() or self.bias.any()):
             return record
         xp, cells = array_module((self, record)), record.cells
@@ -90,7 +98,7 @@ class Doubts(NamedTuple):
         return record.with_cells(cells._replace(flags=cells.flags | flags))
 
     def _drift_at_the_end(self, record: Record) -> jax.Array:
-        """For each cell, at the last power of two that the steps of its chains have passed."""
+        """Return each cell's remaining drift, at the last power of 2 that its chains passed."""
         assert self.drift is not None
         xp, counts, settings = array_module((self, record)), record.cells.n_samples, record.settings
         steps = (counts.to_numpy() if xp is np else counts.to_float()) / settings.chains
@@ -120,5 +128,5 @@ def warn_of_few_chains(job: Job, machine: Machine) -> None:
 def warn_of_fault(fault: str) -> None:
     warn(
         f"mdjax could not rewrite this model ({fault}), so it runs as written. The draws are the "
-        "same, but slower. To ask for that, and so silence this, give the model rewrite=False."
+        "same, but they take longer. To silence this warning, give the model rewrite=False."
     )

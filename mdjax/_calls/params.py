@@ -1,4 +1,4 @@
-"""The points of a sweep over model parameters, and a traced model for each."""
+"""Read a sweep's `params`, and trace a model for each point, or combination of their values."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from mdjax._model import Model
 from mdjax._run.eager import Options
 from mdjax._store.identity import at_points
 
-_MOST_POINTS = 10_000  # Each is traced and run on its own, which takes some hundredths of a second.
+_MOST_POINTS = 10_000  # Each point is traced on its own, which takes some hundredths of a second.
 
 
 def read_params(params: Any, make_model: Any) -> tuple[Axis, ...]:
@@ -33,8 +33,8 @@ def read_params(params: Any, make_model: Any) -> tuple[Axis, ...]:
     axes = tuple(Axis(name, _read_labels(name, x), is_param=True) for name, x in params.items())
     if (size := math.prod(len(values) for values in params.values())) > _MOST_POINTS:
         raise ValueError(
-            f"params make {size:,} points, over the limit of {_MOST_POINTS:,}. Split them between "
-            "several sweeps, or use jax.vmap over estimate."
+            f"params has {size:,} combinations of values, over the limit of {_MOST_POINTS:,}. "
+            "Split them between several sweeps, or use jax.vmap over estimate."
         )
     return axes
 
@@ -52,7 +52,7 @@ def _read_labels(name: str, values: Any) -> tuple[Label, ...]:
     def label(value: Any) -> Label:
         if getattr(value, "ndim", None) == 0:
             number = np.asarray(value)[()]
-            # Through its text, so that a float32 0.1 is labelled 0.1.
+            # Convert through text, so that a float32 0.1 is labelled 0.1 and not 0.10000000149.
             value = float(str(number)) if isinstance(number, np.floating) else value.item()
         if not isinstance(value, Label):
             raise TypeError(
@@ -70,11 +70,12 @@ def trace_points(
     trace: Callable[[Model], TracedModel],
     options: Options,
 ) -> dict[int, TracedModel]:
-    """Return what `trace` makes of each point's model, by the point's position in the grid.
+    """Return the traced model of each point, keyed by the point's position in the grid.
 
-    Under a clock, points are left out once tracing them all would leave no time to draw. Those
-    that an earlier run has begun never are, since their results must be checked against their
-    models; their time is not counted, or a run that is continued again and again would stall.
+    With `max_time`, the remaining points are left out once tracing them all would leave no time to
+    draw. Points that an earlier run has begun are always traced, since their results must be
+    checked against their models. The time for that is not counted, or a sweep that is resumed again
+    and again would stall.
     """
     points, clock, models = points_of(axes), options.clock, {}
 
@@ -97,13 +98,14 @@ def trace_points(
 
 
 def _sharing_code(models: list[TracedModel]) -> list[TracedModel]:
-    """Return the same models, with one `code` if that can be had."""
+    """Return equivalent models that share their `code` where possible, so that it compiles once."""
     codes = {model.code for model in models}
     if len(codes) == 1 or not all(code.rewrite for code in codes):
         return models
 
-    # An integer, or a float in an inner loop or jit, is written into the code. Those that differ
-    # between the points become parameters, after Python has done its arithmetic on them.
+    # Tracing writes an integer, or a float in an inner loop or jit, into the code as a literal.
+    # Literals that differ between the points are turned into parameters here. By then Python has
+    # done its arithmetic on them, so each point computes what it would compute alone.
     alike = collections.defaultdict(list)
     for model in models:
         alike[len(model.numbers.literals)].append(model.numbers)

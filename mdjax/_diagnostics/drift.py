@@ -1,6 +1,7 @@
-"""Foresee a part of the state that drifts with no randomness, which no spread of chains can show.
+"""Detect a part of the state that drifts with no randomness, such as a decaying temperature.
 
-That part follows the same path in every chain and seed, so one look ahead serves them all.
+Such a part follows the same path in every chain and seed, so comparing chains cannot reveal it. For
+the same reason, one simulation of that part alone predicts its drift for all of them.
 """
 
 from __future__ import annotations
@@ -18,16 +19,17 @@ from mdjax._base.trees import lenient_promotion, size_of
 from mdjax._compiler.program import calls_back
 from mdjax._compiler.tracing.models import ModelCode, Parameters, TracedModel
 
-DOUBLINGS = 20  # The look ahead takes at most 2**20 steps, and then as many again.
-_TRIAL_DRAWS = 64
-_CHANCE = 4.0  # standard errors of their mean
-_SETTLED = 0.01  # of the way that a leaf had to go
+DOUBLINGS = 20  # The limit is read after at most 2**20 steps, and checked after as many again.
+_TRIAL_DRAWS = 64  # Draws that measure the effect of the drift on the mean.
+_CHANCE = 4.0  # A change within this many standard errors of their mean is put down to chance.
+_SETTLED = 0.01  # An array has settled if it then moves by at most this share of its move so far.
 
 
 def remaining_drift(model: TracedModel) -> Float[Array, "doublings raw"] | None:
-    """How far the mean draw has still to move after 1, 2, 4, ... steps of a chain.
+    """Return how far the mean of the draws has yet to move after 1, 2, 4, ... steps of a chain.
 
-    It is 0 if the drifting part never settles, and None if the model has no such part.
+    The table is 0 if the drifting part never settles. Return None if the model has no such part, or
+    if its step has a callback.
     """
     leaves = model.reading.deterministic
     has_floats = any(jnp.issubdtype(model.init[i].dtype, jnp.floating) for i in leaves)
@@ -68,7 +70,10 @@ def _remaining_drift(
     ]
 
     def trial_draws(held: dict[int, Array]) -> jax.Array:
-        """The rest of the state runs on, since the drift may reach a draw only through it."""
+        """Make draws with the drifting part fixed at `held`.
+
+        The rest of the state goes on changing, since the drift may reach a draw only through it.
+        """
 
         def draw(state: list[Array], key: jax.Array) -> tuple[list[Array], Array]:
             value, _, *state = step(key, state, held)

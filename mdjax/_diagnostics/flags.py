@@ -1,4 +1,4 @@
-"""Doubts about a result: their flags, their advice, and the tests that moments alone can make."""
+"""The flags that record doubts about a result, their advice, and tests on the draws' moments."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from mdjax._base.arrays import Array, Bool
 from mdjax._base.moments import Moments
 from mdjax._base.normal import host_two_sided_z
 
-_FALSE_ALARMS = 0.002  # allowed to each significance test, over all components
-_FEWEST_CARRIERS = 5  # n / kurtosis counts the draws that carry the variance
-_HARMLESS_VARIANCE_RATIO = 1.5  # turns 95% coverage into 89%
+_FALSE_ALARMS = 0.002  # The chance that one test flags any component of a healthy run.
+_FEWEST_CARRIERS = 5  # The least n / kurtosis, which counts the draws that carry the variance.
+_HARMLESS_VARIANCE_RATIO = 1.5  # A variance this many times the plan's turns 95% coverage into 89%.
 
 
 class DiagnosticWarning(UserWarning):
-    """An eager call gave a result whose assumptions look doubtful.
+    """The warning that a result's assumptions look doubtful, or that a call will be slow.
 
     Examples:
         >>> import warnings
@@ -35,7 +35,7 @@ class DiagnosticWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """On behalf of the caller's line, however deep inside mdjax this is."""
+    """Issue a `DiagnosticWarning` that points at the user's line instead of one in mdjax."""
     stack = traceback.walk_stack(sys._getframe())
     modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
     ours = [depth for depth, name in enumerate(modules) if name.partition(".")[0] == "mdjax"]
@@ -43,7 +43,7 @@ def warn(message: str) -> None:
 
 
 class Diagnostics(NamedTuple):
-    """One flag for each doubt, true if it applies to any component of the draws."""
+    """Five reasons to doubt a result. Each is true if it applies to any component."""
 
     no_variance: Bool[Array, "*runs"]
     few_extremes: Bool[Array, "*runs"]
@@ -53,32 +53,33 @@ class Diagnostics(NamedTuple):
 
 
 class Flag(enum.IntEnum):
-    """The bits that a cell keeps for each component. The numbers are stored in files."""
+    """The bits that each component of a result carries. The numbers are stored in files."""
 
     NO_VARIANCE = 0
     FEW_EXTREMES = 1
     VARIANCE_MISMATCH = 2
     AUTOCORRELATED = 3
     INFLATION_DOMINATES = 4
-    REPEATED = 5  # a cause of AUTOCORRELATED that has its own remedy
-    AT_FAULT = 6  # for the cell's status
-    SHORT = 7  # The estimate is a best effort.
-    LOCATED = 8  # The last draw counted is the one that was not finite,
-    IN_FINAL_BATCH = 9  # and this says which stream its key is from.
+    REPEATED = 5  # Sequences of draws recur, which raises AUTOCORRELATED.
+    AT_FAULT = 6  # This component caused the cell's status.
+    SHORT = 7  # The estimate is a best effort on a budget that was too small.
+    LOCATED = 8  # The last draw counted is the one that was not finite.
+    IN_FINAL_BATCH = 9  # The LOCATED draw took its key from the final batch's stream.
     ANY_COMPONENT = 10  # A file of version 1 does not say which component raised a flag.
-    DECLARED = 11  # a cause of VARIANCE_MISMATCH that has its own remedy
-    REPLICATES = 12  # another
+    DECLARED = 11  # The draws passed their declared variance, which raises VARIANCE_MISMATCH.
+    REPLICATES = 12  # The fresh replicates spread too widely, which raises VARIANCE_MISMATCH.
     FLAT = 13  # The statistic is constant near the means, so it has no variance and needs none.
     SO_FAR = 14  # The run is unfinished, and shows the estimate that it has.
-    IGNORED_KEY = 15  # This and the next five are doubts that the model's code raises.
+    # The next six are doubts that the model's code raises. `CAUSES` describes them.
+    IGNORED_KEY = 15
     SHARED_KEY = 16
     ADAPTED_LAW = 17
     DRIFT = 18
     COARSE_EVENT = 19
     NARROW_FLOATS = 20
-    ZERO = 21  # The estimate was exactly 0, of which rtol allows no error.
-    LEAST_PILOT = 22  # No doubt, but the pilot's least size cost more than the estimate did.
-    NEVER_MOVED = 23  # a cause of `Status.NOT_MIXED` that has its own remedy
+    ZERO = 21  # The estimate was exactly 0, so rtol allows it no error.
+    LEAST_PILOT = 22  # The minimum pilot run was larger than the final batch. This is only a note.
+    NEVER_MOVED = 23  # Some chains never left their starts, which gives `Status.NOT_MIXED`.
 
     def of(self, bits: Array) -> Any:
         return (bits & (1 << int(self))) != 0
@@ -90,12 +91,13 @@ class Flag(enum.IntEnum):
 ADVICE = {
     Flag.NO_VARIANCE: (
         "the draws had no variance. If they are truly constant, give the rule a min_samples, so "
-        "that it does not wait for a rare event. If not, one was missed: raise min_samples, or "
-        "sample where that event occurs."
+        "that it does not wait for a rare event. If they are not, the run missed a rare event: "
+        "raise min_samples, or sample where that event occurs."
     ),
     Flag.FEW_EXTREMES: (
-        "the variance rests on a few extreme draws, so the mean may be far from normal. Use "
-        "rules.planned() with a larger min_samples, a smaller eps, or rules.bounded()."
+        "the variance rests on a few extreme draws, so the estimate may be far from normally "
+        "distributed. Use rules.planned() with a larger min_samples, a smaller eps, or "
+        "rules.bounded()."
     ),
     Flag.VARIANCE_MISMATCH: (
         "the final batch varied more than was planned for, so half_width was widened. Use "
@@ -104,11 +106,12 @@ ADVICE = {
     Flag.AUTOCORRELATED: (
         "the draws are autocorrelated, so they do not share one conditional mean and the interval "
         "is wrong. For MCMC, queues and other ergodic output, use rules.steady_state(), which "
-        "also finds the burn-in. Under planned(), a tail statistic needs independent draws."
+        "also finds the burn-in. Under planned(), a quantile or a shortfall "
+        "needs independent draws."
     ),
     Flag.INFLATION_DOMINATES: (
-        "the inflation a(t), not the variance, drove the cost. Scale inflation to the draws, or "
-        "use rules.planned()."
+        "the rule's safety margin, inflation, was larger than the draws' standard deviation and so "
+        "drove the cost. Scale inflation to the size of the draws, or use rules.planned()."
     ),
     Flag.DECLARED: (
         "the draws varied more than the declared variance allows, so the guarantee does not hold. "
@@ -133,12 +136,13 @@ ADVICE = {
         "that replaces it."
     ),
     Flag.ADAPTED_LAW: (
-        "A quantile, a shortfall or keep_draws is right only if adapt leaves the law of the draws "
-        'as it is, which reweighting does not. If it does, say so with Model(..., draws="law").'
+        "A quantile, a shortfall or keep_draws is right only if adapt does not change the "
+        "distribution of the draws, and reweighting does change it. If your adapt leaves it alone, "
+        'say so with Model(..., draws="law").'
     ),
     Flag.DRIFT: (
         "part of the state drifts with no randomness, the same way in every chain, and has not "
-        "settled, so the mean has still to move. Start that part at its limit, or give the rule a "
+        "settled, so the mean will move further. Start that part at its limit, or give the rule a "
         "larger min_samples."
     ),
     Flag.NARROW_FLOATS: (
@@ -146,43 +150,43 @@ ADVICE = {
         "the mean. Draw them in float32, and convert them afterwards."
     ),
 }
-# Each diagnostic's particular causes, with the words by which a printed result names them.
+# The specific causes of each diagnostic, with the words by which a printed result names them.
 CAUSES = {
     Flag.AUTOCORRELATED: {
         Flag.DRIFT: "a drift that all chains share",
         Flag.REPEATED: "repeated draws",
         Flag.IGNORED_KEY: "step ignores its key",
         Flag.SHARED_KEY: "the chains share a key",
-        Flag.ADAPTED_LAW: "adapt may change the law",
+        Flag.ADAPTED_LAW: "adapt may change the distribution",
     },
     Flag.FEW_EXTREMES: {
         Flag.NARROW_FLOATS: "16-bit random numbers",
         Flag.COARSE_EVENT: "an event too rare for float32 random numbers",
     },
     Flag.VARIANCE_MISMATCH: {
-        Flag.DECLARED: "more than was declared",
+        Flag.DECLARED: "more variance than was declared",
         Flag.REPLICATES: "the fresh replicates differ",
     },
 }
 # A call warns of these before it draws, so its result need not repeat them.
 WARNED_AT_THE_START = (Flag.IGNORED_KEY, Flag.SHARED_KEY, Flag.ADAPTED_LAW, Flag.COARSE_EVENT)
-# These are of no concern in a component that has no tolerance of its own.
+# These flags concern a confidence interval, so they are cleared in a component that has none.
 OF_THE_INTERVAL = 1 << Flag.NO_VARIANCE | 1 << Flag.FEW_EXTREMES | 1 << Flag.VARIANCE_MISMATCH
 
 
 def with_its_diagnostic(cause: Flag) -> int:
-    """The bits of a cause and of the diagnostic that it raises."""
+    """Return the bits of a cause and of the diagnostic that it raises."""
     (diagnostic,) = (flag for flag, causes in CAUSES.items() if cause in causes)
     return 1 << cause | 1 << diagnostic
 
 
 def unpack(bits: Array) -> Diagnostics:
-    """From flags with components on their last axis."""
+    """Return the five diagnostics, from bits that have the components on their last axis."""
     return Diagnostics(*(Flag[name.upper()].of(bits).any(-1) for name in Diagnostics._fields))
 
 
 def inspect(moments: Moments, *, assumes_many_draws: bool, may_correlate: bool) -> jax.Array:
-    """The doubts that the draws behind an estimate raise on their own."""
+    """Return the flags that follow from the moments of the draws behind an estimate."""
     # By Cauchy-Schwarz, kurtosis / n bounds the variance of a martingale difference's sample
     # autocorrelation, however its volatility clusters.
     share = moments.kurtosis / moments.n
@@ -200,12 +204,15 @@ def inspect(moments: Moments, *, assumes_many_draws: bool, may_correlate: bool) 
 def contradicts(
     final: Moments, planned_std: jax.Array, *, harmless: float = _HARMLESS_VARIANCE_RATIO
 ) -> jax.Array:
-    """Whether the final batch's variance exceeds the plan's, significantly and materially."""
+    """Return whether the final variance is significantly over `harmless` times the plan's."""
     error = jnp.sqrt((final.kurtosis - 1 + 2 / final.n) / final.n)
     allowance = harmless * jnp.exp(threshold(len(error)) * error)
     return final.std > planned_std * jnp.sqrt(allowance)
 
 
 def threshold(components: int, tests: int = 1) -> float:
-    """In standard errors, for `tests` of each component that share one allowance."""
+    """Return the limit, in standard errors, at which a test raises its flag.
+
+    The chance of a false alarm is divided among all components, and the `tests` tests of each.
+    """
     return host_two_sided_z(_FALSE_ALARMS / (tests * components))

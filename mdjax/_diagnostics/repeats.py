@@ -1,10 +1,12 @@
-"""Notice an outside simulator whose workers, chains or calls share a seed.
+"""Detect an outside simulator whose workers, chains or calls share a seed.
 
-Each chain's draws are read as moves: a new value, and how long the last one had lasted. Twelve
-different moves in a row almost never recur by chance. Draws with few values seldom have such a run,
-so twelve different groups of four moves count too. Each run is hashed, and those with the smallest
-hashes are kept: a sample that holds every copy of its members, however far apart they came, in
-constant memory.
+Each chain's draws are read as moves. A move is a new value, together with the number of steps for
+which the old value had lasted. A run of twelve different moves almost never recurs by chance. Draws
+that take few values seldom have such a run, so twelve different groups of four moves count as a run
+too.
+
+Each run is hashed, and only the smallest hashes are kept. That sample takes constant memory, and it
+holds every copy of each run in it, however far apart the copies came.
 """
 
 from __future__ import annotations
@@ -15,22 +17,22 @@ import numpy as np
 
 from mdjax._base.arrays import Array, Float, Int, Shaped
 
-_RUN, _GROUPS = 12, (1, 4)
-_REMEMBERED = _RUN * max(_GROUPS) - 1  # moves of each chain, with which a later run may begin
-_KEPT = 2**10  # hashes for each component
-_COMPONENTS = 16
-_SUSPICIOUS_SHARE = 0.02
+_RUN, _GROUPS = 12, (1, 4)  # The groups in a run, and the moves in a group of each kind.
+_REMEMBERED = _RUN * max(_GROUPS) - 1  # Moves kept for each chain, in which a later run may begin.
+_KEPT = 2**10  # Hashes kept for each component.
+_COMPONENTS = 16  # Only the first components are watched.
+_SUSPICIOUS_SHARE = 0.02  # A component is flagged if more of its hashes than this are duplicates.
 _MIX = np.uint64(0x9E3779B97F4A7C15)
-_NONE = np.uint64(2**64 - 1)  # fills the places that no hash has taken
+_NONE = np.uint64(2**64 - 1)  # Fills the places that no hash has taken.
 
 
 class Repeats(NamedTuple):
-    """One row for each component that is watched."""
+    """The state of the search for repeats, with one row for each component that is watched."""
 
-    last: Float[Array, "*watched chains"]  # each chain's latest value
-    lasted: Int[Array, "*watched chains"]  # the steps for which it has had that value
-    moves: Shaped[Array, "*watched chains remembered"]  # hashed, the latest last; 0 where none is
-    hashes: Shaped[Array, "*watched sample"]  # in order
+    last: Float[Array, "*watched chains"]  # Each chain's latest value.
+    lasted: Int[Array, "*watched chains"]  # The steps for which each chain has had that value.
+    moves: Shaped[Array, "*watched chains remembered"]  # Hashed moves, latest last, or 0 if none.
+    hashes: Shaped[Array, "*watched sample"]  # The smallest hashes of runs, in increasing order.
 
     @staticmethod
     def empty(components: int, chains: int) -> Repeats:
@@ -43,21 +45,21 @@ class Repeats(NamedTuple):
         )
 
     def after(self, draws: np.ndarray) -> Repeats:
-        """Of one row a draw, the chains in turn."""
+        """Return the state after these draws, whose rows come from each chain in turn."""
         watched, chains = self.last.shape
         series = draws[:, :watched].reshape(-1, chains, watched).T
         rows = [_after(Repeats(*own), x) for *own, x in zip(*self, series, strict=True)]
         return Repeats(*map(np.stack, zip(*rows, strict=True)))
 
     def found(self, components: int) -> np.ndarray:
-        """For each of so many components."""
+        """Return whether each component has repeats. One that is not watched gives False."""
         sample = [row[row != _NONE] for row in self.hashes]
         found = [len(np.unique(x)) < (1 - _SUSPICIOUS_SHARE) * len(x) for x in sample]
         return np.pad(found, (0, components - len(found)))
 
 
 def _after(old: Repeats, series: Float[Array, "chains steps"]) -> Repeats:
-    """For one component."""
+    """Return one component's state after its new draws."""
     steps = np.arange(series.shape[1])
     has_moved = series != np.column_stack([old.last, series[:, :-1]])
     times = np.column_stack([-old.lasted, np.where(has_moved, steps, -old.lasted[:, None])])
@@ -87,7 +89,7 @@ def _with_runs(
     """Add the runs that start at the `wanted` groups, if all their groups differ."""
     hashes = _rolling_hash(groups, _RUN, stride)
     chosen = np.flatnonzero(wanted & (hashes <= sample[-1]))
-    # Smallest first and a part at a time, since most of a large batch need not be looked at.
+    # Take the smallest hashes first, in parts, so that most of a large batch can be skipped.
     for part in np.array_split(chosen[np.argsort(hashes[chosen])], len(chosen) // _KEPT + 1):
         part = part[hashes[part] <= sample[-1]]
         is_varied = np.diff(np.sort(groups[part[:, None] + stride * np.arange(_RUN)])).all(1)
@@ -96,7 +98,7 @@ def _with_runs(
 
 
 def _rolling_hash(words: np.ndarray, length: int, stride: int) -> np.ndarray:
-    """Of each `length` words that lie `stride` apart."""
+    """Return a hash for each position, of the `length` words from there that lie `stride` apart."""
     hashes = np.zeros(len(words) - stride * (length - 1), np.uint64)
     for offset in range(0, stride * length, stride):
         hashes += words[offset : offset + len(hashes)]

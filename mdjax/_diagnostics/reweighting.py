@@ -1,4 +1,4 @@
-"""Find whether `adapt` changes the law of the draws, for a model that does not say."""
+"""Test whether `adapt` changes the distribution of the draws, for a model that does not say."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ _FALSE_ALARMS = 1e-6
 
 
 def is_seen_to_reweight(model: TracedModel) -> bool:
-    """Whether the draws of a few trial batches differ from the first's, by Kolmogorov-Smirnov."""
-    from scipy.stats import ks_2samp  # It takes half a second to import.
+    """Return whether a Kolmogorov-Smirnov test tells later trial batches from the first one."""
+    from scipy.stats import ks_2samp  # Imported here, since that takes half a second.
 
     code, arguments = model.code, (model.parameters, model.init)
     if is_traced(arguments):
@@ -39,7 +39,7 @@ def is_seen_to_reweight(model: TracedModel) -> bool:
         state = code.start(parameters.start, first, *state) if code.start else state
         return lax.scan(batch, state, jax.random.split(rest, (_BATCHES, _DRAWS)))[1]
 
-    # Compiled by hand, so that it runs now even under the caller's trace.
+    # Compile ahead of time, so that the trial runs at once even under the caller's jit or vmap.
     first, *later = np.asarray(jax.jit(trial).lower(*arguments).compile()(*arguments))
     chances = ks_2samp(first[None], np.array(later), axis=1, method="asymp").pvalue
     return bool((chances < _FALSE_ALARMS / chances.size).any())

@@ -1,4 +1,4 @@
-"""Read-only views of a run's record."""
+"""The results that users read. Each is a read-only view of a run's `Record`."""
 
 from mdjax._results.result import EstimationError, Result
 from mdjax._results.sweep import SweepResult

@@ -1,4 +1,7 @@
-"""How a count of draws leaves a traced call without losing digits."""
+"""Return counts of draws from a traced call without losing digits.
+
+A count can pass the range of an int32, so compiled code keeps it as a `Count` of two 32-bit words.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +17,14 @@ from mdjax._base.trees import is_traced
 
 
 def expose(count: Count) -> Any:
-    """A NumPy int64 if the count is known, else a stand-in that keeps both of its words."""
+    """Return a concrete count as a NumPy int64, and a traced one as a `TracedCount`."""
     return TracedCount(count) if is_traced(count) else count.to_numpy()[()]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TracedCount:
-    """Acts as a float array inside `jit` or `vmap`, and as an exact int64 array once returned."""
+    """A count that acts as a float inside `jit` or `vmap`, and as an exact int64 once returned."""
 
     count: Count
 

@@ -16,7 +16,7 @@ from mdjax._store.record import Record
 
 
 def pick(record: Record, index: Any) -> Record:
-    """Along its leading axes. They keep their labels if the index takes them one by one."""
+    """Index a record's leading axes. They keep their labels if each is indexed on its own."""
     shape, axes = record.shape, record.axes
     rows, remaining = np.arange(math.prod(shape)).reshape(shape)[index], []
     if (entries := by_axis(index, shape)) is not None:
@@ -28,14 +28,14 @@ def pick(record: Record, index: Any) -> Record:
 
 
 def by_axis(index: Any, shape: tuple[int, ...]) -> list[Any] | None:
-    """An entry for each axis; or None, if the index joins, adds or reorders axes."""
+    """Split an index into one entry per axis, or return None if it joins, adds or reorders axes."""
     entries = list(index) if isinstance(index, tuple) else [index]
     if any(isinstance(entry, str) for entry in entries):
         raise TypeError(
             f"A result is indexed by position; got {index!r}. For a component, index a field, as "
             "in result.mean[name]; to select by label, use result.to_xarray().sel()."
         )
-    np.broadcast_to(False, shape)[index]  # NumPy says what is wrong with it.
+    np.broadcast_to(False, shape)[index]  # Let NumPy raise its own error for a bad index.
     picks = [entry for entry in entries if not (entry is Ellipsis or isinstance(entry, slice))]
     are_numbers = [np.ndim(x) == 0 and np.asarray(x).dtype.kind in "iu" for x in picks]
     if not (all(are_numbers) or [np.ndim(x) for x in picks] == [1]):
@@ -56,7 +56,10 @@ def smaller_sweep(record: Record, seeds: slice, tolerances: slice, deltas: slice
 
 
 def as_estimates(record: Record, axes: tuple[Axis, ...]) -> Record:
-    """A sweep's cells as if from `vmap` over `estimate`, along these three axes of its own."""
+    """Rearrange a sweep's record as if `vmap` over `estimate` had made it.
+
+    `axes` are the sweep's seeds, tolerances and deltas, which become leading axes.
+    """
     lead, settings, grid = record.shape, record.settings, record.grid
     shape, xp = (*lead, *(len(axis.labels) for axis in axes)), array_module(record)
 

@@ -1,4 +1,9 @@
-"""The result of an estimate, and what it has in common with that of a sweep."""
+"""The result of an estimate, and the base class that it shares with the result of a sweep.
+
+A cell is one pair of a tolerance and a delta, for one seed. A record stores its fields with the
+axes (seeds, cells), even for a single estimate. The main path is the batches that the rule reads
+until it stops. Under most rules, a final batch of fresh draws then gives the estimate.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +28,8 @@ from mdjax.rules._protocol import Mixing
 
 
 class Outcome(abc.ABC):
+    """The fields and methods that `Result` and `SweepResult` share."""
+
     def __init__(self, record: Record, resumables: tuple[Resumable, ...] = ()) -> None:
         self._record, self._resumables = record, resumables
 
@@ -33,22 +40,26 @@ class Outcome(abc.ABC):
 
     @abc.abstractmethod
     def _arrange(self, by_cell: Array, *, components: bool = False) -> Any:
-        """From the record's (seeds, cells) axes to the axes that users see."""
+        """Reshape a field from the record's (seeds, cells) axes to the axes that users see."""
 
     @abc.abstractmethod
     def _asked(self) -> dict[str, Array]:
-        """The tolerances and delta, shaped to go with the axes of `ok` and of the components."""
+        """Return the tolerances and delta, shaped to broadcast with (*ok.shape, components)."""
 
     def _own_axes(self) -> tuple[Axis, ...]:
-        """Those of `ok` after the record's leading ones."""
+        """Return the axes of `ok` that follow the record's leading axes."""
         return ()
 
     @abc.abstractmethod
     def _summary(self) -> tuple[printing.Rows, printing.Rows]:
-        """The printed rows of the estimates, and those of how the runs went."""
+        """Return the printed rows of the estimates, and the rows that say how the runs ended."""
 
     def _columns_of(self, by_cell: Array, *, raw: bool = False, failed_too: bool = False) -> Any:
-        """Those of the statistic if there is one, unless the `raw` ones of the draw are wanted."""
+        """Return a field's columns for the statistic, or for the draw if there is none.
+
+        With `raw`, return the draw's columns in either case. A run that has no estimate gets NaN,
+        unless `failed_too` is set.
+        """
         settings = self._record.settings
         if not failed_too:
             answered = self._record.cells.shown[..., None]
@@ -62,30 +73,39 @@ class Outcome(abc.ABC):
 
     @property
     def mean(self) -> PyTree:
-        """The estimate, shaped like a draw. NaN if the run failed, unless it was a best effort.
+        """The estimate of the mean, shaped like a draw.
 
-        An interrupted run has its estimate so far.
+        It is NaN if the run failed, unless `best_effort` gave an estimate. For an interrupted run,
+        it is the estimate so far.
         """
         return self._shaped(self._record.cells.mean, raw=True)
 
     @property
     def value(self) -> PyTree:
-        """The estimate of the statistic, or else `mean`."""
+        """The estimate of the statistic. Without a statistic, it is the same as `mean`."""
         return self._shaped(self._record.cells.mean)
 
     @property
     def half_width(self) -> PyTree:
-        """The bound on the error of `value`; if `ok`, within the tolerance but for a mismatch."""
+        """The half-width of the confidence interval round `value`.
+
+        If `ok` is true it is within the tolerance, unless the diagnostic `variance_mismatch` or
+        `no_variance` is set.
+        """
         return self._shaped(self._record.cells.half_width)
 
     @property
     def std(self) -> PyTree:
-        """The sample standard deviation of the draws behind `value`, as they bear on it."""
+        """The sample standard deviation of the draws behind `value`.
+
+        With a statistic, it measures each draw's effect on the statistic instead of the draw
+        itself.
+        """
         return self._shaped(self._record.cells.std)
 
     @property
     def batch_mean(self) -> PyTree:
-        """The mean of the main path's last batch. It is biased, and there for study."""
+        """The mean of the batch on which the rule stopped. Stopping biases it, so prefer `mean`."""
         return self._shaped(self._record.cells.batch_mean, raw=True, failed_too=True)
 
     def _mixing(self, name: str) -> Any:
@@ -95,44 +115,44 @@ class Outcome(abc.ABC):
 
     @property
     def burn_in(self) -> PyTree:
-        """Under `steady_state`, the draws dropped from each chain, as a float. Otherwise None."""
+        """The draws dropped from each chain, as a float. None unless under `steady_state()`."""
         return self._mixing("burn_in")
 
     @property
     def ess(self) -> PyTree:
-        """Likewise, the effective sample size of the draws that were kept."""
+        """The effective sample size after the burn-in. None unless under `steady_state()`."""
         return self._mixing("ess")
 
     @property
     def r_hat(self) -> PyTree:
-        """Likewise, their split R-hat."""
+        """The split R-hat after the burn-in. None unless under `steady_state()`."""
         return self._mixing("r_hat")
 
     @property
     def tau(self) -> Int[Array, "*runs"]:
-        """The number of batches on the main path."""
+        """The number of batches that were drawn, not counting a final batch: the paper's τ."""
         return self._arrange(self._record.cells.tau)
 
     @property
     def n_final(self) -> Int[Array, "*runs"]:
-        """The draws behind `mean`; 0 if the run failed."""
+        """The number of draws that gave the estimate, or 0 if the run failed."""
         return expose(jax.tree.map(self._arrange, self._record.cells.n_final))
 
     @property
     def n_samples(self) -> Int[Array, "*runs"]:
-        """All draws that the run took: main path and final batch."""
+        """The number of draws that the run took in all."""
         return expose(jax.tree.map(self._arrange, self._record.cells.n_samples))
 
     @property
     def n_needed(self) -> Float[Array, "*runs"]:
-        """If a budget fell short, about the draws that would do, as a float. Otherwise NaN."""
+        """About how many draws the tolerance needs, as a float. NaN unless a budget ran out."""
         cells = self._record.cells
         needed = array_module(cells).where(cells.exhausted, cells.n_needed, np.nan)
         return self._arrange(needed)
 
     @property
     def status(self) -> Any:
-        """A `Status`, or an array of their numbers."""
+        """How the run ended, as a `Status`. Several runs give an array of status numbers."""
         status = self._arrange(self._record.cells.status)
         return status if is_traced(status) or status.ndim else Status(int(status))
 
@@ -143,7 +163,7 @@ class Outcome(abc.ABC):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """Five flags, each a reason to doubt a result that met its rule."""
+        """Five flags, each a reason to doubt a result even though its rule stopped."""
         return unpack(self._arrange(self._record.cells.flags, components=True))
 
     @property
@@ -161,21 +181,21 @@ class Outcome(abc.ABC):
         }
 
     def save(self, path: PathLike) -> None:
-        """Write one file, which `mdjax.load` opens."""
+        """Write the result to one file, which `mdjax.load` opens."""
         if is_traced(self._record):
-            raise TypeError("save needs concrete values: return the result from jit first.")
+            raise TypeError("save cannot be called inside jit or vmap. Return the result first.")
         storage.write(path, SavedRun(self._record, self._resumables))
 
     def to_table(self) -> dict[str, np.ndarray]:
-        """Columns with one row for each run and component, ready for `pandas.DataFrame`."""
+        """Return columns for `pandas.DataFrame`, with one row for each run and component."""
         return self._table().to_columns()
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` over the axes of `ok` and, for vector draws, `component`."""
+        """Return an `xarray.Dataset` with the axes of `ok` and, for vector draws, `component`."""
         return self._table().to_xarray({n: self.settings[n] for n in ("rule", "max_samples")})
 
     def _of_any_point(self, shared: Array) -> Array:
-        """A vector that all points of a sweep's params share, without their axes."""
+        """Drop the axes of a sweep's `params` from a vector that is constant along them."""
         return shared
 
     @property
@@ -184,7 +204,7 @@ class Outcome(abc.ABC):
 
     def _table(self) -> tables.Table:
         if is_traced(self._record):
-            raise TypeError("A table needs concrete values: return the result from jit first.")
+            raise TypeError("A table cannot be made inside jit or vmap. Return the result first.")
         here = jax.device_get(self)
         cells, of_means = here._record.cells, here._record.settings.value is None
         by_component = {
@@ -214,9 +234,7 @@ class Outcome(abc.ABC):
         leaves = jax.tree.leaves(self._record.cells)
         concrete = not is_traced(leaves) and all(hasattr(x, "__array__") for x in leaves)
         estimates, summary = jax.device_get(self)._summary() if concrete else ([], [])
-        settings = self._record.settings
-        of = [("of", settings.title)] if settings.statistic else []
-        others = [*summary, ("rule", settings.rule), *of]
+        others = [*summary, *printing.method(self._record.settings)]
         return printing.joined(self._answer_name, estimates, others)
 
     def __repr__(self) -> str:
@@ -235,19 +253,20 @@ class Outcome(abc.ABC):
 
 
 class History(NamedTuple):
-    """One row for each batch of the main path. A variance that the model lacks is None."""
+    """One row for each batch before the final one. A variance that the model lacks is None."""
 
     size: Int[Array, " batches"]
-    mean: PyTree  # This and the rest are shaped like a draw, with an axis of batches.
+    mean: PyTree  # The mean and the variances are shaped like a draw, after an axis of batches.
     empirical_variance: PyTree
     conditional_variance: PyTree
     theoretical_variance: PyTree
 
 
 class Result(Outcome):
-    """What `estimate` and `AskTell` return. Under `vmap`, every field gains leading axes.
+    """The result of `estimate` or `AskTell`.
 
-    Index it as you would index `ok`.
+    Under `vmap`, every field gains leading axes, and you can index the result as you would index
+    `ok`.
 
     Examples:
         >>> def run(scale):
@@ -275,14 +294,17 @@ class Result(Outcome):
 
     @property
     def history(self) -> History:
-        """Of the main path's batches. Under `jit` or `vmap`, rows past `tau` are NaN."""
+        """The size, mean and variances of each batch, not counting a final batch.
+
+        Under `jit` or `vmap`, the rows past `tau` are NaN.
+        """
         settings, rows = self._record.settings, self._record.history
         assert rows is not None
         sizes = np.diff(settings.batch_ends)
         if is_traced(rows):
-            sizes = sizes.astype(float)  # Outside int32's range.
+            sizes = sizes.astype(float)  # The sizes may not fit in an int32.
         else:
-            rows = np.asarray(rows, np.float64)  # A float32 standard deviation may not square.
+            rows = np.asarray(rows, np.float64)  # A variance could overflow float32.
             if rows.ndim == 3:
                 sizes = np.diff(self._record.batch_ends(int(self.tau)))
         rows = rows[..., : len(sizes), :, : settings.draw.size]
@@ -295,17 +317,18 @@ class Result(Outcome):
 
     @property
     def state(self) -> PyTree:
-        """The model's state after the last draw; with several chains, one row for each."""
+        """The model's state after the last draw. With several chains, it has a row for each."""
         layout = self._record.settings.state
         return None if layout is None else layout.unflatten(self._record.state)
 
     @property
     def draws(self) -> PyTree:
-        """With `keep_draws=n`, from n/2 to n of the draws behind the estimate; otherwise None.
+        """From n/2 to n of the draws behind the estimate with `keep_draws=n`, and otherwise None.
 
-        They are evenly thinned floats, shaped like a draw after the axes (chain, draw), as ArviZ
-        wants. Inside `jit`, or with the axes of `vmap`, they are padded with NaN to a fixed number.
-        A run that failed has those of its last pass, after any burn-in.
+        The draws are evenly thinned floats. They have the axes (chain, draw) and then a draw's own
+        shape, as ArviZ expects. Inside `jit`, or with the axes of `vmap`, they are padded with NaN
+        to a fixed number. A run that failed keeps the draws, after any burn-in, of the stage that
+        it had reached: the final batch, or the batches before it.
         """
         record = self._record if is_traced(self._record) else jax.device_get(self._record)
         settings, cells, kept = record.settings, record.cells, record.kept
@@ -346,12 +369,11 @@ class Result(Outcome):
         else:
             status = "FAILED", f"{name}: {messages.failure(record)}"
         if not cells.shown.all():
-            draws = "draws", f"{self.n_samples:,} in {self.tau} batches"
-            return [], [status, draws, *self._chains()]
+            return [], [status, *printing.cost(record), *self._chains()]
         return printing.estimates(self._answer_name, self._table()), [
-            ("delta", f"{float(record.grid.delta[0]):g}"),
+            ("delta", f"{float(record.grid.delta[0]):g} (the allowed chance of a larger error)"),
             status,
-            ("draws", f"{self.n_final:,} in the mean, {self.n_samples:,} in all, tau = {self.tau}"),
+            *printing.cost(record),
             *self._chains(),
             *printing.thrift(record),
             *doubts,
@@ -361,12 +383,15 @@ class Result(Outcome):
         if (table := self._record.cells.mixing) is None or not np.isfinite(table[0, 0, 0, 0]):
             return []
         burn_in, ess, r_hat = table[0, 0]
-        worst = f"ess {ess.min():,.0f}, R-hat {r_hat.max():.3f}" + " at worst" * (len(ess) > 1)
-        return [("chains", f"{self._record.settings.chains:,}, burn-in {burn_in[0]:,.0f}, {worst}")]
+        chains = f"{self._record.settings.chains:,}, each with a burn-in of {burn_in[0]:,.0f} draws"
+        mixing = f"effective sample size {ess.min():,.0f}, R-hat {r_hat.max():.3f}"
+        return [("chains", chains), ("mixing", mixing + " at worst" * (len(ess) > 1))]
 
 
 class EstimationError(RuntimeError):
-    """An eager run failed. `result` holds what it had found, and can be continued.
+    """The error that a failed run raises, outside `jit` and `vmap`.
+
+    Its `result` attribute holds what the run had found, and can be passed as `resume=`.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()

@@ -12,19 +12,22 @@ from mdjax._base.axes import Axis, points_of, shape_of
 from mdjax._base.checks import require_number
 from mdjax._base.normal import host_two_sided_z
 from mdjax._base.trees import array_module
-from mdjax._results import indexing, printing
+from mdjax._results import indexing, messages, printing
 from mdjax._results.result import Outcome, Result
 
-_WARNING_SHARE = 0.05  # of a cell's seeds; among thousands, a few false alarms are certain
+# A sweep warns only if more than this share of the seeds raise a diagnostic in one cell, since a
+# few false alarms are certain among thousands of seeds.
+_WARNING_SHARE = 0.05
 
 ByCell = Float[Array, "*params tolerances deltas"]
 
 
 class SweepResult(Outcome):
-    """What `sweep` returns. Fields have the axes (*params, seeds, eps, delta), then a draw's.
+    """The result of `sweep`.
 
-    Index it as you would index `ok`. That gives a `SweepResult` if the first seeds and a range of
-    tolerances and of deltas are left, and otherwise a `Result` with no history.
+    Its fields have the axes (*params, seeds, eps, delta), and then those of a draw. Index it as you
+    would index `ok`. An index that keeps the first seeds and slices the tolerances and deltas, such
+    as `s[:100, 1:]`, gives a `SweepResult`. Any other gives a `Result` with no history.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
@@ -55,17 +58,17 @@ class SweepResult(Outcome):
 
     @property
     def eps(self) -> Array | None:
-        """The absolute tolerances, or None. With an axis for components if theirs differ."""
+        """The absolute tolerances, or None. If they differ by component, that is the last axis."""
         return self._tolerances(self._record.grid.eps)
 
     @property
     def rtol(self) -> Array | None:
-        """The relative tolerances, likewise."""
+        """The relative tolerances, shaped as `eps` would be, or None."""
         return self._tolerances(self._record.grid.rtol)
 
     @property
     def std_tol(self) -> Array | None:
-        """The tolerances in standard deviations, likewise."""
+        """The tolerances in standard deviations, shaped as `eps` would be, or None."""
         return self._tolerances(self._record.grid.std_tol)
 
     @property
@@ -74,11 +77,11 @@ class SweepResult(Outcome):
         return self._of_any_point(self._record.grid.delta)
 
     def coverage(self, truth: PyTree) -> ByCell:
-        """The share of seeds within the tolerance of `truth`. A failed seed counts as a miss.
+        """Return the share of seeds within the tolerance of `truth`. A failed seed is a miss.
 
         Args:
-            truth: shaped like `value` of one run. With `params`, it may be a function of them, or
-                for scalar draws an array over their axes.
+            truth: the exact answer, shaped like the `value` of one run. With `params`, it may be a
+                function of the parameters or, for a scalar answer, an array over their axes.
         """
         record, truth = self._record, self._truth(truth)[..., None, None, None, :]
         xp = array_module((record, truth))
@@ -89,13 +92,13 @@ class SweepResult(Outcome):
         return xp.where(self.ok & within, 1.0, 0.0).mean(-3)
 
     def reliability(self, truth: PyTree) -> ByCell:
-        """Coverage divided by 1 - delta, so that 1 or more is what was promised."""
+        """Return the coverage divided by 1 - delta. A value of 1 or more meets the promise."""
         return self.coverage(truth) / (1 - self._record.grid.delta[..., None, :])
 
     def reliability_interval(
         self, truth: PyTree, confidence: float = 0.95
     ) -> tuple[ByCell, ByCell]:
-        """Wilson's binomial interval for each cell's reliability, as (low, high)."""
+        """Return Wilson's binomial confidence interval for each reliability, as (low, high)."""
         z = host_two_sided_z(1 - require_number(confidence, "confidence", above=0, below=1))
         share, prior = self.coverage(truth), z**2 / self.ok.shape[-3]
         centre = share + prior / 2
@@ -104,11 +107,12 @@ class SweepResult(Outcome):
         return (centre - reach) / scale, (centre + reach) / scale
 
     def complexity(self, kind: Literal["final", "path", "total"] = "final") -> ByCell:
-        """The average over seeds of a count of draws.
+        """Return the number of draws, averaged over the seeds.
 
         Args:
-            kind: "final" is |M(tau)|, the draws behind the mean; "path" is m(tau), the main
-                path's; "total" is all draws. The first two are NaN where a seed failed.
+            kind: which draws to count. "total" counts them all, and so measures the cost. "final"
+                counts only those that gave the estimate (the paper's |M(τ)|), and "path" only
+                those before any final batch (its m(τ)). Both are NaN where a seed failed.
         """
         if kind not in ("final", "path", "total"):
             raise ValueError(f'kind must be "final", "path" or "total"; got {kind!r}.')
@@ -121,12 +125,17 @@ class SweepResult(Outcome):
 
     def _truth(self, truth: PyTree) -> Float[Array, "*params components"]:
         axes, layout = self._record.axes, self._record.settings.subject
+        of_statistic = self._record.settings.value is not None
+
+        def spread(value: PyTree) -> Any:
+            return messages.by_component(value, "truth", layout, of_statistic=of_statistic)
+
         if callable(truth):
-            rows = [layout.spread(truth(**point), "truth") for point in points_of(axes)]
+            rows = [spread(truth(**point)) for point in points_of(axes)]
             return array_module(rows).stack(rows).reshape(*shape_of(axes), -1)
         if axes and layout.shapes == ((),) and np.shape(truth) == shape_of(axes):
             return array_module(truth).asarray(truth, float)[..., None]
-        return layout.spread(truth, "truth")
+        return spread(truth)
 
     def _of_any_point(self, shared: Array) -> Array:
         return shared[..., *[0] * len(self._record.axes), :]
@@ -145,7 +154,7 @@ class SweepResult(Outcome):
         return tolerances | {"delta": grid.delta[..., None, None, :, None]}
 
     def _varying_tolerance(self) -> str:
-        """The name of the one with most values, or else of the first."""
+        """Return the name of the tolerance with the most distinct values, or the first if tied."""
         given = self._record.grid.tolerances
         if array_module(given) is not np:
             return next(iter(given))
@@ -160,10 +169,12 @@ class SweepResult(Outcome):
     def _report(self) -> None:
         flags = self.diagnostics._asdict()
         common = [name for name, flag in flags.items() if flag.mean(-3).max() > _WARNING_SHARE]
-        self._warn(common, f": in some cell, over {_WARNING_SHARE:.0%} of the seeds raise a doubt")
+        self._warn(common, f": over {_WARNING_SHARE:.0%} of the seeds are in doubt in some setting")
 
     def _summary(self) -> tuple[printing.Rows, printing.Rows]:
         table, seeds = self._table(), np.shape(self.ok)[-3]
-        note = [("above", "the average of the seeds ± the half-width of one")] * (seeds > 1)
+        note = [("seeds", "each estimate and half-width above is an average over the seeds")] * (
+            seeds > 1
+        )
         estimates = printing.estimates(self._answer_name, table, over="seed")
         return estimates, [*note, *printing.outcomes(self, table)]

@@ -1,4 +1,4 @@
-"""A result as named columns over named axes, for printing, pandas and xarray."""
+"""Lay a result out as named columns over named axes, for printing, pandas and xarray."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from mdjax._base.arrays import Array
 from mdjax._base.axes import Axis
 from mdjax._store.record import TOLERANCES, Record
 
-GRID_AXES = (*TOLERANCES, "tolerance", "delta")  # The grid's own columns label these.
+# These axes take their labels from the columns of tolerances and deltas.
+GRID_AXES = (*TOLERANCES, "tolerance", "delta")
 
 
 class Column(NamedTuple):
-    axes: tuple[int, ...]  # of the table, along which it may vary
+    axes: tuple[int, ...]  # The table's axes along which the column may vary.
     values: np.ndarray
 
     def at(self, index: tuple[int, ...]) -> Any:
@@ -26,9 +27,9 @@ class Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    dims: list[str]  # those of `ok`, then "component"
+    dims: list[str]  # The names of the axes of `ok`, and then "component".
     shape: tuple[int, ...]
-    coordinates: dict[str, Column]  # say which run and component a row is of
+    coordinates: dict[str, Column]  # The columns that identify a row's run and component.
     fields: dict[str, Column]
 
     @staticmethod
@@ -40,7 +41,11 @@ class Table(NamedTuple):
         by_component: dict[str, Array],
         by_run: dict[str, Array],
     ) -> Table:
-        """`own_axes` follow the record's leading ones."""
+        """Build a table whose axes are the record's leading axes, `own_axes` and the components.
+
+        `asked` holds the tolerances and delta. The fields in `by_component` have an axis of
+        components, and those in `by_run` do not.
+        """
         unnamed = record.shape[: len(record.shape) - len(record.axes)]
         axes: dict[str, Any] = {
             "run" if len(unnamed) == 1 else f"run_{i}": np.arange(size)
@@ -85,7 +90,7 @@ class Table(NamedTuple):
 
 
 def _compact(values: Array, shape: tuple[int, ...], *, keep: list[bool]) -> Column:
-    """Without the axes along which it is constant, unless they are to be kept."""
+    """Make a column without the axes along which `values` is constant, except those in `keep`."""
     axes = tuple(
         axis
         for axis, stays in enumerate(keep)

@@ -1,4 +1,4 @@
-"""Figures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from mdjax.plot._grids import complexity, reliability
 from mdjax.plot._parameters import estimates

@@ -1,4 +1,4 @@
-"""What several plots share: their axes, their legend and the reading of their arguments."""
+"""Helpers that several plots share, for their axes, legends and arguments."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ import numpy as np
 
 from mdjax._base.layout import Layout, titled
 from mdjax._results import Result, SweepResult
+from mdjax._store.record import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Component = int | str | None
 
-_MOST_FOR_A_LEGEND = 0.6  # of the axes' height
+_MOST_FOR_A_LEGEND = 0.6  # The largest share of the axes' height that is cleared for a legend.
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -24,7 +25,10 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def add_legend(ax: Axes, *twins: Axes) -> None:
-    """Along the top, with the data moved down. One outside the axes could fall off the figure."""
+    """Add a legend along the top of the axes, and raise their upper limit to make room for it.
+
+    A legend outside the axes could fall off the figure.
+    """
     if not ax.get_legend_handles_labels()[0]:
         return
     for columns in (4, 3, 2, 1):
@@ -33,7 +37,7 @@ def add_legend(ax: Axes, *twins: Axes) -> None:
             break
     share = min((ax.bbox.y1 - box.y0) / ax.bbox.height, _MOST_FOR_A_LEGEND)
     for each in (ax, *twins):
-        if each.get_autoscaley_on():  # Limits that somebody chose stay as they are.
+        if each.get_autoscaley_on():  # Limits that the user chose stay as they are.
             each.autoscale_view(scalex=False)
             scale = each.yaxis.get_transform()
             low, high = scale.transform(each.get_ylim())
@@ -55,7 +59,7 @@ def require_one_call(result: Any, kind: type[Result] | type[SweepResult]) -> Non
 
 
 def read_component(component: Component, layout: Layout) -> int:
-    """Its position among those of the layout."""
+    """Return the position in the layout of a component that is given by its label or position."""
     labels = layout.labels()
     if component is None and len(labels) == 1:
         return 0
@@ -69,6 +73,9 @@ def read_component(component: Component, layout: Layout) -> int:
     )
 
 
-def name_of(title: str, layout: Layout, component: int) -> str:
-    label = layout.labels()[component]
-    return titled(title, label) if label[:1] in "[" else label
+def name_of(settings: Settings, component: int) -> str:
+    """Return the axis label of a component: its name in a printed result, or a scalar's title."""
+    label = settings.subject.labels()[component]
+    if label.startswith("["):
+        return titled("mean" if settings.value is None else "value", label)
+    return label or settings.title

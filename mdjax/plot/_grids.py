@@ -14,20 +14,27 @@ from mdjax.plot._common import axes_or_new, require_one_call
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COUNTS = {"final": r"$|M(\tau)|$", "path": r"$m(\tau)$", "total": "all draws"}
-_SMALL = 6  # cells a side, up to which their values fit
+_COUNTS = {
+    "final": "only the draws that gave the estimate",
+    "path": "only the draws before any final batch",
+    "total": "all draws",
+}
+_SMALL = 6  # A grid with at most this many cells on each side has room to print their values.
 _MOST_TICKS = 12
 
 Sweeps = SweepResult | Sequence[SweepResult] | Mapping[Any, SweepResult]
 
 
 def reliability(sweep: Sweeps, truth: PyTree, *, ax: Any = None) -> Any:
-    """A heat map of reliability. A cross marks a cell whose 99% interval lies below 1.
+    """Draw a heat map of reliability, which is the coverage divided by 1 - delta.
+
+    A cross marks a cell whose 99% confidence interval lies wholly below 1.
 
     Args:
-        sweep: one; or several in a list, or a dict by title, to set side by side on one scale.
-        truth: as for `SweepResult.coverage`.
-        ax: where to draw. Several sweeps take as many axes, and return them in an array.
+        sweep: one sweep, or several to set side by side on one colour scale. Give several as a
+            list, or as a dict whose keys are their titles.
+        truth: the exact answer, as for `SweepResult.coverage`.
+        ax: where to draw. Several sweeps need as many axes, which are returned in an array.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
@@ -44,13 +51,19 @@ def reliability(sweep: Sweeps, truth: PyTree, *, ax: Any = None) -> Any:
         image = _heat_map(each, values, np.vectorize("{:.3f}".format)(values), ax, **style)
         short = _sorted(each, each.reliability_interval(truth, 0.99)[1] < 1)
         ax.scatter(*short.nonzero(), c=_legible_on(image, values)[short].tolist(), marker="x")
-    return _with_scale(sweep, panels, image, "reliability")
+    return _with_scale(sweep, panels, image, r"reliability: coverage / $(1 - \delta)$")
 
 
 def complexity(
     sweep: Sweeps, kind: Literal["final", "path", "total"] = "final", *, ax: Any = None
 ) -> Any:
-    """A heat map of `sweep.complexity(kind)`, on a log scale. Several go as in `reliability`.
+    """Draw a heat map of the mean number of draws, on a logarithmic scale.
+
+    Args:
+        sweep: one sweep or several, as for `reliability`.
+        kind: which draws to count, as for `SweepResult.complexity`. The default counts only those
+            that gave the estimate. To compare what rules cost, pass "total".
+        ax: where to draw.
 
     Examples:
         >>> model, rule = mdjax.iid(jax.random.normal), mdjax.rules.planned()
@@ -69,7 +82,8 @@ def complexity(
     norm.autoscale(np.ma.masked_invalid(np.concatenate([x.ravel() for x in logs])))
     for (each, ax), counts, values in zip(panels, tables, logs, strict=True):
         image = _heat_map(each, values, np.vectorize(text, "O")(counts), ax, norm=norm)
-    return _with_scale(sweep, panels, image, rf"$\log_{{10}}$ mean of {_COUNTS[kind]}")
+    label = _COUNTS[kind] + "\n" + r"($\log_{10}$ of the mean over seeds)"
+    return _with_scale(sweep, panels, image, label)
 
 
 def _panels(sweeps: Sweeps, ax: Any) -> list[tuple[SweepResult, Axes]]:
@@ -101,7 +115,7 @@ def _with_scale(
 
 
 def _tolerances(sweep: SweepResult) -> np.ndarray:
-    """Those that vary; the first component's, if theirs differ."""
+    """Return the values of the tolerance that varies, for the first component."""
     return np.asarray(sweep._record.grid.tolerances[sweep._varying_tolerance()])[:, 0]
 
 
@@ -122,7 +136,8 @@ def _heat_map(
     for axis, ticks in ((ax.xaxis, np.sort(_tolerances(sweep))), (ax.yaxis, np.sort(sweep.delta))):
         shown = np.arange(0, len(ticks), -(-len(ticks) // _MOST_TICKS))
         axis.set_ticks(shown, [f"{tick:.2g}" for tick in ticks[shown]])
-    ax.set(xlabel=r"$\varepsilon$" if name == "eps" else name, ylabel=r"$\delta$")
+    symbol = r"$\varepsilon$" if name == "eps" else name
+    ax.set(xlabel=f"tolerance {symbol}", ylabel=r"failure probability $\delta$")
     if len(values) > _SMALL:
         ax.tick_params("x", labelrotation=90)
     if max(values.shape) <= _SMALL:

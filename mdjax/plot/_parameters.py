@@ -1,4 +1,4 @@
-"""Estimates against a model's parameter."""
+"""Plot estimates against a model's parameter."""
 
 from __future__ import annotations
 
@@ -24,16 +24,18 @@ def estimates(
     component: Component = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Estimates and their intervals against a parameter, with a line for each value of the others.
+    """Plot estimates and their confidence intervals against a parameter.
 
-    Of a sweep, it shows the first seed at the tightest tolerance and delta. A run that failed is a
-    cross on the lower edge.
+    Each combination of the other parameters gets its own line. For a sweep, the plot shows the
+    first seed at the tightest tolerance and delta. A run that failed is a cross on the lower edge.
 
     Args:
-        result: of a sweep with `params`, or of `estimate` under one `vmap`.
-        against: the parameter's name, by default the first; or, for `vmap`, its values.
-        truth: as for `SweepResult.coverage`; or, for `vmap`, a value for each run.
-        component: of a vector, by its label or position.
+        result: the result of a sweep with `params`, or of `estimate` under one `vmap`.
+        against: the name of the parameter on the horizontal axis, by default the first. For a
+            result of `vmap`, give the parameter's values instead.
+        truth: the exact answer, as for `SweepResult.coverage`. For a result of `vmap`, give a
+            value for each run.
+        component: which component of a vector to plot, by its label or position.
         ax: where to draw.
 
     Examples:
@@ -73,13 +75,13 @@ def estimates(
             ax.plot(failed, np.full(len(failed), 0.02), "x", label="failed", **edge)
     for i, exact in enumerate([] if truth is None else lines(truth)):
         ax.plot(x, exact, "k:", label=None if i else "truth", zorder=3)
-    ax.set(xlabel=name, ylabel=name_of(record.settings.title, subject, which))
+    ax.set(xlabel=name, ylabel=name_of(record.settings, which))
     add_legend(ax)
     return ax
 
 
 def _abscissa(result: Any, against: Any) -> tuple[str, np.ndarray, int]:
-    """Its name, its values, and which of the result's leading axes it is."""
+    """Return the horizontal axis's name, its values, and its place among the result's axes."""
     record = getattr(result, "_record", None)
     if record and record.axes and len(record.axes) == len(record.shape):
         names = [axis.name for axis in record.axes]

@@ -1,4 +1,4 @@
-"""One run, batch by batch."""
+"""Plots that follow one run batch by batch."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from mdjax._base.arrays import PyTree
 from mdjax._results import Result
+from mdjax._results.messages import by_component
 from mdjax._store.record import Record
 from mdjax.plot._common import (
     Component,
@@ -32,16 +33,17 @@ def convergence(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The estimate against all draws so far, in its confidence band, beside the tolerance.
+    """Plot the estimate against the number of draws, with its confidence band and the tolerance.
 
-    A final batch is dashed. The band is the rule's interval at each time taken alone, so the truth
-    may well leave it somewhere. Beyond the tolerance, the vertical scale is logarithmic.
+    A final batch, the fresh draws that give the estimate once the rule has stopped, is dashed. The
+    band is the rule's interval at each time taken alone, so the truth may well leave it somewhere.
+    Beyond the tolerance, the vertical scale is logarithmic.
 
     Args:
-        result: of one `estimate` or `AskTell`.
+        result: the result of one `estimate` or `AskTell`.
         truth: the exact value, if you know it.
-        component: of a vector, by its label or position.
-        label: for the legend, if several runs share the axes.
+        component: which component of a vector to plot, by its label or position.
+        label: the run's name in the legend, for when several runs share the axes.
         ax: where to draw.
 
     Examples:
@@ -54,7 +56,7 @@ def convergence(
     which = read_component(component, subject)
     column, ax = which - subject.size, axes_or_new(ax)
     is_first, main = not ax.has_data(), _main_path(record, int(result.tau), column)
-    (line,) = ax.semilogx(*main[:2], label=label or "main path")
+    (line,) = ax.semilogx(*main[:2], label=label or "running estimate")
     colour, course = line.get_color(), main
     if record.cells.answered.all():
         value, width = record.cells.mean[0, 0, column], record.cells.half_width[0, 0, column]
@@ -71,19 +73,22 @@ def convergence(
         tolerance = _tolerance(record, which, centre[-1], record.cells.std[0, 0, column])
         _show_tolerance(ax, centre[-1], tolerance)
     if truth is not None:
-        exact = subject.spread(truth, "truth")[which]
+        of_statistic = record.settings.value is not None
+        exact = by_component(truth, "truth", subject, of_statistic=of_statistic)[which]
         ax.axhline(exact, color="C3", linestyle=":", label="truth" if is_first else None)
-    ax.set(xlabel="draws", ylabel=name_of(record.settings.title, subject, which))
+    ax.set(xlabel="draws", ylabel=name_of(record.settings, which))
     add_legend(ax)
     return ax
 
 
 def variances(result: Result, *, component: Component = None, ax: Axes | None = None) -> Axes:
-    """Each batch variance that the model offers; an inset shows errors from the theoretical one.
+    """Plot each batch's empirical variance, and any variances that the model declares.
+
+    If the model has a theoretical variance, an inset shows how far the others are from it.
 
     Args:
-        result: of one `estimate` or `AskTell`.
-        component: of a vector draw, by its label or position.
+        result: the result of one `estimate` or `AskTell`.
+        component: which component of a vector draw to plot, by its label or position.
         ax: where to draw.
 
     Examples:
@@ -107,7 +112,7 @@ def variances(result: Result, *, component: Component = None, ax: Axes | None = 
             error = np.abs(values - exact)
             inset.semilogy(batches, np.where(error > 0, error, np.nan), style)
     if inset is not None:
-        inset.set_title("absolute error", fontsize="small", pad=3)
+        inset.set_title("distance from theoretical", fontsize="small", pad=3)
         inset.tick_params(labelsize="x-small")
         inset.locator_params(axis="x", integer=True)
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.45 * np.nanmax(exact)))
@@ -121,13 +126,16 @@ def _with_history(result: Result) -> Result:
     if not len(result.history.size):
         raise ValueError(
             "This result has no history: it is a cell of a sweep, or ended in its first batch. "
-            'Repeat a cell with estimate and its settings["key"].'
+            'To plot a cell, run estimate again with the key in its settings["key"].'
         )
     return jax.device_get(result)
 
 
 def _main_path(record: Record, tau: int, column: int) -> np.ndarray:
-    """Rows of draws, estimates and half-widths. An old file has no intervals, only each batch."""
+    """Return rows of draws so far, estimates and half-widths, for the batches before the stop.
+
+    An old file stores no intervals, so they are approximated from the batches' moments.
+    """
     drawn = record.batch_ends(tau)[1:].astype(float)
     means, stds = np.asarray(record.history, float)[: len(drawn), :2, column].T
     z = record.grid.target().z.item()
@@ -137,20 +145,21 @@ def _main_path(record: Record, tau: int, column: int) -> np.ndarray:
         own = record.intervals.main[: len(drawn), :, column].T
         rows = np.where(np.isnan(own[0]), rows, own)
     rows[1, ~((rows[1] > 0) & (rows[1] < np.inf))] = np.nan
-    if record.settings.value:  # Its first batches have no estimate to measure from.
+    if record.settings.value:  # A statistic has no estimate during its first batches.
         rows[0, np.cumsum(np.isfinite(rows[1])) == 0] = np.nan
     return np.vstack([drawn, rows])
 
 
 def _final_batch(record: Record, column: int) -> np.ndarray:
-    """The same rows, short of its end."""
+    """Return the same rows as `_main_path` for the final batch, leaving out its last point."""
     rows = np.zeros((3, 0)) if record.intervals is None else record.intervals.final[:, :, column].T
     n_final, total = (n.to_numpy().item() for n in (record.cells.n_final, record.cells.n_samples))
     return rows[:, rows[0] < 0.99 * n_final] + np.array([[total - n_final], [0], [0]])
 
 
 def _tolerance(record: Record, which: int, value: float, std: float) -> float:
-    # A tail's std_tol is a share of the draws' deviation, which the result does not hold.
+    # For a quantile or a shortfall, std_tol refers to the standard deviation of the draws
+    # themselves, which the result does not hold.
     if any(name in (record.settings.statistic or "") for name in ("quantile", "shortfall")):
         std = 0.0
     units = {"eps": 1.0, "rtol": abs(value), "std_tol": np.nan_to_num(std)}

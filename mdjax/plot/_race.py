@@ -1,4 +1,4 @@
-"""When each design left a selection."""
+"""Plot when each design was dropped from a selection."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from mdjax.select import Selection
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMED = 20  # designs
+_MOST_NAMED = 20  # With more designs than this, the axis shows ranks instead of names.
 
 
 def race(result: Selection, *, ax: Axes | None = None) -> Axes:
-    """Draw one line for each design, from the best down, as long as the draws that it was given.
+    """Draw a line for each design, from the best down, whose length is its number of draws.
 
     Examples:
         >>> def sample(mean, key):
@@ -31,7 +31,7 @@ def race(result: Selection, *, ax: Axes | None = None) -> Axes:
         raise TypeError(f"This plot needs a result of mdjax.select; got {type(result).__name__}.")
     ax, table = axes_or_new(ax), result.to_table()
     rank, draws, stays = table["rank"], table["n_samples"], table["survivor"]
-    groups = {"chosen" if result.ok else "still in the race": stays, "left": ~stays}
+    groups = {"chosen" if result.ok else "still in the race": stays, "left the race": ~stays}
     if "above" in table:
         sides = {"above": table["above"] & ~stays, "not above": ~table["above"] & ~stays}
         groups = sides | {"still in the race": stays}

@@ -1,4 +1,4 @@
-"""A training run under `optim.stop_when_converged`."""
+"""Plot a training run under `optim.stop_when_converged`."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ if TYPE_CHECKING:
 
 
 def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = None) -> Axes:
-    """A training run: its bound against the tolerance, its loss, and the steps that were held.
+    """Plot a training run's loss, and its confidence bound against the tolerance.
+
+    The shaded steps are those in which training was paused, to measure or to confirm convergence.
 
     Args:
-        run: the result of `optim.fit`, or `optim.report` of each step, listed or stacked.
+        run: the result of `optim.fit`, or the `optim.report` of every step, in a list or stacked.
         ax: where to draw.
 
     Examples:
@@ -46,10 +48,10 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
     for status, colour in ((Status.MEASURING, "C8"), (Status.CONFIRMING, "C1")):
         edges = np.flatnonzero(np.diff(np.pad(r.status == status, 1))).reshape(-1, 2)
         for i, (first, stop) in enumerate(edges):
-            label = None if i else f"held: {status.name.lower()}"
+            label = None if i else f"paused: {status.name.lower()}"
             ax.axvspan(r.steps[first], ends[stop - 1], color=colour, alpha=0.3, lw=0, label=label)
     ended = f"{Status(int(r.status[-1])).name} at step {int(r.steps[-1]):,}"
-    ax.set(xlabel="step", ylabel="bound", title=ended)
+    ax.set(xlabel="step", ylabel="confidence bound", title=ended)
     twins = []
     if (rows := news & np.isfinite(r.loss)).any():
         right = ax.twinx()

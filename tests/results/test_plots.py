@@ -25,7 +25,9 @@ def line(ax, label):
 
 def test_convergence_follows_the_main_path_and_ends_at_the_estimate(result):
     ax = plot.convergence(result, truth=0.0)
-    np.testing.assert_array_equal(line(ax, "main path")[:, 0], np.arange(1, result.tau + 1) ** 5)
+    np.testing.assert_array_equal(
+        line(ax, "running estimate")[:, 0], np.arange(1, result.tau + 1) ** 5
+    )
     np.testing.assert_allclose(line(ax, "final batch")[-1], [result.n_samples, result.mean])
     np.testing.assert_allclose(line(ax, "tolerance")[:, 1], result.mean + 0.01, rtol=1e-6)
     assert not line(ax, "truth")[:, 1].any()
@@ -47,6 +49,20 @@ def test_heat_maps_sort_the_grid_and_cross_what_falls_short(sweep):
     assert {*map(to_hex, crosses.get_edgecolors())} == {"#ffffff"}  # Those cells are the darkest.
     costs = plot.complexity(sweep, "total").images[0].get_array().T
     np.testing.assert_allclose(10 ** costs[1:], sweep.complexity("total")[ordered][1:])
+
+
+@pytest.mark.parametrize(
+    ("kind", "label"),
+    [
+        ((), "only the draws that gave the estimate"),
+        (("path",), "only the draws before any final batch"),
+        (("total",), "all draws"),
+    ],
+)
+def test_complexity_says_which_draws_it_counts(sweep, kind, label):
+    (image,) = plot.complexity(sweep, *kind).images
+    assert image.colorbar.ax.get_ylabel().splitlines()[0] == label
+    np.testing.assert_allclose(10 ** image.get_array()[0, -1], sweep.complexity(*kind)[0, 1])
 
 
 def test_estimates_are_in_order_and_a_failure_is_no_point():
@@ -111,6 +127,13 @@ def test_a_component_is_chosen_by_its_label():
         assert (ax.get_ylabel(), line(ax, "final batch")[-1, 1]) == (name, mean)
     with pytest.raises(ValueError, match="one of 'high', 'low'"):
         plot.convergence(pair)
+
+
+def test_a_statistic_labels_its_axis_and_refuses_a_truth_of_another_shape():
+    both = mdjax.estimate(normal(), rules.planned(), KEY, eps=0.1, statistic=lambda m: [m, 2 * m])
+    assert plot.convergence(both, component=1).get_ylabel() == "value[1]"
+    with pytest.raises(ValueError, match=r"truth must be .* of the statistic's value"):
+        plot.convergence(both, truth=[0, 0, 0], component=1)
 
 
 def test_the_wrong_kind_of_result_is_refused(result, sweep):

@@ -26,14 +26,24 @@ def test_printing(result, sweep):
     assert "200 of 600: MAX_SAMPLES" in repr(sweep)
 
 
+def test_only_the_papers_rules_print_their_batches(result):
+    assert re.search(rf"batches +{result.tau}, .*the paper's tau", repr(result))
+    planned = mdjax.estimate(normal(), rules.planned(), KEY, eps=0.02)
+    draws = f"{planned.n_samples:,} in all, of which {planned.n_final:,} gave the estimate"
+    assert draws in repr(planned)
+    failed = mdjax.estimate(normal(), rules.planned(), KEY, eps=1e-4, max_samples=1e5, throw=False)
+    assert f" {failed.n_samples:,} in all\n" in repr(failed)
+    assert not re.search("tau|batches", repr(planned) + repr(failed))
+
+
 @pytest.mark.parametrize("name", ["delta", "status", "rule"])
 def test_no_row_is_named_twice_or_after_a_lambda(name):
     options = {"eps": 0.1, "statistic": lambda m: {name: m}}
     one = mdjax.estimate(normal(), rules.planned(), KEY, **options)
     labels = [line.split()[0] for line in repr(one).splitlines()[1:]]
-    assert labels == [f"value.{name}", "delta", "status", "draws", "note", "rule", "of"]
-    assert re.search(rf"value\.{name} +\S+ ± \S+\n +delta +0.05\n", repr(one))
-    assert re.search(r"of +a function of the means$", repr(one))
+    assert labels == [f"value.{name}", "delta", "status", "draws", "note", "rule", "statistic"]
+    assert re.search(rf"value\.{name} +\S+ ± \S+\n +delta +0.05 ", repr(one))
+    assert re.search(r"statistic +a function of the means$", repr(one))
 
 
 def test_a_long_array_hides_no_other_when_printed():

@@ -138,4 +138,4 @@ def test_a_statistic_covers_on_few_draws(statistic, truth):
 
 def test_a_planned_run_that_was_mostly_pilot_says_so():
     loose, tight = (mdjax.estimate(normal(), rules.planned(), KEY, eps=x) for x in (0.3, 0.02))
-    assert "least pilot; rules.sequential()" in repr(loose) and "pilot" not in repr(tight)
+    assert "pilot run; rules.sequential()" in repr(loose) and "pilot" not in repr(tight)
