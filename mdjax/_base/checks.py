@@ -29,9 +29,18 @@ def require_number(
         raise TypeError(f"{name} must be a real number; got {value!r}.") from None
     if not (above < number < below and number >= at_least):
         limits = {"above": above, "at least": at_least, "below": below}
-        wanted = [f"{word} {limit:.12g}" for word, limit in limits.items() if math.isfinite(limit)]
+        if number < below and below > 2**20:  # A huge limit that was not passed is only noise.
+            del limits["below"]
+        wanted = [f"{word} {_text(x)}" for word, x in limits.items() if math.isfinite(x)]
         raise ValueError(f"{name} must be {' and '.join(['finite', *wanted])}; got {value!r}.")
     return number
+
+
+def _text(limit: float) -> str:
+    """Format a limit for a message, such as "0.5", "65,536" or "2**56"."""
+    if abs(limit) < 2**32:
+        return f"{limit:,.12g}"
+    return f"2**{math.log2(limit):.0f}" if math.frexp(limit)[0] == 0.5 else f"{limit:,.0f}"
 
 
 def require_numbers(tree: PyTree, name: str, **limits: float) -> tuple[float, ...]:
