@@ -75,11 +75,11 @@ class Layout:
             for (start, stop), shape in zip(itertools.pairwise(edges), self.shapes, strict=True)
         )
 
-    def spread(self, value: Any, name: str) -> Any:
+    def spread(self, value: Any, name: str, whole: str = "a draw") -> Any:
         """Return one float for each component, from a number, an array or a pytree like a draw.
 
         If both the value and the draw have named entries, the entries are matched by name. `name`
-        is the argument's name, for the error message.
+        is the argument's name and `whole` says what has this layout, for the error message.
         """
         xp = array_module(value)
         try:
@@ -95,7 +95,7 @@ class Layout:
             )
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{name} must be a number, or have one for each component of a draw, whose shape "
+                f"{name} must be a number, or have one for each component of {whole}, whose shape "
                 f"is {self}; got {value!r}."
             ) from error
 

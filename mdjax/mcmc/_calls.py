@@ -200,7 +200,9 @@ class _Options:
             given["std_tol"] = _STD_TOL
         delta = require_number(self.delta, "delta")
         check_tolerance_values(given | {"delta": delta})
-        eps, rtol, std_tol = (layout.spread(0 if x is None else x, n) for n, x in given.items())
+        eps, rtol, std_tol = (
+            layout.spread(0 if x is None else x, n, "the posterior") for n, x in given.items()
+        )
         if self.interval is None:
             return Goal(eps, rtol, std_tol, delta, None)
         interval = require_number(self.interval, "interval", above=0, below=1)

@@ -300,7 +300,8 @@ class Posterior:
                 lines.append(f"{more:,} more: see to_table().")
         if self.ok:
             lines.append(
-                f"OK: all errors hold together, with probability {1 - self._goal.delta:g}."
+                "OK: all estimates are within their errors, with probability "
+                f"{1 - self._goal.delta:g}."
             )
         else:
             lines.append(f"NOT OK, {self.status.name}: {self._failure()}")

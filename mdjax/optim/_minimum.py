@@ -106,7 +106,7 @@ def find_minimum(
     if is_traced((jax.lax.stop_gradient(np.float32(0)), key, start, numbers, eps, rtol, delta)):
         raise ValueError("find_minimum needs an eager call: call it outside jit and vmap.")
     absolute, relative = (
-        np.zeros(layout.size) if value is None else layout.spread(value, name)
+        np.zeros(layout.size) if value is None else layout.spread(value, name, "params")
         for name, value in (("eps", eps), ("rtol", rtol))
     )
     z = -NormalDist().inv_cdf(require_number(delta, "delta") / (2 * layout.size))

@@ -41,8 +41,8 @@ class Bounds(NamedTuple):
         if not self.is_named or (needs_no_names and not any(map(_named, paths))):
             if len(self.numbers) not in (1, draw.size):
                 raise ValueError(
-                    f"{self.name} has {len(self.numbers)} entries, but a draw has {draw.size} "
-                    "components. Bounds must each have 1 entry, or one for each component."
+                    f"{self.name} has {len(self.numbers)} entries, but the size of a draw is "
+                    f"{draw.size}. Bounds must each have 1 entry, or one for each component."
                 )
             return self.numbers
 

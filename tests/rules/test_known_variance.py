@@ -62,7 +62,7 @@ def test_a_missing_or_bad_bound_is_refused():
         mdjax.estimate(normal(), rules.known_variance(), KEY, eps=0.1)
     with pytest.raises(ValueError, match="with a bound"):
         mdjax.AskTell(rules.known_variance(), eps=0.1)
-    with pytest.raises(ValueError, match="1 components"):
+    with pytest.raises(ValueError, match="size of a draw is 1"):
         mdjax.estimate(normal(), rules.known_variance([1, 2]), KEY, eps=0.1)
     for bound in (-1, np.nan, np.inf):
         with pytest.raises(ValueError, match="bound"):
