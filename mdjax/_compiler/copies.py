@@ -26,9 +26,10 @@ from mdjax._compiler.program import Program, walk
 from mdjax._compiler.tracing.models import ModelCode
 
 # The tests make its check on these releases, which saves each first call a quarter of a second.
-_GENERATOR_IS_KNOWN = ("0.10.2", "0.12.1")
+_GENERATOR_IS_KNOWN = ("0.10.2", "0.12.1", "0.12.2")
 _WORDS = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _SHAPES = np.array([-1, -0.5, 0, 0.1, 0.9, 1, 1.1, 2.5, 40, np.nan], np.float32)
+_RATES = np.array([-1, 0, 0.1, 3, 9.9, 10, 10.5, 11, 12, 15, 20, 40, 1e3, np.nan], np.float32)
 
 
 def _generator(key: jax.Array) -> jax.Array:
@@ -41,6 +42,10 @@ def _gamma(key: jax.Array) -> jax.Array:
 
 def _log_gamma(key: jax.Array) -> jax.Array:
     return jr.loggamma(key, _SHAPES, dtype=np.float32)
+
+
+def _poisson(key: jax.Array) -> jax.Array:
+    return jr.poisson(key, _RATES, (4, len(_RATES)), np.int32)
 
 
 def begin(code: ModelCode) -> list[futures.Future[None]]:
@@ -65,6 +70,8 @@ def _samplers(step: Program) -> set[Callable[[jax.Array], jax.Array]]:
             samplers.add(_generator)
         if name == "random_gamma":
             samplers.add(_log_gamma if params.get("log_space") else _gamma)
+        if name == "random_poisson":
+            samplers.add(_poisson)
     return samplers
 
 

@@ -21,6 +21,7 @@ _PARAMETERS = {
     "random_clone": "",
     "random_fold_in": "",
     "random_gamma": "log_space",
+    "random_poisson": "dtype",
     "random_split": "shape",
     "reshape": "dimensions new_sizes",
     "scan": "_split_transpose ft_in ft_out jaxpr length linear num_carry num_consts reverse unroll",

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from mdjax._base.arrays import Array, Bool, Float, Int, Number
 from mdjax._base.binary import floor_log2, round_up
@@ -24,6 +23,7 @@ from mdjax._base.trees import array_module, float_dtype, select
 
 INNER = 1024
 BINS = INNER + 2
+_GROUP = 27  # Bins that a search adds up together. It divides BINS.
 _SAFE = 6.0  # After a split, the inner bins span at least twice the bracket at z = _SAFE.
 # The bins are widened if the quantile is within this many standard errors of an outer bin.
 _NEAR = 3.0
@@ -88,8 +88,20 @@ class Sketch(NamedTuple):
         return Sketch(zeros, zeros, counts, zeros + np.inf, zeros - np.inf, zeros)
 
     def bin_at(self, level: Level, rank: jax.Array) -> jax.Array:
-        ordered = jnp.where(level.upper, lax.rev(self.counts, (0,)), self.counts)
-        steps = jnp.minimum((lax.cumsum(ordered) < jnp.expand_dims(rank, -1)).sum(-1), BINS - 1)
+        """Return the bin that holds the draw of each rank.
+
+        The search finds a group of bins first, since a running sum over all of them is slow.
+        """
+
+        def from_near_end(counts: jax.Array) -> jax.Array:
+            return jnp.cumsum(jnp.where(level.upper, counts[..., ::-1], counts), -1)
+
+        groups, rank = self.counts.reshape(-1, _GROUP), jnp.expand_dims(rank, -1)
+        totals = from_near_end(groups.sum(-1))[:-1]
+        passed, before = (totals < rank).sum(-1), jnp.where(totals < rank, totals, 0).max(-1)
+        group = jnp.asarray(groups)[jnp.where(level.upper, len(groups) - 1 - passed, passed)]
+        within = (before[..., None] + from_near_end(group) < rank).sum(-1)
+        steps = jnp.minimum(passed * _GROUP + within, BINS - 1)
         return jnp.where(level.upper, BINS - 1 - steps, steps)
 
     def edge(self, index: jax.Array) -> jax.Array:
