@@ -115,10 +115,8 @@ def split(step: Program, *, conditional: bool) -> Stages:
         return not readers[final] and outputs.count(final) == 1
 
     def scattered_to(slot: Slot, final: Slot) -> bool:
-        ops = [(op.name, op.inputs.count(slot), op.inputs[0], op.outputs) for op in readers[slot]]
         is_unread = slot not in outputs and not readers[final] and outputs.count(final) == 1
-        is_wide = step.avals[slot].dtype.itemsize >= 4
-        return is_unread and is_wide and ops == [("scatter-add", 1, slot, (final,))]
+        return is_unread and _is_scattered_to(step, readers[slot], slot, final)
 
     changed = [i for i, slot in enumerate(state) if after[i] != slot]
     dense = [i for i in changed if only_added_to(state[i], after[i])]
@@ -127,13 +125,7 @@ def split(step: Program, *, conditional: bool) -> Stages:
     scatters = tuple(readers[state[i]][0] for i in sparse)
     operations = tuple(op for op in operations if not any(op is other for other in scatters))
 
-    def stride(slot: Slot, final: Slot) -> Any:
-        aval = step.avals[slot]
-        adds = [op for op in readers[slot] if op.name == "add" and op.outputs == (final,)]
-        counts = adds and aval.shape == () and jnp.issubdtype(aval.dtype, jnp.integer)
-        return step.literals.get(sum(adds[0].inputs) - slot) if counts else None
-
-    strides = tuple(stride(state[i], after[i]) for i in carried)
+    strides = tuple(_stride(step, readers[state[i]], state[i], after[i]) for i in carried)
     moving = [state[i] for i in carried]
     if any(x is None for x in strides) or any(op.has_effects for op in operations):
         strides = ()
@@ -155,6 +147,19 @@ def split(step: Program, *, conditional: bool) -> Stages:
         strides=strides,
         scatters=scatters,
     )
+
+
+def _is_scattered_to(step: Program, readers: list[Operation], slot: Slot, final: Slot) -> bool:
+    uses = [(op.name, op.inputs.count(slot), op.inputs[0], op.outputs) for op in readers]
+    return step.avals[slot].dtype.itemsize >= 4 and uses == [("scatter-add", 1, slot, (final,))]
+
+
+def _stride(step: Program, readers: list[Operation], slot: Slot, final: Slot) -> Any:
+    """Return the constant that each step adds to an integer leaf, or None if there is none."""
+    aval = step.avals[slot]
+    adds = [op for op in readers if op.name == "add" and op.outputs == (final,)]
+    counts = adds and aval.shape == () and jnp.issubdtype(aval.dtype, jnp.integer)
+    return step.literals.get(sum(adds[0].inputs) - slot) if counts else None
 
 
 def _adds_to(op: Operation, slot: Slot, dtype: np.dtype) -> bool:

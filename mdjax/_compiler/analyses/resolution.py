@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import statistics
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -127,10 +129,13 @@ def _same(x: np.ndarray) -> np.ndarray:
     return x
 
 
-def _erf_inv(x: np.ndarray) -> np.ndarray:
-    from scipy.special import erfinv  # JAX depends on SciPy.
-
-    return erfinv(x)
+@functools.lru_cache(maxsize=16)
+def _erf_inv(values: bytes) -> np.ndarray:
+    """Every normal number asks for the same values. Importing SciPy would delay a first call."""
+    x, quantile = np.frombuffer(values), np.vectorize(statistics.NormalDist().inv_cdf)
+    is_inside = np.abs(x) < 1
+    size = -quantile((1 - np.where(is_inside, np.abs(x), 0)) / 2) / np.sqrt(2)
+    return np.sign(x) * np.where(is_inside, size, np.where(np.abs(x) == 1, np.inf, np.nan))
 
 
 _COMPARISONS: dict[str, Any] = {
@@ -143,7 +148,7 @@ _FUNCTIONS: dict[str, Any] = {
     "abs": np.abs,
     "add": np.add,
     "div": np.divide,
-    "erf_inv": _erf_inv,
+    "erf_inv": lambda x: _erf_inv(x.tobytes()),
     "exp": np.exp,
     "log": np.log,
     "log1p": np.log1p,
