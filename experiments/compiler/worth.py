@@ -22,7 +22,7 @@ from experiments.speed import ordinary_models
 from mdjax._compiler import copies, passes, stages
 from mdjax._compiler.passes import elementary
 from mdjax._compiler.vectors import draws_last, interpreter, short_axes, uneven_loops
-from mdjax._loop.draws import extra_sums, sums
+from mdjax._loop.draws import sums
 from mdjax._run import machine, runner
 
 SECONDS, REPEATS = 0.02, 5  # of the step with every part on
@@ -80,7 +80,6 @@ def models():
         "running total": (mdjax.Model(running_total, 0.0), {}),
         "counter": (mdjax.Model(counted, 0), {}),
         "histogram": (mdjax.Model(histogram, jnp.zeros(100)), {}),
-        "quantile": (mdjax.iid(jr.normal), {"statistic": mdjax.statistics.quantile(0.99)}),
         "atan2": (mdjax.iid(lambda key: jnp.atan2(*jr.normal(key, (2,)))), {}),
         **{x: of_a_uniform(getattr(jnp, x)) for x in ("acos", "asin", "atan", "cbrt", "tan")},
     }
@@ -114,7 +113,6 @@ def switches():
         "counters": (stages, "_stride", lambda *_: None),
         "scattered state": (stages, "_is_scattered_to", lambda *_: False),
         "four draws a slot": (sums, "_PARTS", 1),
-        "copies of a histogram": (extra_sums, "_COPIES", 1),
     }
 
 

@@ -109,4 +109,9 @@ def _reason(report: Report, status: Status) -> str:
         return "The change is small, but one more test on fresh gradients must confirm that."
     if report.loss_change < -report.bound / 2:
         return "The loss is still falling."
-    return "Noise hides the change in the loss. Use larger batches, or anneal=True."
+    if report.loss_change > report.bound / 2:
+        return "The loss is rising. Lower the learning rate."
+    return (
+        "Noise hides the change in the loss. Use larger batches, or a lower learning rate, which "
+        "anneal=True sets once a test has passed."
+    )

@@ -190,6 +190,7 @@ def test_a_parameter_that_no_pass_knows_keeps_its_operation_as_it_is(monkeypatch
 def test_the_parameters_of_this_jax_are_all_known():
     def sample(key):
         z = jr.normal(jr.clone(jr.fold_in(jr.split(key)[0], 1)), (2, 3)).T + jr.gamma(key, 2.0)
+        z += jr.poisson(key, 2.0)
         z = lax.while_loop(lambda z: z.max() < 3, lambda z: z + 1, z.reshape(6).at[1].add(1))
         z = lax.cond((z > 0).any() & (z > 0).all(), jnp.cumsum, jnp.cumprod, lax.cummax(z))
         return lax.scan(lambda a, b: (a + b, a), z.min() + z.prod(), lax.cummin(z))[1].sum()

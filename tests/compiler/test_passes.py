@@ -65,14 +65,17 @@ def busy(key):
         return x * z[0] + z[1] * z[0], x
 
     x, path = lax.scan(turn, jr.gamma(a, 0.7), jr.split(b, 4))
-    x = jnp.where(jr.bernoulli(key), x, jr.gamma(key, 2.0))
+    x = jnp.where(jr.bernoulli(key), x, jr.gamma(key, 2.0)) + jr.poisson(c, 3.0)
     return jnp.stack([x, path.sum(), jr.loggamma(c, jnp.array([0.1, 3.0])).sum()])
 
 
 EFFECTS = {
     "expand_gammas": lambda before, after: before["random_gamma"] > after["random_gamma"] == 0,
-    "branch_round_loops": lambda before, after: after["switch"] == before["switch"] + 1,
-    "dissolve_splits": lambda before, after: after["random_split"] < before["random_split"],
+    # Before JAX 0.12 a Poisson sampler is already written as loops.
+    "expand_poissons": lambda before, after: (
+        after["while"] == before["while"] + 2 * before["random_poisson"]
+    ),
+    "branch_round_loops": lambda before, after: after["switch"] > before["switch"],
     "over_words": lambda before, after: after["words_to_key"] == 1,
     "expand_generator": lambda _, after: not any("key" in n or "random" in n for n in after),
     "unroll_short_noise": lambda before, after: after["hash"] > before["hash"],
@@ -249,6 +252,19 @@ def test_a_row_of_a_short_array_at_a_random_place():
         return jnp.concatenate([*written, x[i][None], x[:, 0].at[i].set(x[:, 1][i])[:2][None]])
 
     keys = keys_of(KEY, 0, 256)
+    np.testing.assert_array_equal(all_at_once(sample, keys), expected(sample, keys))
+
+
+@pytest.mark.slow
+@pytest.mark.on_every_jax
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_poisson_counts_are_jaxs_own_at_any_rate(shape):
+    def sample(key):
+        rates = jnp.array([-1, 0, 0.2, 3, 9.99, 10, 25, 400, np.nan, np.inf])
+        rate = jr.choice(jr.fold_in(key, 9), rates, shape)
+        return jax.vmap(lambda key: jr.poisson(key, rate))(jr.split(key)) + jr.poisson(key, rate)
+
+    keys = keys_of(KEY, 0, 2048)
     np.testing.assert_array_equal(all_at_once(sample, keys), expected(sample, keys))
 
 

@@ -8,14 +8,12 @@ from mdjax._compiler.passes.gammas import expand_gammas
 from mdjax._compiler.passes.generator import expand_generator, over_words
 from mdjax._compiler.passes.poissons import expand_poissons
 from mdjax._compiler.passes.short_noise import unroll_short_noise
-from mdjax._compiler.passes.splits import dissolve_splits
 from mdjax._compiler.program import Program
 
 PASSES = (
     expand_gammas,
     expand_poissons,
     branch_round_loops,
-    dissolve_splits,
     over_words,
     expand_generator,
     unroll_short_noise,

@@ -15,7 +15,6 @@ from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors.vector import store
 from mdjax.rules._protocol import Extra
 
-_COPIES = 4
 _MOST_ADDED = 2**14  # weights of a chain, to one float, before its rounding would lose small ones
 
 
@@ -27,10 +26,8 @@ class ExtraSums:
         self._extra, self._tiling, self._sizes = extra, tiling, sizes
         # A lone seed's draws stay flat, which XLA vectorises best.
         self._lanes = sizes.size if len(sizes) > 1 else 1
-        # Most draws fall in one bin, and each would wait for the last to be counted there.
-        self._copies = _COPIES if len(sizes) * extra.tables[0] == 1 else 1
-        if extra.is_weighted:
-            self._copies = max(self._copies, 1 << (tiling.chunk // _MOST_ADDED).bit_length())
+        # A long chunk's weights are added into several copies of the bins, to limit rounding.
+        self._copies = 1 << (tiling.chunk // _MOST_ADDED).bit_length() if extra.is_weighted else 1
 
         def by_lane(by_seed: jax.Array) -> jax.Array:
             return jnp.repeat(jnp.moveaxis(by_seed, 0, -1), self._lanes // len(sizes), -1)
