@@ -1,8 +1,10 @@
-"""One-pass power sums of draws, taken in a scaling that keeps them accurate.
+"""Sums of the powers of draws, taken in one pass and scaled so that they stay accurate.
 
-The hot loop only adds, slot by slot, powers of (draw - shift) / unit. The scaling comes from
-earlier draws; when it turns out not to suit the new ones, they are drawn again in a better one.
-That is rare, and cheaper than reading every chunk twice.
+The inner loop only adds up powers of (draw - shift) / unit. It keeps many partial sums side by
+side, called *slots*, so that the additions can be vectorised, and combines them at the end.
+
+The shift and the unit come from earlier draws. If they turn out not to suit the new draws, those
+draws are made again with a better scaling. That is rare, and cheaper than reading all draws twice.
 """
 
 from __future__ import annotations
@@ -18,18 +20,29 @@ from mdjax._base.moments import Moments, ratio, two_sum
 from mdjax._base.reductions import reduce_each
 from mdjax._base.trees import array_module, float_dtype
 
-_UNIT_SLACK = 2.0**16  # Fourth powers of this, summed, are far from overflow and underflow.
-_SHIFT_SLACK = 4.0  # A shift this many deviations from the mean costs the variance 4 bits.
+# The range of the draws may differ from the unit by this factor. Sums of fourth powers then stay
+# far from overflow and underflow.
+_UNIT_SLACK = 2.0**16
+# The shift may be this many standard deviations from the mean, which costs the variance 4 bits.
+_SHIFT_SLACK = 4.0
 _COSTLY_UNIT_SLACK, _COSTLY_SHIFT_SLACK = 2.0**24, 32.0
-_FEW = 16  # draws, which may lie close together by chance
-_MAX_RETRIES = 3  # Two find the unit and the shift; the cap only rules out an endless loop.
+# Fewer costly draws than this may lie close together by chance, so their shift is not checked.
+_FEW = 16
+# Two retries are enough to find the unit and the shift. The cap only rules out an endless loop.
+_MAX_RETRIES = 3
 
 
 class Scaling(NamedTuple):
+    """The shift and the unit of one seed's power sums, and the state of any repeated drawing.
+
+    `retries` counts how many times in a row draws were discarded because the scaling was poor.
+    """
+
     shift: Float[Array, " components"]
     unit: Float[Array, " components"]
     retries: Int[Array, ""]
-    suspects: Int[Array, ""]  # If positive, one of the next so many draws is not finite.
+    # If this is positive, a non-finite draw is known to lie among that many of the next draws.
+    suspects: Int[Array, ""]
 
     @staticmethod
     def initial(components: int) -> Scaling:
@@ -38,7 +51,10 @@ class Scaling(NamedTuple):
 
 
 class PowerSums(NamedTuple):
-    """While they are being added up, those that nobody asked for are None."""
+    """The smallest and largest draws, and sums of the first four powers of the scaled draws.
+
+    The last three sums are optional. During accumulation, those that are not needed are None.
+    """
 
     low: Float[Array, "*slots"]
     high: Float[Array, "*slots"]
@@ -46,7 +62,9 @@ class PowerSums(NamedTuple):
     second: Float[Array, "*slots"]
     third: Float[Array, "*slots"]
     fourth: Float[Array, "*slots"]
-    jump: Float[Array, "*slots"] | None  # These three are as in `Moments`.
+    # Sums of the squared differences between successive draws, of the cubed absolute distances from
+    # a centre, and of the model's conditional variances. Only the last is unscaled.
+    jump: Float[Array, "*slots"] | None
     absolute: Float[Array, "*slots"] | None
     conditional: Float[Array, "*slots"] | None
 
@@ -61,7 +79,10 @@ class PowerSums(NamedTuple):
         centre: Float[Array, "..."] | None = None,
         variances: Float[Array, "..."] | None = None,
     ) -> PowerSums:
-        """One slot for each draw. Those that are not `live` leave no trace, even if NaN."""
+        """Return sums with one slot for each draw.
+
+        A draw for which `live` is False contributes nothing, even if it is NaN.
+        """
         xp, inverse = array_module((draws, live, shift)), 1 / unit
 
         def distance(origin: Array) -> Array:
@@ -88,7 +109,7 @@ class PowerSums(NamedTuple):
         return PowerSums(low, high, *jax.tree.map(jnp.zeros_like, self[2:]))
 
     def plus(self, other: PowerSums) -> PowerSums:
-        # Faster than `minimum`, which looks for NaN. The sums catch that.
+        # `where` is faster than `minimum`, which checks for NaN. A NaN still shows in the sums.
         low = jnp.where(other.low < self.low, other.low, self.low)
         high = jnp.where(other.high > self.high, other.high, self.high)
         return PowerSums(low, high, *jax.tree.map(jnp.add, self[2:], other[2:]))
@@ -100,7 +121,7 @@ class PowerSums(NamedTuple):
         return jax.tree.unflatten(structure, reduce_each(arrays, kinds, axes))
 
     def total(self, axes: tuple[int, ...]) -> PowerSums:
-        """Likewise, and sums that nobody asked for become 0."""
+        """Combine the slots along these axes, and replace each sum that is None with zeros."""
         totals = self.reduced(axes)
         zeros = array_module(totals).zeros_like(totals.low)
         return PowerSums(*(zeros if x is None else x for x in totals))
@@ -118,12 +139,14 @@ def to_moments(
     unpaired: Number = 0,
     is_costly: Number = False,
 ) -> tuple[Moments, Scaling]:
-    """The moments of one seed's `n` finite draws, and its next scaling.
+    """Return the moments of one seed's `n` finite draws, and the scaling to use next.
 
-    The moments are void if that scaling's `retries` is positive. `outer` spans the draws and the
-    points that the sums measured distances from. `unpaired` draws had none before them in their
-    chain, and count as uncorrelated. Draws that are costly are made again only to avert an overflow
-    or the loss of most digits.
+    If the new scaling's `retries` is positive, the moments are invalid and the draws must be made
+    again. With `is_costly`, that happens only to avoid an overflow or the loss of most digits.
+
+    `outer` gives the lowest and the highest of the draws and of the points from which the sums
+    measured distances. `unpaired` is the number of draws that had no predecessor in their chain.
+    They count as uncorrelated.
     """
     low, high = jnp.unstack(outer)
     width, constant = high - low, sums.low == sums.high
@@ -149,7 +172,8 @@ def to_moments(
         high=high,
     )
 
-    # Costly draws come a few at a time, and may be all equal, so the shift counts as one of them.
+    # Costly draws come a few at a time and may all be equal, so their range is widened to include
+    # the shift.
     with_shift = jnp.maximum(high, scaling.shift) - jnp.minimum(low, scaling.shift)
     width = jnp.where(is_costly, with_shift, width)
     unit_slack = jnp.where(is_costly, _COSTLY_UNIT_SLACK, _UNIT_SLACK)

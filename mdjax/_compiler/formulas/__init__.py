@@ -1,5 +1,6 @@
-"""Elementary functions of float32 as arithmetic with no branch, which a CPU can vectorise.
+"""Elementary functions of float32, written as branch-free arithmetic that a CPU can vectorise.
 
-They hold whether or not a product and a sum are fused, and count subnormal numbers as zero, as XLA
-does. `experiments/compiler/fitting.py` gives their polynomials, and `accuracy.py` their errors.
+The formulas are accurate with or without fused multiply-add. Like XLA, they treat subnormal numbers
+as zero. In `experiments/compiler/`, `fitting.py` fits their polynomials and `accuracy.py` measures
+their errors.
 """

@@ -1,4 +1,4 @@
-"""The circular functions and their inverses."""
+"""The trigonometric functions and their inverses."""
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,15 @@ _ATAN = (
     0.0029745866,
 )
 
-# The binary digits of 1 / 2π, after 23 zeros: as far as the largest float32 reads them.
+# The binary digits of 1 / 2π, preceded by 23 zeros. There are enough for the largest float32.
 _TURNS = np.array(
     [0x00000051, 0x7CC1B727, 0x220A94FE, 0x13ABE8FA, 0x9A6EE06D, 0xB14ACC9E, 0x21C820FF], np.uint32
 ).view(np.int32)
-_CLOSER = 28  # bits. The other four of a word overlap, to absorb an error of a few units.
-_RADIANS = 2 * np.pi / 2**32  # in one unit of a word that counts turns
+# The fine word in `_reduced` starts this many bits after the coarse word. The two overlap by four
+# bits, which absorb an error of a few units in the coarse word.
+_CLOSER = 28
+# The angle of one unit, when a 32-bit word represents a fraction of a full turn.
+_RADIANS = 2 * np.pi / 2**32
 
 
 def sin(x: jax.Array) -> jax.Array:
@@ -74,7 +77,7 @@ def acos(x: jax.Array) -> jax.Array:
 
 
 def _in_its_quadrant(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The nearest multiple of π/2 to |x|, mod 4, and the sine and cosine of what is left over."""
+    """Write |x| as kπ/2 + r, with r near zero, and return k mod 4, sin(r) and cos(r)."""
     size = abs(x)
     quadrant, r = _reduced(bits_of(size))
     quadrant, r = jnp.where(size < 1, 0, quadrant), jnp.where(size < 1, size, r)
@@ -85,10 +88,12 @@ def _in_its_quadrant(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 def _reduced(bits: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For any number from 1 up, by Payne and Hanek's (1983) method in words of 32 bits.
+    """Return k mod 4 and r in x = kπ/2 + r, given the bits of a float x of at least 1.
 
-    The number is an integer times a power of two, so only a window of the digits of 1 / 2π bears
-    on its fraction of a turn. That is found twice: to 32 bits, and again from the 29th bit on.
+    This is Payne and Hanek's (1983) argument reduction, in 32-bit words. Since x is an integer
+    times a power of two, only a window of the digits of 1 / 2π affects the fractional part of x /
+    2π. That part is computed as two words: a coarse word of its first 32 bits, and a fine word that
+    starts at its 29th bit.
     """
     integer = (bits & (2**FRACTION_BITS - 1)) | 2**FRACTION_BITS
     first, second, third = _window((bits - ONE) >> FRACTION_BITS)
@@ -98,7 +103,7 @@ def _reduced(bits: jax.Array) -> tuple[jax.Array, jax.Array]:
         return integer * word + (carry * 2.0**-31).astype(np.int32)
 
     fine = turns(_joined(first, second, _CLOSER), _joined(second, third, _CLOSER))
-    # What the fine word already holds is taken off, and the rest is rounded to where it ends.
+    # Subtract the four bits that the fine word also covers, and round to the leading 28 bits.
     coarse = (turns(first, second) - (fine >> _CLOSER) + 8) & -16
     rest = as_float((coarse << 2) >> 2)
     rounded = float(np.float32(_RADIANS))
@@ -107,12 +112,13 @@ def _reduced(bits: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _window(start: jax.Array) -> list[jax.Array]:
-    """Three words of the digits, from this bit on. Selects are faster than a look-up."""
+    """Return three words of `_TURNS`, from bit `start` on. Selects are faster than a gather."""
     words = [jnp.where(start & 64, _TURNS[i + 2], _TURNS[i]) for i in range(5)]
     words = [jnp.where(start & 32, words[i + 1], words[i]) for i in range(4)]
     return [_joined(words[i], words[i + 1], start & 31) for i in range(3)]
 
 
 def _joined(word: jax.Array, following: jax.Array, skipped: jax.Array | int) -> jax.Array:
+    """Return the 32 bits that follow the first `skipped` bits of two consecutive words."""
     rest = jnp.asarray(32 - skipped, np.int32)
     return (word << skipped) | lax.shift_right_logical(following, rest)

@@ -1,4 +1,4 @@
-"""Logarithms, and the functions that rest on one."""
+"""`log1p`, and the functions that are computed from a logarithm: `erf_inv`, `power` and `cbrt`."""
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,15 @@ _EXP2 = (0.24022648, 0.055503618, 0.009618529, 0.0013390387, 0.0001532083)
 _ERF_INV_ABOVE = (0.88622695, 0.30654225, 0.059589364, 0.0077655916, 0.00064388954, 2.4311386e-05)
 _ERF_INV_BELOW = (1.0, 0.08409687, 0.032189205, 0.0018770585, 0.0001795279, 1.2907565e-06)
 
-_ROOT_HALF = 0x3F3504F3  # its bits
+_ROOT_HALF = 0x3F3504F3  # the bits of √½
 _LN2 = float(np.log(2))
-_STEP_BITS = 11  # A multiple of 2**-11, times 12 bits of ln 2, plus 1, is exact.
-_PAST_THE_RANGE = 160  # of exponents
-_HUGE = 2.0**40  # As an exponent it is even, and takes any base but 1 out of range.
+# `_exp2` rounds its argument to a multiple of 2**-11. Multiplying such a fraction by the leading 12
+# bits of ln 2, and adding 1, is exact in float32.
+_STEP_BITS = 11
+_PAST_THE_RANGE = 160  # 2**160 overflows float32, and 2**-160 underflows it.
+# `power` clips its exponent to this size. The number is even, like every larger float32, and large
+# enough that any base of magnitude other than 1 overflows or underflows.
+_HUGE = 2.0**40
 
 
 def log1p(x: jax.Array) -> jax.Array:
@@ -61,7 +65,11 @@ def power(x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def cbrt(x: jax.Array) -> jax.Array:
-    """A third of the exponent is within 6%, and each of Newton's steps squares the error."""
+    """Return the cube root, by Newton's method.
+
+    Dividing the float's exponent by 3 gives a first guess within 6%, and each step squares the
+    relative error.
+    """
     size = abs(x)
     root = from_bits(as_int(as_float(bits_of(size) - ONE) * (1 / 768)) * 256 + (ONE - 2**18))
     for _ in range(3):
@@ -70,20 +78,23 @@ def cbrt(x: jax.Array) -> jax.Array:
 
 
 def _split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """k and m in x = 2**k m, with m between √½ and √2."""
+    """Return k and m such that x = 2**k * m, with m between √½ and √2."""
     exponent = (bits_of(x) - _ROOT_HALF) >> FRACTION_BITS
     return as_float(exponent), from_bits(bits_of(x) - (exponent << FRACTION_BITS))
 
 
 def _log(exponent: jax.Array, f: jax.Array) -> jax.Array:
-    """Of 2**exponent (1 + f). log(1 + f) is 2 atanh(s), and 2s is f - sf."""
+    """Return log(2**exponent * (1 + f)).
+
+    With s = f / (2 + f), this uses the identities log(1 + f) = 2 atanh(s) and 2s = f - sf.
+    """
     s = f / (2 + f)
     square = s * s
     return exponent * _LN2 + (f - s * (f - 2 * square * polynomial(_ATANH, square)))
 
 
 def _fine_log2(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Its leading 12 bits and the rest, good to about 30 together."""
+    """Return log2(x) as its leading 12 bits and a remainder, together accurate to about 30 bits."""
     exponent, fraction = _split(x)
     f, inverse = fraction - 1, 1 / (fraction + 1)
     high = head(f * inverse)
@@ -96,7 +107,7 @@ def _fine_log2(x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _exp2(high: jax.Array, low: jax.Array) -> jax.Array:
-    """Of their sum, and so closely that a result which float32 can hold comes out exactly."""
+    """Return 2**(high + low), so accurately that a result which float32 can represent is exact."""
     total = high + low
     in_range = abs(total) < _PAST_THE_RANGE
     steps = as_int(total * 2**_STEP_BITS)
@@ -105,12 +116,16 @@ def _exp2(high: jax.Array, low: jax.Array) -> jax.Array:
     fine = (high - as_float(steps) * 2**-_STEP_BITS) + low
     r, (exact, rest) = coarse + fine, _times(_LN2, coarse, fine)
     result = (1 + exact) + (rest + r * r * polynomial(_EXP2, r))
-    for part in (exponent >> 1, exponent - (exponent >> 1)):  # The whole might overflow alone.
+    # Scale in two steps, because 2**exponent may overflow even if the result does not.
+    for part in (exponent >> 1, exponent - (exponent >> 1)):
         result *= from_bits(ONE + (part << FRACTION_BITS))
     return jnp.where(in_range, result, jnp.where(total > 0, np.float32(np.inf), 0))
 
 
 def _times(constant: float, high: jax.Array, low: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An exact product and a small rest, if `high` has 12 bits."""
+    """Return constant * (high + low) as a leading product and a small remainder.
+
+    The leading product is exact if `high` has at most 12 significant bits.
+    """
     leading = float((np.float32(constant).view(np.int32) & -(2**12)).view(np.float32))
     return leading * high, (constant - leading) * high + constant * low

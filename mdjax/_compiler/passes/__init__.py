@@ -1,4 +1,9 @@
-"""The rewrites that a step goes through. None of them changes its draws."""
+"""The compiler passes, which rewrite a model's step without changing its draws, up to rounding.
+
+Each pass is a function from one `Program` to another. A *slot* is the number that names a value in
+a program. Most passes give `rewrite` a *rule*, which either emits a replacement for an operation
+and returns the slots of its results, or returns None to keep the operation.
+"""
 
 from mdjax._compiler.passes.branches import branch_round_loops
 from mdjax._compiler.passes.callbacks import protect_wide_callbacks
@@ -23,10 +28,10 @@ PASSES = (
 
 
 def optimise(step: Program, *, partitionable: bool) -> Program:
-    """From a step that takes a key to one that takes its two words.
+    """Apply the passes to a step. The result takes its key as two 32-bit words.
 
-    With `jax_threefry_partitionable` off, JAX makes other bits from a key than those that the
-    passes know, so its generator is left alone.
+    With `jax_threefry_partitionable` off, JAX derives random bits from a key in a way that the
+    passes do not reproduce, so its generator and samplers are left alone.
     """
     step = protect_wide_callbacks(step)
     if not partitionable:

@@ -1,6 +1,7 @@
 """Turn a choice between the results of loops into a branch, so that an unwanted loop is skipped.
 
-`where(small, one_way(key), another(key))` runs both, and so does `jax.random.poisson`.
+For example, `where(small, one_way(key), another(key))` runs both samplers and discards one result.
+`jax.random.poisson` does the same with its two methods.
 """
 
 from __future__ import annotations
@@ -28,7 +29,10 @@ def _is_a_scalar_choice(program: Program, op: Operation) -> bool:
 
 
 def _worth_skipping(program: Program, choice: Operation) -> list[Sequence[Operation]]:
-    """For each case, the operations that nothing else needs; or no cases, if none has a loop."""
+    """Return, for each case of the choice, the operations that only that case needs.
+
+    The list is empty if a branch would skip no loop, or would make a loop depend on more inputs.
+    """
     index, *slots = choice.inputs
     others = [op for op in program.operations if op is not choice]
     if _loops(needed_for(others, program.outputs)) == _loops(others):
@@ -44,7 +48,8 @@ def _worth_skipping(program: Program, choice: Operation) -> list[Sequence[Operat
 
     cases: list[Sequence[Operation]] = [*map(own_operations, range(len(slots)))]
     loops = _loops([op for case in cases for op in case])
-    # A loop on the key alone must not come to depend on the state, and so join the recurrence.
+    # A loop that reads only the key runs for many draws at once. Inside a branch that reads the
+    # model's state, it would have to run for one draw after another.
     ties_none = all(inputs_behind([index, *slots]) <= inputs_behind(op.inputs) for op in loops)
     return cases if loops and ties_none else []
 
@@ -52,6 +57,7 @@ def _worth_skipping(program: Program, choice: Operation) -> list[Sequence[Operat
 def _with_a_branch(
     program: Program, choice: Operation, cases: list[Sequence[Operation]]
 ) -> Program:
+    """Replace the choice with a `switch` that runs only the operations of the chosen case."""
     index, *results = choice.inputs
     inside = [op for case in cases for op in case]
     made = {slot for op in inside for slot in op.outputs}

@@ -1,7 +1,7 @@
-"""Carry 64-bit numbers to and from a callback as pairs of 32-bit words.
+"""Pass 64-bit numbers to and from a callback as pairs of 32-bit words.
 
-`jax.enable_x64` holds for one thread, and a callback may run on another, where JAX would narrow
-its arguments and its results.
+`jax.enable_x64` applies to one thread. A callback may run on another thread, where JAX would narrow
+its arguments and its results to 32 bits.
 """
 
 from __future__ import annotations

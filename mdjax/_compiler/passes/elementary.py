@@ -1,6 +1,6 @@
-"""On a CPU, give float32's elementary functions a form that can be vectorised.
+"""On a CPU, replace float32 elementary functions with formulas that can be vectorised.
 
-XLA calls the C library for some of them, one number at a time, and is slow at others.
+XLA calls the C library for some of these functions, one number at a time, and is slow at others.
 """
 
 from __future__ import annotations
@@ -33,9 +33,9 @@ FORMULAS: dict[str, Callable[..., jax.Array]] = {
     "sin": angles.sin,
     "tan": angles.tan,
 }
-# Later releases have fast forms of their own.
+# From 0.11 on, JAX has fast versions of these functions.
 LEFT_TO_XLA = () if jax.__version_info__ < (0, 11) else ("acos", "asin", "atan", "cos", "sin")
-_FEWEST = 8  # elements. For fewer, the C library is as fast.
+_FEWEST = 8  # For an array of fewer elements than this, the C library is as fast.
 
 
 def vectorise_functions(program: Program) -> Program:
@@ -47,11 +47,12 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
         return None
     if any(builder.avals[slot].dtype != np.float32 for slot in op.inputs):
         return None
-    if any(value is not None for value in op.params.values()):  # such as an accuracy asked for
+    # An option is set, such as accuracy.
+    if any(value is not None for value in op.params.values()):
         return None
     if op.name == "pow" and builder.literals.get(op.inputs[1]) in SIMPLE_EXPONENTS:
         return None
-    # It keeps its name, by which the later passes know its cost.
+    # The operation keeps its name, because later passes look up its cost by name.
     builder.append(op._replace(primitive=_apply, params={"name": op.name}))
     return op.outputs
 

@@ -1,7 +1,8 @@
-"""Open up `jax.random.gamma`, which beta, t, chisquare and dirichlet call too.
+"""Write out `jax.random.gamma` as ordinary loops, which can be vectorised over draws.
 
-It is one opaque operation that a CPU runs a draw at a time. This is the same method (Marsaglia
-and Tsang 2000) on the same keys, as ordinary loops that the later passes can vectorise.
+JAX keeps this sampler as one opaque operation, which a CPU runs one draw at a time. Its beta, t,
+chisquare and dirichlet samplers call it too. This module applies the same method (Marsaglia and
+Tsang 2000) to the same keys.
 """
 
 from __future__ import annotations
@@ -40,12 +41,18 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
 class _Attempt(NamedTuple):
     key: jax.Array  # the parent of this attempt's keys
     for_normal: jax.Array
-    root: jax.Array  # the cube root of variate / d. If it is not positive, the normal is redrawn.
+    # The cube root of variate / d, with d as in `_variate`. If it is not positive, the normal is
+    # drawn again.
+    root: jax.Array
     rejected: jax.Array
 
 
 def _variate(key: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
-    """JAX's two nested loops as one, which hashes a key only once it is needed."""
+    """Return one gamma variate, or its logarithm if `in_logs` is set.
+
+    JAX's two nested rejection loops are merged into one, which derives a key only when it is
+    needed.
+    """
     small, dtype = ~(shape >= 1), shape.dtype
     d = jnp.where(small, shape + 1, shape) - 1 / 3
     slope = (1 / 3) / jnp.sqrt(d)
@@ -61,7 +68,10 @@ def _variate(key: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
         return _Attempt(key, for_normal, root, rejected | (root <= 0))
 
     def boost() -> jax.Array:
-        """A shape below 1 is raised by 1, and the variate scaled by a uniform ** (1 / shape)."""
+        """Return the factor uniform ** (1 / shape), or its logarithm if `in_logs` is set.
+
+        For a shape below 1, the variate is drawn with shape + 1 and multiplied by this factor.
+        """
         if not in_logs:
             return (1 - jr.uniform(jr.fold_in(key, 1), dtype=dtype)) ** (1 / shape)
         drop = jr.exponential(jr.fold_in(key, 1), dtype=dtype)

@@ -1,7 +1,8 @@
-"""Turn keys into two arrays of words, and JAX's generator into arithmetic on them.
+"""Split each key into two arrays of 32-bit words, and write JAX's generator as arithmetic on them.
 
-JAX keeps a key's words on a last axis of length 2, and on a CPU it hashes them in a loop.
-Neither can be vectorised. An operation that this pass does not know gets its keys back whole.
+JAX keeps a key's words on a last axis of length 2, and on a CPU it hashes them in a loop. Both
+prevent vectorisation. For an operation that this pass does not know, the words are joined into a
+key again.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from mdjax._base.threefry import STANDARD, hash_positions, hash_words, is_standa
 from mdjax._compiler.builder import Builder, Slots, rewrite
 from mdjax._compiler.program import Aval, Operation, Program, Slot
 
-# These only move keys about, so they can move each word on its own.
+# These operations only rearrange keys, so they can be applied to each of the two words separately.
 _MOVES = frozenset(
     """
     broadcast_in_dim concatenate dynamic_slice dynamic_update_slice reshape rev select_n slice split
@@ -28,7 +29,7 @@ _MOVES = frozenset(
 
 
 def over_words(program: Program) -> Program:
-    """The same program, but it takes and returns each key as a high and a low word."""
+    """Return the same program, but taking and returning each key as a high and a low word."""
     builder = Builder(program)
     inputs: list[Slot] = []
     for slot in program.inputs:
@@ -89,6 +90,7 @@ _GENERATOR: dict[str, Any] = {
 
 
 def _control_flow(builder: Builder, op: Operation) -> Slots:
+    """Emit a loop or a branch whose operands, results and bodies have each key as two words."""
     params = op.params | {"bodies": tuple(expand_generator(over_words(b)) for b in op.bodies)}
     start = 0
     for group in ("constants", "carries"):
@@ -100,7 +102,7 @@ def _control_flow(builder: Builder, op: Operation) -> Slots:
 
 
 def _one_word(builder: Builder, op: Operation, key: Slot) -> Slots | None:
-    """`key_data(key)[..., i]`."""
+    """Replace `key_data(key)[..., i]` with that word of the key. Return None for other slices."""
     if not is_standard(builder.avals[key]):
         return None
     if builder.avals[op.outputs[0]].shape != (*builder.avals[key].shape, 1):
@@ -110,7 +112,7 @@ def _one_word(builder: Builder, op: Operation, key: Slot) -> Slots | None:
 
 
 def _words(builder: Builder, slots: Sequence[Slot]) -> Slots:
-    """The slots, with each key replaced by its two words."""
+    """Return the slots, with each key replaced by its two words."""
     words: Slots = ()
     for slot in slots:
         source = builder.producers.get(slot)
@@ -124,7 +126,7 @@ def _words(builder: Builder, slots: Sequence[Slot]) -> Slots:
 
 
 def _joined(builder: Builder, op: Operation, words: Sequence[Slot]) -> Slots:
-    """The results of `op`, from the same with each key as two words."""
+    """Return the results of `op`, given `words`, in which each key among them is two words."""
     rest = iter(words)
     return tuple(
         builder.add(_JOIN, [next(rest), next(rest)], [aval])[0] if is_standard(aval) else next(rest)

@@ -1,7 +1,7 @@
-"""Open up `jax.random.poisson`, which JAX 0.12 keeps as one opaque operation.
+"""Write out `jax.random.poisson` as ordinary loops, which can be vectorised over draws.
 
-These are the same two methods on the same keys, as ordinary loops that the later passes can
-vectorise: Knuth's for a rate below 10, and Hörmann's (1993) transformed rejection from there on.
+JAX 0.12 keeps this sampler as one opaque operation. This module applies the same two methods to the
+same keys: Knuth's for a rate below 10, and Hörmann's (1993) transformed rejection otherwise.
 """
 
 from __future__ import annotations
@@ -27,7 +27,8 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
     if op.name != "random_poisson" or not is_standard(builder.avals[op.inputs[0]]):
         return None
     result, counts = builder.avals[op.outputs[0]], _counts
-    if not result.size or result.dtype.itemsize < 4:  # JAX cuts a narrow type's loops short.
+    # For a result type narrower than 32 bits, JAX ends its loops early, which ours do not.
+    if not result.size or result.dtype.itemsize < 4:
         return None
     for _ in builder.avals[op.inputs[0]].shape:
         counts = jax.vmap(counts)
@@ -42,7 +43,7 @@ def _counts(key: jax.Array, rates: jax.Array) -> jax.Array:
 
 
 def _by_arrivals(key: jax.Array, rates: jax.Array) -> jax.Array:
-    """Count the arrivals of a process of rate 1 that come before the time `rates`."""
+    """Count the arrivals of a Poisson process of rate 1 that come before the time `rates`."""
 
     def wait(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         key, time, count = carry
@@ -54,7 +55,7 @@ def _by_arrivals(key: jax.Array, rates: jax.Array) -> jax.Array:
 
 
 def _by_rejection(key: jax.Array, rates: jax.Array) -> jax.Array:
-    """Propose counts until each rate has accepted one. The letters are those of the paper."""
+    """Propose counts until one is accepted for each rate. The letters follow Hörmann's paper."""
     b = 0.931 + 2.53 * jnp.sqrt(rates)
     a = 0.02483 * b - 0.059
 

@@ -1,7 +1,8 @@
-"""Write out a short array of random numbers as scalars, and what is computed from it.
+"""Unroll a short array of random numbers, and whatever is computed from it, into scalars.
 
-A hash is one long chain of dependent instructions. Side by side in one loop, a few of them keep
-a core busy, and each takes about two thirds of the time that it takes alone.
+For example, `normal(key, (3,))` becomes three scalar computations. A hash is one long chain of
+dependent instructions. When a few hashes run side by side in one loop they keep a core busy, and
+each takes about two thirds of the time that it takes alone.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from mdjax._base.arrays import Array
 from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
 from mdjax._compiler.program import ELEMENTWISE, Aval, Operation, Program, Slot
 
-_SHORT = 6  # Each element adds a hash to the time spent compiling.
+_SHORT = 6  # The most elements that are unrolled. Each one is another hash to compile.
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -30,7 +31,8 @@ _REDUCTIONS = {
 
 
 def unroll_short_noise(program: Program) -> Program:
-    elements: dict[Slot, np.ndarray] = {}  # an unrolled array -> the slots of its elements
+    # This maps the slot of each unrolled array to the slots of its elements.
+    elements: dict[Slot, np.ndarray] = {}
 
     def elements_of(builder: Builder, slot: Slot) -> np.ndarray:
         shape, source = builder.avals[slot].shape, builder.producers.get(slot)
@@ -59,7 +61,8 @@ def unroll_short_noise(program: Program) -> Program:
             results = _MOVES[op.name](elements[op.inputs[0]], avals[0].shape, op.params)
         else:
             return None
-        # The whole array too, for any reader that this pass does not know. Mostly it is dropped.
+        # The array is also reassembled, in case an operation that this pass does not know reads it.
+        # Usually none does, and the array is dropped as dead code.
         wholes = tuple(_assemble(builder, np.asarray(result)) for result in results)
         elements.update((w, r) for w, r in zip(wholes, results, strict=True) if np.ndim(r))
         return wholes
@@ -68,12 +71,13 @@ def unroll_short_noise(program: Program) -> Program:
 
 
 def _keeps_its_shape(builder: Builder, op: Operation) -> bool:
-    """A bitcast to another width does not."""
+    """Return whether the result has the operands' shape. A bitcast to another width changes it."""
     shapes = [builder.avals[slot].shape for slot in op.inputs]
     return np.broadcast_shapes(*shapes) == builder.avals[op.outputs[0]].shape
 
 
 def _each(builder: Builder, op: Operation, operands: list[Array], avals: list[Aval]) -> list[Any]:
+    """Emit `op` once for each element, and return an array of slots for each of its results."""
     types = [jax.ShapeDtypeStruct((), aval.dtype) for aval in avals]
     results = [builder.add(op, [*map(int, row)], types) for row in np.broadcast(*operands)]
     return [np.reshape(column, avals[0].shape) for column in zip(*results, strict=True)]

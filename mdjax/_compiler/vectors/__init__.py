@@ -1,1 +1,1 @@
-"""Run a program on many draws at once."""
+"""Run a program on many draws at once. `vector.py` defines the terms that these modules use."""

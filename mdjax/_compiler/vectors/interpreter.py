@@ -1,4 +1,9 @@
-"""Run operations on many draws at once, each draw meaning what it would mean alone."""
+"""Run a program's operations on many draws at once, with the result that each would have alone.
+
+A *varying* value has one entry for each draw, and a *shared* value is the same for all of them.
+Throughout this module, `before` flags the operands of an operation that are varying, and `after`
+flags the results that are. A *slot* is the number that names a value in a program.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +25,11 @@ from mdjax._compiler.vectors import draws_last, short_axes
 from mdjax._compiler.vectors.uneven_loops import UnevenLoop
 from mdjax._compiler.vectors.vector import Vector
 
-# JAX's batching rules for these leave the draws where they are. Some others want them in front.
+# JAX's batching rules for operations with these prefixes accept the draws on any axis. Some other
+# rules need them on the first.
 _ANY_AXIS = ("arg", "cum", "dot_general", "dynamic_", "pad", "reduce_", "rev", "slice", "squeeze")
-# On a CPU, a branch of this cost is skipped if none of so many draws takes it.
+# In an eager call on a CPU, a branch that costs at least `_COSTLY` is skipped when no draw takes
+# it, provided that the vector has at least `_MANY` draws.
 _COSTLY, _MANY = 200, 1024
 
 
@@ -36,7 +43,11 @@ def run(
     outputs: Sequence[Slot],
     spread: Sequence[bool] | None = None,
 ) -> list[Array]:
-    """Some of a program's operations. Every output varies, or else those that `spread` marks."""
+    """Run some of a program's operations on the given values, and return those in `outputs`.
+
+    By default every output is made varying. If `spread` is given, a shared output is made varying
+    only if its flag is set.
+    """
     values, varies = shared | varying, varying_slots(program, operations, varying)
     read = {*outputs, *(slot for op in operations for slot in op.inputs)}
     for op in operations:
@@ -61,7 +72,11 @@ def over_rows(
     inputs: Sequence[Array],
     only: Bool[Array, " rows"] | None = None,
 ) -> list[Array]:
-    """As `vmap` of the program, but for what `vmap` changes. It may be meant for `only` some."""
+    """Run the program on each row of the inputs, like `vmap`, but keeping each operation's meaning.
+
+    If `only` is given, the results of the other rows are not wanted, and code that might raise or
+    never end does not see their inputs.
+    """
     vector = Vector(len(inputs[0]), fence=None)
     rows = [jnp.moveaxis(x, 0, vector.axis) for x in inputs]
     if only is not None and is_hazardous(program.operations):
@@ -87,6 +102,7 @@ def _call(
 def _widen(
     values: Sequence[Array], have: Flags, want: Sequence[bool], vector: Vector
 ) -> list[Array]:
+    """Make varying each value that `want` flags, unless `have` says that it already is."""
     triples = zip(values, have, want, strict=True)
     return [vector.spread(x) if wanted and not varies else x for x, varies, wanted in triples]
 
@@ -118,7 +134,7 @@ def _primitive(
     out_axes = [vector.axis if varies else None for varies in after]
     try:
         return jax.vmap(lambda *values: op(*values), in_axes, out_axes)(*moved)
-    except Exception:  # It has no batching rule, or none for these operands.
+    except Exception:  # The operation has no batching rule, or none for these operands.
         return _one_at_a_time(op, operands, before, avals, vector)
 
 
@@ -151,7 +167,7 @@ def _scan(
     operands = _widen(operands, before, flags, vector)
 
     def swap(arrays: Sequence[Array], varying: Flags) -> list[Array]:
-        """Between draws first, if they are, and turns first."""
+        """Swap the axis of draws and the axis of iterations, if the draws come first."""
         pairs = zip(arrays, varying, strict=True)
         return [jnp.swapaxes(x, 0, 1) if v and not vector.draws_last else x for x, v in pairs]
 
@@ -168,6 +184,7 @@ def _scan(
 def _while(
     op: Operation, operands: list[Array], before: Flags, vector: Vector, read: Flags
 ) -> list[Array]:
+    """Run a `while` loop. `read` flags the results that are used afterwards."""
     (test, body), flags, start = op.bodies, loop_inputs(op, before), op.params["constants"]
     uneven = varying_outputs(test, flags)[0]
 
@@ -194,6 +211,7 @@ def _while(
 def _switch(
     op: Operation, operands: list[Array], before: Flags, after: Flags, vector: Vector
 ) -> list[Array]:
+    """Run a `switch`. If its index varies, run the branches in turn and select for each draw."""
     (index, *operands), flags = operands, before[1:]
     if not before[0]:
         branches = [functools.partial(_call, b, operands, flags, after, vector) for b in op.bodies]

@@ -1,6 +1,7 @@
-"""Read or write one row of a small array, at a place that differs from draw to draw.
+"""Read or write one row of a small array, at an index that differs from draw to draw.
 
-`vmap` would transpose the whole array, and gather or scatter a number at a time. These select.
+`vmap` would transpose the whole array, and gather or scatter one number at a time. This module uses
+elementwise selects instead, which can be vectorised.
 """
 
 from __future__ import annotations
@@ -15,11 +16,12 @@ from mdjax._compiler.program import Aval, Operation
 from mdjax._compiler.vectors.vector import Vector
 
 _MOST_ROWS, _MOST_ELEMENTS = 16, 256
-_PLACE = {"dynamic_slice": 1, "dynamic_update_slice": 2, "scatter": 1}  # among the operands
+# The position of the row index among each operation's operands.
+_PLACE = {"dynamic_slice": 1, "dynamic_update_slice": 2, "scatter": 1}
 
 
 def indexes_a_row(op: Operation, avals: list[Aval], varying: list[bool]) -> bool:
-    """Whether it takes a whole row of the first axis, and the draws differ in which."""
+    """Return whether `op` reads or writes one whole row of a small array, chosen by each draw."""
     if op.name not in _PLACE or not (shape := avals[0].shape) or not varying[_PLACE[op.name]]:
         return False
     is_plain = not jax.dtypes.issubdtype(avals[0].dtype, jax.dtypes.extended)
@@ -35,7 +37,7 @@ def indexes_a_row(op: Operation, avals: list[Aval], varying: list[bool]) -> bool
 
 
 def apply(op: Operation, operands: list[Array], vector: Vector) -> list[Array]:
-    """On operands that all vary, with the draws last."""
+    """Return the results of `op`. Every operand must have the draws on its last axis."""
     x, place = operands[0], operands[_PLACE[op.name]].reshape(vector.size)
     if op.name != "scatter" or op.params["mode"] == lax.GatherScatterMode.CLIP:
         place = jnp.clip(place, 0, len(x) - 1)

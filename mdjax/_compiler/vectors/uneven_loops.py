@@ -1,4 +1,12 @@
-"""Run a `while_loop` whose number of turns differs from draw to draw."""
+"""Run a `while_loop` whose number of iterations differs from draw to draw.
+
+A rejection sampler is an example. If all draws iterated together, each would cost as much as the
+slowest. So when there are many draws, the loop works on a fixed number of them at a time. Each of
+those occupies a *place*, and once it finishes, its place goes to a draw that is waiting.
+
+In this module a *turn* is one iteration of the user's loop. A value is *varying* if it has one
+entry for each draw.
+"""
 
 from __future__ import annotations
 
@@ -14,33 +22,40 @@ from mdjax._base.arrays import Array, Bool, Int, Number
 from mdjax._compiler.analyses.varying import Flags
 from mdjax._compiler.vectors.vector import Vector, store
 
-# Draws that turn together while the others wait: enough for a core's cache, or to fill a GPU.
+# The number of places is chosen to fit a core's cache, or to fill a GPU.
 _PLACES_ON_A_CPU, _PLACES_ON_AN_ACCELERATOR = 2**9, 2**17
-_BUSY = 3 / 4  # With no more than this share left going, the free places are worth filling.
+# The free places are refilled once at most this share of the places is still iterating.
+_BUSY = 3 / 4
 _FEWEST_FILLS = 4
 _WORD = 32
 _TRUSTED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class _Visit(NamedTuple):
+    """The state of the outer loop, which alternates between iterating and refilling the places."""
+
     unfinished: Bool[Array, ""]
-    taken: Int[Array, ""]  # draws that have been given a place
-    draws: Int[Array, " places"]  # the one in each
+    taken: Int[Array, ""]  # the number of draws that have been given a place
+    draws: Int[Array, " places"]  # the index of the draw in each place
     going: Bool[Array, " places"]
-    inside: list[Array]  # their operands
+    inside: list[Array]  # the varying operands of the draws in the places
     results: list[Array | None]
 
 
 class UnevenLoop(NamedTuple):
-    passes: Callable[[list[Array], Vector], jax.Array]  # operands -> which draws go on
-    advance: Callable[[list[Array], Vector], list[Array]]  # operands -> carries
+    # The loop's test, which maps the operands to a mask of the draws that continue.
+    passes: Callable[[list[Array], Vector], jax.Array]
+    # The loop's body, which maps the operands to the next carries.
+    advance: Callable[[list[Array], Vector], list[Array]]
     operands: list[Array]  # the constants, then the carries
-    varying: Flags  # at the start; after it, all carries vary
-    read: Flags  # Carries that are not may go on changing after their draw has finished.
-    hazardous: bool  # The body must not see a draw that has finished.
+    varying: Flags  # Which operands are varying at the start. Inside the loop, all carries are.
+    # Which carries must have correct final values. The others may go on changing after their draw
+    # has finished.
+    read: Flags
+    hazardous: bool  # whether the body must be kept from seeing the values of a finished draw
 
     def run(self, vector: Vector) -> list[Array]:
-        """The final carries."""
+        """Run the loop until every draw has finished, and return the final carries."""
         return vector.by_platform(
             cpu=lambda: self._run(vector, _PLACES_ON_A_CPU, _count_by_bits),
             default=lambda: self._run(vector, _PLACES_ON_AN_ACCELERATOR, _count_by_sums),
@@ -58,7 +73,7 @@ class UnevenLoop(NamedTuple):
         return self.varying[: -len(self.read)] + [True] * len(self.read)
 
     def _own(self, vector: Vector, pick: Callable[[Array], Array]) -> list[Array]:
-        """Those operands, at the start, for the draws that `pick` takes."""
+        """Return the initial operands that `_is_own` flags, for the draws that `pick` takes."""
         triples = zip(self.operands, self.varying, self._is_own, strict=True)
         return [pick(x) if varies else vector.spread(x) for x, varies, own in triples if own]
 
@@ -67,13 +82,16 @@ class UnevenLoop(NamedTuple):
         return [next(rest) if v else x for x, v in zip(self.operands, self._is_own, strict=True)]
 
     def _test(self, own: list[Array], vector: Vector) -> jax.Array:
-        """Which of the active draws go on."""
+        """Return a mask of the active draws that need another iteration."""
         return vector.among_active(self.passes(self._with_shared(own), vector))
 
     def _turn(
         self, own: list[Array], going: jax.Array, stragglers: Number, vector: Vector
     ) -> tuple[list[Array], jax.Array]:
-        """Until at most `stragglers` draws go on: their operands, and which they are."""
+        """Iterate until at most `stragglers` draws are unfinished.
+
+        Return the varying operands of all the draws, and a mask of the unfinished ones.
+        """
         fixed = own[: -len(self.read)]
 
         def turn(state: tuple[list[Array], jax.Array]) -> tuple[list[Array], jax.Array]:
@@ -94,10 +112,7 @@ class UnevenLoop(NamedTuple):
     def _refill(
         self, vector: Vector, places: Vector, count_before: Callable[..., Array]
     ) -> list[Array]:
-        """Turn some of the draws, and give the places of those that finish to those that wait.
-
-        Turning all draws together would cost each the turns of the slowest.
-        """
+        """Iterate the draws in the places, and give each place that frees up to a waiting draw."""
         live, busy = vector.size if vector.live is None else vector.live, int(_BUSY * places.size)
 
         def visit(state: _Visit) -> _Visit:
@@ -141,11 +156,15 @@ class UnevenLoop(NamedTuple):
 
 
 def _count_by_sums(mask: jax.Array, _: Vector) -> jax.Array:
+    """Return, for each entry of the mask, the number of True entries before it."""
     return jnp.cumsum(mask, dtype=np.int32) - mask
 
 
 def _count_by_bits(mask: jax.Array, vector: Vector) -> jax.Array:
-    """The same, since a CPU's cumsum takes longer than a turn of most loops."""
+    """Return the counts of `_count_by_sums`, by packing the mask into words and counting bits.
+
+    On a CPU, `cumsum` takes longer than an iteration of most loops.
+    """
     bits = np.uint32(1) << lax.iota(np.uint32, _WORD)
     words = jnp.where(mask.reshape(-1, _WORD), bits, np.uint32(0)).sum(1, np.uint32, keepdims=True)
     earlier = np.tri(len(words), k=-1, dtype=np.uint32) * lax.population_count(words).T

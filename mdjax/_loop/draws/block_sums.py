@@ -1,6 +1,8 @@
-"""The sums of a stretch's draws in each block.
+"""Add up a stretch's draws by block, for the test of dependence in `_loop/blocks.py`.
 
-The power sums already hold their total, so that is read about once a span, outside the hot loop.
+A *span* is an interval of successive draws of a seed, and a *block* is the part of a span that one
+group of chains drew. The power sums already keep a running total of the draws. This module reads
+that total about once per span and takes differences, which keeps the work out of the inner loop.
 """
 
 from __future__ import annotations
@@ -22,18 +24,20 @@ from mdjax._loop.state import Blocks
 
 
 class Spans(NamedTuple):
-    table: Float[Array, "seeds spans columns chains"]  # a count, then the sums
-    total: Float[Array, "seeds columns chains"]  # the same, over all spans
+    # The columns are the number of draws, and then the sum of each component.
+    table: Float[Array, "seeds spans columns chains"]
+    total: Float[Array, "seeds columns chains"]  # those columns, summed over all spans
 
 
 class BlockSums:
     def __init__(
         self, sampler: Sampler, tiling: Tiling, request: Request, sizes: jax.Array
     ) -> None:
-        """Each of (seeds, chains) draws `sizes` times."""
+        """Prepare for a stretch. `sizes` counts each chain's draws, with shape (seeds, chains)."""
         self._sampler, self._request = sampler, request
         self._chunk, self._sizes = tiling.chunk, sizes
-        # A statistic's components change their meaning between batches, so they have no blocks.
+        # Only the model's own (*raw*) components have blocks. Those that a statistic appends change
+        # their meaning between batches.
         self._raw = raw = sampler.code.draw.size
         self._scaling = request.shift[:, :raw], request.unit[:, :raw]
         self._span = span_length(request.before + request.size, sampler.blocks[-1])
@@ -47,7 +51,12 @@ class BlockSums:
         return Spans(table, table[:, 0])
 
     def add(self, earlier: Spans, totals: Totals, rows: jax.Array) -> Spans:
-        """After so many `rows`, from the running first sums and any draws that were kept."""
+        """Add the draws made since the previous call to their spans.
+
+        `rows` is the number of rows drawn so far, where a row is one draw of every chain. A long
+        chunk may cover several spans, so if `totals` has the latest chunk's draws, they are
+        assigned to spans `RUN` rows at a time.
+        """
         request, sizes = self._request, self._sizes
         slots, draws = totals.powers.first[: self._raw], totals.draws
         sums = slots.reshape(len(slots), -1, sizes.size).sum(1)
@@ -71,7 +80,7 @@ class BlockSums:
         )
 
     def total(self, spans: Spans, chain: Array, squares: jax.Array) -> Blocks:
-        """Each seed's, given the numbers of the chains and the running sums of squares."""
+        """Return each seed's blocks, given the chains' indices and the sums of squared draws."""
         table, shape = jnp.moveaxis(spans.table, 1, -1), self._sampler.blocks
         if self._sampler.chains > 1:
             by_group = jnp.zeros((len(table), *shape), table.dtype)
@@ -80,6 +89,9 @@ class BlockSums:
 
 
 def _by_seed(counts: jax.Array, sums: jax.Array) -> jax.Array:
-    """From (..., seeds, chains) and the same for each component, to a `Spans`'s last three axes."""
+    """Stack counts and sums into shape (..., seeds, columns, chains), as `Spans` has them.
+
+    `counts` has shape (..., seeds, chains), and `sums` has one such array for each component.
+    """
     sums = sums.reshape(-1, *counts.shape)
     return jnp.moveaxis(jnp.concatenate([counts[None].astype(sums.dtype), sums]), 0, -2)

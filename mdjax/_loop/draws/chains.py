@@ -1,4 +1,4 @@
-"""A model's chains: the code that they run, and how their state starts, moves on and is rewound."""
+"""A model's chains: the code that they run, and how their state starts, advances and is rewound."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ from mdjax.rules._protocol import Extra
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """A model's code, with what the rule wants of it. Equal ones share compiled programs."""
+    """A model's code, with the settings that decide what is recorded about its draws.
+
+    Equal samplers share compiled programs.
+    """
 
     code: ModelCode
     chains: int
@@ -37,9 +40,9 @@ class Sampler:
     by_chain: bool = False  # whether the rule compares whole chains
     extra: Extra = dataclasses.field(default_factory=Extra)
     restarts: bool = False  # whether a final batch has chains of its own
-    may_be_a_chain: bool = False  # a Markov chain, as far as its code can tell
-    fixed: frozenset[int] = frozenset()  # leaves of the state that nothing changes
-    slots: int = 0  # for each chain's draws, if some are kept
+    may_be_a_chain: bool = False  # whether the code suggests that the model may be a Markov chain
+    fixed: frozenset[int] = frozenset()  # indices of the state's leaves that never change
+    slots: int = 0  # the number of draws of each chain that `keep_draws` has room to store
 
     @functools.cached_property
     def stages(self) -> Stages:
@@ -58,7 +61,7 @@ class Sampler:
 
     @property
     def watched(self) -> bool:
-        """Whether to look for dependence: the draws can have some, and the rule allows none."""
+        """Whether to test for dependence that the draws could have and the rule assumes away."""
         return self.in_sequence and (not self.by_chain or (self.restarts and self.may_be_a_chain))
 
     @property
@@ -88,7 +91,7 @@ class Sampler:
 
 
 class Carrier(NamedTuple):
-    """All of a sampler that `carry` depends on, so that many models share its code."""
+    """The parts of a `Sampler` that `carry` needs, so that models can share its compiled code."""
 
     adapt: Program | None
     carried: tuple[int, ...]
@@ -106,7 +109,10 @@ class Carrier(NamedTuple):
 def start(
     program: Program, restarts: bool, parameters: list[Array], origin: Count, chains: Chains
 ) -> Chains:
-    """After the model's `start`, which runs twice if a final batch has chains of its own."""
+    """Return the chains after running the model's `start` on each of them.
+
+    If the final batch has chains of its own, `start` runs a second time, with other keys.
+    """
     count = chains.current.last_draw.shape[1]
     offsets = keys.START_STREAM + Count.of(np.arange(count))
     streams = offsets, *[offsets + keys.FINAL_STREAM] * restarts
@@ -128,7 +134,11 @@ def carry(
     moved: Moved,
     verdict: Verdict,
 ) -> Chains:
-    """From where a stretch began to where the next begins."""
+    """Return the chains as the next stretch should find them.
+
+    An accepted stretch advances their state. The model's `adapt` runs when a batch of the main path
+    ends. When a batch begins, the chains take the state from which that batch should start.
+    """
     current, after, before = chains
     state, rounding = list(current.state), []
     for i, leaf in zip(carrier.carried, moved.carried, strict=True):
@@ -139,7 +149,8 @@ def carry(
     current = select(verdict.accepted, ChainState(state, rounding, moved.last_draw), current)
 
     adapted = current.state
-    if verdict.thresholds is not None:  # Such a model keeps it in its last leaf.
+    # A model with weighted draws keeps the tail thresholds in the last leaf of its state.
+    if verdict.thresholds is not None:
         adapted = [*adapted[:-1], jnp.broadcast_to(verdict.thresholds[:, None], adapted[-1].shape)]
     if (adapt := carrier.adapt) is not None and adapted:
         count = current.last_draw.shape[1]
@@ -166,7 +177,7 @@ def _over_chains(
     *inputs: Array,
     only: Bool[Array, "seeds chains"] | None = None,
 ) -> list[Array]:
-    """Run a program on every chain of every seed. It may be meant for `only` some."""
+    """Run a program on every chain of every seed. `only` marks those whose results are wanted."""
     seeds, chains = inputs[0].shape[:2]
     rows = [x.reshape(seeds * chains, *x.shape[2:]) for x in inputs]
     meant = None if only is None else only.ravel()

@@ -1,6 +1,7 @@
 """Draw a stretch of a batch, chunk by chunk, and add it up.
 
-Draw k of a seed is made by chain k mod R, so the chains take turns and a batch may have any size.
+With R chains, chain k mod R makes draw k of a seed. The chains thus take turns, and a batch may
+have any size. A *row* is one draw of every chain.
 """
 
 from __future__ import annotations
@@ -48,7 +49,12 @@ def draw(
     current: ChainState,
     first_own: Int[Array, ""] | int = 0,
 ) -> tuple[Stretch, Blocks | None, Moved]:
-    """For a tile, by the chains in `current`, whose numbers start at `first_own`."""
+    """Draw the requested stretch for each seed of a tile.
+
+    Return its sums, its blocks if the draws are tested for dependence, and the changes to the
+    chains. `current` may have only one worker's share of the chains, and `first_own` is then the
+    index of the first of them.
+    """
 
     def in_chunks(tiling: Tiling, request: Request) -> Drawn:
         return _draw(sampler, tiling, parameters, request, current, first_own)
@@ -62,7 +68,11 @@ def draw(
 def _in_a_fitting_chunk(
     draw: Callable[[Tiling, Request], Drawn], tiling: Tiling, request: Request, chains: int
 ) -> Drawn:
-    """Draw in the largest chunk that the stretch fills by half; or exactly, if draws are costly."""
+    """Call `draw` with a chunk size that suits the length of the stretch.
+
+    It is the largest size that the stretch fills at least halfway, or else the smallest. If draws
+    are costly, it is the largest size that divides the stretch, so that no draw is wasted.
+    """
     if not tiling.smaller:
         return draw(tiling, request)
     chunks, size = (tiling.chunk, *tiling.smaller), request.size.max()
@@ -73,7 +83,7 @@ def _in_a_fitting_chunk(
     choice = sum(x.astype(np.int32) for x in are_too_large)
 
     def branch(number: int) -> Stacks:
-        # The caller's vmap would take every branch.
+        # Under a caller's `vmap` every branch runs, so those not chosen are asked for no draws.
         size = request.size * (choice == number) if tiling.traced else request.size
         return Stacks.of(draw(tiling._replace(chunk=chunks[number]), request._replace(size=size)))
 
@@ -146,7 +156,11 @@ def _draw(
 def _first_chunk_of_keys(
     first: Count, waits: Int[Array, "seeds chains"], chains: int, tiling: Tiling
 ) -> Count:
-    """Laid out once on a CPU, where XLA cannot vectorise the hash together with this indexing."""
+    """Return the keys of the stretch's first chunk. Later chunks add an offset to them.
+
+    On a CPU they are computed once and stored, because XLA cannot vectorise the hash together with
+    this indexing.
+    """
     rows = jnp.arange(tiling.chunk, dtype=np.int32)[:, None, None]
     low = first.low[:, None] + (waits + rows * chains).astype(np.uint32)
     high = jnp.broadcast_to(first.high[:, None], low.shape)

@@ -1,4 +1,7 @@
-"""Append a statistic's components to a chunk's draws, and count the draws in its bins."""
+"""Append a statistic's components to a chunk's draws, and count the draws in its histograms.
+
+A *lane* is one chain of one seed. A chunk consists of *rows*, each with one draw of every lane.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +18,20 @@ from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors.vector import store
 from mdjax.rules._protocol import Extra
 
-_MOST_ADDED = 2**14  # weights of a chain, to one float, before its rounding would lose small ones
+# The most weights of one chain to add into one float. With more, rounding would lose small ones.
+_MOST_ADDED = 2**14
 
 
 class ExtraSums:
     def __init__(
         self, extra: Extra, tiling: Tiling, coefficients: PyTree, sizes: jax.Array
     ) -> None:
-        """Each of (seeds, chains) draws `sizes` times, and each seed has its own `coefficients`."""
+        """Prepare for a stretch. `sizes` counts each chain's draws, with shape (seeds, chains).
+
+        Each array in `coefficients` has one row for each seed.
+        """
         self._extra, self._tiling, self._sizes = extra, tiling, sizes
-        # A lone seed's draws stay flat, which XLA vectorises best.
+        # With a single seed the draws need no axis of lanes, and XLA vectorises flat arrays best.
         self._lanes = sizes.size if len(sizes) > 1 else 1
         # A long chunk's weights are added into several copies of the bins, to limit rounding.
         self._copies = 1 << (tiling.chunk // _MOST_ADDED).bit_length() if extra.is_weighted else 1
@@ -40,12 +47,16 @@ class ExtraSums:
         return jnp.concatenate([draws, derived])
 
     def no_counts(self) -> jax.Array | None:
-        """Flat, with one more place for the draws that are not live."""
+        """Return empty histograms as one flat array, or None if the statistic has none.
+
+        A spare last bin collects the draws that only pad a chunk beyond the end of the stretch.
+        """
         size = self._copies * len(self._sizes) * math.prod(self._extra.tables)
         dtype = float_dtype() if self._extra.is_weighted else np.int32
         return jnp.zeros(size + 1, dtype) if size else None
 
     def count(self, counts: jax.Array, draws: jax.Array, done: jax.Array) -> jax.Array:
+        """Add a chunk's draws to the histograms. `done` rows of the stretch precede the chunk."""
         extra, (seeds, chains), rows = self._extra, self._sizes.shape, self._tiling.chunk
         tables, bins = extra.tables
         places = extra.locate(self._coefficients, self._in_rows(draws)).reshape(tables, -1)

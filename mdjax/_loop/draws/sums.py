@@ -1,6 +1,13 @@
-"""The running sums of a stretch: a slot for each place in a chunk, as `chunks` lays them out.
+"""The running sums of a stretch.
 
-An accelerator reduces a chunk faster than it could rewrite the slots, so it has one for each lane.
+A *lane* is one chain of one seed. A chunk consists of *rows*, each with one draw of every lane, and
+its arrays have those rows end to end on their last axis (see `_compiler/chunks.py`). A draw is
+*live* if it belongs to the stretch, and does not merely pad the last chunk.
+
+Each sum is kept as many partial sums, called *slots*, which are combined when the stretch ends. On
+a CPU, a chunk is cut into a few *parts* of equal length, and there is a slot for each position in a
+part, so that adding is elementwise. An accelerator can reduce a chunk faster than it could update
+so many slots, so it has one slot for each lane.
 """
 
 from __future__ import annotations
@@ -26,19 +33,25 @@ from mdjax._loop.draws.extra_sums import ExtraSums
 from mdjax._loop.kept import Keeper
 from mdjax._loop.loop import Request
 
-_PARTS = 4  # Each slot of the power sums takes this many draws of a chunk at once, to save passes.
-RUN = 64  # A chunk of more rows than this may outlast a block, so its draws are stored.
+# On a CPU, each slot takes this many draws of a chunk at once, which saves passes over the slots.
+_PARTS = 4
+# A chunk with more rows than this may be longer than a block of the test for dependence. Its draws
+# are then stored, so that `BlockSums` can divide them among blocks.
+RUN = 64
 
 Leaf = TypeVar("Leaf")
 
 
 class Totals(NamedTuple):
     powers: PowerSums
-    terms: list[Array]  # of the state's summed leaves, with slots last
-    tables: list[Array]  # those that are added to at random places, one row a lane
+    # The increments of the state's leaves that the step only adds to, with the slots on the last
+    # axis.
+    terms: list[Array]
+    # The increments of the leaves that the step adds to at random indices, with one row per lane.
+    tables: list[Array]
     last_draw: Float[Array, "components lanes"]
-    draws: Float[Array, "raw draws"] | None  # of the latest chunk, if the blocks need them
-    counts: Shaped[Array, " bins"] | None  # in the histograms of the extra components
+    draws: Float[Array, "raw draws"] | None  # the latest chunk's draws, if the blocks need them
+    counts: Shaped[Array, " bins"] | None  # the counts in the statistic's histograms
     kept: Float[Array, "lanes slots shown"] | None
 
 
@@ -52,9 +65,11 @@ class Accumulator:
         waits: Array,
         opens: jax.Array,
     ) -> None:
-        """Each of (seeds, chains) draws `sizes` times, after `waits` draws of the stretch.
+        """Prepare for a stretch. `sizes`, `waits` and `opens` have shape (seeds, chains).
 
-        It `opens` if it is new to this batch.
+        `sizes` is the number of draws that each chain makes, and `waits` is the number of the
+        stretch's draws that come before its first. `opens` says whether the chain has yet to draw
+        in this batch.
         """
         self._sampler, self._tiling, self._request = sampler, tiling, request
         self._sizes, self._opens = sizes, opens
@@ -74,7 +89,7 @@ class Accumulator:
 
         scaling = by_slot(request.shift), by_slot(request.unit)
         centre = None if request.centre is None else by_slot(request.centre)
-        # A slot is live in a part that starts before this row.
+        # A slot gets a live draw from each part whose first row is less than the slot's `reach`.
         reach = (sizes.ravel() - jnp.arange(self._rows, dtype=np.int32)[:, None]).ravel()
         fence = tiling.fence if sizes.size > 1 else None
         self._scaling, self._centre, self._reach = store((scaling, centre, reach), fence)
@@ -95,7 +110,10 @@ class Accumulator:
         return Totals(powers.cleared(), terms, tables, last, draws, counts, kept)
 
     def add(self, totals: Totals, outputs: list[Array], done: jax.Array) -> Totals:
-        """A chunk's wanted outputs, which follow `done` rows of the stretch."""
+        """Add a chunk's outputs to the totals. `done` rows of the stretch precede the chunk.
+
+        `outputs` has the values that `Stages.wanted` lists.
+        """
         powers, terms, tables, last, latest, counts, kept = totals
         tiling, lanes, previous = self._tiling, self._sizes.size, None
         outputs = store(outputs, tiling.fence)
@@ -118,12 +136,15 @@ class Accumulator:
         return Totals(powers, terms, tables, last, latest, counts, kept)
 
     def total(self, totals: Totals) -> PowerSums:
-        """Of (seeds, components)."""
+        """Combine the slots into power sums of shape (seeds, components)."""
         slots = jax.tree.map(lambda x: x.reshape(-1, self._rows, *self._sizes.shape), totals.powers)
         return jax.tree.map(jnp.transpose, slots.total((1, 3)))
 
     def chain_sums(self, totals: Totals) -> jax.Array:
-        """Of (seeds, chains, components), less a constant for each seed."""
+        """Return the sum of each chain's draws, less a constant that is common to its seed.
+
+        The result has shape (seeds, chains, components).
+        """
         request, first = self._request, totals.powers.first
         sums = jnp.moveaxis(first.reshape(-1, self._rows, *self._sizes.shape).sum(1), 0, -1)
         extra_draws = self._sizes - request.size[:, None] // self._sampler.chains
@@ -136,17 +157,18 @@ class Accumulator:
         return self._extra_sums.totals(totals.counts)
 
     def terms(self, totals: Totals) -> list[Array]:
-        """With one row a lane."""
+        """Return the increments of the leaves that the step only adds to, with one row per lane."""
         parts = [x.reshape(*x.shape[:-1], self._rows, self._sizes.size) for x in totals.terms]
         return [jnp.moveaxis(x.sum(-2, dtype=x.dtype), -1, 0) for x in parts] + totals.tables
 
     def _dense(self, wanted: Sequence[Leaf]) -> Sequence[Leaf]:
+        """Drop the trailing pairs of indices and amounts, which `Scatters` handles."""
         return wanted[: len(wanted) - 2 * len(self._sampler.stages.scatters)]
 
     def _parts(
         self, outputs: list[Array], previous: Array | None, done: jax.Array
     ) -> Iterator[tuple[PowerSums, list[Array]]]:
-        """What a chunk adds to the slots."""
+        """Yield the power sums and the state's increments that a chunk adds to the slots."""
         chunk, slots = self._tiling.chunk, self._slots
         if self._tiling.on_cpu:
             for i in range(chunk // self._rows):
@@ -175,8 +197,10 @@ class Accumulator:
 
 
 class Scatters:
+    """The increments of state leaves that a step adds to at random indices, such as histograms."""
+
     def __init__(self, stages: Stages, tiling: Tiling, sizes: Int[Array, " lanes"]) -> None:
-        """Each lane draws `sizes` times."""
+        """Prepare for a stretch. `sizes` is the number of draws that each lane makes."""
         self._stages, self._rows, self._sizes = stages, tiling.chunk, sizes
 
     def empty(self) -> list[Array]:
@@ -184,7 +208,7 @@ class Scatters:
         return [jnp.zeros((len(self._sizes), *aval.shape), aval.dtype) for aval in avals]
 
     def add(self, tables: list[Array], outputs: list[Array], done: jax.Array) -> list[Array]:
-        """From a chunk's wanted outputs, which follow `done` rows of the stretch."""
+        """Add a chunk's amounts to the tables. `done` rows of the stretch precede the chunk."""
         if not tables:
             return []
         live = (done + jnp.arange(self._rows, dtype=np.int32)[:, None] < self._sizes).ravel()
@@ -203,7 +227,7 @@ class Scatters:
 
 
 def _add_rows(op: Operation, table: jax.Array, places: jax.Array, amounts: jax.Array) -> jax.Array:
-    """As `op`, for places and amounts that have gained a first axis."""
+    """Apply the scatter-add `op` to indices (`places`) and amounts with an extra first axis."""
     axes = op.params["dimension_numbers"]
     shifted = {
         name: tuple(axis + 1 for axis in getattr(axes, name))
