@@ -47,7 +47,7 @@ def _rule(builder: Builder, op: Operation) -> Slots | None:
         return None
     if any(builder.avals[slot].dtype != np.float32 for slot in op.inputs):
         return None
-    # An option is set, such as accuracy.
+    # An operation with an option set, such as a requested accuracy, is left to XLA.
     if any(value is not None for value in op.params.values()):
         return None
     if op.name == "pow" and builder.literals.get(op.inputs[1]) in SIMPLE_EXPONENTS:

@@ -24,7 +24,7 @@ from mdjax._compiler.vectors.vector import Vector, store
 
 # The number of places is chosen to fit a core's cache, or to fill a GPU.
 _PLACES_ON_A_CPU, _PLACES_ON_AN_ACCELERATOR = 2**9, 2**17
-# The free places are refilled once at most this share of the places is still iterating.
+# The free places are refilled when the share that is still iterating falls to this level.
 _BUSY = 3 / 4
 _FEWEST_FILLS = 4
 _WORD = 32
