@@ -68,7 +68,7 @@ def print_tables(outcomes):
 
     reliability, complexity = [], []
     for name, (sweep, truth) in outcomes.items():
-        # Bonferroni, so that a sound rule shows no such cell in 95% of studies.
+        # Bonferroni's correction: in 95% of studies, a sound rule has no (ε, δ) pair flagged.
         below = sweep.reliability_interval(truth, 1 - 0.1 / sweep.ok[0].size)[1] < 1
         ours = [spread(sweep.reliability(truth), ".4f"), below.sum(), (~sweep.ok).sum()]
         reliability.append([name, printed(PRINTED[name][0], ".4f"), *ours])
@@ -97,7 +97,7 @@ def arch_variances():
 
 
 def control_variate_paths(n=20_000):
-    """Draw by draw, as in the paper, with the same uniforms for both estimators."""
+    """Plot crude and control-variate estimates draw by draw, from the same uniforms."""
     keys, count = jax.random.split(KEY, n), np.arange(1, n + 1)
     model = mdjax.models.control_variates(psi, 1, update="draw")
 

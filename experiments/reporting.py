@@ -17,7 +17,7 @@ def timed(function, *arguments):
 
 
 def print_table(columns, rows):
-    """As Markdown, aligned so that it also reads well in a terminal."""
+    """Print a Markdown table, aligned so that it also reads well in a terminal."""
     lines = [columns, *([str(cell) for cell in row] for row in rows)]
     widths = [max(len(line[i]) for line in lines) for i in range(len(columns))]
     lines.insert(1, ["-" * width for width in widths])
@@ -27,7 +27,7 @@ def print_table(columns, rows):
 
 
 def describe_coverage(covered, cost, seeds, delta):
-    """With a star if it falls short at the 1% level, by an exact binomial test."""
+    """Format coverage and cost, starring a coverage that fails a binomial test at the 1% level."""
     from scipy import stats
 
     short = stats.binom.sf(round((1 - covered) * seeds) - 1, seeds, delta) < 0.01
@@ -44,13 +44,13 @@ def peak_megabytes():
 
 
 def in_new_process(function, *arguments):
-    """For cold caches and a peak memory of its own."""
+    """Call `function` in a new process, which has cold caches and its own peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
 def run_chosen_study(description, *studies, seeds=None):
-    """The one named on the command line. Given a default for `seeds`, each takes their number."""
+    """Run the study named on the command line, passing it `--seeds` if `seeds` gives a default."""
     by_name = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("study", choices=by_name)

@@ -32,7 +32,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Tracing leaves millions of live objects, which the collector would keep rereading."""
+    """Run the garbage collector less often, since tracing leaves millions of live objects."""
     gc.freeze()
     gc.set_threshold(100_000, 50, 100)
 

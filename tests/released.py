@@ -128,7 +128,7 @@ def answer(name):
 
 
 def public_names(scope=mdjax, prefix=""):
-    """Each with its arguments, if it is a function or a class that users call."""
+    """Yield each public name, with its arguments if it is a function or class that users call."""
     members = getattr(scope, "__all__", None) or [x for x in dir(scope) if x[0] != "_"]
     for name in members:
         found, full = getattr(scope, name), prefix + name

@@ -25,7 +25,7 @@ quietly = pytest.mark.filterwarnings("ignore::mdjax.DiagnosticWarning")
 
 
 def further(*values):
-    """A case that only `make test-exhaustive` runs, of a test whose others run every time."""
+    """Mark one case of a test so that only `make test-exhaustive` runs it."""
     return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
@@ -62,7 +62,7 @@ def plain_scan(model, state, keys):
 
 
 def assert_covers(sweep, truth):
-    """No cell misses significantly more often than delta, by an exact binomial test."""
+    """Assert that no (ε, δ) pair misses significantly more often than δ, by a binomial test."""
     n = len(sweep.ok)
     misses = np.rint((1 - sweep.coverage(truth)) * n)
     assert sweep.ok.all()
@@ -70,13 +70,16 @@ def assert_covers(sweep, truth):
 
 
 def assert_rarely(wrong, delta=0.05):
-    """With seeds on the first axis. Of 1,000, it passes 5% and fails 10% almost surely."""
+    """Assert that the share of `wrong` seeds, on the first axis, is not significantly over delta.
+
+    With 1,000 seeds, a true rate of 5% almost always passes and 10% almost always fails.
+    """
     misses = np.sum(wrong, axis=0)
     assert stats.binom.sf(misses - 1, len(wrong), delta).min() > ALPHA / misses.size, misses
 
 
 def assert_follows(draws, law):
-    """Chi-square over bins that reach far into both tails, and Kolmogorov-Smirnov."""
+    """Assert that draws follow `law`, by Kolmogorov-Smirnov and a chi-square with far-tail bins."""
     tail = np.array([1e-5, 1e-4, 1e-3, 1e-2])
     edges = np.concatenate([[0], tail, np.linspace(0.05, 0.95, 19), 1 - tail[::-1], [1]])
     counts, _ = np.histogram(draws, law.ppf(edges))
@@ -90,7 +93,7 @@ def z_score(estimates, truth):
 
 
 def assert_same(a, b, rtol=0.0):
-    """Two results agree; `rtol` is relative to the half-width."""
+    """Assert that two results agree. `rtol` is relative to the half-width."""
     for name in ("status", "tau", "n_final", "n_samples"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name), err_msg=name)
     np.testing.assert_allclose(a.half_width, b.half_width, rtol=rtol)

@@ -35,7 +35,7 @@ def test_nothing_private_is_imported_from_jax():
 
 
 def test_importing_is_light():
-    """In particular it starts no back end, which `jax.distributed.initialize` forbids."""
+    """Importing must start no back end, or `jax.distributed.initialize` would fail."""
     code = (
         "import sys, mdjax, jax\n"
         "assert not {'matplotlib', 'xarray', 'scipy.stats'} & sys.modules.keys()\n"

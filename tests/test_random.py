@@ -18,7 +18,7 @@ LEVELS = np.concatenate([TAILS, np.linspace(0.05, 0.95, 19), 1 - TAILS[::-1]])
 
 
 def assert_counts_match(draws, cuts, cdf):
-    """Chi-square of the draws at or below each cut. Thin bins join their neighbours."""
+    """Test the counts between cuts by chi-square. Thin bins join their neighbours."""
     cuts = np.unique(cuts)
     below = cdf(cuts)
     kept = (np.diff(below, prepend=0) * len(draws) > 5) & ((1 - below) * len(draws) > 5)
@@ -29,7 +29,10 @@ def assert_counts_match(draws, cuts, cdf):
 
 
 def assert_rounds_from(draws, law):
-    """Cuts lie halfway between floats, where rounding changes no count, and above underflow."""
+    """Assert that the draws follow `law`, up to rounding.
+
+    The bins' edges lie above underflow and halfway between floats, so rounding changes no count.
+    """
     draws = np.asarray(draws)
     assert np.isfinite(draws).all()
     floats = np.clip(law.ppf(LEVELS), 1e-30, law.support()[1] * (1 - 1e-6)).astype(draws.dtype)

@@ -33,7 +33,8 @@ def test_a_released_call_keeps_its_stopping_time_and_its_answer(name):
     assert frozen
     for then in frozen:
         assert {x: now[x] for x in released.COUNTS} == {x: then[x] for x in released.COUNTS}
-        if name == "replicated":  # Its interval was too narrow, and now allows for one more point.
+        # The released interval was too narrow. The current one allows for one more point.
+        if name == "replicated":
             assert then["half_width"] <= now["half_width"] <= [1e-3]
             then = then | {"half_width": now["half_width"]}
         for field in released.NUMBERS:

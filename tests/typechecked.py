@@ -32,7 +32,7 @@ check_signature = beartype(conf=BeartypeConf(violation_type=Violation, is_pep484
 
 
 def check_fields(value):
-    """beartype stops at a named tuple's class. Names of axes must agree throughout the value."""
+    """Check a named tuple's fields, which beartype skips. Named axes must agree across them."""
     hints = typing.get_type_hints(type(value)) if hasattr(value, "_fields") else {}
     for name, hint in hints.items():
         if not is_bearable(field := getattr(value, name), hint):
@@ -59,7 +59,8 @@ def make_calls():
     from mdjax._loop import decide
     from tests.released import CALLS
 
-    for name in ("_decide", "judge"):  # Between them, they see all that one seed has.
+    # Between them, these two functions see all of a seed's state.
+    for name in ("_decide", "judge"):
         setattr(decide, name, with_fields_checked(getattr(decide, name)))
     for name, call in CALLS.items():
         if name in ("AskTell", "chains", "told chains"):
@@ -73,7 +74,7 @@ def make_calls():
     options = {"eps": [0.1, 0.2], "params": {"scale": [1.0, 2.0, 3.0]}, "statistic": jnp.sum}
     mdjax.sweep(make_model, mdjax.rules.planned(), jax.random.key(0), **options)
 
-    # Two mistakes, which must be seen.
+    # These two deliberate mistakes must be reported.
     check_fields(Moments(np.zeros((17, 1), np.float32)))
     Moments(np.zeros((18, 1), int)).row("n")
 

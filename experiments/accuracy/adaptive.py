@@ -1,4 +1,4 @@
-"""The adaptive samplers against independent answers.
+"""Measure the adaptive samplers' coverage and cost on problems with independent answers.
 
 python -m experiments.accuracy.adaptive [--more]
 """
@@ -27,7 +27,7 @@ FIXINGS = 12
 class Problem(NamedTuple):
     model: mdjax.Model
     truth: float
-    variance: float  # of the sampler to compare with: crude, unless the problem says otherwise
+    variance: float  # The variance of the baseline sampler, which is crude Monte Carlo by default.
     tolerance: dict[str, float]
     seeds: int = 200
 
@@ -88,7 +88,7 @@ def asian_call():
 
 
 def failure(margin, dim, probability, *, scored=False, seeds=200):
-    """The probability that margin(Z) > 0, to 5%."""
+    """Return the problem of estimating P(margin(Z) > 0) to within 5%."""
     score = margin if scored else None
     model = models.importance_sampling(lambda z: margin(z) > 0, dim, score=score)
     return Problem(model, probability, probability * (1 - probability), {"rtol": 0.05}, seeds)

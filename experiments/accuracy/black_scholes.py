@@ -11,7 +11,7 @@ def _upper_d(strike, rate, volatility):
 
 
 def price_and_variance(strike, rate, volatility):
-    """The mean and variance of its discounted payoff."""
+    """Return the mean and variance of the call's discounted payoff."""
     k, discount = np.arange(3), np.exp(-rate)
     # E[S**k; S > strike]
     partial = SPOT**k * np.exp(k * rate + k * (k - 1) * volatility**2 / 2)

@@ -28,7 +28,7 @@ def joined(values, digits):
 
 
 def chains():
-    """The last law was not looked at while the rule for young chains was written."""
+    """Print coverage and cost by number of chains. The last law was not used for tuning."""
     oracle, rows = np.array([1e4, 1e5, 1e6]), []
     for name, law, init in [
         ("GARCH(0.1, 0.88)", laws.garch(), 1.0),

@@ -1,4 +1,4 @@
-"""Coverage where the rules are least at ease: quantiles in valleys, and budgets that fall short.
+"""Measure coverage for quantiles where the density is low, and for budgets that are too small.
 
 python -m experiments.accuracy.error_bars {valleys,budgets} [--seeds 1000]
 """
@@ -43,7 +43,7 @@ def markov(law):
 
 
 def quasi_random(law):
-    """The peak depends on all of eight coordinates, so the points gain little on its jump."""
+    """Return a Sobol' model and its rule. Eight coordinates pick the peak, so QMC gains little."""
 
     def integrand(u):
         z = ndtri(u)
@@ -57,7 +57,7 @@ def weighted(law):
 
 
 def in_a_valley(draws, apart, p, level, eps, seeds, budget):
-    """For each seed and eps, whether it stops, and whether it does so outside its error bar."""
+    """Return whether each run stops, and whether it stops with the truth outside its error bar."""
     model, rule = draws(lambda z, noise: two_peaks(z, noise, apart, p))
     options = {"eps": eps, "n_seeds": seeds, "max_samples": budget}
     s = mdjax.sweep(model, rule, KEY, statistic=quantile(level), **options)

@@ -1,4 +1,4 @@
-"""`rules.sequential()` on few draws: its coverage, bias and cost, beside what else one might use.
+"""Measure the coverage, bias and cost of `rules.sequential()` and its peers on few draws.
 
 python -m experiments.accuracy.few_draws {laws,peers,jobs} [--seeds 10000]
 """
@@ -117,7 +117,7 @@ def peers(seeds):
 
 
 def jobs(seeds):
-    """Each beside the draws of an oracle."""
+    """Print each job's coverage and draws, beside the draws needed if the variance were known."""
     z, seeds, rng = stats.norm.isf(0.025), seeds // 25, np.random.default_rng(0)
     factor = rng.normal(size=(200, 200)) / 200**0.5
     matrix, is_right = factor @ factor.T, rng.random(50_000) < 0.8

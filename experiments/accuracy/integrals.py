@@ -1,4 +1,4 @@
-"""Sobol' points, VEGAS and several failure regions, beside QMCPy and the vegas package.
+"""Measure coverage and cost on integrals and rare failures, beside QMCPy and the vegas package.
 
 python -m experiments.accuracy.integrals {sobol,speed,vegas,regions,unseen}
 """
@@ -18,7 +18,7 @@ from experiments.accuracy import integrands
 from experiments.reporting import peak_megabytes, print_table, run_chosen_study, timed
 
 KEY, DELTA = jax.random.key(0), 0.05
-# Each with a tolerance for coverage, and for some a tighter one for timing.
+# Each integrand has a tolerance for measuring coverage, and some have a tighter one for timing.
 SOBOL = {
     "Genz oscillatory, 5": (integrands.oscillatory(), 3e-5, None),
     "Genz corner peak, 4": (integrands.corner_peak(), 5e-3, None),
@@ -69,7 +69,7 @@ def _warm_run(method, name):
 
 
 def speed():
-    """Each in a process of its own, for the memory's sake."""
+    """Time each method in its own process, so that its peak memory can be measured."""
     rows = []
     for name in (name for name, (*_, eps) in SOBOL.items() if eps):
         rows.append([name, SOBOL[name][2]])
@@ -82,7 +82,7 @@ def speed():
 
 
 def with_vegas_package(integral, eps, seed, neval):
-    """Its manual's recipe: ten iterations to adapt, discarded, then more until the error is met."""
+    """Follow the vegas manual: adapt for ten discarded iterations, then run to the tolerance."""
     import vegas
 
     rng, calls = np.random.default_rng(seed), []
@@ -118,7 +118,7 @@ def vegas(seeds=200, eps=3e-3):
 
 
 def series_system(levels, *, scored):
-    """Ten dimensions, and failure if any of the first few passes its level."""
+    """Return a 10-dimensional system that fails if a leading coordinate passes its level."""
 
     def margin(z):
         return (z[: len(levels)] - np.array(levels, np.float32)).max()
@@ -130,7 +130,7 @@ def series_system(levels, *, scored):
 
 
 def four_branches(*, scored):
-    """Two curved regions and two flat ones, along no axis."""
+    """Return a system with two curved and two flat failure regions, none along an axis."""
 
     def margin(z):
         a, b = z.sum() / 10**0.5, (z[::2] - z[1::2]).sum() / 10**0.5

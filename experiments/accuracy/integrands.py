@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 
 class Integral(NamedTuple):
-    f: Callable  # of NumPy or JAX arrays
+    f: Callable  # The integrand, which takes NumPy or JAX arrays.
     dim: int
     truth: float
 
@@ -37,7 +37,7 @@ def oscillatory(dim=5):
 
 
 def corner_peak(dim=4, rate=2.0):
-    """Scaled to integrate to 1."""
+    """Return Genz's corner peak, scaled to integrate to 1."""
     scale = math.prod(1 + k * rate for k in range(1, dim + 1))
     return Integral(lambda u: scale * (1 + rate * u.sum(-1)) ** -(dim + 1), dim, 1.0)
 
@@ -52,7 +52,10 @@ def disc():
 
 
 def asian_call(dates=16, volatility=0.2):
-    """At the money on a geometric mean, along principal components. One date is a European call."""
+    """Return an at-the-money geometric Asian call, with paths built from principal components.
+
+    With one date it is a European call.
+    """
     times = np.arange(1, dates + 1) / dates
     covariance = np.minimum.outer(times, times)
     variances, modes = np.linalg.eigh(covariance)

@@ -22,14 +22,14 @@ def declared(law, conditional_variance=None):
 
 
 def lopsided(drift):
-    """Unit variance, all of it in a rare fall. Until one comes, every draw is `drift`."""
+    """Return a law of unit variance whose draws all equal `drift`, except for a rare large fall."""
     p = drift**2 / (1 + drift**2)
     model = mdjax.iid(lambda key: jnp.where(laws.fine_uniform(key) < p, -1 / drift, drift))
     return declared(laws.Law(model, 0.0, 1.0))
 
 
 def ambush(drift, calm=512):
-    """It draws the rule into large bets with 1/25 of the variance, then turns lopsided."""
+    """Return a law whose first `calm` draws have 1/25 of the variance, to invite large bets."""
 
     def scale(drawn):
         return jnp.where(drawn < calm, 0.2, 1.0)

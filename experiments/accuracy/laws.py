@@ -40,7 +40,7 @@ def lognormal(sigma=1.0):
 
 
 def fine_uniform(key):
-    """With 32 bits near zero; float32's usual 23 would cut the tails short."""
+    """Draw a uniform with 32 bits near zero, since float32's usual 23 would cut tails short."""
     return (jax.random.bits(key, (), jnp.uint32).astype(float) + 0.5) * 2.0**-32
 
 
@@ -73,7 +73,7 @@ def arch():
 
 
 def garch(alpha=0.1, beta=0.88):
-    """With unit variance, from which it starts; its persistence is alpha + beta."""
+    """Return a GARCH(1, 1) law that starts at its long-run variance of 1."""
 
     def step(key, variance):
         x = jnp.sqrt(variance) * jax.random.normal(key)
@@ -94,7 +94,7 @@ def switching(rate=0.005, loud=5.0):
 
 
 def hidden_jumps(p=1e-4, size=1000.0):
-    """Normal noise, under which a pilot that has seen no jump looks complete."""
+    """Return normal noise with rare jumps. The noise makes a pilot with no jump look healthy."""
 
     def sample(key):
         noise_key, jump_key = jax.random.split(key)
@@ -120,7 +120,7 @@ def _one_lag(lag, phi):
     return mdjax.Model(step, jnp.zeros(lag))
 
 
-# Series of mean 0 that break the assumption, each with an eps.
+# These series have mean 0, but their conditional means vary. Each comes with an eps.
 DEPENDENT = {
     "weak and slow": (_slow_part(0.999, 0.1), 0.01),
     "weaker and slower": (_slow_part(0.9999, 0.03), 0.003),

@@ -41,7 +41,7 @@ def queue(load):
 
 
 def weak_and_slow(phi=0.99, weight=0.15, start=0.0):
-    """White noise over a slow part of unit variance."""
+    """Return white noise plus `weight` times a slow AR(1) series of unit variance."""
 
     def step(key, y):
         a, b = jax.random.normal(key, (2,))
@@ -54,7 +54,7 @@ def weak_and_slow(phi=0.99, weight=0.15, start=0.0):
 
 
 def squared_garch(alpha=0.1, beta=0.85):
-    """The square is ARMA(1, 1). It starts at a tenth of its mean."""
+    """Return the squares of a GARCH series, which are ARMA(1, 1), from a tenth of their mean."""
 
     def step(key, variance):
         square = variance * jax.random.normal(key) ** 2
@@ -86,7 +86,7 @@ def blackjax_kernel(name):
 
 
 def posterior(name):
-    """The first rate, under a BlackJAX kernel that starts at 0."""
+    """Return the chain of the first Poisson rate, under a BlackJAX kernel that starts at 0."""
     kernel = blackjax_kernel(name)
 
     def step(key, state):
@@ -113,7 +113,7 @@ CHAINS = {
 
 
 def two_states(enter, leave):
-    """It starts in the common state, and the draw is whether it is in the other."""
+    """Return a two-state chain that starts in the common state and draws 1 in the rare one."""
 
     def step(key, x):
         x ^= jax.random.uniform(key) < jnp.where(x, leave, enter)
@@ -124,7 +124,7 @@ def two_states(enter, leave):
 
 
 def _hmc(log_density, dim, step_size):
-    """Of the first coordinate, from starts in (-2, 2)."""
+    """Return an HMC model that draws the first coordinate, with chains that start in (-2, 2)."""
     import blackjax
 
     kernel = blackjax.hmc(log_density, step_size, jnp.ones(dim), 8)
@@ -140,7 +140,7 @@ def _hmc(log_density, dim, step_size):
 
 
 def funnel(step_size=0.5):
-    """Neal's. HMC seldom enters its neck, and then sticks there."""
+    """Return HMC on Neal's funnel. It seldom enters the neck, and then sticks there."""
 
     def log_density(z):
         return -(z[0] ** 2) / 18 - z[0] / 2 - z[1] ** 2 * jnp.exp(-z[0]) / 2
@@ -155,7 +155,7 @@ ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
 def schools_by_quadrature():
-    """Of the centre and of the scale: a fine grid, and the posterior probability of each point."""
+    """Return a fine grid and its posterior probabilities, for the centre and for the scale."""
     centre, scale = np.linspace(-20, 30, 2001), np.linspace(0.005, 80.005, 8001)
     variances = ERRORS[:, None] ** 2 + scale**2  # The schools integrate out.
     logs = -(np.log(variances).sum(0) + (EFFECTS - centre[:, None]) ** 2 @ (1 / variances)) / 2
@@ -185,7 +185,7 @@ def schools():
 
 
 def centred_schools(step_size=0.2):
-    """The log of their scale."""
+    """Return HMC on the centred eight schools model. Each draw is the log of the scale."""
 
     def log_density(z):
         scale, centre, schools = jnp.exp(z[0]), z[1], z[2:]
@@ -203,7 +203,7 @@ def centred_schools(step_size=0.2):
     return Chain(_hmc(log_density, 10, step_size), mean, variance, None)
 
 
-# Each with a tolerance at which a few chains decide the answer.
+# Each chain comes with a tolerance so loose that a few chains decide the answer.
 TREACHEROUS = {
     "rare visits of 1,000 steps": (lambda: two_states(1e-4, 1e-3), 0.02),
     "rarer visits of 300": (lambda: two_states(5e-5, 3e-3), 0.005),

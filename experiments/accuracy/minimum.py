@@ -51,7 +51,7 @@ class Regression:
 
     @functools.cached_property
     def truth(self):
-        """The minimiser, and the deviations of H⁻¹g for one key."""
+        """Return the minimiser, and the standard deviations of one key's Newton step H⁻¹g."""
         (_, mean, slope), x, w = FAMILIES[self.family], self.x, np.zeros(self.x.shape[1])
         for _ in range(40):
             inverse = np.linalg.inv(x.T * slope(x @ w) @ x / len(x))
@@ -60,7 +60,7 @@ class Regression:
         return w, steps.std(0) / np.sqrt(self.batch)
 
     def tolerances(self, ideal):
-        """Those at which every parameter needs the ideal number of keys, sharing δ evenly."""
+        """Return the tolerances at which each parameter needs `ideal` keys, sharing δ evenly."""
         deviations = self.truth[1]
         return stats.norm.isf(DELTA / 2 / len(deviations)) * deviations / np.sqrt(ideal)
 
@@ -83,7 +83,7 @@ def simulated(family, parameters, *, wrong=False, scaled=False, rows=ROWS):
 
 
 def real(family, name, columns):
-    """The inputs keep their own units, and each key draws 8 rows."""
+    """Return a regression on a scikit-learn data set, with unscaled inputs and 8 rows a key."""
     from sklearn import datasets
 
     options = {"scaled": False} if name == "diabetes" else {}

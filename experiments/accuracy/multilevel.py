@@ -1,4 +1,4 @@
-"""The guide's randomised multilevel draw, beside QMCPy's multilevel rule on the same levels.
+"""Measure the error and cost of the guide's multilevel estimator, beside QMCPy's.
 
 python -m experiments.accuracy.multilevel [--seeds 400]
 """
@@ -22,7 +22,7 @@ CHANCES = 0.42 ** np.arange(13) / np.sum(0.42 ** np.arange(13))
 
 
 def gain(dt, increment):
-    """Over the price, in one Milstein step. Adding 1 here would round the drift away."""
+    """Return one Milstein step's relative price change. Adding 1 would round the drift away."""
     return RATE * dt + VOLATILITY * increment + VOLATILITY**2 * (increment**2 - dt) / 2
 
 
@@ -31,7 +31,7 @@ def payoff(price):
 
 
 def steps_at(level):
-    """Those of the fine path and the coarse one."""
+    """Return the steps of the fine path and the coarse path together."""
     return 2**level + 2**level // 2
 
 
@@ -76,7 +76,7 @@ class Levels(qmcpy.integrand.AbstractIntegrand):
 
 
 def by_mdjax(eps, seeds):
-    """The errors, and the steps that the draws take on average."""
+    """Return each seed's error, and the expected number of time steps in a run."""
     model, rule = mdjax.iid(randomised), mdjax.rules.planned()
     sweep = mdjax.sweep(model, rule, jax.random.key(0), eps=eps, delta=DELTA, n_seeds=seeds)
     per_draw = CHANCES @ steps_at(np.arange(len(CHANCES)))

@@ -40,7 +40,10 @@ LAWS = {
 
 
 def measure(law, n_seeds):
-    """Misses, cost over the oracle's, and the share of runs with a diagnostic: (costs, deltas)."""
+    """Return the misses, the cost over the oracle's, and the share of runs with a diagnostic.
+
+    Each has a row for each oracle cost and a column for each delta.
+    """
     columns = []
     for delta in DELTAS:
         eps = stats.norm.isf(delta / 2) * law.std / np.sqrt(ORACLE_COSTS)

@@ -1,4 +1,4 @@
-"""`mcmc.sample_model` on six posteriors of posteriordb, beside NumPyro's usual run.
+"""Measure the coverage, cost and time of `mcmc.sample_model` on posteriordb, beside NumPyro.
 
     python -m experiments.accuracy.posteriors STUDY --data A_CHECKOUT_OF_POSTERIORDB
 
@@ -114,7 +114,7 @@ def flat(tree, axes=0):
 
 
 def coverage(folder, seeds):
-    """The truth is a run of NumPyro alone, with 200,000 draws."""
+    """Print each posterior's coverage, taking 200,000 draws of NumPyro alone as the truth."""
     rows = []
     for make in MODELS:
         model = load(make, folder)
@@ -137,7 +137,10 @@ def coverage(folder, seeds):
 
 
 def tight(folder, seeds):
-    """The oracle knows each estimate's variance under this kernel, from a long run's batches."""
+    """Print the draws at a tight tolerance, beside those of an oracle that knows the variances.
+
+    The oracle's variances come from the batches of a longer run with the same kernel.
+    """
     from scipy import optimize, stats
 
     rows = []
@@ -200,7 +203,7 @@ def wide_run(interval):
 
 
 def width(folder, seeds):
-    """1,000 normal parameters, with and without their intervals."""
+    """Print the time and memory for 1,000 normal parameters, with and without intervals."""
     rows = [in_new_process(wide_run, interval) for interval in (None, 0.9)]
     print_table(("interval", "draws", "first seconds", "warm seconds", "MB"), rows)
 

@@ -23,7 +23,7 @@ class Problem(NamedTuple):
 
 
 def normal(means, stds=1.0, *, eps, shared=0.0):
-    """Their noise has the correlation `shared`."""
+    """Return a problem with normal noise, whose correlation between designs is `shared`."""
     means = np.asarray(means, float)
 
     def draw(rng, n):
@@ -72,7 +72,10 @@ def inventory_costs(demands):
 
 
 def inventory(eps):
-    """Koenig and Law's (1985): 30 periods of Poisson(25) demand. The means are from 40,000 runs."""
+    """Return Koenig and Law's (1985) inventory problem: 30 periods of Poisson(25) demand.
+
+    The true means are estimated from 40,000 runs.
+    """
 
     def draw(rng, n):
         return -inventory_costs(rng.poisson(25, (30, n)))
@@ -105,7 +108,7 @@ def with_mdjax(problem, seed, **options):
 
 
 def kim_and_nelson(problem, seed, first=20):
-    """The design that their procedure (2001) chooses, and the draws that it takes."""
+    """Return the design that Kim and Nelson's (2001) procedure chooses, and its number of draws."""
     table, count, eps = Table(problem, seed), len(problem.means), problem.eps
     pilot = table.upto(first)[:, :first]
     covariance = np.cov(pilot)
@@ -160,7 +163,7 @@ HARD = {
     "3 success rates, 0.96 and 0.99": rates([0.96, 0.96, 0.99], eps=0.029),
     "3 success rates, 0 and 0.03": rates([0.0, 0.0, 0.03], eps=0.029),
 }
-# Each has the threshold 0 or 0.95, and every design is ε from it.
+# Each problem has the threshold 0 or 0.95, and every design is ε from it.
 HARD_THRESHOLDS = {
     "1 normal": (normal([0.3], eps=0.3), 0.0),
     "10 normals, on both sides": (normal(0.3 * (-1) ** np.arange(10), eps=0.3), 0.0),

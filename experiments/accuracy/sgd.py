@@ -1,4 +1,4 @@
-"""Stopping SGD on real data.
+"""Measure how accurately and how soon `mdjax.optim` stops SGD on real data.
 
 python -m experiments.accuracy.sgd STUDY, as listed by --help
 """
@@ -166,7 +166,7 @@ def compare(name, seeds):
         )
 
 
-STUDIES = {  # each with its problems, and the seeds for each
+STUDIES = {  # Each study's function, and the number of seeds for each of its problems.
     "loss": (loss_coverage, {"ridge": 100, "logistic": 100, "variational": 100}),
     "gradient": (gradient_coverage, {"ridge": 200, "logistic": 200}),
     "compare": (compare, {"ridge": 20, "logistic": 20, "mlp": 20, "large": 3}),

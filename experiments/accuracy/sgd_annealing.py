@@ -15,7 +15,7 @@ from experiments.accuracy import sgd_problems
 from experiments.reporting import print_table
 from mdjax import optim
 
-FACTORS = 0.1, 0.3, 1, 3, 10  # times a good rate
+FACTORS = 0.1, 0.3, 1, 3, 10  # Multiples of a good learning rate.
 MOST_STEPS = 400_000
 
 
@@ -37,7 +37,7 @@ SETTINGS = {
 
 
 def _peers(name, rate, steps):
-    """For each, the optimizer and the way to read its answer from its state and parameters."""
+    """Return each peer's optimizer, and a function from its state and parameters to its answer."""
     base = getattr(optax, name)
     free = {"sgd": optax.contrib.schedule_free_sgd, "adam": optax.contrib.schedule_free_adamw}[name]
     plateau = optax.contrib.reduce_on_plateau(factor=0.25, patience=5, accumulation_size=100)
@@ -76,7 +76,7 @@ def _run(problem, setting, rate, key):
 
 
 def annealing(names, seeds):
-    """Each entry: runs within the tolerance of the best peer, the worst excess, the mean steps."""
+    """Print the runs within tolerance of the best peer, the worst excess and the mean steps."""
     rows = []
     for name in names:
         setting, entries = SETTINGS[name], []

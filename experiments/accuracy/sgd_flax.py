@@ -1,4 +1,4 @@
-"""A job as people write it: flax, dropout, batch norm, adamw, a schedule and a loader."""
+"""Measure stopping on a typical flax job, with dropout, batch norm, adamw and a data loader."""
 
 import functools
 import itertools
@@ -14,7 +14,7 @@ from mdjax import optim
 
 BUDGET, WARM_UP, BATCH = 10_000, 500, 32
 CHECK_EVERY, PATIENCE, VALIDATION_SHARE = 50, 10, 0.2
-REFRESH = 100  # batches, after which the statistics are those of the returned parameters
+REFRESH = 100  # Batches that bring batch norm's statistics in line with the final parameters.
 ADAMW = optax.adamw(optax.warmup_cosine_decay_schedule(0, 3e-3, WARM_UP, BUDGET), weight_decay=0.01)
 
 

@@ -44,7 +44,7 @@ class Problem:
         return self.objective(params, *self.train)
 
     def least_loss(self):
-        """By Newton's method, for the convex problems."""
+        """Return the minimum loss of a convex problem, found by Newton's method."""
         w = self.init(None)
         for _ in range(20):
             w -= jnp.linalg.solve(
@@ -56,7 +56,7 @@ class Problem:
         return optax.tree.norm(jax.grad(self.objective)(params, *self.train))
 
     def total_variance(self, params):
-        """tr Σ of one minibatch gradient, exactly."""
+        """Return the exact trace of the covariance of one minibatch gradient."""
         gradient = jax.grad(lambda p, x, y: self.objective(p, x[None], y[None]))
         rows = jax.vmap(gradient, (None, 0, 0))(params, *self.train)
         return sum(leaf.var(axis=0).sum() for leaf in jax.tree.leaves(rows)) / self.batch
@@ -144,7 +144,7 @@ def mlp(width=64):
 
 
 def large_network(width=1000):
-    """64-1000-1000-10, or 1.08 million parameters, on digits with noise added to the pixels."""
+    """Return a 64-1000-1000-10 network (1.08 million parameters) on digits with noisy pixels."""
     x, y = datasets.load_digits(return_X_y=True)
     sizes = [(64, width), (width, width), (width, 10)]
 

@@ -1,4 +1,7 @@
-"""False certificates when every screen is fooled, and stalls that noise nearly hides."""
+"""Measure how often `mdjax.optim` wrongly reports convergence in its worst cases.
+
+Either every screening step is fooled into starting a test, or noise nearly hides a stall.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,7 @@ from mdjax.optim._loss_rule import Stage
 
 RUNS, STEPS, DELTA = 2000, 10_000, 0.05
 
-# One-dimensional, which is the hardest case, with mean 0 and variance 1.
+# Each noise has mean 0 and variance 1, and is one-dimensional, which is the hardest case.
 NOISES = {
     "normal": jax.random.normal,
     "exponential": lambda key: jax.random.exponential(key) - 1,
@@ -42,7 +45,8 @@ def passes_a_change(noise, tol, key, *, change=1.001, steps=STEPS, delta=DELTA):
         # The slope falls to zero at the latest average, so nothing hints at further progress.
         mean = (control.stage == Stage.TEST) * change * tol * 2 * control.position
         held = (mean + noise(jax.random.fold_in(key, i))) / segment(averages, control)
-        held = jnp.where(control.stage < Stage.AIM, held, 0.0)  # Nothing refutes it.
+        # The search for a missed fall in the loss finds none.
+        held = jnp.where(control.stage < Stage.AIM, held, 0.0)
         gradient = jnp.where(control.status == optim.Status.CONFIRMING, held, -1.0)
         updates, state = tx.update(gradient, state, x)
         return x + updates, state
@@ -65,7 +69,7 @@ def worst_case():
 
 
 def clipped_runs(keys):
-    """Clipping holds them at the noise's median, whose loss is 4.7 tolerances above the least."""
+    """Run clipped SGD, which stalls at the noise's median, 4.7 tolerances above the least loss."""
 
     def skewed(w, key):
         return jnp.sum((w - jax.random.exponential(key)) ** 2) / 2

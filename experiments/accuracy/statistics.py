@@ -26,7 +26,7 @@ class Case(NamedTuple):
     model: mdjax.Model
     statistic: Any
     truth: Any
-    variance: float  # of the delta method, for one draw; the largest, if there are several
+    variance: float  # One draw's variance by the delta method, or the largest of several.
 
 
 def ratio(means):
@@ -168,7 +168,7 @@ def risk(seeds, p=0.99, days=10):
 
 
 def speed(_):
-    """Draws a second, over those of the plain mean of the same model, at about 10⁸ draws."""
+    """Print each statistic's speed relative to a plain mean's, at about 10⁸ draws."""
     cases = {f.__name__: f() for f in (self_normalised, variance)}
     for case in tail_cases(laws.normal().model, stats.norm(), 0.99):
         cases[repr(case.statistic)] = case

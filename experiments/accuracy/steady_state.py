@@ -1,4 +1,4 @@
-"""rules.steady_state() on Markov chains, and what people do without it.
+"""Measure the coverage and cost of `rules.steady_state()` on Markov chains, beside usual recipes.
 
 python -m experiments.accuracy.steady_state STUDY [--seeds 1000]
 """
@@ -38,7 +38,7 @@ def series(model, chains, length):
 
 
 def long_run_variance(chain):
-    """If it has no closed form, from 4,096 batch means of 1,000 draws, good to about 3%."""
+    """Return the closed form, or else an estimate from 4,096 batch means, good to about 3%."""
     if chain.long_run_variance:
         return chain.long_run_variance
     draws = series(chain.model, 256, 17_000)(jax.random.key(1))[:, 1000:]
@@ -74,7 +74,7 @@ def coverage(seeds, names=CHAINS, chains=None, deltas=(0.05, 0.01)):
 
 
 def false_alarms(seeds, effective_size=2000):
-    """How often the tests for stragglers hold back a healthy run, and at what cost."""
+    """Print how often the tests for lagging chains delay a healthy run, and at what cost."""
 
     def sweeps():
         runner.compiled.cache_clear()
@@ -114,7 +114,10 @@ def treacherous(seeds):
 
 
 def lugsail(draws, eps):
-    """One chain less its first tenth, and 2 BM(b) - BM(b/3) with b from an AR(1) fit."""
+    """Return one chain's mean, less its first tenth, and whether lugsail batch means would stop.
+
+    The variance is 2 BM(b) - BM(b/3), for batch means BM of a size b that an AR(1) fit gives.
+    """
     x = draws[0, draws.shape[1] // 10 :]
     phi = np.corrcoef(x[1:], x[:-1])[0, 1]
     b = int(np.clip((len(x) * (2 * phi / (1 - phi**2)) ** 2) ** (1 / 3), 3, len(x) // 10))
@@ -125,7 +128,7 @@ def lugsail(draws, eps):
 
 
 def arviz_loop(draws, eps):
-    """Four chains less their first halves, until mcse is small and R-hat is under 1.01."""
+    """Return the mean of the chains' second halves, and whether ArviZ's MCSE and R-hat pass."""
     import arviz
 
     x = draws[:, draws.shape[1] // 2 :]
@@ -133,7 +136,7 @@ def arviz_loop(draws, eps):
 
 
 def emcee_recipe(draws, eps):
-    """32 walkers, until each is 100 autocorrelation times long. It takes no tolerance."""
+    """Return the mean, and whether each walker is 100 autocorrelation times long. Ignore `eps`."""
     import emcee
 
     tau = emcee.autocorr.integrated_time(draws.T, tol=0).item()

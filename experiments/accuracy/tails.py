@@ -1,4 +1,4 @@
-"""Quantiles and shortfall of chains, of Sobol' points and under importance sampling.
+"""Measure coverage and cost of quantiles and shortfall under MCMC, QMC and importance sampling.
 
 python -m experiments.accuracy.tails {chains,schools,sobol,importance,several} [--seeds N]
 """
@@ -20,7 +20,7 @@ from mdjax import models, rules
 from mdjax.statistics import expected_shortfall, quantile
 
 KEY, DELTA, Z = jax.random.key(0), 0.05, stats.norm.isf(0.025)
-EFFORT = 2e8  # draws of an oracle, over all seeds of one entry
+EFFORT = 2e8  # The draws that an oracle would need, over all seeds of one table entry.
 
 
 def measure(model, rule, statistic, truth, oracle, seeds, **options):
@@ -31,12 +31,15 @@ def measure(model, rule, statistic, truth, oracle, seeds, **options):
 
 
 def slowness(values):
-    """Draws for one independent one, by batch means of 1,000."""
+    """Return how many draws are worth one independent draw, by batch means of 1,000."""
     return 1000 * values.reshape(-1, 1000).mean(1).var() / values.var()
 
 
 def arviz_loop(model, p, truth, eps, oracle, seeds):
-    """Four chains less their first halves, until the quantile's mcse is small enough."""
+    """Measure a loop that extends four chains until ArviZ's MCSE of the quantile is small.
+
+    The first half of each chain is discarded.
+    """
     import arviz
 
     draw, outcomes = series(model, 4, int(oracle)), []
@@ -117,7 +120,7 @@ def sobol(seeds, p=0.99, plain=(1e5, 1e6)):
 
 
 class _Larger(stats.rv_continuous):
-    """Of two standard normals."""
+    """The distribution of the larger of two standard normals."""
 
     def _pdf(self, x):
         return 2 * stats.norm.pdf(x) * stats.norm.cdf(x)
@@ -161,7 +164,7 @@ def importance(seeds, rtol=0.01):
 
 
 def several(seeds, oracles=(1e4, 1e5)):
-    """A mean, an interval, value at risk and shortfall, each at the tolerance of an equal cost."""
+    """Estimate four statistics at once, with tolerances at which each alone would cost the same."""
     model, law = mdjax.iid(lambda key: jnp.exp(jax.random.normal(key) / 2)), stats.lognorm(0.5)
     (var, es), ends = (
         tail_cases(model, law, 0.99),

@@ -19,7 +19,7 @@ BLOCK = 2**16
 
 
 def erf_inv(x):
-    """SciPy's drops the sign of a zero, and takes microseconds to refuse a number."""
+    """Wrap SciPy's `erfinv`, which drops the sign of a zero and is slow outside [-1, 1]."""
     return np.copysign(erfinv(x, out=np.full_like(x, np.nan), where=abs(x) <= 1), x)
 
 
@@ -27,22 +27,22 @@ REFERENCES = {name: getattr(np, name, erf_inv) for name in FORMULAS}
 
 
 def flushed(x):
-    """As float64. Subnormal numbers count as zero."""
+    """Return `x` as float64, with subnormal numbers flushed to zero."""
     return (x * (abs(x) >= TINY)).astype("f8")
 
 
 def ulp(x):
-    """That of a float32 of this size."""
+    """Return the unit in the last place of a float32 as large as `x`."""
     return (x.view("u8") & np.uint64(0x7FF << 52)).view("f8") * 2.0**-23
 
 
 @np.errstate(all="ignore")
 def errors(name, ours, *operands):
-    """Infinite for a wrong sign, a wrong NaN or a wrong infinity."""
+    """Return the errors in ulp. A wrong sign, NaN or infinity counts as an infinite error."""
     ours, exact = flushed(np.asarray(ours)), REFERENCES[name](*map(flushed, operands))
     size = abs(exact)
     if size.min() > 2 * TINY and size.max() < LARGEST / 2 and np.isfinite(ours).all():
-        return abs(ours - exact) / ulp(size)  # as for most blocks
+        return abs(ours - exact) / ulp(size)  # Most blocks of inputs take this fast path.
     if np.isnan(exact).all():
         return np.where(np.isnan(ours), 0, np.inf)
     limit = float(LARGEST) + 2.0**104  # Infinity stands one ulp past the largest number.
@@ -56,7 +56,7 @@ def errors(name, ours, *operands):
 
 @np.errstate(all="ignore")
 def pairs(name, rng, n):
-    """A quarter each: any bits, ordinary numbers, and two kinds that stress this function."""
+    """Return operand pairs: a quarter random bits, a quarter ordinary, and half hard cases."""
     x, y = rng.integers(2**32, size=(2, n), dtype="u4").view("f4")
     kind, (a, b) = np.arange(n) % 4, rng.standard_normal((2, n))
     x, y = np.where(kind == 1, 3 * a, x), np.where(kind == 1, np.round(6 * b) / 2, y)

@@ -77,7 +77,7 @@ def rbg_inside_a_gradient(key, x):
     return jax.grad(jax.checkpoint(f))(x + 1)
 
 
-# Each is `(key, x) -> float`.
+# Each term is a function `(key, x) -> float`.
 TERMS = {
     "a closed-over key": lambda key, x: jr.normal(key) + x * jr.normal(KEPT_KEY),
     "a closed-over key in a jit": jax.jit(lambda key, x: jr.normal(key) + x * jr.normal(KEPT_KEY)),
@@ -110,7 +110,8 @@ def _row(key):
     return jr.randint(key, (), 0, 4)
 
 
-# Each is a first value, what the term reads of it, and `(state, key, draw) -> state`.
+# Each entry has an initial state, a function that reads the term's `x` from the state, and an
+# update `(state, key, draw) -> state`.
 STATES = {
     "none": (None, lambda s: 0.5, lambda s, key, y: s),
     "read only": (_zeros(3) + 0.25, lambda s: s[1], lambda s, key, y: s),
@@ -129,7 +130,7 @@ STATES = {
     ),
 }
 
-# Each takes the draws since the last time, and fails for 0.
+# Each function takes the number of draws since the last adaptation, and fails for 0.
 ADAPTATIONS = {
     "none": None,
     "divides": lambda n: 1 / n,

@@ -27,12 +27,12 @@ KEY, SIZE = jax.random.key(0), 60
 RULE = mdjax.rules.empirical(
     schedule=mdjax.schedules.geometric(2, first=SIZE), inflation=lambda t: 1e9 * (t < 2)
 )
-CHUNK_BYTES = 2**25  # docs/measurements/speed.md
+CHUNK_BYTES = 2**25  # This limit is stated in docs/measurements/speed.md.
 STATE_COPIES = 8
 
 
 def random_model(seed):
-    """With its number of chains, and a description."""
+    """Return a random model, its number of chains and a description."""
     rng = np.random.default_rng(seed)
     name, state, adaptation = (
         list(table)[rng.integers(len(table))]
@@ -47,7 +47,7 @@ def random_model(seed):
 
 
 def by_scan(model, chains):
-    """The main path's first mean, the estimate and the last states."""
+    """Return the first batch's mean, the estimate and the last states, computed by `lax.scan`."""
     origin = origins(np.asarray(jax.random.key_data(KEY))[None]).to_numpy().astype(np.uint64)
 
     @jax.jit
@@ -73,7 +73,7 @@ def by_scan(model, chains):
 
 
 def by_mdjax(model, chains):
-    """The same, and the most scratch memory that XLA plans for one program."""
+    """Return mdjax's values for what `by_scan` returns, and XLA's largest scratch memory."""
     with recorded_programs() as programs, warnings.catch_warnings():
         warnings.simplefilter("ignore", mdjax.DiagnosticWarning)
         warnings.filterwarnings("error", "mdjax could not rewrite")

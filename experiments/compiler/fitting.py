@@ -11,7 +11,7 @@ POINTS, ROUNDS = 4000, 200
 
 
 def fit(function, low, high, degree, weight, denominator=0):
-    """The polynomial or ratio of least greatest weighted error, by Lawson's reweighting."""
+    """Fit the polynomial or ratio with the minimax weighted error, by Lawson's reweighting."""
     x = low + (high - low) * (1 - np.cos(np.pi * (np.arange(POINTS) + 0.5) / POINTS)) / 2
     y, emphasis, below = function(x), np.ones(POINTS), np.ones(POINTS)
     columns = np.hstack([polyvander(x, degree), -y[:, None] * polyvander(x, denominator)[:, 1:]])
@@ -29,7 +29,7 @@ def fit(function, low, high, degree, weight, denominator=0):
 
 
 def odd(function, reach, degree):
-    """P in function(x) = x + x³ P(x²)."""
+    """Fit the polynomial P in function(x) = x + x³ P(x²)."""
     return fit(lambda q: (function(q**0.5) / q**0.5 - 1) / q, 1e-6, reach**2, degree, abs)
 
 

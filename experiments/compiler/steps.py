@@ -24,7 +24,7 @@ SUMMARIES = [
 
 
 def random_step(seed, *, recurrent):
-    """`(key, x) -> (draw, x)`, for a scalar state."""
+    """Return a random step `(key, x) -> (draw, x)` with a scalar state."""
     rng = np.random.default_rng(seed)
     first, second = random_term(rng, depth=2), random_term(rng, depth=1)
 
@@ -37,7 +37,7 @@ def random_step(seed, *, recurrent):
 
 
 def random_term(rng, depth, leaf=None):
-    """A function `(key, x) -> float`, with such a `leaf` at its heart if one is given."""
+    """Return a random function `(key, x) -> float`, built around the function `leaf` if given."""
     if depth == 0 and leaf:
         return leaf
     if depth == 0:
@@ -77,7 +77,7 @@ def random_term(rng, depth, leaf=None):
         return lax.switch(jr.randint(keys[0], (), 0, 3), branches)
 
     def mapped(key, x):
-        if leaf:  # It may be one that vmap cannot take.
+        if leaf:  # The leaf may not support vmap.
             return lax.map(lambda key: f(key, x), jr.split(key, n)) @ jnp.arange(1.0, n + 1) / n
         return jax.vmap(f, (0, None))(jr.split(key, n), x) @ jnp.arange(1.0, n + 1) / n
 

@@ -1,1 +1,1 @@
-"""What compiles for a GPU, and a check for those who have one."""
+"""Tools that compile mdjax for a GPU without one, and a check to run on a real GPU."""

@@ -46,7 +46,7 @@ def metropolis(key, x):
 
 
 def garch(key, variance):
-    """Eight series, whose lags and blocks give a reduction the most operands."""
+    """Step eight GARCH series. Their dependence checks give a reduction the most operands."""
     x = jnp.sqrt(variance) * jr.normal(key, (8,))
     return x, 0.02 + 0.1 * x**2 + 0.88 * variance
 
@@ -127,7 +127,7 @@ def loss(params, key):
 
 
 def fit(key, params=None):
-    """Both of the optimizer's rules, one inside the other."""
+    """Train with both a loss tolerance and a gradient tolerance, so that both tests compile."""
     params = network() if params is None else params
     return optim.fit(loss, params, optax.adam(1e-3), key, loss_tol=0.01, eps=0.01)
 

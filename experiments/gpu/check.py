@@ -15,7 +15,8 @@ from experiments.gpu import cases
 from experiments.reporting import print_table
 from mdjax import models, rules
 
-# Both make the same draws, but rounding can tip a decision, and then they are two honest answers.
+# Both devices make the same draws, but rounding can change when a run stops. The two answers are
+# then both valid, and may be this many half-widths apart.
 HALF_WIDTHS = 2
 
 

@@ -15,7 +15,7 @@ class _Compiled(BaseException):
 
 
 def jitted(function, devices, *arguments, split=False, **options):
-    """`jit(function)`, for arrays or their types. With `split`, the devices share first axes."""
+    """Compile `jit(function)` for arrays or their types. `split` shards their first axes."""
     mesh = jax.sharding.Mesh(np.array(devices), "rows")
 
     def placed(x):
@@ -57,7 +57,7 @@ def eager_call(call, devices):
 
 
 def eager_fit(call, devices):
-    """The programs of an eager `optim.fit`: a slice of training, and the hold that ends it."""
+    """Compile the programs of an eager `optim.fit`: training, and the last measurement's setup."""
     with mock.patch.object(_feeds, "advance", side_effect=_Compiled) as advance:
         with contextlib.suppress(_Compiled):
             call(jax.random.key(0))

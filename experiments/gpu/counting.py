@@ -53,7 +53,7 @@ CALLS = {
 
 @contextlib.contextmanager
 def tiled_as_for_an_accelerator(**changes):
-    """Calls then run on the CPU in a GPU's shapes. It gives a list of the tilings chosen."""
+    """Make calls run on the CPU in a GPU's shapes, and yield the list of tilings chosen."""
     tilings = []
 
     def choose(*arguments, **options):
@@ -66,14 +66,14 @@ def tiled_as_for_an_accelerator(**changes):
 
 
 def draws(call):
-    """Those that an eager call computes in a GPU's shapes, and its result."""
+    """Return how many draws an eager call computes in a GPU's shapes, and the call's result."""
     counts, draw = [], Chunks.draw
 
     def counted(chunks, carried, keys, left):
         jax.debug.callback(lambda: counts.append(keys.low.size))
         return draw(chunks, carried, keys, left)
 
-    # No later call is to find the counting programs.
+    # Use temporary caches, so that later calls do not reuse the programs that count draws.
     uncached = {name: getattr(runner, name).__wrapped__ for name in ("compiled", "compile_steps")}
     with (
         tiled_as_for_an_accelerator(),
@@ -86,7 +86,7 @@ def draws(call):
 
 
 def kernels(call, devices):
-    """Those of an eager call's turn, of its largest chunk, and of one step of its recurrence."""
+    """Count an eager call's kernels: per loop pass, per largest chunk and per recurrence step."""
     with tiled_as_for_an_accelerator() as tilings:
         programs = compiling.eager_call(call, devices)
     bodies = {name: Body.of(program).longest() for name, program in programs.items()}
@@ -98,7 +98,7 @@ def kernels(call, devices):
 
 
 def gpu_counts():
-    """In a process of its own, which finds the plugin where the Makefile puts it."""
+    """Run this module in a new process, with the CUDA plugin that the Makefile installs."""
     path = os.pathsep.join([os.getcwd(), os.path.join(sys.prefix, "cuda")])
     environment = os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-m", "experiments.gpu.counting"], env=environment, check=True)

@@ -12,7 +12,7 @@ class Body(NamedTuple):
     """Code that runs straight through."""
 
     kernels: list[str]
-    loops: list["Body"]  # each with its test's kernels
+    loops: list["Body"]  # Each loop includes the kernels of its condition.
     branches: list[list["Body"]]
 
     @staticmethod
@@ -34,7 +34,7 @@ class Body(NamedTuple):
         return read(re.search(rf"^ENTRY ({_NAME})", text, re.M)[1])
 
     def longest(self):
-        """With the longest of each set of branches in its place."""
+        """Return this body with each conditional replaced by its branch with the most kernels."""
         kernels, loops = list(self.kernels), list(self.loops)
         for choices in self.branches:
             chosen = max((body.longest() for body in choices), key=lambda body: len(body.kernels))

@@ -27,7 +27,7 @@ def in_a_disc(key):
 
 
 def seconds(verb, model, rule=PLANNED, *, warm=0, **options):
-    """Of the first call, or the median of so many after it."""
+    """Return the seconds of the first call, or the median of `warm` further calls."""
     times = []
     for _ in range(1 + warm):
         start = time.perf_counter()

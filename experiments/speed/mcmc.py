@@ -14,7 +14,7 @@ CHAINS, ROUNDS, KEY = 64, 3, jax.random.key(0)
 
 
 def plain_scan(kernel, length):
-    """It keeps only a running sum, which is the least that an answer needs."""
+    """Return a run of BlackJAX that keeps only a running sum, the least that an answer needs."""
 
     def one(key):
         def step(carry, key):

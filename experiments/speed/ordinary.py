@@ -1,4 +1,4 @@
-"""One warm `estimate` of each ordinary model, beside Numba on all cores and plain `jit(vmap)`."""
+"""Time a warm `estimate` of each ordinary model, beside Numba on all cores and `jit(vmap)`."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from experiments.reporting import print_table, timed
 
 REPEATS = 5
 PEER_SECONDS = 0.3
-PLAIN_CHUNKS = (1024, 16384)  # Plain JAX gets the better of these.
+PLAIN_CHUNKS = (1024, 16384)  # Plain JAX is credited with the faster of these chunk sizes.
 
 
 def ordinary(only=""):
@@ -62,7 +62,7 @@ def _race(model, case, pool):
 
 
 def _sized(run):
-    """From `run(about this many draws) -> draws` to one that takes about PEER_SECONDS."""
+    """Return a function that calls `run(n) -> draws` with an n that takes about PEER_SECONDS."""
     run(2**14)
     seconds, draws = timed(run, 2**14)
     seconds, draws = timed(run, int(draws * PEER_SECONDS / 10 / seconds))

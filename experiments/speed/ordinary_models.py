@@ -16,7 +16,7 @@ compiled = numba.njit(fastmath=True, nogil=True, inline="always")
 
 
 def summed(draw):
-    """(generator, n) -> the mean and the mean square of n draws, as a stopping rule needs them."""
+    """Compile a loop `(generator, n)` that returns the mean and the mean square of n draws."""
 
     @numba.njit(fastmath=True, nogil=True)
     def loop(rng, n):
@@ -305,11 +305,12 @@ class Case(NamedTuple):
     sample: Callable | None  # key -> draw, for independent draws
     eps: float
     peer: Callable | None = None
-    is_elementary: bool = False  # one of powers and angles, which would flatter a mean
+    # The model is mostly powers and angles, and would flatter mdjax's average speed.
+    is_elementary: bool = False
 
 
 def cases():
-    """GARCH is the one recurrence."""
+    """Return the benchmark's cases by name. Only GARCH has draws that depend on the past."""
     return {
         "disc": Case(disc, 8e-5, summed(disc_peer)),
         "Asian call": Case(asian, 0.015, summed(asian_peer)),

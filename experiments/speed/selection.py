@@ -38,7 +38,7 @@ def _compiled_peer():
 
     @numba.njit
     def costs(designs):
-        """Of each policy under one series of demands, which is drawn only once."""
+        """Return each policy's cost per period, under one series of demands that they all share."""
         demands, totals = np.random.normal(25, 5, PERIODS), np.zeros(len(designs))
         for i, (low, high) in enumerate(designs):
             stock = float(high)

@@ -1,4 +1,4 @@
-"""What the wrapper costs a step and in memory, against bare adam in the same run."""
+"""Measure the time per step and the memory that `stop_when_converged` adds to bare adam."""
 
 import functools
 import time
@@ -33,12 +33,12 @@ def _bytes(tree):
 
 
 def _seconds(problem, optimizers, steps, compiled_loop):
-    """Each run goes on from round to round, so the timed steps include its looks and holds."""
+    """Return each optimizer's seconds per step. Runs continue across rounds, so tests count too."""
     runs = [_runner(problem, optimizer, steps, compiled_loop) for optimizer in optimizers]
     starts = [problem.init(jax.random.key(0)) for _ in optimizers]
     carries = [(p, optimizer.init(p)) for p, optimizer in zip(starts, optimizers, strict=True)]
     seconds = np.zeros((ROUNDS + 1, len(runs)))
-    for row in seconds:  # alternating, so that all meet the same machine noise
+    for row in seconds:  # The optimizers alternate, so that all meet the same machine noise.
         for column, run in enumerate(runs):
             began = time.perf_counter()
             carries[column] = jax.block_until_ready(run(carries[column]))
@@ -73,7 +73,7 @@ def _with_data(problem, steps):
         optim.fit(loss, problem.init(key), problem.optimizer, key, data=batches, **settings)
 
     def seconds(train):
-        """From a quarter of the way through the batches, when all is compiled, to their end."""
+        """Return the seconds per step, leaving out the first quarter, in which JAX compiles."""
         times = []
         train((times.append(time.perf_counter()) or (x[i], y[i])) for i in rows)
         return np.diff(times[steps // 4 :]).mean()
@@ -88,7 +88,7 @@ def _compile_seconds(shapes, optimizer):
 
 
 def compiling():
-    """The time to compile an update, for many arrays of one shape and of many."""
+    """Print the time to compile an update, for arrays that share a shape and arrays that differ."""
     adam, rows = optax.adam(0.01), []
     for name, shapes in {
         "10 of one shape": [(16, 16)] * 10,

@@ -107,7 +107,7 @@ JOBS = {
         _mapped(shifted_tail),
     ),
 }
-# These had no part in the tuning.
+# These jobs were not used for tuning.
 OTHER_JOBS = {
     "disc, bounded": lambda: (
         mdjax.iid(in_a_disc),
@@ -126,7 +126,7 @@ OTHER_JOBS = {
 
 
 def _wait(name, draws):
-    """First and warm seconds, and the draws: of mdjax, or of plain JAX if they are given."""
+    """Return the first and warm seconds and draws of mdjax, or of plain JAX if given `draws`."""
     keys = [*jax.block_until_ready(jr.split(jr.key(0), 21))]
     model, rule, options, of_keys = (JOBS | OTHER_JOBS)[name]()
     plain = jax.jit(lambda key: of_keys(jr.split(key, draws)))
@@ -141,7 +141,7 @@ def _wait(name, draws):
 
 
 def waiting():
-    """Against plain JAX that makes as many draws, known beforehand, with no rule."""
+    """Time each job against plain JAX that makes as many draws with no stopping rule."""
     for jobs in (JOBS, OTHER_JOBS):
         rows, ratios = [], []
         for name in jobs:
@@ -170,12 +170,12 @@ def _under_jit():
 
 
 def traced():
-    """The same loop as one compiled program."""
+    """Print the first and warm times of calls that are compiled whole under `jit`."""
     print_table(["under jit", "first call, s", "warm, ms"], in_new_process(_under_jit))
 
 
 def releases():
-    """Seconds for the same calls, here and in each release, which git must have."""
+    """Time the same calls in this checkout and in each release, which is read from git."""
     with tempfile.TemporaryDirectory() as folder:
         places = {"now": ROOT}
         for commit in ("51c0de2", "8930bea", "5a50450"):
@@ -198,7 +198,7 @@ def releases():
 
 
 def quantile():
-    """Long runs of one model."""
+    """Print the speed of a quantile beside that of a mean, in long runs of one model."""
     options = {"mean": {"eps": 0.004}, "quantile": {"eps": 0.035}}
     options["quantile"]["statistic"] = mdjax.statistics.quantile(0.99)
 
@@ -228,7 +228,7 @@ def _scaled_arch(std):
 
 
 def params():
-    """Points of equal work; then with one of them a hundred times as hard."""
+    """Time sweeps over `params`, with values of equal cost and with one 100 times as costly."""
 
     def compare(make_model, stds, n_seeds):
         rule, key, options = rules.planned(), jr.key(0), {"eps": 0.01, "n_seeds": n_seeds}

@@ -78,7 +78,7 @@ def test_both_ways_to_reduce_agree_with_numpy(reduce):
 
 @jax.jit
 def moments_of(draws, live):
-    """As the sampler does it: powers, and retry until the scaling suits."""
+    """Compute moments as the sampler does: sum powers, and retry until the scaling suits."""
 
     def attempt(carry):
         sums = PowerSums.of(draws[:, None], live[:, None], *carry[1][:2]).total((0,))

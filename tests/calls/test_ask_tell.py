@@ -127,7 +127,7 @@ def ask(simulate, rule=None, **options):
 
 
 def pooled_workers(count, least=0):
-    """They share a seed. A request of under `least` draws is served soundly."""
+    """Return a simulator whose workers share a seed, except in requests of under `least` draws."""
     sound, workers = np.random.default_rng(1), [np.random.default_rng(0) for _ in range(count)]
 
     def simulate(n):
@@ -252,7 +252,7 @@ def test_a_best_effort():
 
 
 def with_a_budget(path, budget, most=10**9, **options):
-    """Each call is told the same series, from where the last one stopped."""
+    """Run an `AskTell` on SERIES, continuing from where its checkpoint stopped."""
     options = {"eps": 0.01, "best_effort": True, "checkpoint": path} | options
     run = mdjax.AskTell(rules.planned(min_samples=16), max_samples=budget, **options)
     while n := min(run.ask(), most - run.n_samples):

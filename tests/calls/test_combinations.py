@@ -26,7 +26,7 @@ P, EPS = 0.8, 0.02
 class Case(NamedTuple):
     model: mdjax.Model
     draws: str
-    law: object = stats.beta(0.5, 1)  # of the square of a uniform
+    law: object = stats.beta(0.5, 1)  # The default is the distribution of a squared uniform.
     has: tuple[str, ...] = ()
 
 
@@ -88,7 +88,7 @@ STATISTICS["several"] = [x for x, _ in _EACH], lambda law: [truth(law) for _, tr
 
 
 def is_promised(model, rule, statistic):
-    """As docs/reference/models.md has it."""
+    """Return whether docs/reference/models.md says that this combination works."""
     case = MODELS[model]
     if (model, rule) == ("importance_sampling", "sequential"):
         return False

@@ -1,4 +1,4 @@
-"""Whatever an eager estimate warns of is a flag, which sweeps, traced calls and files keep."""
+"""Each warning of an eager estimate is also a flag, which sweeps, traced calls and files keep."""
 
 import warnings
 

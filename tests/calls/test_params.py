@@ -24,7 +24,7 @@ def sweep(make_model=normal, **options):
 
 @pytest.fixture
 def draws_made(pretend):
-    """For each slice of work, the draws of its cells that ended."""
+    """Return a list that gets, for each slice of work, the draws of the runs that ended in it."""
     made = []
 
     def count(before, after):
@@ -130,7 +130,7 @@ def test_a_parameter_may_set_a_shape():
 
 def test_a_checkpoint_goes_on_after_a_stop_and_takes_more_points(tmp_path, draws_made, pretend):
     path = tmp_path / "run.npz"
-    pretend(cores=2)  # So that a tile is left when the first ends.
+    pretend(cores=2)  # With two cores, some seeds are still unfinished when the first group ends.
 
     def interrupt(before, after):
         if not after.cells.open.any():

@@ -40,7 +40,7 @@ def unbroken(verb):
 
 
 def wait_for_writes(path, process, count):
-    """Until the checkpoint has been replaced `count` times."""
+    """Wait until the checkpoint has been replaced `count` times."""
 
     def stamp():
         return path.stat().st_mtime_ns if path.exists() else None

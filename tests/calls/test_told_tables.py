@@ -1,4 +1,4 @@
-"""`AskTell` as simulators are run: results in hand, pools of workers, and a second thought."""
+"""`AskTell` with draws that already exist, pools of workers, and changed settings."""
 
 import numpy as np
 import pytest

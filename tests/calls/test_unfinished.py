@@ -34,13 +34,13 @@ slow = pytest.mark.slow
 
 @pytest.fixture
 def seconds(pretend):
-    """A clock that ticks a microsecond for each draw of a tile's first seed, and 100 for a turn."""
+    """Fake a clock that advances 100 µs per loop pass, and 1 µs per draw of the first seed."""
     now = [0.0]
 
     def tick(size):
         now[0] += 1e-4 + 1e-6 * size
 
-    # More cores would make the shortest stretch longer, and this clock no quicker.
+    # More cores would raise the fewest draws in a pass, without making this clock any quicker.
     pretend(cores=2, now=lambda: now[0], on_turn=tick)
     return now
 
@@ -70,7 +70,7 @@ def test_a_best_effort_spends_the_time_on_one_mean(rule, seconds):
     assert r.n_final > 0.8 * 2e6 and r.half_width == pytest.approx(Z / r.n_final**0.5, rel=0.01)
     is_pooled = repr(rule).startswith("pooled")
     keys = keys_of(KEY, 0 if is_pooled else r.n_samples - r.n_final, r.n_final, final=not is_pooled)
-    if not repr(rule).startswith("empirical"):  # which would draw its last batch's keys again
+    if not repr(rule).startswith("empirical"):  # `empirical` would reuse its last batch's keys.
         assert r.mean == pytest.approx(
             np.float64(jax.vmap(jax.random.normal)(keys)).mean(), abs=1e-6
         )

@@ -26,7 +26,7 @@ on_every_jax = pytest.mark.on_every_jax
 
 CALLS = cases.STUDY | cases.CALLS
 MODES = {"eager": compiling.eager_call, "traced": compiling.traced_call}
-BUDGET = 2**27  # elements, for a chunk and for the seeds in flight: docs/measurements/speed.md
+BUDGET = 2**27  # The most elements in a chunk or in the running seeds (docs/measurements/speed.md).
 
 
 def assert_fits(programs, limit):
@@ -94,7 +94,7 @@ def test_a_scalar_recurrence_takes_under_a_kernel_for_four_steps(name):
 
 @pytest.mark.parametrize(("name", "most"), [("call option", 33), ("quantile", 70)])
 def test_a_turn_takes_no_more_kernels_than_the_docs_say(name, most):
-    """With a tenth to spare."""
+    """Each limit allows a tenth more than the documented count."""
     turn, *_ = counting.kernels(counting.CALLS[name], absent_gpus("A100"))
     assert most / 2 < turn <= most
 
@@ -118,12 +118,12 @@ def test_a_posterior_has_many_chains():
 
 def test_a_running_sum_is_no_loop():
     programs = compiling.eager_call(CALLS["shortfall"], absent_gpus("A100"))
-    assert len(Body.of(programs["draw"]).nest()) == 1  # the one over chunks
+    assert len(Body.of(programs["draw"]).nest()) == 1  # The only loop is over chunks.
 
 
 def test_no_draw_of_an_uneven_loop_waits_for_millions():
     draw = compiling.eager_call(CALLS["uneven loop"], absent_gpus("A100"))["draw"]
-    chunks, _, turns = Body.of(draw).branches[0][0].nest()  # with the largest chunk
+    chunks, _, turns = Body.of(draw).branches[0][0].nest()  # This branch has the largest chunk.
     assert chunks.widest() > 10**6 > turns.widest() > 10**5
 
 

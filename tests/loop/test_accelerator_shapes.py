@@ -29,7 +29,7 @@ from tests.support import (
 )
 
 PLANNED = rules.planned()
-SMALL = 2**16  # draws at once, which still leaves several sizes of chunk
+SMALL = 2**16  # This limit on simultaneous draws still leaves several sizes of chunk.
 slow = pytest.mark.slow
 
 
@@ -123,7 +123,7 @@ class _Chosen(Exception):
 
 
 def chosen_for(call):
-    """The tiling of a call on a GPU. The call ends there."""
+    """Return the tiling that a call chooses for a GPU, and abort the call at that point."""
 
     def stop(*arguments, **options):
         raise _Chosen(choose_tiling(*arguments, **options))
@@ -142,7 +142,7 @@ def test_a_large_sweep_fills_a_hundred_thousand_threads():
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_the_state_is_fetched_only_at_the_end_or_for_a_checkpoint(checkpoint, pretend, tmp_path):
     runners = []
-    # Each turn is a slice, and a write takes no time, so each batch is worth a checkpoint.
+    # The call may save after every loop pass and a write takes no time, so it saves every batch.
     pretend(now=lambda: 0.0, slice_seconds=-1, on_slice=lambda _, after: runners.append(after))
     path = tmp_path / "run.npz" if checkpoint else None
     result = mdjax.estimate(gaussian_arch(), PLANNED, KEY, eps=0.02, checkpoint=path)

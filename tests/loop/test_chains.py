@@ -42,7 +42,7 @@ MODEL = mdjax.Model(step, INIT, adapt=adapt, start=start)
 
 
 def by_hand(chains):
-    """The draws of each batch, the last redrawn, and the final states, one draw at a time."""
+    """Compute each batch's draws, the redrawn last batch and the final states, draw by draw."""
     one, first, batches = jax.jit(step), 0, []
     states = [start(key, INIT) for key in keys_of(KEY, 2**62, chains)]
 
@@ -88,7 +88,7 @@ def test_cores_do_not_change_an_estimate_with_no_recurrence(pretend):
         return mdjax.estimate(model, rules.planned(), KEY, eps=3e-4)
 
     one, three = run(1), run(3)
-    assert one.n_final > 3 * 2**14  # Enough for a chunk each.
+    assert one.n_final > 3 * 2**14  # There are enough draws to give each worker a chunk.
     assert_same(three, one, rtol=1e-3)
     np.testing.assert_allclose(three.state.sums, one.state.sums, rtol=1e-4)
 

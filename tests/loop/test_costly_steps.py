@@ -22,7 +22,10 @@ RULES = {
 
 
 def counting(calls, scale=1.0):
-    """Far from the scaling that a run starts with. The callback takes a whole chunk at once."""
+    """Return a sampler that records how many draws it computes, in a callback for each chunk.
+
+    Its draws are far from the scaling that a run starts with.
+    """
 
     def count(x):
         calls.append(x.size)
@@ -66,7 +69,7 @@ def test_a_budget_caps_them_under_jit_and_in_a_sweep():
 
 @pytest.mark.slow
 def test_a_step_that_factorises_matrices_leaves_lapack_a_thread():
-    """With a step on every core it would never end, so it runs in a process that can be killed."""
+    """A step on every core would deadlock, so the test runs in a process that can be killed."""
     code = """
 import jax, jax.numpy as jnp, mdjax
 def sample(key):
@@ -79,7 +82,7 @@ print(mdjax.estimate(mdjax.iid(sample), mdjax.rules.pooled(), jax.random.key(0),
 
 @pytest.mark.parametrize("cores", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_long_loop_is_seen_to_be_costly(cores, pretend):
-    """Its chunks are counted from the stretches, since a callback would make any step costly."""
+    """Count chunks from the sizes requested, since a callback would make any step costly."""
     sizes, tilings = [], []
 
     def sample(key):

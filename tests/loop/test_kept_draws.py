@@ -1,4 +1,4 @@
-"""`keep_draws`."""
+"""The draws that a result keeps when a call sets `keep_draws`."""
 
 import jax
 import jax.numpy as jnp

@@ -21,7 +21,7 @@ slow = pytest.mark.slow
 
 
 def normal(mean=(1.0, -2.0), std=(1.0, 3.0), correlation=0.0, gap=0.0, weight=0.0, **options):
-    """Run on two parameters. The first may have a second mode, `gap` away, of log `weight`."""
+    """Sample a bivariate normal. Its first axis may have a mode `gap` away, of log `weight`."""
     numbers = [np.array(x, np.float32) for x in (mean, std, correlation, gap, weight)]
 
     def log_density(x):
@@ -78,7 +78,8 @@ def test_a_badly_scaled_posterior_meets_its_tolerance_cheaply():
     law = stats.norm([3e5, -0.02], [1e4, 1e-4])
     runs = [normal(law.mean(), law.std(), 0.999, key=jax.random.key(i)) for i in range(60)]
     assert_rarely([is_wrong(run.mean, run.interval, law) for run in runs])
-    assert max(run.n_gradients for run in runs) < 8000 * 7  # the usual run on a standard normal
+    # This is the cost of a usual NUTS run on a standard normal.
+    assert max(run.n_gradients for run in runs) < 8000 * 7
 
 
 def test_tolerances_of_each_kind():

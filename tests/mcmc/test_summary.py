@@ -14,7 +14,7 @@ GOAL = Goal(0.0, 0.0, 0.1, 0.05, 0.9)
 
 
 def autoregression(generator, phi, shape):
-    """Stationary, with unit variance and time on the second axis."""
+    """Return stationary AR(1) series with unit variance, and time on the second axis."""
     noise = generator.normal(size=shape)
     noise[:, 1:] *= np.sqrt(1 - phi**2)
     return signal.lfilter([1], [1, -phi], noise, axis=1)

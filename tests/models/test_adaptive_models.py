@@ -17,7 +17,7 @@ PLANNED = mdjax.rules.planned()
 
 
 def batches(model, size, count):
-    """The draws of each batch and the last state, by the model's contract alone, with no engine."""
+    """Return each batch's draws and the last state, computed without mdjax's loop."""
 
     def batch(state, key):
         draws, after = jax.vmap(model.step, (0, None))(jax.random.split(key, size), state)
@@ -48,7 +48,7 @@ def test_importance_sampling_finds_a_region_whatever_its_rarity_and_units():
         draws, state = run(distance, unit)
         truth = unit * stats.norm.sf(distance)
         assert_mean(draws[20:], truth)
-        # The best shift is the mean of the region. Over 400 effective points stand behind it.
+        # The best shift is the mean of the region. Its estimate uses over 400 effective points.
         best = [stats.truncnorm.mean(distance, np.inf), 0, 0]
         np.testing.assert_allclose(state.shift, best, atol=SIGMAS / 400**0.5)
 
@@ -132,7 +132,7 @@ def test_a_large_mean_keeps_its_digits_beyond_float32():
 
 
 def three_models(mean):
-    """Each has the given mean, which may be traced."""
+    """Return three adaptive models with the given mean, which may be traced."""
 
     def sample(key):
         x, y = jax.random.normal(key, (2,))

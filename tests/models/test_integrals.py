@@ -56,7 +56,7 @@ def test_each_point_is_uniform_and_the_scrambling_is_more_than_a_shift():
 
     x = np.float64(jax.jit(jax.vmap(first_four))(jax.random.split(KEY, 4000)))
     assert stats.kstest(x[:, 3], "uniform").pvalue > ALPHA
-    # Under Owen's scrambling each lies anywhere in its own quarter; a shift moves them together.
+    # Owen's scrambling puts each point anywhere in its quarter. A shift would move them together.
     assert stats.pearsonr(x[:, 0] * 4 % 1, x[:, 1] * 4 % 1).pvalue > ALPHA
 
 
@@ -189,7 +189,7 @@ def test_both_remedies_for_such_a_map_work():
 @slow
 @quietly
 def test_the_half_width_of_a_jump_covers_and_a_sliver_is_flagged_where_it_shows():
-    def delta(u):  # of a call
+    def delta(u):  # The pathwise delta of a call option.
         return jnp.exp(0.2 * ndtri(u[0]) - 0.02) * (ndtri(u[0]) > -0.15)
 
     options = {"eps": [1e-4, 2e-4, 5e-4], "n_seeds": 1000}

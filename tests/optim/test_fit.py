@@ -60,7 +60,7 @@ def test_out_of_steps_the_bound_and_the_loss_describe_what_is_returned(tolerance
     result = optim.fit(bowl, jnp.ones(10), optax.sgd(0.5), KEY, **settings)
     outcome, norm = result.report, np.linalg.norm(result.params)
     assert (outcome.status, outcome.steps) == (Status.OUT_OF_STEPS, 20_000)
-    assert norm < 0.15  # One iterate's is about 1.8.
+    assert norm < 0.15  # A single iterate's norm is about 1.8.
     assert (norm if "eps" in tolerance else abs(outcome.loss_change)) <= outcome.bound < 1
     assert abs(outcome.loss - (norm**2 + 10) / 2) <= outcome.loss_half_width < 0.5
 

@@ -25,7 +25,7 @@ def allowance(delta, runs):
 
 
 def quadratic(params, key):
-    """Its true gradient is `params`, and its mean is |params|²/2 + 3."""
+    """Return a noisy loss whose mean is |params|²/2 + 3, so that its true gradient is `params`."""
     noise = jax.random.normal(key, (params.size + 1,))
     return params @ params / 2 + noise[1:] @ params + 3 + noise[0]
 
@@ -47,7 +47,7 @@ def feed(grads, eps, delta=0.05, while_confirming=0.0):
 
 GRADS = np.random.default_rng(0).standard_normal((2000, 6)).astype(np.float32) / 2
 
-# Each has total variance 1.
+# Each noise has total variance 1.
 NOISES = {
     "along the gradient": lambda rng, shape: rng.standard_normal(shape) * [1, 0],
     "across the gradient": lambda rng, shape: rng.standard_normal(shape) * [0.6, 0.8],
@@ -61,7 +61,7 @@ NOISES = {
     ("noise", "delta"), [("along the gradient", 0.6), *(further(name, 0.05) for name in NOISES)]
 )
 def test_false_certificates_are_rare_over_all_looks_and_attempts(noise, delta):
-    # The worst case: the screen is always fooled, and each held point is just outside eps.
+    # In this worst case screening always starts a test, and the true norm is just above eps.
     eps, runs = 0.25, 1000
     grads = NOISES[noise](np.random.default_rng(0), (runs, 2500, 2)).astype(np.float32)
     outcome, _ = jax.vmap(feed, (0, None, None, None))(grads, eps, delta, 1.001 * eps)
@@ -89,7 +89,7 @@ def test_attempts_share_exactly_delta():
 
 
 def test_certified_bound_matches_its_formula():
-    # From the gradients that the confirmation saw, in float64.
+    # Recompute the bound in float64, from the gradients that the confirmation saw.
     eps, delta = 0.3, 0.05
     outcome, statuses = feed(GRADS, eps)
     assert outcome.ok and outcome.attempts == 1

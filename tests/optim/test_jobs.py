@@ -21,7 +21,7 @@ BATCHES = np.random.default_rng(0).normal(1, 1 / 3, (20_000, 3)).astype(np.float
 
 
 def loss(params, batch):
-    """Its minimiser is 1."""
+    """Return a squared error whose expected value is least at w = 1, and a metric."""
     return jnp.sum((params["w"] - batch) ** 2) / 2, {"first": batch[0]}
 
 
@@ -35,7 +35,10 @@ def excess(params):
 
 
 def assert_is_the_average(params, first, last):
-    """Of every fourth iterate of plain SGD. Averages begin after steps 256, 362 and 512."""
+    """Assert that `params` is the mean of every fourth iterate of plain SGD in this range.
+
+    The wrapper's averages begin after steps 256, 362 and 512.
+    """
     iterates = [*itertools.accumulate(BATCHES[:last], lambda w, x: w + (x - w) / 10, initial=2)]
     np.testing.assert_allclose(params["w"], np.mean(iterates[first:last:4], 0), atol=1e-5)
 

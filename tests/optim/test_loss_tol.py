@@ -25,7 +25,7 @@ TX = optim.stop_when_converged(INNER, loss_tol=TOL)
 
 
 def bowl(params, key):
-    """Its mean is |params|²/2 + 3."""
+    """Return a noisy loss whose mean is |params|²/2 + 3."""
     return params @ params / 2 + params @ jax.random.normal(key, params.shape) / 3 + 3
 
 
@@ -84,7 +84,7 @@ def test_false_certificates_are_rare_when_every_pilot_is_fooled(noise):
     outcome = runs(keys(1000), 1.001, 6000)
     assert np.median(outcome.attempts) >= 1
     assert outcome.ok.mean() <= allowance(0.05, 1000)
-    # The check above can fail. Under rare spikes, tests begin later.
+    # A small change does pass, so the check above is not vacuous. Rare spikes delay the tests.
     steps = 48_000 if noise == "one spike in 50" else 6000
     assert runs(keys(1000), 0.2, steps).ok.mean() > 0.9
 
@@ -148,7 +148,8 @@ def test_given_both_kinds_the_first_to_be_met_stops_the_run():
 def test_faults_end_the_run():
     run = jax.jit(lambda noise: train(TX, noise=noise)[1::2])
     state, status = run(NOISE)
-    # The last is past the final hold's pilot, and before any probe, which may leave the domain.
+    # The step `late` comes after the pilot of the final test, and before any probe of nearby
+    # parameters, which may leave the loss's domain.
     late = np.flatnonzero(status == Status.SCREENING)[-1] + 80
     assert late < optim.report(state).steps
     for at in (3, int(np.argmax(status == Status.CONFIRMING)), late):
@@ -170,7 +171,7 @@ def test_dtypes_with_x64_and_strict_promotion(dtype):
 
 @pytest.mark.parametrize(("version", "steps", "held"), [(2, 520, 8), (3, 520, 8)])
 def test_a_stored_state_resumes(version, steps, held):
-    # Each file holds (params, state) after so many steps of `train`, in the midst of a hold.
+    # Each file holds (params, state) after `steps` steps of `train`, while paused for a test.
     stored = (DATA / f"optim_state_v{version}.msgpack").read_bytes()
     params, state = serialization.from_bytes((START, TX.init(START)), stored)
     before = optim.report(state)

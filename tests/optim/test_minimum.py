@@ -18,7 +18,7 @@ ORIGIN = np.zeros(2)
 
 
 def residual(w, key):
-    """Of a regression whose coefficients are all 1."""
+    """Draw one residual of a regression whose true coefficients are all 1."""
     numbers = jr.normal(key, (w.size + 1,))
     return numbers[1:] @ (w - 1) - numbers[0]
 

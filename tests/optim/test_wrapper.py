@@ -29,7 +29,7 @@ def wrap(optimizer, **settings):
 
 
 def train(tx, params=START, noise=NOISE, state=None, gradient=lambda p: p, shift=0.0):
-    """Minimise |params|²/2. Returns the end, and the parameters and status before each step."""
+    """Minimise |params|²/2. Return the final parameters and state, the path and its statuses."""
 
     def step(carry, noise):
         params, state = carry

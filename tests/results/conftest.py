@@ -14,6 +14,6 @@ def result():
 
 @pytest.fixture(scope="module")
 def sweep():
-    """Its grid is unsorted, and its tightest tolerance is over budget."""
+    """Return a sweep whose grid is unsorted, and whose tightest tolerance is over budget."""
     grid = {"eps": [0.05, 0.001, 0.02], "delta": [0.3, 0.05], "max_samples": 10**5}
     return mdjax.sweep(ARCH, rules.empirical(), KEY, n_seeds=100, **grid)

@@ -76,7 +76,7 @@ def test_estimates_are_in_order_and_a_failure_is_no_point():
 
 
 def paths_of(ax):
-    """In pixels."""
+    """Yield the paths of the lines and collections on `ax`, in pixels."""
     yield from (x.get_transform().transform_path(x.get_path()) for x in ax.lines)
     for many in ax.collections:
         yield from map(many.get_transform().transform_path, many.get_paths())

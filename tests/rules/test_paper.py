@@ -106,7 +106,7 @@ def test_tau_scales_as_the_paper_proves():
 @quietly
 @pytest.mark.slow
 def test_the_error_has_the_limiting_normal_law():
-    # Fine batches, so that the overshoot (under 1% of the deviation) is far below detection.
+    # The batches grow slowly, so the overshoot (under 1% of the deviation) is undetectable.
     rule = rules.conditional(schedule=mdjax.schedules.geometric(1.02, first=4000), inflation=0)
     eps, delta = 0.015, 0.05
     s = mdjax.sweep(mdjax.models.arch1(), rule, KEY, eps=eps, delta=delta, n_seeds=2048)

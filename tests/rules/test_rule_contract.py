@@ -39,7 +39,7 @@ RULES = {
 RELATIVE = RULES.keys() - {"empirical", "conditional", "theoretical"}
 POOLED = {"sequential", "pooled", "bounded", "known_variance"}
 BIASED = POOLED | {"steady_state"}
-CHAINS = {"steady_state": 8}  # Its default would make these sweeps long.
+CHAINS = {"steady_state": 8}  # The rule's default would make these sweeps long.
 EPS, DELTA = np.array([0.02, 0.05, 0.011]), np.array([0.1, 0.01])
 
 
@@ -48,7 +48,10 @@ def as_it_is(key, state):
 
 
 def model(mean=2.0, poison=-1.0):
-    """Bounded, with a volatility that depends on the last draw; NaN with probability `poison`."""
+    """Return a bounded model whose volatility depends on the last draw.
+
+    Each draw is NaN with probability `poison`.
+    """
 
     def spread(up):
         return jnp.where(up, 1.0, 0.5)
@@ -72,13 +75,13 @@ def sweep(name, model, **options):
 
 
 def assert_out_of_budget(name, statuses):
-    """The last look of `steady_state` may find a drift by chance."""
+    """Assert MAX_SAMPLES, allowing that the last check of `steady_state` may see a chance drift."""
     assert set(statuses.ravel()) - {Status.NOT_MIXED} == {Status.MAX_SAMPLES}
     assert np.mean(statuses == Status.NOT_MIXED) <= 0.1 * (name == "steady_state")
 
 
 def over_rules(*quick, usual=RULES):
-    """Each rule compiles anew, so all but the `quick` ones count as slow."""
+    """Parametrise a test by rule. Each compiles anew, so all but the `quick` ones count as slow."""
 
     def marks(name):
         return [pytest.mark.slow] * (name not in quick) + [pytest.mark.exhaustive] * (
@@ -88,7 +91,7 @@ def over_rules(*quick, usual=RULES):
     return pytest.mark.parametrize("name", [pytest.param(x, marks=marks(x)) for x in RULES])
 
 
-# One that rewinds, one that draws afresh, one that pools, and one that compares its chains.
+# In order, these rules rewind the model, draw a fresh batch, pool all draws and compare chains.
 ONE_OF_EACH_KIND = ("empirical", "planned", "bounded", "steady_state")
 every_rule = over_rules("empirical", "planned")
 each_kind = over_rules("empirical", "planned", usual=ONE_OF_EACH_KIND)
@@ -170,7 +173,7 @@ def test_jit_and_vmap_over_keys_tolerances_and_parameters(name):
 def test_the_cap_counts_every_draw(name):
     s, fits = sweep(name, model(), max_samples=11_000), sweep(name, model()).n_samples <= 11_000
     assert (s.n_samples <= 11_000).all()
-    # A rule that also looks where the budget ends may be content there.
+    # `sequential` also checks at the end of the budget, and may stop there.
     assert np.array_equal(s.ok, fits | (s.ok & (s.n_samples == 11_000) & (name == "sequential")))
     assert_out_of_budget(name, s.status[~s.ok])
     assert np.isnan(s.mean[~s.ok]).all()
@@ -183,7 +186,7 @@ def test_a_nan_in_either_pass_fails_the_run(name):
     assert set(s.status[~s.ok]) == {Status.NON_FINITE}
     assert np.isnan(s.mean[~s.ok]).all()
     np.testing.assert_allclose(s.mean[s.ok], clean.mean[s.ok], atol=1e-6)
-    # A run survives only if all its draws, in both passes, escape the poison.
+    # A run survives only if none of its draws is NaN, including those of its final batch.
     survival = (1 - 1e-4) ** clean.n_samples[:, 0, 1]
     error = np.sqrt((survival * (1 - survival)).sum())
     assert abs(s.ok[:, 0, 1].sum() - survival.sum()) < SIGMAS * error

@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 
 
 def half_width(draws, delta):
-    """As docs/methods/rules.md has it."""
+    """Return the half-width by the formula in docs/methods/rules.md."""
     n, std, z = len(draws), draws.std(ddof=1), stats.norm.isf(delta / 2)
     reach = np.abs(draws - draws.mean()).max() / std
     imagined = 1.3 * reach**2 + z**2 * (1.6 + 0.5 * stats.skew(draws) ** 2 / (1 + (160 / n) ** 2))

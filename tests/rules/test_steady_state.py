@@ -19,7 +19,7 @@ slow = pytest.mark.slow
 
 
 def linear(phi, noise=1.0, start=0.0, spread=0.0, pull=0.0, floor=-np.inf):
-    """All of these share one compilation."""
+    """Return an AR(1) chain with an optional pull and floor. All settings share one compilation."""
 
     def step(key, x):
         x = jnp.maximum(phi * x + pull * jnp.sign(x) + noise * jax.random.normal(key), floor)
@@ -42,7 +42,8 @@ def test_the_result_is_what_numpy_makes_of_the_same_draws():
     assert r.half_width == pytest.approx(expected, rel=1e-3) and r.half_width <= 0.05
     halves = np.concatenate(np.split(kept[: len(kept) // 2 * 2], 2), axis=1)
     r_hat = np.sqrt(1 - 1 / len(halves) + halves.mean(0).var(ddof=1) / halves.var(0, ddof=1).mean())
-    assert r.r_hat - 1 == pytest.approx(r_hat - 1, rel=0.2)  # Ours splits between two batches.
+    # mdjax splits each chain between two batches, which may not be its exact middle.
+    assert r.r_hat - 1 == pytest.approx(r_hat - 1, rel=0.2)
     assert "chains  64, burn-in" in str(r)
 
 
@@ -192,8 +193,8 @@ def test_which_means_show_that_a_chain_has_stuck():
         return bool(jax.jit(has_stuck)(100 + mean, np.ones_like(mean), means - mean[:, None])[0])
 
     assert stuck(2.0) and stuck(-2.0, components=4)
-    assert not stuck([2.0, 2.01])  # It moved.
-    assert not stuck(0.1)  # It is among the others, as an indicator that stays 0 is.
+    assert not stuck([2.0, 2.01])  # The chain moved.
+    assert not stuck(0.1)  # The chain lies among the others, like an indicator that stays 0.
     assert not stuck(4.0, spread=0.9)  # The others are as slow.
     assert not stuck(2.0, components=20)
 
@@ -205,7 +206,7 @@ def test_how_few_chains_are_too_few(visited, is_few):
 
 
 def resting(spread, reach, rate=0.0):
-    """Chains that start beyond `reach` move only at this rate. All of these share a compilation."""
+    """Return chains that move only at `rate` while beyond `reach`. All share one compilation."""
 
     def step(key, x):
         noise, chance = jax.random.normal(key), jax.random.uniform(jax.random.fold_in(key, 1))

@@ -103,7 +103,8 @@ def told(most, step=10**9, **options):
 
 def test_draws_may_come_in_any_portions_and_a_stored_race_goes_on():
     whole = told(10**9).result()
-    stored = mdjax.load(ROOT / "tests" / "data" / "selection_v1.npz")  # told(501)
+    # This file was saved from told(501).
+    stored = mdjax.load(ROOT / "tests" / "data" / "selection_v1.npz")
     assert (stored.status, stored.n_samples.sum()) == (Status.RUNNING, 501)
     assert "UNFINISHED" in repr(stored) and "in the race" in repr(stored)
     for other in (told(10**9, step=7), told(10**9, resume=stored)):

@@ -26,7 +26,7 @@ slow = pytest.mark.slow
 
 
 def pair(above=2.0, below=4.0):
-    """The second component is in the first, so most of a ratio's noise cancels."""
+    """Return a model of two components that share noise, so most of their ratio's noise cancels."""
 
     def sample(key):
         a, b = jax.random.normal(key, (2,))
@@ -158,7 +158,7 @@ def apart(gap):
 
 
 def flat(m):
-    """Each is 0 where the first mean is the lower."""
+    """Return three statistics that are all 0 where the first mean is the lower."""
     return jnp.maximum(m[0] - m[1], 0), jnp.argmin(m) * 1.0, jnp.where(m[0] > m[1], 1.0, 0.0)
 
 

@@ -25,7 +25,7 @@ slow = pytest.mark.slow
 
 
 def mixture(rounded=0.0, floor=-np.inf, mean=0.0, std=1.0):
-    """A normal, maybe rounded or floored. All of these share one compilation."""
+    """Return a normal model, maybe rounded or floored. All settings share one compilation."""
 
     def sample(key):
         x = mean + std * jax.random.normal(key)

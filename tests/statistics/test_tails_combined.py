@@ -19,7 +19,7 @@ STEADY, Z = rules.steady_state(), stats.norm.isf(0.025)
 
 
 def both(law, p, oracle):
-    """Options that ask for a quantile and a shortfall, each to about this cost; and the truth."""
+    """Return options for a quantile and shortfall of `oracle` draws each, and the true values."""
     cases = tail_cases(None, law, p)
     eps = [Z * np.sqrt(case.variance / oracle) for case in cases]
     return {"statistic": [x.statistic for x in cases], "eps": [eps]}, [x.truth for x in cases]

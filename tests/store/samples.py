@@ -28,7 +28,7 @@ def chebyshev(std, batch, delta):
     return std / jnp.sqrt(batch.n * delta)
 
 
-# Made when called, since an older release lacks some of these names.
+# Each entry is a function, since an older release lacks some of the names that it uses.
 ESTIMATES = {
     "result_v3": lambda: {
         "model": mdjax.Model(autoregression, 5.0),
@@ -94,7 +94,7 @@ def told(path, most):
 
 
 def told_frame(path, most, **options):
-    """A best effort, whose budget is 1,000 in the frozen file."""
+    """Tell a data frame to a `best_effort` run. The frozen file has a budget of 1,000 draws."""
     options = {"eps": 0.01, "max_samples": 1000, "best_effort": True, "checkpoint": path} | options
     run, steps = mdjax.AskTell(rules.planned(min_samples=16), **options), np.arange(10_000)
     draws = pd.DataFrame({"wait": np.sin(steps**2), "cost": 5 + np.cos(steps**2)})

@@ -1,4 +1,4 @@
-"""What a result belongs to is fixed when its run starts."""
+"""The model and settings that identify a result are fixed when its run starts."""
 
 import gc
 import weakref

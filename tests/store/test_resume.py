@@ -21,7 +21,7 @@ RULES = [
 
 @pytest.fixture
 def batches_drawn(monkeypatch, pretend):
-    """A function that gives the main-path batches drawn by the latest call, over all seeds."""
+    """Return a function that counts the latest call's batches over all seeds, except final ones."""
     drawn = []
 
     def counting(verb):
@@ -78,7 +78,7 @@ def test_a_sweep_gains_seeds_cells_and_budget(rule, batches_drawn):
     assert batches_drawn() == (tighter.tau[:, 1] - tighter.tau[:, 0]).sum()
     assert_same(run(resume=tighter), direct, rtol=1e-4)
 
-    # The path has gone on for a cell that has since left the grid.
+    # The run has drawn further batches for a tolerance that is then dropped from the grid.
     subset = run(eps=[0.02], resume=tighter)
     assert_same(run(eps=[0.02, 0.015], resume=subset), run(eps=[0.02, 0.015]), rtol=1e-4)
 

@@ -312,7 +312,7 @@ def test_a_damaged_sample_is_refused_or_reads_the_same(sample, tmp_path):
     rng, directory, refusals = np.random.default_rng(0), whole.index(b"PK\x01\x02"), 0
     for trial in range(600):
         content = bytearray(whole)
-        # No checksum covers the directory, so it gets a third of the trials to itself.
+        # No checksum covers the zip directory, so a third of the trials corrupt only that.
         place = rng.integers(directory if trial % 3 == 2 else 0, len(whole))
         content[place] ^= 1 << rng.integers(8)
         path.write_bytes(content if trial % 3 else whole[:place])
