@@ -1,1 +1,1 @@
-"""From a user's function to code over many draws."""
+"""Compile a user's function that makes one draw into code that makes many draws at once."""

@@ -1,4 +1,9 @@
-"""Make programs: from a function by tracing it, and from another program by rewriting it."""
+"""Make a `Program`, either by tracing a function or by rewriting another program.
+
+A slot is the number that names one value of a program. A constant is either a literal, which is
+compiled into the code, or a parameter, which is passed in at run time. A function that is left
+"whole" becomes a single operation, which the compiler's passes do not look inside.
+"""
 
 from __future__ import annotations
 
@@ -46,13 +51,13 @@ Slots = tuple[Slot, ...]
 def trace(
     function: Callable[..., Sequence[Array]], *inputs: Number | Aval, numbers: Numbers | None = None
 ) -> tuple[Program, list[Array]]:
-    """The program of a function from arrays to a list of arrays, and its parameters."""
+    """Trace a function from arrays to a list of arrays. Return its program and parameters."""
     closed, builder = _users_jaxpr(function, inputs), Builder(numbers=numbers)
     equations = _checked_equations(closed)
     with blamed():
         if limits.has_own_settings(equations):
             return _whole(closed, inputs, "as_written")
-        if _has_refs(closed):  # Their order matters.
+        if _has_refs(closed):  # Reads and writes of a jax.Ref must stay in order.
             return _whole(closed, inputs, "call")
         return builder.read(closed, outermost=True), list(builder.parameters.values())
 
@@ -60,14 +65,21 @@ def trace(
 def trace_whole(
     function: Callable[..., Sequence[Array]], *inputs: Number | Aval
 ) -> tuple[Program, list[Array]]:
-    """As `trace`, but as one operation that is just what JAX traced. Only arrays are parameters."""
+    """Trace a function into a single operation that runs exactly what JAX traced.
+
+    The arrays that the function closes over become parameters. Unlike in `trace`, its scalar
+    literals do not.
+    """
     return _whole(_users_jaxpr(function, inputs), inputs, "as_written")
 
 
 def trace_either_way(
     function: Callable[..., Sequence[Array]], *inputs: Number | Aval, numbers: Numbers | None = None
 ) -> tuple[Program, list[Array]]:
-    """For a function that no pass rewrites, and which therefore loses nothing by staying whole."""
+    """Trace a function with `trace`, or with `trace_whole` if the compiler fails on it.
+
+    Use this for a function that no pass rewrites, which loses nothing by being left whole.
+    """
     try:
         return trace(function, *inputs, numbers=numbers)
     except CompilerFault:
@@ -75,16 +87,21 @@ def trace_either_way(
 
 
 def without_old_traces(*, shared: bool = False) -> contextlib.AbstractContextManager[Any]:
-    """A harmless setting, under which JAX has no trace of any function yet.
+    """Return a context in which JAX cannot reuse the traces that it cached outside it.
 
-    All `shared` uses have one setting, so they find the traces that earlier ones made.
+    The context sets XLA metadata, which changes no result but is part of JAX's cache key. All
+    contexts with `shared=True` set the same value, so they reuse one another's traces.
     """
     return set_xla_metadata(mdjax_trace=0 if shared else next(_TRACES))
 
 
 def _users_jaxpr(function: Callable[..., Any], inputs: Sequence[PyTree]) -> core.ClosedJaxpr:
-    """Trace a user's function as it is now, with exact matrix products unless they chose others."""
-    # By default a GPU rounds both factors to 11 bits, in the same way in every draw.
+    """Trace a user's function with the current values of the variables that it reads.
+
+    Matrix products have the highest precision, unless the user has chosen another.
+    """
+    # By default a GPU rounds both factors of a matrix product to 11 bits. The error is the same in
+    # every draw, so it would not average out.
     with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
         usual = _jaxpr_of(function, inputs)
         inner = (x for y in limits.equations(usual.jaxpr) for x in core.jaxprs_in_params(y.params))
@@ -93,28 +110,33 @@ def _users_jaxpr(function: Callable[..., Any], inputs: Sequence[PyTree]) -> core
         # JAX keeps its trace of a loop's body or a jit, even after a global that it reads changes.
         with without_old_traces():
             fresh = _jaxpr_of(function, inputs)
-    # The usual one compiles to the same code in every process, which a compilation cache needs.
+    # Prefer the trace without metadata if the two agree. It compiles to the same code in every
+    # process, which JAX's compilation cache needs.
     return usual if hashed(describe_jaxpr(usual)) == hashed(describe_jaxpr(fresh)) else fresh
 
 
 def _checked_equations(closed: core.ClosedJaxpr) -> list[core.JaxprEqn]:
     if any(_is_ref(var) for var in closed.jaxpr.constvars):
         raise TypeError(
-            "This function uses a jax.Ref made outside it. Its draws are made many at once, and "
-            "some again, so they cannot share one. Close over its value, ref[...], or keep the "
-            "value in the state."
+            "This function uses a jax.Ref made outside it. mdjax makes many draws at once and "
+            "repeats some of them, so draws cannot share a Ref. Close over the Ref's value, "
+            "ref[...], or keep the value in the state."
         )
     equations = list(limits.equations(closed.jaxpr))
     if any(eqn.primitive.name == "rng_uniform" for eqn in equations):
         raise TypeError(
-            "This function calls lax.rng_uniform, which takes no key, so XLA decides which draws "
-            "share a number and none can be made again. Use jax.random.uniform with the key."
+            "This function calls lax.rng_uniform, which takes no key. Different draws could then "
+            "get the same random number, and no draw could be reproduced. "
+            "Use jax.random.uniform with the key."
         )
     return equations
 
 
 def rewrite(program: Program, rule: Callable[[Builder, Operation], Slots | None]) -> Program:
-    """Offer `rule` each operation. It returns the slots that replace its results, or None."""
+    """Return a copy of `program` in which `rule` may replace each operation.
+
+    `rule` returns the slots that replace the operation's results, or None to keep the operation.
+    """
     builder = Builder(program)
     renamed: dict[Slot, Slot] = {}
     for op in program.operations:
@@ -139,7 +161,7 @@ def within_bodies(program: Program, change: Callable[[Program], Program]) -> Pro
 
 class Builder:
     def __init__(self, original: Program | None = None, numbers: Numbers | None = None) -> None:
-        """It starts with the slots of `original`, but none of its operations."""
+        """Start a program with the slots of `original`, but with none of its operations."""
         self._numbers = numbers or Numbers()
         self.operations: list[Operation] = []
         self.producers: dict[Slot, Operation] = {}
@@ -156,7 +178,7 @@ class Builder:
         self.producers.update(dict.fromkeys(op.outputs, op))
 
     def add(self, op: Operation, inputs: Sequence[Slot], avals: Sequence[Aval]) -> Slots:
-        """Append `op` on other inputs, with new slots of these types for its results."""
+        """Append a copy of `op` that reads `inputs`. Return its new output slots, of `avals`."""
         outputs = tuple(map(self.slot, avals))
         self.append(op._replace(inputs=tuple(inputs), outputs=outputs))
         return outputs
@@ -181,7 +203,7 @@ class Builder:
         return self.finish(inputs, self._inline(closed, inputs, outermost=outermost))
 
     def _constant(self, aval: Aval, value: Any, *, variable: bool) -> Slot:
-        if is_key(value):  # The loop takes plain arrays only.
+        if is_key(value):  # The sampling loop takes only plain arrays, so pass the key's data.
             words, impl = jax.random.key_data(value), jax.random.key_impl(value)
             slot = self._constant(jax.typeof(words), words, variable=True)
             return self.emit(lambda words: [jax.random.wrap_key_data(words, impl=impl)], slot)[0]
@@ -221,14 +243,16 @@ class Builder:
         return tuple(read(atom) for atom in jaxpr.outvars)
 
     def _equation(self, eqn: core.JaxprEqn, operands: Slots) -> Slots:
-        # mdjax shares out whole draws, so each is made on one device whatever the caller's mesh.
+        # Shardings are dropped. mdjax gives each device whole draws, so a draw is made on one
+        # device whatever the caller's mesh is.
         name, params = eqn.primitive.name, eqn.params
         if name in _PLACEMENTS:
             return operands
         params = {k: None if isinstance(v, NamedSharding) else v for k, v in params.items()}
         op = Operation(name, eqn.primitive, params, operands, (), bool(eqn.effects))
         if not limits.is_understood(name, params):
-            # Under a name that no pass knows. Loops and branches are known by their `bodies`.
+            # Rename the operation so that no pass recognises it. Control flow keeps its name, since
+            # the passes recognise loops and branches by their `bodies`.
             op = op if name in _CONTROL_FLOW else op._replace(name=f"{name}*")
         elif name == "jit" and params["name"] == HASH and _is_elementwise(params["jaxpr"]):
             op = Operation("hash", hash_words, {}, operands, ())
@@ -243,7 +267,11 @@ class Builder:
         return self.add(op, op.inputs, avals_of(eqn.outvars))
 
     def _bodies(self, jaxprs: Sequence[core.ClosedJaxpr]) -> tuple[tuple[Program, ...], Slots]:
-        """Nested programs, and our slots for the arrays they close over, which they take first."""
+        """Convert the jaxprs of a loop or a branch into nested programs.
+
+        Return those programs, and the slots in this builder of the arrays that they close over.
+        Every nested program takes all of those arrays as its first inputs.
+        """
         builders = [Builder(numbers=self._numbers) for _ in jaxprs]
         bodies = [builder.read(jaxpr) for builder, jaxpr in zip(builders, jaxprs, strict=True)]
         lifted = {
@@ -258,7 +286,8 @@ class Builder:
         return tuple(bodies), tuple(lifted.values())
 
     def _scan(self, op: Operation, eqn: core.JaxprEqn) -> Operation:
-        # Told apart by rank, since JAX's own account of them differs between its releases.
+        # Sequences and carries are told apart by their ranks inside and outside the body, because
+        # the parameters in which JAX describes them differ between its releases.
         inner = op.params["jaxpr"].jaxpr
         taken = zip(avals_of(eqn.invars), avals_of(inner.invars), strict=True)
         given = zip(avals_of(eqn.outvars), avals_of(inner.outvars), strict=True)
@@ -271,7 +300,10 @@ class Builder:
         return Operation("scan", run_scan, params | {"bodies": bodies}, inputs, ())
 
     def _while(self, op: Operation, eqn: core.JaxprEqn) -> Operation:
-        """JAX gives the test and the body their own constants. Here both take all of them."""
+        """Convert a while loop so that its test and its body both take all the constants.
+
+        JAX gives each of the two only its own constants.
+        """
         of_test, of_body = op.params["cond_nconsts"], op.params["body_nconsts"]
         jaxprs = [op.params["cond_jaxpr"], op.params["body_jaxpr"]]
         if jaxprs[0].out_avals[0].ndim:
@@ -286,14 +318,20 @@ class Builder:
 
     def _switch(self, op: Operation, eqn: core.JaxprEqn) -> Operation:
         if op.params.get("branches_platforms") is not None:
-            return op  # Chosen when it is lowered, and the others may not lower at all.
+            # JAX picks this branch by platform when it lowers the code, and the other platforms'
+            # branches may fail to lower.
+            return op
         bodies, lifted = self._bodies(op.params["branches"])
         inputs = (op.inputs[0], *lifted, *op.inputs[1:])
         return Operation("switch", run_switch, {"bodies": bodies}, inputs, ())
 
 
 def _can_inline(name: str, params: dict[str, Any]) -> bool:
-    """Not a gradient's recomputation, which XLA would merge with what it was meant to replace."""
+    """Return whether a call's body can replace the call.
+
+    A body that uses a `jax.Ref` cannot. Nor can the recomputation in a checkpointed gradient, which
+    XLA would merge with the original computation.
+    """
     return not (params.get("differentiated") or _has_refs(params[CALLS[name]]))
 
 
@@ -337,7 +375,10 @@ def _with_unused(program: Program, position: int, avals: list[Aval]) -> Program:
 
 
 def _turn_together(eqn: core.JaxprEqn) -> list[core.ClosedJaxpr]:
-    """The test and the body of a loop that the user's `vmap` has given an array of tests."""
+    """Return a scalar test and a body for a while loop whose test the user has vmapped.
+
+    The loop runs while any element's test holds. Elements that have finished keep their values.
+    """
     of_test = eqn.params["cond_nconsts"]
     constants = of_test + eqn.params["body_nconsts"]
 
@@ -354,7 +395,10 @@ def _turn_together(eqn: core.JaxprEqn) -> list[core.ClosedJaxpr]:
 
 
 def _is_elementwise(closed: core.ClosedJaxpr) -> bool:
-    """A hash is, unless the user's `vmap` has put an axis into some of its operands only."""
+    """Return whether a call of the Threefry hash works element by element.
+
+    It does unless the user's `vmap` has added an axis to only some of its operands.
+    """
     moves = any(
         eqn.primitive.name in ("transpose", "broadcast_in_dim") for eqn in closed.jaxpr.eqns
     )
@@ -362,5 +406,5 @@ def _is_elementwise(closed: core.ClosedJaxpr) -> bool:
 
 
 def _jaxpr_of(function: Callable[..., Any], inputs: Sequence[PyTree]) -> core.ClosedJaxpr:
-    # A new lambda each time, or JAX would reuse a trace made with stale closed-over values.
+    # Wrap the function in a new lambda, or JAX would reuse a trace with stale closed-over values.
     return jax.make_jaxpr(lambda *arrays: function(*arrays))(*inputs)

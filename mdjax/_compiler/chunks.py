@@ -1,7 +1,13 @@
-"""Run the stages of a step over one chunk of keys.
+"""Make one chunk of draws by running the stages of a model's step.
 
-A lane is one chain of one seed. A chunk has one row of draws for all lanes, then the next, and
-its arrays keep them flat on the last axis.
+A chunk is the set of draws that are computed together, and a lane is one chain of one seed. For
+example, a chunk of 4 rows over 2 lanes has 8 draws. Its arrays keep them flat on the last axis: the
+first draw of both lanes, then the second draw of both, and so on.
+
+The stages are the parts into which `stages` splits a step. The fixed stage is the same for every
+draw. The noise stage runs for all rows at once. The serial stage, or recurrence, runs row by row,
+because it reads the carried leaves: the arrays of the state that each draw hands to the next. A
+slot is the number that names one value of the step's program.
 """
 
 from __future__ import annotations
@@ -26,9 +32,11 @@ from mdjax._compiler.tiling import Tiling
 from mdjax._compiler.vectors import interpreter
 from mdjax._compiler.vectors.vector import Vector, store
 
-Columns = tuple[list[Array], list[Array]]  # the carried leaves, and the wanted outputs
+Columns = tuple[list[Array], list[Array]]  # The carried leaves, and the values of `Stages.wanted`.
 
-_COPIED = 2**4  # elements of a lane's state, of which an accelerator gives each draw a copy
+# On an accelerator, each draw may get its own copy of a lane's values if they have at most this
+# many elements.
+_COPIED = 2**4
 
 
 class Chunks:
@@ -40,7 +48,7 @@ class Chunks:
         parameters: list[Array],
         state: list[Array],
     ) -> None:
-        """Each leaf of `state` has one row a lane."""
+        """Run the fixed stage. Each leaf of `state` has one row for each lane."""
         self._stages, self._tiling, self._step = stages, tiling, stages.step
         self._lanes = Vector(lanes, tiling.fence)
         slots, shared = stages.step.inputs[2:], stages.step.bind(parameters)
@@ -51,7 +59,7 @@ class Chunks:
         if lanes == 1:
             shared, own = shared | own, {}
 
-        # What no lane's state touches stays one copy, however large it is.
+        # A value that depends on no lane's state is stored once, and shared by all the lanes.
         varying = varying_slots(stages.step, stages.fixed, own)
         operations = [op for op in stages.fixed if varying.intersection(op.inputs)]
         self._shared = execute([op for op in stages.fixed if op not in operations], shared)
@@ -59,14 +67,21 @@ class Chunks:
         self._own = dict(zip(outputs, self._over_lanes(operations, own, outputs), strict=True))
 
     def enter(self, rows: jax.Array) -> jax.Array:
-        """From one row a lane to the layout of the recurrence. A lone lane needs no axis."""
+        """Move the leading axis of lanes to where the recurrence keeps it.
+
+        If there is only one lane, the axis is dropped.
+        """
         return rows[0] if self._lanes.size == 1 else jnp.moveaxis(rows, 0, self._lanes.axis)
 
     def leave(self, value: jax.Array) -> jax.Array:
         return value[None] if self._lanes.size == 1 else jnp.moveaxis(value, self._lanes.axis, 0)
 
     def draw(self, carried: list[Array], keys: Count, left: jax.Array) -> Columns:
-        """The carried leaves after each lane's `left` draws, and the chunk's wanted outputs."""
+        """Make one chunk, and return the new carried leaves and the values of `Stages.wanted`.
+
+        `left` is the number of draws that each lane still has to make. A lane's carried leaves
+        advance by no more than that many draws.
+        """
         stages, step, rows = self._stages, self._step, self._tiling.chunk
         length = jnp.minimum(left.max(), rows)
         before = [step.inputs[2 + i] for i in stages.carried]
@@ -84,7 +99,7 @@ class Chunks:
     def _recur(
         self, carried: list[Array], noise: list[Array], left: jax.Array, length: jax.Array
     ) -> Columns:
-        """The recurrence, over the first `length` rows of its noise."""
+        """Run the recurrence over the first `length` rows of the noise stage's results."""
         stages, step, lanes, tiling = self._stages, self._step, self._lanes, self._tiling
         before = [step.inputs[2 + i] for i in stages.carried]
         after = [step.outputs[2 + i] for i in stages.carried]
@@ -131,12 +146,20 @@ class Chunks:
     def _noise(
         self, inputs: dict[Slot, Array], outputs: tuple[Slot, ...], rows: jax.Array
     ) -> list[Array]:
-        """From a chunk's keys and counts; the high word may be a scalar. Only `rows` are needed."""
+        """Run the noise stage for a chunk, and return the values of the slots `outputs`.
+
+        `inputs` has the two words of each draw's key, and any leaves of the state that only count
+        steps. The key's high word may be a scalar. Only the first `rows` rows of the results are
+        needed.
+        """
         step, operations, lanes = self._step, self._stages.noise, self._lanes
         read = {*outputs, *(slot for op in operations for slot in op.inputs)}
         own = {
             slot: jnp.moveaxis(x, lanes.axis, 0) for slot, x in self._own.items() if slot in read
         }
+        # A hazard is an operation, such as a while loop or a callback, that might not end or might
+        # raise on inputs that were never meant for it. If there is one, the draws that are not
+        # needed repeat the inputs of the first draw.
         hazardous, size = is_hazardous(operations), self._tiling.chunk * lanes.size
 
         def run(shared: dict[Slot, Array], by_draw: dict[Slot, Array], live: Array) -> list[Array]:
@@ -155,7 +178,8 @@ class Chunks:
             )
             return [jnp.moveaxis(x, vector.axis, -1) for x in values]
 
-        # vmap would turn the guards round a branch into selects.
+        # vmap would turn a conditional that protects an operation into a select, which runs both of
+        # its branches.
         is_guarded = hazardous or any(defies_vmap(op, step.types_read_by(op)) for op in operations)
         if not own:
             return run({}, inputs, rows * lanes.size)
@@ -164,7 +188,7 @@ class Chunks:
             copies = jax.tree.map(lambda x: lax.collapse(x, 0, 2), copies)
             return run({}, inputs | copies, rows * lanes.size)
 
-        # Lane by lane, so that no draw gets a copy of its lane's state.
+        # Map over the lanes, so that no draw needs its own copy of its lane's state.
         by_lane = jax.tree.map(
             lambda x: jnp.broadcast_to(x, size).reshape(-1, lanes.size).T, inputs
         )
@@ -177,7 +201,7 @@ class Chunks:
         return [jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], size) for x in values]
 
     def _by_row(self, flat: jax.Array) -> jax.Array:
-        """From a chunk's layout to one row for each turn of the recurrence."""
+        """Reshape a chunk's flat array to have one leading row for each step of the recurrence."""
         lanes = self._lanes
         if lanes.size == 1:
             return jnp.moveaxis(flat, -1, 0)

@@ -1,6 +1,8 @@
-"""Check our copies of JAX's generator and gamma sampler against the JAX in use.
+"""Check mdjax's copies of JAX's generator and samplers against the JAX in use.
 
-Each check runs once in a process, on a thread of its own while the call is being traced.
+The compiler replaces the random generator and the gamma and Poisson samplers with its own versions,
+which must give the same numbers. Each check runs once in a process, on a background thread while
+the call is being traced.
 """
 
 from __future__ import annotations
@@ -25,7 +27,8 @@ from mdjax._compiler.passes import PASSES
 from mdjax._compiler.program import Program, walk
 from mdjax._compiler.tracing.models import ModelCode
 
-# The tests make its check on these releases, which saves each first call a quarter of a second.
+# The test suite checks the generator on these releases of JAX. Skipping that check at run time
+# saves the first call a quarter of a second.
 _GENERATOR_IS_KNOWN = ("0.10.2", "0.12.1", "0.12.2")
 _WORDS = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _SHAPES = np.array([-1, -0.5, 0, 0.1, 0.9, 1, 1.1, 2.5, 40, np.nan], np.float32)
@@ -49,7 +52,7 @@ def _poisson(key: jax.Array) -> jax.Array:
 
 
 def begin(code: ModelCode) -> list[futures.Future[None]]:
-    """The checks of the copies that this model will use."""
+    """Start the checks of the copies that this model will use, and return their futures."""
     is_rewritten = code.rewrite and code.partitionable
     known = {_generator} if jax.__version__ in _GENERATOR_IS_KNOWN else set()
     samplers = _samplers(code.step) - known if is_rewritten else ()
@@ -57,7 +60,7 @@ def begin(code: ModelCode) -> list[futures.Future[None]]:
 
 
 def require(code: ModelCode) -> None:
-    """Wait for them. One that fails raises `CompilerFault`."""
+    """Wait for this model's checks, and raise `CompilerFault` if one fails."""
     for check in begin(code):
         check.result()
 
@@ -77,7 +80,7 @@ def _samplers(step: Program) -> set[Callable[[jax.Array], jax.Array]]:
 
 @functools.cache
 def _begin(sample: Callable[[jax.Array], jax.Array], device: Any) -> futures.Future[None]:
-    """The caller's default device belongs to their thread, so it is handed over."""
+    """Start one check. It is given the caller's default device, which JAX sets per thread."""
     return in_background(lambda: _compare(sample, device))
 
 
@@ -96,4 +99,4 @@ def _compare(sample: Callable[[jax.Array], jax.Array], device: Any) -> None:
     rounding = 1e-3 * (ours.dtype.kind == "f")
     if not np.allclose(ours, theirs, rtol=rounding, atol=1e-30, equal_nan=True):
         name = sample.__name__.strip("_").replace("_", " ")
-        raise CompilerFault(f"the {name} of JAX {jax.__version__} is not the one that mdjax knows")
+        raise CompilerFault(f"the {name} of JAX {jax.__version__} differs from mdjax's copy of it")

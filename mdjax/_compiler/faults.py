@@ -1,4 +1,7 @@
-"""Tell a fault of the compiler from one of the model, so that the step can run as written."""
+"""Tell the compiler's errors from the model's.
+
+After an error in the compiler, the call can still run the model's step as it was written.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,7 +13,10 @@ class CompilerFault(RuntimeError):
 
 @contextlib.contextmanager
 def blamed() -> Iterator[None]:
-    """Round work that calls none of the user's Python."""
+    """Turn an error in the enclosed code, other than a `MemoryError`, into a `CompilerFault`.
+
+    The enclosed code must not call the user's Python, or the user's errors would be hidden.
+    """
     try:
         yield
     except (CompilerFault, MemoryError):

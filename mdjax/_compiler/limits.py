@@ -1,4 +1,9 @@
-"""What the compiler does not understand, and therefore leaves as it was written."""
+"""Recognise the operations that the compiler must leave as written, or treat with care.
+
+A hazard is an operation that might not end, or might raise, on values that were never meant for it.
+Vectorised code can give it such values, for example by running both sides of a branch. The hazards
+are while loops, callbacks and functions that are run as written.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from jax.extend import core
 from mdjax._compiler.program import Aval, Operation, walk
 from mdjax._compiler.signatures import is_partitionable
 
-# The primitives whose meaning a pass spells out for itself, with the parameters that it allows for.
+# A pass reimplements each of these primitives, and handles only the parameters listed here.
 _PARAMETERS = {
     "broadcast_in_dim": "broadcast_dimensions shape",
     "cond": "branches branches_platforms",
@@ -42,7 +47,7 @@ _WIDE = ("float64", "int64", "uint64", "complex128")
 
 
 def is_understood(name: str, params: dict[str, Any]) -> bool:
-    """Whether a primitive has no parameter that a pass would drop."""
+    """Return whether the passes handle every parameter that this primitive was given."""
     if name not in _ALLOWED:
         return True
     given = {key for key, x in params.items() if x is not None and (key, x) != ("num_streams", 1)}
@@ -50,7 +55,7 @@ def is_understood(name: str, params: dict[str, Any]) -> bool:
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """At any depth."""
+    """Yield the equations of a jaxpr and of all the jaxprs nested in it."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
@@ -58,7 +63,10 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 
 def loops_over_a_joint_barrier(jaxpr: core.Jaxpr, in_loop: bool = False) -> bool:
-    """If a barrier round several arrays is kept in a small loop, XLA aborts the process."""
+    """Return whether a loop contains an optimisation barrier round several arrays.
+
+    XLA aborts the process if it keeps such a barrier in a small loop.
+    """
     for eqn in jaxpr.eqns:
         name, params = eqn.primitive.name, eqn.params
         is_barrier = name == "optimization_barrier" or (
@@ -73,7 +81,7 @@ def loops_over_a_joint_barrier(jaxpr: core.Jaxpr, in_loop: bool = False) -> bool
 
 
 def has_own_settings(eqns: list[core.JaxprEqn]) -> bool:
-    """Whether some were traced under other settings of JAX than those now in force."""
+    """Return whether any equation was traced under JAX settings other than the current ones."""
     partitionable = jax.threefry_partitionable.value
     for context in {id(eqn.ctx): eqn.ctx for eqn in eqns}.values():
         if is_partitionable(context) != partitionable or getattr(context, "compute_type", None):
@@ -83,14 +91,19 @@ def has_own_settings(eqns: list[core.JaxprEqn]) -> bool:
 
 
 def is_hazardous(operations: Sequence[Operation | core.JaxprEqn]) -> bool:
-    """Whether, on values that were never meant for them, they might not end or might raise."""
+    """Return whether any of the operations, at any depth, is a hazard."""
     return any(_is_a_hazard(name) for name, _ in walk(operations))
 
 
 def needs_real_values(operations: Sequence[Operation]) -> bool:
-    """Whether some hazard is not a loop of our own, which can be told which draws to leave out."""
+    """Return whether the operations must be given valid inputs even for unwanted draws.
+
+    A loop that the compiler has converted can be told which draws to leave out. Other hazards
+    cannot, and nor can code that decides for all draws at once.
+    """
     names = ["ours" if "bodies" in params else name for name, params in walk(operations)]
-    is_steered = any(name.startswith("unvmap") for name in names)  # by all draws, as equinox's are
+    # equinox's `unvmap` primitives reduce over all the draws to steer its loops.
+    is_steered = any(name.startswith("unvmap") for name in names)
     return is_steered or any(map(_is_a_hazard, names))
 
 
@@ -99,7 +112,11 @@ def _is_a_hazard(name: str) -> bool:
 
 
 def defies_vmap(op: Operation, avals: list[Aval]) -> bool:
-    """Under vmap, it would run once for all draws, read one key, or take a branch not meant."""
+    """Return whether `vmap` would change what the operation does.
+
+    `vmap` might run it once for all draws, use only one draw's key, or run a hazard in a branch
+    that the draw does not take.
+    """
     if op.has_effects or op.name == "as_written":
         return True
     inside = list(walk([op]))
@@ -110,13 +127,14 @@ def defies_vmap(op: Operation, avals: list[Aval]) -> bool:
             return True
         if name == "rng_bit_generator" or (name == "pure_callback" and not params["vmap_method"]):
             return True
-    # Our own loops and branches guard their hazards. These would be left to vmap's.
+    # Loops and branches that the compiler has converted protect their hazards. Those that it has
+    # not converted would be left to vmap, which does not.
     return not op.bodies and _guards_a_hazard([op])
 
 
 def _guards_a_hazard(operations: Sequence[Operation | core.JaxprEqn]) -> bool:
-    """Whether a branch or a loop that `vmap` would run for every draw holds one."""
-    # equinox steers its own by reducing over vmap's axis.
+    """Return whether a hazard is inside a branch or loop that `vmap` would run for every draw."""
+    # equinox protects its own branches and loops, by reducing their tests over vmap's axis.
     is_steered = any(getattr(op.primitive, "name", "").startswith("unvmap") for op in operations)
     for op in operations:
         bodies = [jaxpr.eqns for jaxpr in core.jaxprs_in_params(op.params)]

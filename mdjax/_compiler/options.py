@@ -1,4 +1,4 @@
-"""XLA's options only ever buy speed, so a release that lacks one does without it."""
+"""Compile with XLA options. They only affect speed, so any that XLA rejects is dropped."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-# For a CPU: many small operations, which take longer to compile than to run,
+# CPU options for code with many small operations, which take longer to compile than to run.
 BRISK: dict[str, Any] = {}
 if jax.__version_info__[:2] == (0, 10):
     BRISK["xla_cpu_use_fusion_emitters"] = False
-# and the same on so few numbers that optimising never pays.
+# CPU options for such code when its arrays are also so small that optimising never pays.
 QUICK = BRISK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 

@@ -1,7 +1,9 @@
-"""A user's function as a list of operations, with its numbers taken out.
+"""Represent a user's function as a list of operations, with its numbers taken out.
 
-Two closures that differ only in the numbers they close over give equal programs, so they share
-one compilation.
+Each value of a program is named by an integer, its slot. For example, `lambda x: a * x` is one
+operation that reads the slots of `a` and `x` and writes a third slot. Here `a` is a parameter,
+whose value is passed in at run time. Two closures that differ only in such numbers give equal
+programs, so they share one compilation. A literal is a number that stays in the program.
 """
 
 from __future__ import annotations
@@ -34,8 +36,8 @@ ELEMENTWISE = frozenset(
 
 class Operation(NamedTuple):
     name: str
-    primitive: Any  # JAX's, or a function (*operands, **params) -> results
-    params: dict[str, Any]  # those of our loops and branches include `bodies`, a tuple of programs
+    primitive: Any  # A JAX primitive, or a function (*operands, **params) -> results.
+    params: dict[str, Any]  # Loops and branches keep their nested programs under "bodies".
     inputs: tuple[Slot, ...]
     outputs: tuple[Slot, ...]
     has_effects: bool = False
@@ -46,7 +48,7 @@ class Operation(NamedTuple):
 
     @property
     def read(self) -> list[Slot]:
-        """Its inputs, less those that a function which was left whole never uses."""
+        """The input slots, without those that a function which runs as written never uses."""
         if self.name != "as_written":
             return [*self.inputs]
         jaxpr = self.params["jaxpr"].jaxpr
@@ -62,7 +64,10 @@ class Operation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Operations on numbered slots, each written once. A nested program has no parameters."""
+    """A list of operations on slots, each of which is written once.
+
+    A nested program, which is the body of a loop or a branch, has no parameters.
+    """
 
     operations: tuple[Operation, ...]
     avals: tuple[Aval, ...]
@@ -72,11 +77,11 @@ class Program:
     outputs: tuple[Slot, ...]
 
     def bind(self, parameters: Sequence[Array]) -> dict[Slot, Array]:
-        """The slots known before any input is."""
+        """Return the values of the literals and the parameters, by slot."""
         return self.literals | dict(zip(self.parameters, parameters, strict=True))
 
     def only(self, *positions: int) -> Program:
-        """Some of its outputs."""
+        """Return a program that computes only the outputs at these positions."""
         outputs = tuple(self.outputs[i] for i in positions)
         operations = needed_for(self.operations, outputs)
         return dataclasses.replace(self, operations=operations, outputs=outputs)
@@ -112,12 +117,12 @@ Traced = Sequence[tuple[Program | None, list[Any]]]  # programs, each with its p
 
 
 def fingerprint(traced: Traced) -> str:
-    """Of the code and of every number that it closes over, as they are now."""
+    """Return a hash of the programs and of the current values of their parameters."""
     return hashed([(x and x.signature, digests(numbers)) for x, numbers in traced])
 
 
 def avals_of(variables: Iterable[Any]) -> list[Aval]:
-    """Of a jaxpr's variables."""
+    """Return the abstract values (shapes and dtypes) of a jaxpr's variables."""
     return [variable.aval for variable in variables]
 
 
@@ -129,7 +134,7 @@ def execute(operations: Iterable[Operation], known: dict[Slot, Array]) -> dict[S
 
 
 def needed_for(operations: Sequence[Operation], outputs: Iterable[Slot]) -> tuple[Operation, ...]:
-    """The operations that the outputs depend on, and those with side effects."""
+    """Return the operations that the outputs depend on, and those with side effects."""
     wanted, needed = set(outputs), []
     for op in reversed(operations):
         if op.has_effects or wanted.intersection(op.outputs):
@@ -141,7 +146,11 @@ def needed_for(operations: Sequence[Operation], outputs: Iterable[Slot]) -> tupl
 def downstream(
     operations: Sequence[Operation], sources: Iterable[Slot]
 ) -> tuple[tuple[Operation, ...], tuple[Operation, ...], set[Slot]]:
-    """The operations that the sources reach or that have effects, the rest, the slots reached."""
+    """Split the operations by whether they depend on the slots `sources`.
+
+    Return the operations that depend on them or have side effects, then the other operations, and
+    then the set of the sources and all the slots that the first group writes.
+    """
     reached, inside, outside = set(sources), [], []
     for op in operations:
         if op.has_effects or reached.intersection(op.inputs):
@@ -153,7 +162,7 @@ def downstream(
 
 
 def walk(operations: Iterable[Operation | core.JaxprEqn]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The name and parameters of each operation, at any depth, inside JAX's own calls too."""
+    """Yield the name and parameters of each operation, including those nested at any depth."""
     for op in operations:
         yield op.name if isinstance(op, Operation) else op.primitive.name, op.params
         for body in op.params.get("bodies", ()):
@@ -163,14 +172,14 @@ def walk(operations: Iterable[Operation | core.JaxprEqn]) -> Iterator[tuple[str,
 
 
 def calls_back(operations: Iterable[Operation]) -> bool:
-    """Whether any of them runs Python code on the host."""
+    """Return whether any of the operations runs Python code on the host."""
     return any(name.endswith("callback") for name, _ in walk(operations))
 
 
 def run_scan(
     *operands: Array, bodies: tuple[Program], constants: int, carries: int, **options: Any
 ) -> list[Array]:
-    """The operands, and the body's inputs, are the constants, the carries, then the sequences."""
+    """Run a scan. Its operands and its body's inputs are constants, carries, then sequences."""
 
     def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = bodies[0]((), *operands[:constants], *carry, *row)
@@ -182,7 +191,7 @@ def run_scan(
 
 
 def run_while(*operands: Array, bodies: tuple[Program, Program], constants: int) -> list[Array]:
-    """Both the test and the body take the constants, then the carries."""
+    """Run a while loop whose test and body both take the constants, then the carries."""
     test, body = (functools.partial(program, (), *operands[:constants]) for program in bodies)
     return lax.while_loop(lambda c: test(*c)[0], lambda c: body(*c), list(operands[constants:]))
 

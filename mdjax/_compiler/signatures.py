@@ -1,4 +1,4 @@
-"""Values that compare equal when two traced operations mean the same."""
+"""Describe traced code by values that compare equal when the code means the same."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from jax.extend import core
 
 from mdjax._base.trees import is_key, is_traced
 
-# Calls whose body can stand in their place, since draws are never differentiated.
+# These calls can be replaced by their bodies, since draws are never differentiated. Each maps to
+# the name of the parameter that has its body.
 CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -24,7 +25,11 @@ CALLS = {
 
 
 def without_debug_checks(jaxpr: Any) -> list[Any]:
-    """Its equations. A `debug_check` compiles to nothing, and each trace gives it a new number."""
+    """Return a jaxpr's equations, without its debug checks and the code that only they need.
+
+    A `debug_check` compiles to nothing, but each trace gives it a new number, which would make
+    equal functions look different.
+    """
     rest = [e for e in jaxpr.eqns if not (e.primitive.name == "check" and e.params.get("debug"))]
     if len(rest) == len(jaxpr.eqns):
         return rest
@@ -37,7 +42,10 @@ def without_debug_checks(jaxpr: Any) -> list[Any]:
 
 
 def is_partitionable(context: Any) -> bool:
-    """JAX's setting when an equation was traced. Releases keep it in different places."""
+    """Return the value that `jax_threefry_partitionable` had when an equation was traced.
+
+    This enters the equation's context, because JAX's releases store the value in different places.
+    """
     with context.manager:
         return jax.threefry_partitionable.value
 
@@ -51,19 +59,23 @@ def on_host(value: Any) -> np.ndarray:
 
 def digest(value: Any) -> bytes:
     array = on_host(value)
-    if array.ndim == 0:  # Most are, and a warm call describes them all.
+    # Most values are scalars, and every call digests them all, so skip the hash.
+    if array.ndim == 0:
         return array.dtype.str.encode() + array.tobytes()
     contents = np.ravel(array).view(np.uint8)
     return f"{array.dtype}{array.shape}".encode() + xxhash.xxh3_128_digest(contents.data)
 
 
 def digests(values: Iterable[Any]) -> list[bytes | None]:
-    """None stands for a value that cannot be read yet."""
+    """Return a digest of each value, or None for a tracer or a Ref, which cannot be read yet."""
     return [None if is_traced(x) or isinstance(x, jax.Ref) else digest(x) for x in values]
 
 
 def hashed(description: Any) -> str:
-    """Without objects' addresses, which differ between processes. Windows has them in capitals."""
+    """Hash a description's repr, without the objects' addresses, which differ between processes.
+
+    Windows prints addresses in capitals, so the pattern matches both cases.
+    """
     text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(description))
     return xxhash.xxh3_128_hexdigest(text.encode())
 

@@ -1,4 +1,13 @@
-"""Split a step so that only its true recurrence runs one draw at a time."""
+"""Split a step into stages, so that only its true recurrence runs one draw at a time.
+
+A stage is a group of the step's operations. In `x = rho * x + sqrt(v) * normal(key)`, for example,
+`sqrt(v)` is in the fixed stage, which is the same for every draw. Drawing and scaling the normal
+number is the noise stage, which can run for many keys at once. The rest needs the previous `x`, and
+is the serial stage, or recurrence.
+
+A leaf is one array of the state, and a slot is the number that names one value of a program. A
+chunk is the set of draws that are computed together.
+"""
 
 from __future__ import annotations
 
@@ -25,25 +34,33 @@ from mdjax._compiler.program import (
     walk,
 )
 
-_COPIES = 3  # of a term: as it is drawn, masked, and summed
+_COPIES = 3  # A term of a sum is stored three times: as it is drawn, masked and summed.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
-    """State leaves are named by position; those in neither list are only read."""
+    """A step's operations in three stages, and the role of each leaf of its state.
+
+    Leaves are named by position. A leaf that is in neither `carried` nor `summed` is only read.
+    """
 
     step: Program  # (key high, key low, *state) -> (draw, conditional variance, *state)
-    carried: tuple[int, ...]  # each value depends on the one before
-    summed: tuple[int, ...]  # only ever added to, so the order of the terms is free
-    fixed: tuple[Operation, ...]  # the same for every draw of a batch
-    noise: tuple[Operation, ...]  # depend on the key but on no carried leaf
+    carried: tuple[int, ...]  # Leaves whose next value depends on the previous one.
+    # Leaves that are only added to, so their terms can be summed in any order.
+    summed: tuple[int, ...]
+    fixed: tuple[Operation, ...]  # Operations whose results are the same for every draw of a batch.
+    noise: tuple[Operation, ...]  # Operations that depend on the key but on no carried leaf.
+    # Operations that depend on a carried leaf or have side effects.
     serial: tuple[Operation, ...]
-    noise_outputs: tuple[Slot, ...]  # what the serial stage and the caller read of the noise
-    wanted: tuple[Slot, ...]  # draw, conditional variance if asked for, each summed leaf's term
-    # If every carried leaf only counts, what a draw adds to each. The noise then reads them.
+    # The results of the noise stage that the serial stage or the caller reads.
+    noise_outputs: tuple[Slot, ...]
+    # The draw, its conditional variance if that was asked for, and each summed leaf's term.
+    wanted: tuple[Slot, ...]
+    # If every carried leaf is a counter, these are the constants that a draw adds to each. The
+    # counters' values are then known in advance, so the noise stage may read them.
     strides: tuple[Any, ...] = ()
-    # The last summed leaves may be added to at random places. For each of those, `wanted` ends
-    # with the places and the amounts, and a whole chunk's are added at once.
+    # The scatter-adds that update the last summed leaves at random indices. For each of them,
+    # `wanted` ends with the indices and the amounts, and a whole chunk's amounts are added at once.
     scatters: tuple[Operation, ...] = ()
 
     @property
@@ -55,7 +72,7 @@ class Stages:
     def costs(self) -> dict[str, Cost]:
         parts = {"draw": self.noise + self.serial, "serial": self.serial, "fixed": self.fixed}
         costs = {name: cost_of(self.step, operations) for name, operations in parts.items()}
-        # Each draw gets its own copy of what is added up, even if no operation makes it one.
+        # Each draw gets its own copy of every term that is summed, even if the term is a constant.
         sizes = [self.step.avals[slot].size for slot in self.wanted]
         time, memory, widest, callbacks = costs["draw"]
         copies = _COPIES * sum(sizes[1:])
@@ -73,7 +90,11 @@ class Stages:
 
     @functools.cached_property
     def skips_unwanted_draws(self) -> bool:
-        """An uneven loop does. One that equinox steers does not, nor does an opaque sampler."""
+        """Whether the noise stage spends little time on the draws of a chunk that are not needed.
+
+        A while loop can leave those draws out. A loop that equinox controls cannot, and nor can the
+        samplers in `OPAQUE_SAMPLERS`.
+        """
         names = {name for name, _ in walk(self.noise)}
         is_steered = any(name.startswith("unvmap") for name in names)
         return "while" in names and names.isdisjoint(OPAQUE_SAMPLERS) and not is_steered
@@ -90,7 +111,10 @@ def stages_of(
 
 
 def split(step: Program, *, conditional: bool) -> Stages:
-    """Stage a step's program, whose summed leaves are then fed zeros to yield their terms."""
+    """Split a step's program into stages.
+
+    The caller must pass zeros for the summed leaves, so that their outputs are one draw's terms.
+    """
     key, state = step.inputs[:2], step.inputs[2:]
     draw, variance, *after = step.outputs
     observed = [draw, variance] if conditional else [draw]
@@ -163,6 +187,6 @@ def _stride(step: Program, readers: list[Operation], slot: Slot, final: Slot) ->
 
 
 def _adds_to(op: Operation, slot: Slot, dtype: np.dtype) -> bool:
-    if op.name == "convert_element_type":  # as of a Python scalar in `init`
+    if op.name == "convert_element_type":  # A Python scalar in `init` gives such a conversion.
         return op.params["new_dtype"] == dtype
     return op.name == "add" or (op.name == "sub" and op.inputs[0] == slot)

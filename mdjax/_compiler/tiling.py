@@ -1,4 +1,12 @@
-"""How many seeds and draws to work on at once."""
+"""Choose how many seeds and draws to work on at once.
+
+A tile is the set of seeds that advance together, and a point is one value of a sweep's `params`. A
+lane is one chain of one seed. A chunk is the set of draws that are computed as one vector. A
+stretch is the run of chunks that is drawn in one turn of the sampling loop. The recurrence, or
+serial stage, is the part of a step that needs the previous draw's state.
+
+Times are in the units of `analyses.costs`, and sizes are in array elements.
+"""
 
 from __future__ import annotations
 
@@ -10,48 +18,61 @@ from mdjax._compiler.vectors.vector import Fence
 
 
 class Limits(NamedTuple):
-    memory: int  # array elements that one chunk may compute, all intermediates counted
-    cache: int  # elements that the largest of them should stay within
-    chunk_time: int  # Even a tiny batch costs a whole chunk.
-    stretch_time: int  # A stretch cannot be interrupted.
-    draws: int  # in a chunk, over all chains of all seeds
-    chains: int  # of all seeds
+    memory: int  # Most elements that one chunk may compute, with all intermediate values counted.
+    cache: int  # Elements that a chunk's largest array should stay within.
+    chunk_time: int  # Time for a chunk. It is limited since even a tiny batch costs a whole chunk.
+    stretch_time: int  # Time for a stretch. It is limited since a stretch cannot be interrupted.
+    draws: int  # Most draws in a chunk, over all chains of all seeds.
+    chains: int  # Most chains that run at once, over all seeds.
 
 
 # A CPU wants chunks that stay in cache; an accelerator wants enough work to fill it.
 CPU = Limits(2**23, cache=2**16, chunk_time=2**22, stretch_time=2**32, draws=2**14, chains=256)
 ACCELERATOR = Limits(2**27, 2**27, chunk_time=2**33, stretch_time=2**37, draws=2**22, chains=2**17)
 
-_SUMMING = 16  # elements computed for each component of a draw
-_CALLBACK = 2**20  # its time, in the units of `costs`
-_FEWEST_DRAWS = 1024  # in a chunk, unless memory or time forbids: with fewer, loops are overhead
-_LONG_RECURRENCE = 24  # elements; past this, a longer chunk saves nothing
+_SUMMING = 16  # Elements that are computed to sum the powers of one component of a draw.
+_CALLBACK = 2**20  # The time of one callback to Python.
+# A chunk has at least this many draws, if memory and time allow. With fewer, the overhead of the
+# loops dominates.
+_FEWEST_DRAWS = 1024
+# If a recurrence computes more elements than this, chunks longer than `_SHORT_CHUNK` save nothing.
+_LONG_RECURRENCE = 24
 _SHORT_CHUNK = 256
-_STRETCH_CHUNKS = 512  # Each slot of the power sums adds up so many in the draws' own precision.
+# Most chunks in a stretch. Each accumulator of the sums of powers adds up this many terms in the
+# draws' own precision, so the limit bounds its rounding error.
+_STRETCH_CHUNKS = 512
 _MOST_POINTS = 32
-_CHEAP = 2**23  # in the units of `costs`
-_SHRINKING = 32  # from one of an accelerator's chunks to the next, since each is compiled
-_COSTLY = 2**19  # in the units of `costs`: about 20 microseconds
-_COSTLY_CHUNK = 32  # draws, which is enough to fill a CPU's vector units
-_SMALL = 2**12  # draws, of which a smaller chunk would save nothing
-_UNROLLED_ROWS = 32  # of a recurrence on an accelerator, where each turn of a loop starts kernels
+_CHEAP = 2**23  # Work that takes less time than this is not worth waiting for, or sharing.
+# The ratio between an accelerator's successive chunk sizes. It is large because each size is
+# compiled separately.
+_SHRINKING = 32
+_COSTLY = 2**19  # A draw that takes this long, about 20 microseconds, counts as costly.
+_COSTLY_CHUNK = 32  # Draws in a chunk of costly draws, enough to fill a CPU's vector units.
+_SMALL = 2**12  # On an accelerator, shrinking a chunk of this many draws would save nothing.
+# Most steps of a recurrence to unroll on an accelerator, where each iteration of a loop launches
+# kernels.
+_UNROLLED_ROWS = 32
 _UNROLLED_OPERATIONS = 512
-_THREADS = 2**14  # that keep an accelerator busy
-_LONGEST_STRETCH = 2**30  # draws, which are counted in int32
+_THREADS = 2**14  # Threads that are needed to keep an accelerator busy.
+_LONGEST_STRETCH = 2**30  # Most draws in a stretch, since they are counted in int32.
 _FUSIBLE = ELEMENTWISE | {"broadcast_in_dim", "fence", "reshape", "squeeze"}
 
 
 class Tiling(NamedTuple):
-    points: int  # of params, that a tile has room for
-    seeds: int  # of each, which draw side by side
-    chunk: int  # draws that each chain of each seed makes at once
-    stretch: int  # most chunks between two looks at the rule
-    cheap: int  # draws of a seed that take too little time to be worth waiting for, or sharing
-    traced: bool  # the caller may vmap us, so inner loops need fixed lengths
+    points: int  # Points that a tile has room for.
+    seeds: int  # Seeds of each point that draw side by side.
+    chunk: int  # Draws that each chain of each seed makes in one chunk.
+    stretch: int  # Most chunks in one stretch.
+    cheap: int  # Up to this many draws of a seed are too quick to be worth waiting for, or sharing.
+    # Whether the call is traced. It may then be vmapped, so inner loops need fixed lengths.
+    traced: bool
+    # A fence makes XLA store a value and not recompute it. This is its kind; only a CPU needs one.
     fence: Fence
-    smaller: tuple[int, ...] = ()  # chunks, for a stretch that would not fill half of a larger one
-    unroll: int = 1  # steps of a recurrence in one turn of its loop
-    is_costly: bool = False  # If so, a stretch is whole chunks, and no draw is made in vain.
+    # Smaller chunk sizes, for a stretch that would not fill half of a larger chunk.
+    smaller: tuple[int, ...] = ()
+    unroll: int = 1  # Steps of a recurrence in one iteration of its loop.
+    # Whether draws are costly. If so, a stretch is made of whole chunks, so that no draw is wasted.
+    is_costly: bool = False
 
     @property
     def on_cpu(self) -> bool:
@@ -70,9 +91,9 @@ def choose_tiling(
     traced: bool,
     limits: Limits | None = None,
 ) -> Tiling:
-    """Return the shapes of work for so many seeds of each point.
+    """Return the tiling for a run with `seeds` seeds of each point.
 
-    Each seed has a state of `state_size` elements, and `workers` draw for it.
+    Each seed has a state of `state_size` elements, and `workers` workers share its draws.
     """
     on_cpu = platform == "cpu"
     limits, step = limits or (CPU if on_cpu else ACCELERATOR), stages.step
@@ -81,33 +102,36 @@ def choose_tiling(
     time += _SUMMING * components + _CALLBACK * callbacks
     memory += _SUMMING * components
 
-    # An uneven loop skips the draws that nobody asked for, and needs many to even it out.
+    # A while loop skips the draws that are not needed, so a large chunk wastes no time. It also
+    # needs many draws, to even out their different numbers of iterations.
     quick = limits.draws if stages.skips_unwanted_draws else limits.chunk_time // time
     wanted = max(min(quick, limits.cache // max(widest, components)), _FEWEST_DRAWS)
     most = min(limits.draws, limits.memory // memory, limits.stretch_time // time)
     draws = _floor_to_power_of_two(min(wanted, most))
 
-    # An accelerator makes a chunk's draws all at once, so there only a callback's are worth saving.
+    # An accelerator makes a chunk's draws in parallel, so there a spare draw is costly only if it
+    # calls back to Python.
     is_costly = time >= _COSTLY and (on_cpu or callbacks > 0)
     if is_costly and (callbacks or not stages.serial):
-        seeds = 1  # Side by side, a seed that has ended would draw on with the others.
+        seeds = 1  # Side by side, a seed that had finished would keep drawing with the others.
 
     own_chains = -(-chains // workers)
     seed_size = state_size + own_chains * stages.costs["fixed"].memory
     side_by_side = min(limits.chains, draws // 8 if stages.independent else draws)
     affordable = min(side_by_side // own_chains, limits.memory // seed_size)
     seeds = min(_floor_to_power_of_two(affordable), 1 << (seeds - 1).bit_length())
-    # Whatever their number, so that a sweep over more of them compiles nothing.
+    # The room for points does not depend on how many there are, so that a sweep over more points
+    # needs no new compilation.
     affordable = min(limits.chains // seeds, limits.memory // (_MOST_POINTS * seeds * seed_size))
     points = _floor_to_power_of_two(min(affordable, _MOST_POINTS)) if several_points else 1
-    if points > 1 and seeds == 1 and on_cpu:  # Each pays for a whole chunk in every turn.
+    if points > 1 and seeds == 1 and on_cpu:  # Every point pays for a whole chunk in every turn.
         draws = min(draws, _FEWEST_DRAWS)
 
     chunk = _floor_to_power_of_two(draws // (seeds * own_chains))
     if stages.serial and (traced or stages.costs["serial"].memory > _LONG_RECURRENCE):
         chunk = min(chunk, _SHORT_CHUNK)
-    # Each size of chunk is compiled apart. A callback gains much from three, and a costly
-    # recurrence nothing from more than one.
+    # Each chunk size is compiled separately. A model with a callback gains much from having three
+    # sizes, but a costly recurrence gains nothing from more than one.
     filling = _floor_to_power_of_two(_COSTLY_CHUNK // (seeds * own_chains))
     if is_costly and 2 * stages.costs["serial"].time > time:
         chunk = 1
@@ -131,7 +155,10 @@ def choose_tiling(
 
 
 def chains_to_fill_an_accelerator(stages: Stages, seeds: int) -> int:
-    """For each seed. Only a recurrence needs more than one."""
+    """Return how many chains each seed needs to keep an accelerator busy.
+
+    A step without a recurrence needs only one, since all its draws can be made at once.
+    """
     threads = seeds * max(stages.costs["serial"].widest, 1)
     return _floor_to_power_of_two(_THREADS // threads) if stages.serial else 1
 
@@ -144,7 +171,10 @@ def _smaller(chunk: int, lanes: int) -> tuple[int, ...]:
 
 
 def _unroll(stages: Stages) -> int:
-    """XLA can fuse successive steps only if each lane keeps to itself."""
+    """Return how many steps of the recurrence to run in one iteration of its loop.
+
+    XLA can fuse successive steps only if they work element by element. Otherwise the result is 1.
+    """
     if not stages.serial or any(op.name not in _FUSIBLE for op in stages.serial):
         return 1
     return _floor_to_power_of_two(min(_UNROLLED_OPERATIONS // len(stages.serial), _UNROLLED_ROWS))

@@ -1,1 +1,1 @@
-"""What can be read from a program. Nothing here changes one."""
+"""Analyses that read facts from a program without changing it."""

@@ -1,6 +1,7 @@
-"""Find the components of a draw that neither the key nor a moving state can change.
+"""Find the components of a draw that neither the key nor a changing state can affect.
 
-Such a component has no variance because it has none, and not because an event was missed.
+A sample variance of zero could mean that a rare event has not yet occurred. For these components,
+the code shows that the variance really is zero.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ import numpy as np
 
 from mdjax._compiler.program import ELEMENTWISE, Aval, Operation, Program, calls_back
 
-_LARGEST = 2**16  # elements of a value worth following
-# Operations that only move elements, and how many of their first operands are moved.
+_LARGEST = 2**16  # Values with more elements than this are not analysed element by element.
+# These operations only move elements. Each maps to the number of its leading operands whose
+# elements it moves.
 _MOVES = dict.fromkeys("broadcast_in_dim dynamic_slice gather reshape rev slice".split(), 1)
 _MOVES |= dict.fromkeys("split squeeze transpose unstack".split(), 1)
 _MOVES |= {"dynamic_update_slice": 2, "pad": 2, "concatenate": _LARGEST, "stack": _LARGEST}
@@ -24,7 +26,7 @@ _KEEP_ZERO = ("abs", "convert_element_type", "copy", "div", "neg", "sqrt", "squa
 
 
 class _Partly(NamedTuple):
-    """Masks over a value that is random, at least in part."""
+    """Masks of the elements known to be constant, and to be zero, in a partly random value."""
 
     constant: Any
     zero: Any
@@ -33,9 +35,10 @@ class _Partly(NamedTuple):
 def constant_components(
     step: Program, parameters: Sequence[Any], fixed: Collection[int] = ()
 ) -> jax.Array:
-    """A mask over the draw, given the leaves of the state that nothing changes.
+    """Return a mask of the draw's constant components.
 
-    It is traced, since a factor that is zero makes a product constant.
+    `fixed` has the positions of the state's leaves that never change. The mask is computed with JAX
+    operations because it depends on the parameters' values: a zero factor makes a product constant.
     """
     inputs: list[Any] = [None] * len(step.inputs)
     for i in fixed:
@@ -46,7 +49,10 @@ def constant_components(
 
 
 def _follow(program: Program, parameters: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    """Each value is an array if it is known, None if nothing is, and otherwise `_Partly`."""
+    """Run a program on partly known inputs, and return what is known of its outputs.
+
+    A value is an array if it is fully known, None if nothing is known, and otherwise a `_Partly`.
+    """
     values = program.bind(parameters) | dict(zip(program.inputs, inputs, strict=True))
     for op in program.operations:
         operands, results = [values[slot] for slot in op.inputs], None
@@ -105,7 +111,10 @@ def _elementwise(op: Operation, operands: list[Any], avals: list[Aval], shape: A
 
 
 def _first_turn(op: Operation, operands: list[Any], avals: list[Aval]) -> list[Any] | None:
-    """A path that a scan records often begins with its known start."""
+    """Return what is known of a scan's outputs from its first iteration alone.
+
+    A path that a scan records often begins with its starting value, which is constant.
+    """
     (body,), carries = op.bodies, op.params["carries"]
     if not op.params["length"] or carries == len(avals):
         return None

@@ -1,4 +1,4 @@
-"""Rough estimates of what one draw costs, from the shapes in its program."""
+"""Estimate roughly what one draw costs, from the shapes in its program."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from jax.extend import core
 
 from mdjax._compiler.program import Aval, Operation, Program, avals_of, walk
 
+# Samplers that appear as a single primitive, whose inner loops the analyses cannot see.
 OPAQUE_SAMPLERS = ("random_binomial", "random_gamma", "random_poisson")
-# For each element of the result, in vectorised additions.
+# The time that each operation takes per element of its result, in units of a vectorised addition.
 COSTS = {"hash": 100, "erf_inv": 60, "sort": 500} | dict.fromkeys(
     """
     acos asin atan atan2 cbrt cos erf erfc exp exp2 expm1 gather log log1p logistic pow scatter sin
@@ -21,14 +22,15 @@ COSTS = {"hash": 100, "erf_inv": 60, "sort": 500} | dict.fromkeys(
 )
 COSTS |= dict.fromkeys(OPAQUE_SAMPLERS, 20_000)
 FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
-_TURNS, _OUTER_TURNS = 32, 4  # assumed of a while loop, and of one that holds another
+# The iterations assumed for a while loop, and for a while loop that contains another.
+_TURNS, _OUTER_TURNS = 32, 4
 
 
 class Cost(NamedTuple):
-    time: int  # in the units of COSTS
-    memory: int  # elements of all intermediate values together
-    widest: int  # elements of the largest
-    callbacks: int  # to Python
+    time: int  # Time, in the units of COSTS.
+    memory: int  # Elements of all the intermediate values together.
+    widest: int  # Elements of the largest intermediate value.
+    callbacks: int  # Calls back to Python.
 
 
 def cost_of(program: Program, operations: Iterable[Operation]) -> Cost:
@@ -62,7 +64,7 @@ def _cost(name: str, params: dict[str, Any], inputs: list[Aval], outputs: list[A
     elif name in FACTORISATIONS:
         each = inputs[0].shape[-1]
     time = turns * inner.time + each * widest
-    # A callback in a branch usually reports an error, as those of equinox do.
+    # A callback in a branch is not counted, since it usually only reports an error, as in equinox.
     callbacks = turns * inner.callbacks * (name not in ("switch", "cond")) + name.endswith(
         "callback"
     )

@@ -1,4 +1,7 @@
-"""Which parts of a state can reach a draw, and what can reach them. Leaves go by position."""
+"""Find which leaves of a model's state affect its draws, and what affects those leaves.
+
+A leaf is one array of the flattened state, and is named by its position.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,10 @@ from mdjax._compiler.program import Program, downstream, needed_for
 
 
 def changed_by(program: Program | None, leaves: int) -> set[int]:
-    """For a program whose last inputs and outputs are a state of so many leaves."""
+    """Return the leaves that a program changes.
+
+    The state must be the program's last `leaves` inputs and its last `leaves` outputs.
+    """
     if program is None or not leaves:
         return set()
     pairs = zip(program.inputs[-leaves:], program.outputs[-leaves:], strict=True)
@@ -16,14 +22,14 @@ def changed_by(program: Program | None, leaves: int) -> set[int]:
 
 
 def read_for(step: Program, outputs: Iterable[int]) -> set[int]:
-    """The leaves that one step reads, to make these of its outputs."""
+    """Return the leaves that one step reads to compute its outputs at these positions."""
     slots = {step.outputs[i] for i in outputs}
     slots |= {slot for op in needed_for(step.operations, slots) for slot in op.inputs}
     return {i for i, slot in enumerate(step.inputs[1:]) if slot in slots}
 
 
 def behind_draws(step: Program) -> set[int]:
-    """The leaves that some later draw depends on."""
+    """Return the leaves that this step's draw, or any later draw, depends on."""
     leaves = read_for(step, [0])
     while (more := read_for(step, [2 + i for i in leaves])) - leaves:
         leaves |= more
@@ -31,7 +37,7 @@ def behind_draws(step: Program) -> set[int]:
 
 
 def reached_by_keys(step: Program) -> set[int]:
-    """The leaves that depend on the keys of earlier steps."""
+    """Return the leaves that depend on the keys of earlier steps."""
     leaves: set[int] = set()
     while True:
         sources = [step.inputs[0], *(step.inputs[1 + i] for i in leaves)]

@@ -1,4 +1,4 @@
-"""What a model's programs show of its draws, before any is made."""
+"""Collect what a model's programs show about its draws, before any draw is made."""
 
 from __future__ import annotations
 
@@ -14,14 +14,18 @@ from mdjax._model import Meaning
 
 
 class Reading(NamedTuple):
-    meaning: Meaning
-    adapts: bool  # A draw depends on what `adapt` changes.
-    remembers: bool  # A draw depends, through the state, on the keys of earlier ones.
-    fixed: frozenset[int]  # leaves of the state that nothing changes, if some other leaf moves
-    deterministic: tuple[int, ...]  # leaves behind the draws that only the step moves, with no key
-    ignores_key: bool  # though it draws random numbers
-    advances_a_key: bool  # that is kept in the state
-    coarse: tuple[Coarseness, ...] = ()
+    meaning: Meaning  # The model's `draws` argument, or "law" if it gave none.
+    adapts: bool  # Whether a draw depends on something that `adapt` changes.
+    remembers: bool  # Whether a draw depends, through the state, on the keys of earlier draws.
+    # The leaves of the state that never change. The set is left empty if the step ignores its key
+    # and changes no leaf that affects the draws.
+    fixed: frozenset[int]
+    # The leaves that affect the draws and that only the step changes, without using any key.
+    deterministic: tuple[int, ...]
+    ignores_key: bool  # Whether the step draws random numbers but never reads its key.
+    # Whether the step changes a key that is in the state and affects the draws.
+    advances_a_key: bool
+    coarse: tuple[Coarseness, ...] = ()  # Uses of random numbers that have too few bits.
 
     @staticmethod
     def of(
@@ -32,7 +36,7 @@ class Reading(NamedTuple):
         declared: Meaning | None,
     ) -> Reading:
         reading = _of_code(step, adapt, key_types, declared)
-        with contextlib.suppress(Exception):  # It only warns.
+        with contextlib.suppress(Exception):  # This analysis only feeds warnings, so it may fail.
             reading = reading._replace(coarse=coarseness(step, parameters))
         return reading
 
@@ -48,7 +52,8 @@ def _of_code(
     stepped, adapted = (influence.changed_by(program, leaves) for program in (step, adapt))
     random = influence.reached_by_keys(step)
     is_keyless = not any(step.inputs[0] in op.inputs for op in step.operations)
-    # A state that only stands still is a chain that does not mix, and no constant.
+    # If the step ignores its key and its state never moves, the model is a chain that does not mix.
+    # Its draws must not be taken for constants.
     fixed = set(range(leaves)) - stepped - adapted if read & stepped or not is_keyless else set()
     return Reading(
         meaning=declared or "law",

@@ -1,4 +1,9 @@
-"""Find where a step asks more of a random number than its few bits can give."""
+"""Find where a step needs more precision than its random numbers have.
+
+For example, a float32 uniform has 23 bits, so `u < 1e-9` holds with probability 1.2e-7. The
+analysis follows the values nearest to 0 and to 1 through elementwise functions to a comparison. It
+also reports random numbers that are drawn in a type narrower than float32.
+"""
 
 from __future__ import annotations
 
@@ -14,20 +19,27 @@ from mdjax._base.trees import is_traced
 from mdjax._compiler.program import Aval, Operation, Program, Slot
 from mdjax._compiler.signatures import on_host
 
-_STEP = 2.0**-23  # between the values of a float32 uniform
-_ENDS = 128  # values followed at each end; an event that has more errs by under 1%
-_FINE = np.geomspace(2.0**-60, _ENDS * _STEP, 4096)  # distances from an end that stand for all
-_LARGEST_THRESHOLD = 256  # elements
+_STEP = 2.0**-23  # The spacing of the values of a float32 uniform.
+# The number of values that are followed at each end of [0, 1). An event that covers more values
+# than this has an error of under 1% in its probability.
+_ENDS = 128
+# A fine grid of distances from an end, which stands in for a continuous uniform.
+_FINE = np.geomspace(2.0**-60, _ENDS * _STEP, 4096)
+_LARGEST_THRESHOLD = 256  # Constants with more elements than this are not followed.
 _TOLERATED = 0.01
 
 
 class Coarseness(NamedTuple):
     message: str
-    bias: float  # in standard deviations of a draw, roughly; infinite if it cannot be told
+    bias: float  # The rough bias in standard deviations of a draw, or infinity if it is unknown.
 
 
 class _Curve(NamedTuple):
-    """An elementwise function of one uniform: on its outermost values, and between them."""
+    """An elementwise function of one uniform, evaluated near both ends of [0, 1).
+
+    `values` has the results for the `_ENDS` outermost float32 values at each end, and then for the
+    distances in `_FINE` from each end.
+    """
 
     values: np.ndarray
 
@@ -48,7 +60,8 @@ def _search(program: Program, known: dict[Slot, Any]) -> Iterator[Coarseness]:
         producers.update(dict.fromkeys(op.outputs, op.name))
         operands = [values.get(slot) for slot in op.inputs]
         if op.name == "bitcast_convert_type" and producers.get(op.inputs[0]) == "or":
-            dtype = program.avals[op.outputs[0]].dtype  # This is how JAX makes a float in [1, 2).
+            # JAX makes a uniform float in [1, 2) by an `or` followed by a bitcast.
+            dtype = program.avals[op.outputs[0]].dtype
             if dtype == np.float32:
                 grid = np.arange(_ENDS) * _STEP
                 values[op.outputs[0]] = _Curve(1 + np.r_[grid, 1 - _STEP - grid, _FINE, 1 - _FINE])
@@ -83,7 +96,10 @@ def _evaluate(program: Program, op: Operation, operands: list[Any]) -> Any:
 
 
 def _elements(op: Operation, known: Any, aval: Aval) -> Any:
-    """Those of a known array that an operation passes on, in any shape."""
+    """Return the elements of a known array that an operation passes on, in any shape.
+
+    Return None if the operation does more than select or rearrange them.
+    """
     if op.name != "slice":
         return known if _FUNCTIONS[op.name] is _same else None
     if np.size(known) != aval.size:
@@ -108,8 +124,8 @@ def _misjudged(op: Operation, operands: list[Any]) -> Iterator[Coarseness]:
             if p > 2.0**-50 and abs(q - p) > _TOLERATED * p:
                 yield Coarseness(
                     f"step tests for an event of probability {p:.2g} with a float32 random number. "
-                    f"That has 23 bits, so the event is drawn with probability {q:.2g}. Use "
-                    'jax.random.bernoulli(key, p, mode="high"), jax_enable_x64, or '
+                    f"Such a number has 23 bits, so the event is drawn with probability {q:.2g}. "
+                    'Use jax.random.bernoulli(key, p, mode="high"), jax_enable_x64, or '
                     "mdjax.models.importance_sampling.",
                     np.inf,
                 )
@@ -120,7 +136,7 @@ def _narrow(dtype: np.dtype) -> Coarseness:
     bits = jnp.finfo(dtype).nmant
     message = (
         f"step draws random numbers in {dtype}, which take only {2**bits:,} values and are biased "
-        "by half a step. Draw them in float32, and convert them afterwards."
+        "by half the gap between two values. Draw them in float32, and convert them afterwards."
     )
     return Coarseness(message, 12**0.5 / 2 ** (bits + 1))
 
@@ -131,7 +147,11 @@ def _same(x: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _erf_inv(values: bytes) -> np.ndarray:
-    """Every normal number asks for the same values. Importing SciPy would delay a first call."""
+    """Return the inverse error function of the float64 numbers in `values`.
+
+    The result is cached because every normal random number asks for the same values. SciPy is not
+    used, because importing it would delay the first call.
+    """
     x, quantile = np.frombuffer(values), np.vectorize(statistics.NormalDist().inv_cdf)
     is_inside = np.abs(x) < 1
     size = -quantile((1 - np.where(is_inside, np.abs(x), 0)) / 2) / np.sqrt(2)

@@ -1,4 +1,7 @@
-"""Find which values differ from draw to draw. The others are computed, and stored, once."""
+"""Find which values vary from draw to draw. The others are computed, and stored, only once.
+
+A slot is the number that names one value of a program.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,10 @@ def varying_outputs(program: Program, inputs: Sequence[bool]) -> Flags:
 
 
 def loop_inputs(op: Operation, operands: Sequence[bool]) -> Flags:
-    """Which inputs of a loop's body vary in some turn. If its length varies, all carries do."""
+    """Return which inputs of a loop's body vary between draws in some iteration.
+
+    If the number of iterations varies, then so do all the carries.
+    """
     flags, start = list(operands), op.params["constants"]
     stop = start + op.params.get("carries", len(op.outputs))
     while True:
@@ -66,7 +72,11 @@ def _of_results(program: Program, op: Operation, operands: Flags) -> Flags:
 
 
 def _ask_vmap(op: Operation, avals: list[Aval], operands: Flags) -> Flags:
-    """A library's own primitive may reduce over the draws, as equinox's do to steer a loop."""
+    """Return which results of an operation vary, by tracing it under `vmap`.
+
+    A library's own primitive may reduce over the draws, as equinox's do to control a loop. Its
+    result is then the same for all draws, even though its operands vary.
+    """
     flags = [False] * len(op.outputs)
     observe = jax.custom_batching.custom_vmap(lambda *results: results)
 
@@ -82,6 +92,6 @@ def _ask_vmap(op: Operation, avals: list[Aval], operands: Flags) -> Flags:
     axes = tuple(0 if varies else None for varies in operands)
     try:
         jax.eval_shape(jax.vmap(lambda *values: observe(*op(*values)), axes), *types)
-    except Exception:  # Then it runs one draw at a time.
+    except Exception:  # An operation that cannot be vmapped runs one draw at a time.
         return [True] * len(op.outputs)
     return flags

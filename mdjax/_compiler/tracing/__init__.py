@@ -1,1 +1,1 @@
-"""From a user's functions to programs, and the checks of what they return and reach."""
+"""Trace a user's functions into programs, and check their results and their purity."""

@@ -1,4 +1,4 @@
-"""Plain errors for a model's functions that do not do what `Model` asks of them."""
+"""Raise clear errors when a model's functions do not do what `Model` requires of them."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,8 @@
-"""Trace a model's functions into programs over flat arrays."""
+"""Trace a model's functions into programs over flat arrays.
+
+A model runs "as written" if the compiler fails on it, or if it has `rewrite=False`. Each of its
+programs is then a single operation, which runs exactly what JAX traced.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,10 @@ Tracer = Callable[..., tuple[Program, list[Array]]]
 
 @dataclasses.dataclass(frozen=True)
 class StateLayout:
-    """The loop sees a state as a list of plain arrays, so keys travel as their data."""
+    """How to rebuild a model's state from the list of plain arrays that the sampling loop keeps.
+
+    That list has the raw data of each PRNG key, and `key_types` names the key's implementation.
+    """
 
     structure: Any
     key_types: tuple[str | None, ...]
@@ -45,7 +52,7 @@ class StateLayout:
 
 @dataclasses.dataclass(frozen=True)
 class ModelCode:
-    """All of a model that decides what is compiled."""
+    """The parts of a traced model that determine what is compiled."""
 
     step: Program  # (key, *state) -> (draw, conditional variance, *state)
     adapt: Program | None  # (*state) -> (*state)
@@ -54,11 +61,13 @@ class ModelCode:
     has_conditional: bool
     draw: Layout
     state: StateLayout
-    integers: tuple[bool, ...]  # which leaves of a draw are integers
-    partitionable: bool  # JAX's setting, which decides the bits that a key gives
-    is_mapped: bool  # as a `MappedModel`
-    hidden: int  # components that follow the draw's, if a `TailModel` draws its tails
-    rewrite: bool = True  # If not, each program is one operation.
+    integers: tuple[bool, ...]  # Whether each leaf of a draw is an integer.
+    partitionable: bool  # `jax_threefry_partitionable`, which decides the bits that a key gives.
+    is_mapped: bool  # Whether the model is a `MappedModel`.
+    # The number of extra components after the draw's own. A `TailModel` that draws for tails has
+    # two, the unweighted quantity and its weight.
+    hidden: int
+    rewrite: bool = True  # False if the model runs as written.
 
 
 class Parameters(NamedTuple):
@@ -68,7 +77,9 @@ class Parameters(NamedTuple):
     adapt: list[Array]
     theory: list[Array]
     start: list[Array]
-    constant: list[Array]  # A step as written hides its constant components, so here is their mask.
+    # If the step runs as written, this has a mask of the draw's constant components, which cannot
+    # be read from such a program.
+    constant: list[Array]
 
 
 class TracedModel(NamedTuple):
@@ -79,11 +90,11 @@ class TracedModel(NamedTuple):
     reading: Reading
     numbers: Numbers
     fingerprint: str = ""
-    fault: str = ""  # of the compiler, if that is why it runs as written
+    fault: str = ""  # The compiler's error message, if an error is why the model runs as written.
 
     @property
     def may_change_its_law(self) -> bool:
-        """Whether it adapts, and its author has not said what that does to the draws."""
+        """Whether the model adapts, and its author has not said how that affects the draws."""
         return self.source.draws is None and self.reading.adapts
 
     def programs(self) -> Traced:
@@ -96,8 +107,8 @@ def trace_model(model: Model) -> TracedModel:
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be an mdjax.Model; got {model!r}. Wrap a function in "
-            "mdjax.Model(step, init) or mdjax.iid(sample). To sweep one that makes a model, "
-            "give params."
+            "mdjax.Model(step, init) or mdjax.iid(sample). To sweep over a function that returns "
+            "a model, give params."
         )
     try:
         traced = _trace_purely(model, trace)
@@ -108,10 +119,15 @@ def trace_model(model: Model) -> TracedModel:
 
 
 def as_written(traced: TracedModel) -> TracedModel:
-    """With the fingerprint of `traced`, so that either can continue the other's run."""
+    """Trace the model again, to run as written.
+
+    The result keeps the fingerprint (the hash of code and numbers) of `traced`, so that either
+    version can continue a run that the other began.
+    """
     whole = _trace(traced.source, trace_whole, traced.numbers)
     constant: Any = np.zeros(whole.code.draw.size + whole.code.hidden, bool)
-    with contextlib.suppress(Exception), lenient_promotion():  # It only saves draws.
+    # The mask only saves draws, so a failure to compute it is harmless.
+    with contextlib.suppress(Exception), lenient_promotion():
         constant = constant_components(
             traced.code.step, traced.parameters.step, traced.reading.fixed
         )
@@ -122,7 +138,7 @@ def as_written(traced: TracedModel) -> TracedModel:
 
 
 def with_lifted(traced: TracedModel, positions: frozenset[int]) -> TracedModel:
-    """The same, with the literals at these positions as parameters."""
+    """Trace the model again, turning the literals at these positions into parameters."""
     tracer = functools.partial(trace, numbers=Numbers(positions))
     again = _trace(traced.source, tracer, traced.numbers)
     return traced._replace(code=again.code, parameters=again.parameters)

@@ -1,4 +1,4 @@
-"""Watch the generators of NumPy and Python that a function can reach, while it is traced."""
+"""Detect whether a function uses NumPy's or Python's random generators while it is traced."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ import numpy as np
 
 _MOST_OBJECTS = 1000
 _LONGEST_CONTAINER = 64
-# Names of what makes randomness with no state that could be watched.
+# Code that uses one of these names may make a new generator or read the system's entropy. Neither
+# leaves a state that could be watched.
 _FRESH = frozenset("default_rng Generator Random RandomState secrets SystemRandom urandom".split())
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 
@@ -31,7 +32,10 @@ class Outside:
         self._states = self._read()
 
     def advanced(self) -> tuple[bool, bool]:
-        """Since the last look: whether the function's own generators did, and the global ones."""
+        """Return whether the functions' own generators have advanced, and whether global ones have.
+
+        Both are compared with their states at the previous call, or at construction.
+        """
         before, self._states = self._states, self._read()
         return before[0] != self._states[0], before[1] != self._states[1]
 
@@ -41,7 +45,7 @@ class Outside:
 
 
 def _reachable(roots: Iterable[Any]) -> Iterator[Any]:
-    """Nearest first."""
+    """Yield the roots and the objects that they refer to, breadth first, up to a limit."""
     queue = list(roots)
     seen = {id(x) for x in queue}
     for item in queue:

@@ -1,4 +1,7 @@
-"""Refuse a function whose random numbers come from outside JAX, and would be frozen into it."""
+"""Refuse a function that takes random numbers from outside JAX.
+
+Tracing would freeze those numbers into the program, and every draw would then reuse them.
+"""
 
 from __future__ import annotations
 
@@ -24,17 +27,19 @@ from mdjax._compiler.program import (
 from mdjax._compiler.signatures import digest, digests
 from mdjax._compiler.tracing.outside import Outside
 
-_FEWEST_TRACES, _MOST_TRACES, _PATIENCE = 24, 400, 1.0  # of a suspect, the last in seconds
-# Code that has passed gets no second look, unless a generator moved while it was traced.
+# Limits on retracing a function that may use an outside generator. `_PATIENCE` is in seconds.
+_FEWEST_TRACES, _MOST_TRACES, _PATIENCE = 24, 400, 1.0
+# Code that has passed is not checked again, unless a generator advanced while it was traced.
 _PASSED: collections.deque[Hashable] = collections.deque(maxlen=1024)
 
 
 def require_pure(
     traced: Traced, retrace: Callable[[], Traced], outside: Outside, *, name: str, remedy: str
 ) -> str:
-    """Raise unless each trace gives the same numbers. Returns the fingerprint.
+    """Return the fingerprint of `traced`, or raise if tracing again gives different numbers.
 
-    `outside` has been watching since before the first.
+    `outside` must have been created before the first trace, so that it sees any generator that the
+    trace advanced.
     """
     identity, programs = fingerprint(traced), tuple(program for program, _ in traced)
     is_suspect = outside.makes_generators or any(p and calls_back(p.operations) for p in programs)
@@ -50,18 +55,22 @@ def require_pure(
 
 
 def _varies(traced: Traced, retrace: Callable[[], Traced], outside: Outside) -> bool:
-    """Two traces can agree by chance, so there are more if a generator may have had a part."""
+    """Return whether tracing again changes the numbers, or advances the function's generators.
+
+    Two traces can agree by chance, so more are made if a generator may have been used.
+    """
     numbers, deadline = _numbers(traced), time.monotonic() + _PATIENCE
     for attempt in range(_MOST_TRACES):
         # The first attempts of all calls share their traces of JAX's own functions, to save time.
         with without_old_traces(shared=attempt == 0):
             again = _numbers(retrace())
-        # A library or another thread may have moved a global generator.
+        # A global generator proves nothing, since a library or another thread may have advanced it.
         own, shared = outside.advanced()
         if own or (attempt > 0 and again != numbers):
             return True
         if again != numbers:
-            # A library's jit may only have kept an old trace, so two new ones decide.
+            # The difference may only mean that a library's jit had kept an old trace, so compare
+            # two new traces.
             with without_old_traces():
                 numbers = _numbers(retrace())
             with without_old_traces():
@@ -86,7 +95,10 @@ def _numbers(traced: Traced) -> list[Any]:
 
 
 def _frozen_callback(program: Program | None, numbers: list[Array]) -> bool:
-    """A `pure_callback` that reads no input is called once for many draws, so it must be pure."""
+    """Return whether a `pure_callback` that reads no input gives different results on two calls.
+
+    Such a callback is called once for many draws, so they would all share its random numbers.
+    """
     if program is None or is_traced(numbers):
         return False
     _, fixed, _ = downstream(program.operations, program.inputs)
