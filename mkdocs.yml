@@ -51,7 +51,6 @@ nav:
       - api.md
       - reference/models.md
       - reference/results.md
-      - reference/plots.md
       - reference/files.md
       - reference/training.md
   - Methods:
@@ -68,6 +67,5 @@ nav:
       - measurements/integrals.md
       - measurements/training.md
       - measurements/speed.md
-      - measurements/gpu.md
       - measurements/paper.md
   - architecture.md

@@ -110,11 +110,17 @@ def measure(problem, ideal, seeds):
     eps, (minimiser, _), runs = problem.tolerances(ideal), problem.truth, []
     for seed in range(seeds):
         began = time.perf_counter()
-        result = optim.find_minimum(problem.loss, 0 * eps, jax.random.key(seed), eps=eps)
+        try:
+            result = optim.find_minimum(problem.loss, 0 * eps, jax.random.key(seed), eps=eps)
+        except ValueError:  # The Hessian is too nearly singular for float32.
+            continue
         is_right = (np.abs(result.mean - minimiser) <= eps).all()
         runs.append((is_right, result.n_samples / ideal, time.perf_counter() - began))
+    refused = f" ({seeds - len(runs)} refused)" * (len(runs) < seeds)
+    if not runs:
+        return refused
     right, ratios, seconds = np.transpose(runs)
-    return f"{right.mean():.3f}, {ratios.mean():.2f}×, {np.median(seconds):.2f} s"
+    return f"{right.mean():.3f}, {ratios.mean():.2f}×, {np.median(seconds):.2f} s{refused}"
 
 
 if __name__ == "__main__":

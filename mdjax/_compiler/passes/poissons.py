@@ -17,6 +17,7 @@ from mdjax._compiler.builder import Builder, Slots, rewrite, within_bodies
 from mdjax._compiler.program import Operation, Program
 
 _LARGE_RATE = 10
+_Triple = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def expand_poissons(program: Program) -> Program:
@@ -45,7 +46,7 @@ def _counts(key: jax.Array, rates: jax.Array) -> jax.Array:
 def _by_arrivals(key: jax.Array, rates: jax.Array) -> jax.Array:
     """Count the arrivals of a Poisson process of rate 1 that come before the time `rates`."""
 
-    def wait(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def wait(carry: _Triple) -> _Triple:
         key, time, count = carry
         gap = -jnp.log(jr.uniform(jr.fold_in(key, 1), rates.shape, rates.dtype))
         return jr.fold_in(key, 0), time + gap, jnp.where(time < rates, count + 1, count)
@@ -59,7 +60,7 @@ def _by_rejection(key: jax.Array, rates: jax.Array) -> jax.Array:
     b = 0.931 + 2.53 * jnp.sqrt(rates)
     a = 0.02483 * b - 0.059
 
-    def propose(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def propose(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         key, counts = carry
         u, v = (jr.uniform(jr.fold_in(key, i), rates.shape, rates.dtype) for i in (1, 2))
         edge = 0.5 - jnp.abs(u - 0.5)
