@@ -13,6 +13,8 @@ import nbformat
 from nbclient import NotebookClient
 
 PATHS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+# NumPyro imports tqdm's widget, whose warning about ipywidgets would put a path into the output.
+NO_PROGRESS_BARS = {"TQDM_DISABLE": "1", "PYTHONWARNINGS": "ignore:IProgress not found"}
 
 
 def execute(path):
@@ -20,7 +22,7 @@ def execute(path):
     with tempfile.TemporaryDirectory() as folder:
         options = {"resources": {"metadata": {"path": folder}}, "record_timing": False}
         client = NotebookClient(notebook, timeout=300, coalesce_streams=True, **options)
-        client.execute(env=os.environ | {"TQDM_DISABLE": "1"})
+        client.execute(env=os.environ | NO_PROGRESS_BARS)
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if "text" in output:  # A warning names the kernel's temporary file.

@@ -1,5 +1,6 @@
 """A model is traced again whenever anything that it can reach has changed."""
 
+import contextlib
 import functools
 import re
 import sys
@@ -14,6 +15,8 @@ from jax import lax
 from jax import random as jr
 
 import mdjax
+from experiments.gpu.compiling import recorded_programs
+from experiments.gpu.counting import tiled_as_for_an_accelerator
 from mdjax._compiler.signatures import hashed
 from mdjax._compiler.tracing.models import trace_model
 from tests.support import KEY
@@ -260,6 +263,16 @@ def test_matrix_products_are_exact_unless_the_user_chooses(rewrite):
     assert precisions(precision="default") == {"DEFAULT"}
     with jax.default_matmul_precision("tensorfloat32"):
         assert precisions() == {"HIGH"}
+
+
+@pytest.mark.parametrize("shapes", [contextlib.nullcontext, tiled_as_for_an_accelerator])
+def test_an_eager_call_asks_for_full_precision_only_of_an_accelerator(shapes):
+    weights = np.linspace(0, 1, 256, dtype="f4").reshape(16, 16)
+    model = mdjax.iid(lambda key: jnp.tanh(weights @ jr.normal(key, (16,))).sum())
+    with shapes(), recorded_programs(run=False) as programs:
+        mdjax.estimate(model, mdjax.rules.planned(), KEY, eps=0.1)
+    asks = "operand_precision={highest" in programs["draw"].result().as_text()
+    assert asks == (shapes is tiled_as_for_an_accelerator)
 
 
 def test_a_fingerprint_leaves_out_addresses_in_either_case():

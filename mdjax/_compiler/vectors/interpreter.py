@@ -118,6 +118,9 @@ def _primitive(
     avals = [program.avals[slot] for slot in op.outputs]
     if defies_vmap(op, program.types_read_by(op)):
         return _one_at_a_time(op, operands, before, avals, vector)
+    if vector.fence == "barrier" and op.params.get("precision") == (lax.Precision.HIGHEST,) * 2:
+        # A CPU always uses full precision, but JAX 0.12 picks a slower kernel if it is asked for.
+        op = op._replace(params=op.params | {"precision": None})
     everything = [True] * len(before)
     if vector.draws_last and short_axes.indexes_a_row(op, program.types_read_by(op), before):
         return short_axes.apply(op, _widen(operands, before, everything, vector), vector)
