@@ -180,7 +180,7 @@ def test_under_jit_and_vmap():
         (normal, {"mean": 1.0}, "must list at least one"),
         (normal, {"mean": []}, "must list at least one"),
         (normal, {"mean": [[1.0, 2.0]]}, "numbers or strings"),
-        (normal, {"mean": range(200), "std": range(200)}, "40,000 points"),
+        (normal, {"mean": range(200), "std": range(200)}, "40,000 combinations"),
         (normal, {"men": [1.0]}, "'men'"),
         (mdjax.models.arch1, {"alpha": [0.1, -1.0]}, r"at the point \{'alpha': -1.0\}"),
         (lambda n: normal(np.zeros(n)), {"n": [1, 2]}, "draws of one shape"),

@@ -44,7 +44,7 @@ def test_the_result_is_what_numpy_makes_of_the_same_draws():
     r_hat = np.sqrt(1 - 1 / len(halves) + halves.mean(0).var(ddof=1) / halves.var(0, ddof=1).mean())
     # mdjax splits each chain between two batches, which may not be its exact middle.
     assert r.r_hat - 1 == pytest.approx(r_hat - 1, rel=0.2)
-    assert "chains  64, burn-in" in str(r)
+    assert "chains  64, each with a burn-in" in str(r)
 
 
 def test_students_quantile():
@@ -64,7 +64,7 @@ def test_students_quantile():
     ],
 )
 def test_chains_with_no_steady_state_fail_by_name(model):
-    with pytest.raises(mdjax.EstimationError, match=r"NOT_MIXED.*r_hat") as failure:
+    with pytest.raises(mdjax.EstimationError, match=r"NOT_MIXED.*(r_hat|never moved)") as failure:
         mdjax.estimate(model, RULE, KEY, eps=1e6, max_samples=2e6, best_effort=True)
     r = failure.value.result
     assert np.isnan(r.mean) and (r.r_hat > 1.05 or r.r_hat == 1)

@@ -29,6 +29,8 @@ def test_each_stored_name_is_in_a_frozen_file():
     for path in SAMPLES.glob("*.npz"):
         with np.load(path) as arrays:
             header = json.loads(arrays["header"].item())
+            if "mdjax_format" not in header:  # Other kinds of file do not use this schema.
+                continue
             words |= {*header, *(key for x in header.get("identities", []) for key in x)}
             words |= {word for name in arrays for word in name.replace("/", ".").split(".")}
     stored = {word for names in schema.FIELDS.values() for x in names for word in x.split(".")}
@@ -63,6 +65,7 @@ def test_stored_numbers_keep_their_meaning():
         NO_VARIANCE FEW_EXTREMES VARIANCE_MISMATCH AUTOCORRELATED INFLATION_DOMINATES REPEATED
         AT_FAULT SHORT LOCATED IN_FINAL_BATCH ANY_COMPONENT DECLARED REPLICATES FLAT SO_FAR
         IGNORED_KEY SHARED_KEY ADAPTED_LAW DRIFT COARSE_EVENT NARROW_FLOATS ZERO LEAST_PILOT
+        NEVER_MOVED
     """
     for kind, names in (Status, statuses), (Flag, flags), (Phase, "MAIN FINAL BETWEEN"):
         assert [kind[name] for name in names.split()] == [*range(len(kind))]
