@@ -87,9 +87,13 @@ $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.experiments: $(VENV)/.%: $(VE
 	$(INSTALLER) -e ".[$*]"
 	touch $@
 
-# Off the environment's own path, where JAX would look for a GPU whenever it starts.
+# The CUDA plugin is kept off the environment's own path, where JAX would look for a GPU whenever
+# it starts. Its releases can lag behind JAX's, so it gets a JAX of its own version beside it.
 $(VENV)/.cuda: $(VENV)/.runtime
+	rm -rf $(VENV)/cuda
 	version=$$($(BIN)/pip show jaxlib | sed -n 's/^Version: //p') && \
-	$(INSTALLER) --no-deps --upgrade --target $(VENV)/cuda \
-		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
+	$(INSTALLER) --no-deps --target $(VENV)/cuda "jax-cuda12-plugin<=$$version"
+	version=$$(PYTHONPATH=$(VENV)/cuda $(BIN)/pip show jax-cuda12-plugin | sed -n 's/^Version: //p') && \
+	$(INSTALLER) --no-deps --target $(VENV)/cuda \
+		jax==$$version jaxlib==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 	touch $@
