@@ -125,3 +125,8 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def import_nnx_or_skip():
+    # Flax's nnx imports private parts of JAX, so a new JAX can break it until Flax catches up.
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -15,7 +15,7 @@ import pytest
 import mdjax
 from experiments import notebooks
 from tests import known_values
-from tests.support import ROOT, finish, start_python
+from tests.support import ROOT, finish, import_nnx_or_skip, start_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SUBMODULES = "mcmc models optim plot random rules schedules select statistics".split()
@@ -47,6 +47,8 @@ def marks_of(page):
 )
 def test_page_runs_and_meets_its_known_values(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "import nnx" in page.read_text():
+        import_nnx_or_skip()
     module = types.ModuleType("__main__")
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), vars(module))

@@ -132,9 +132,9 @@ class AskTell:
     def _outlook(self) -> str:
         run, wanted = self._run, self.ask() * self._chains
         if run is None or (wanted and not run.more_needed < 2**62):
-            return f", and at least {wanted:,} more are needed"
+            return f", and at least {_more_are_needed(wanted)}"
         if wanted:
-            return f", and about {messages.roughly(run.more_needed):,} more are needed"
+            return f", and about {_more_are_needed(messages.roughly(run.more_needed))}"
         verdict = "enough" if run.record().cells.has(Status.OK).all() else "not enough"
         unread = f". The last {len(run.unread):,} were not used" * bool(len(run.unread))
         return f", which is {verdict}{unread}"
@@ -235,3 +235,7 @@ class AskTell:
             is_told=True,
         )
         return ToldRun.start(job, form)
+
+
+def _more_are_needed(count: int) -> str:
+    return "1 more is needed" if count == 1 else f"{count:,} more are needed"

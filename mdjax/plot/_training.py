@@ -39,9 +39,10 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
             "of one run."
         )
     r, ax = jax.device_get(reports), axes_or_new(ax)
-    news = np.isfinite(r.bound) & (r.bound != np.append(np.nan, r.bound[:-1]))
+    previous = np.concatenate([[np.nan], r.bound[:-1]])
+    is_new = np.isfinite(r.bound) & (r.bound != previous)
     for of_loss, name, colour in ((True, "loss change", "C0"), (False, "gradient norm", "C4")):
-        if (rows := news & (r.of_loss == of_loss)).any():
+        if (rows := is_new & (r.of_loss == of_loss)).any():
             ax.loglog(r.steps[rows], r.bound[rows], ".-", color=colour, label=f"bound on {name}")
             ax.axhline(r.tolerance[rows][-1], color=colour, linestyle="--", label="tolerance")
     ends = np.append(r.steps[1:], r.steps[-1])
@@ -53,7 +54,7 @@ def training(run: FitResult | Report | Sequence[Report], *, ax: Axes | None = No
     ended = f"{Status(int(r.status[-1])).name} at step {int(r.steps[-1]):,}"
     ax.set(xlabel="step", ylabel="confidence bound", title=ended)
     twins = []
-    if (rows := news & np.isfinite(r.loss)).any():
+    if (rows := is_new & np.isfinite(r.loss)).any():
         right = ax.twinx()
         right.errorbar(r.steps[rows], r.loss[rows], r.loss_half_width[rows], fmt=".:", color="0.4")
         right.set_ylabel("loss (grey)")

@@ -39,6 +39,12 @@ def test_the_printed_run_foresees_how_many_more_it_needs():
     assert foreseen == pytest.approx(drive(run).n_samples - 200, rel=0.4)
 
 
+def test_the_last_missing_draw_is_named_in_the_singular():
+    run = mdjax.AskTell(mdjax.rules.sequential(min_samples=30), eps=10.0)
+    run.tell(SERIES[:29])
+    assert "1 more is needed" in repr(run)
+
+
 def test_late_results_count_too():
     run = drive(mdjax.AskTell(SEQUENTIAL, eps=0.2))
     first = run.n_samples

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 from mdjax import optim
 from mdjax.optim import Status
 from tests.optim.test_wrapper import train
-from tests.support import KEY
+from tests.support import KEY, import_nnx_or_skip
 
 pytestmark = pytest.mark.brief
 
@@ -98,6 +97,7 @@ def test_an_empty_group_of_a_partition_is_left_out(tolerance):
 
 @pytest.mark.parametrize("tolerance", [{"eps": 0.1}, {"loss_tol": 0.01, "eps": 0.1}])
 def test_the_state_of_an_nnx_optimizer_is_found(tolerance):
+    nnx = import_nnx_or_skip()
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     tx = optim.stop_when_converged(optax.sgd(0.1), **tolerance)
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
